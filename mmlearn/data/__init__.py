@@ -1,0 +1,1 @@
+"""Sources of drops, and what the base station gets to know of them."""

@@ -1,0 +1,111 @@
+"""Channel state information: what the base station knows when it schedules."""
+
+import math
+from dataclasses import dataclass
+from typing import ClassVar
+
+import numpy as np
+import torch
+
+from mmlearn.data.source import DropSource
+from mmlearn.drops import Drops
+from mmlearn.errors import InputError, require_integer, require_number
+from mmlearn.phy.feedback import feedback_bits, reported_channel
+from mmlearn.system import System
+
+_ERROR_STREAM = 1
+
+
+@dataclass(frozen=True)
+class PerfectCSI:
+    """Everything that the source knows."""
+
+    name: ClassVar[str] = "perfect"
+
+    def observe(self, drops: Drops) -> Drops:
+        """The part of the true drops that is known."""
+        return drops
+
+    def check(self, source: DropSource) -> None:
+        """Refuse a source that this knowledge does not fit."""
+
+    def describe(self, system: System) -> dict[str, float]:
+        """Figures about the knowledge, for the result files."""
+        return {}
+
+
+@dataclass(frozen=True)
+class _PartialCSI(PerfectCSI):
+    def check(self, source: DropSource) -> None:
+        if source.beams_follow_gains:
+            raise InputError(
+                f"beams={source.beams} reads the true channel, which csi={self.name} hides"
+            )
+
+
+@dataclass(frozen=True)
+class AngleCSI(_PartialCSI):
+    """Only what changes slowly: angles of arrival and long-term powers."""
+
+    name: ClassVar[str] = "aoa"
+
+    def observe(self, drops: Drops) -> Drops:
+        return drops.only(("angles", "paths", "beams", "mean_power"))
+
+    def check(self, source: DropSource) -> None:
+        super().check(source)
+        if "angles" not in source.draw([0], "tuning"):
+            raise InputError("csi=aoa needs angles of arrival, and channel=file gives none")
+
+
+@dataclass(frozen=True, kw_only=True)
+class ReportedCSI(_PartialCSI):
+    """Beam training: each user reports its strongest beams, with quantised coefficients."""
+
+    name: ClassVar[str] = "cqi"
+    reported_beams: int = 3
+    coefficient_bits: float = 8
+
+    def __post_init__(self) -> None:
+        require_integer("csi.reported_beams", self.reported_beams)
+        if self.coefficient_bits != math.inf:
+            require_integer("csi.coefficient_bits", self.coefficient_bits, 2)
+            require_number("csi.coefficient_bits", self.coefficient_bits, 2, 32)
+
+    def observe(self, drops: Drops) -> Drops:
+        reports = reported_channel(drops.channel, self.reported_beams, self.coefficient_bits)
+        return drops.only(("beams",)).replace(channel=reports)
+
+    def check(self, source: DropSource) -> None:
+        super().check(source)
+        if self.reported_beams > source.system.rf_chains:
+            raise InputError(
+                f"csi.reported_beams ({self.reported_beams}) cannot exceed system.rf_chains "
+                f"({source.system.rf_chains})"
+            )
+
+    def describe(self, system: System) -> dict[str, float]:
+        bits = feedback_bits(system.rf_chains, self.reported_beams, self.coefficient_bits)
+        return {"feedback_bits": bits}
+
+
+@dataclass(frozen=True, kw_only=True)
+class NoisyCSI(_PartialCSI):
+    """The channel plus CN(0, 10^(error_db / 10)) on each element, whose mean power is 1."""
+
+    name: ClassVar[str] = "noisy"
+    error_db: float = -10
+
+    def __post_init__(self) -> None:
+        require_number("csi.error_db", self.error_db, -100, 100)
+
+    def observe(self, drops: Drops) -> Drops:
+        channel = drops.channel
+        variance = 10 ** (self.error_db / 10)
+        shape = (*channel.shape[1:], 2)
+        normal = np.stack([rng.standard_normal(shape) for rng in drops.generators(_ERROR_STREAM)])
+        error = torch.view_as_complex(torch.from_numpy(normal)).to(channel.dtype).to(drops.device)
+        return drops.only(("beams",)).replace(
+            channel=channel + math.sqrt(variance / 2) * error,
+            error_variance=channel.real.new_full((len(drops),), variance),
+        )

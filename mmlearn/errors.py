@@ -1,0 +1,28 @@
+"""The error for bad input, and the checks that raise it."""
+
+import math
+from collections.abc import Collection
+from numbers import Integral, Real
+
+
+class InputError(ValueError):
+    """A setting, file or scheduler output that cannot be used. The message names the cause."""
+
+
+def require_integer(key: str, value: object, minimum: int = 1) -> None:
+    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < minimum:
+        raise InputError(f"{key} must be a whole number of at least {minimum}, not {value!r}")
+
+
+def require_number(
+    key: str, value: object, minimum: float = -math.inf, maximum: float = math.inf
+) -> None:
+    if isinstance(value, bool) or not isinstance(value, Real):
+        raise InputError(f"{key} must be a number, not {value!r}")
+    if not minimum <= float(value) <= maximum:
+        raise InputError(f"{key} must be between {minimum:g} and {maximum:g}, not {value!r}")
+
+
+def require_choice(key: str, value: object, choices: Collection[str]) -> None:
+    if not isinstance(value, str) or value not in choices:
+        raise InputError(f"{key} must be one of {', '.join(choices)}, not {value!r}")

@@ -1,0 +1,17 @@
+"""The physics, as pure tensor functions. Nothing here imports the rest of mmlearn."""
+
+from mmlearn.phy.array import to_antennas, to_beamspace
+from mmlearn.phy.channel import beamspace_channel
+from mmlearn.phy.quantiser import distortion_factor
+from mmlearn.phy.rates import single_user_rates, user_rates
+from mmlearn.phy.tensors import take_users
+
+__all__ = [
+    "beamspace_channel",
+    "distortion_factor",
+    "single_user_rates",
+    "take_users",
+    "to_antennas",
+    "to_beamspace",
+    "user_rates",
+]

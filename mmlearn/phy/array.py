@@ -1,0 +1,58 @@
+"""The uniform linear array and its DFT beams. Beam m of M points at spatial angle -1 + 2m/M."""
+
+import math
+
+import torch
+from torch import Tensor
+
+# A path this close to a beam, in beam widths, is on it: exact zeros then reach the other beams.
+_ON_GRID = 1e-9
+
+
+def beam_angles(beams: Tensor, antennas: int, dtype: torch.dtype = torch.float64) -> Tensor:
+    """The spatial angle -1 + 2m/M of each beam index m."""
+    return beams.to(dtype) * 2 / antennas - 1
+
+
+def nearest_beam(angles: Tensor, antennas: int) -> Tensor:
+    """The index of the beam nearest to each spatial angle. Angles wrap at +-1."""
+    return ((angles + 1) * (antennas / 2)).round().long() % antennas
+
+
+def to_beamspace(channel: Tensor) -> Tensor:
+    """A^H h for h [..., antennas], with columns a(t)_n = exp(-j pi n t) / sqrt(M) on the grid."""
+    return torch.fft.ifft(channel * _alternating_signs(channel), norm="ortho")
+
+
+def to_antennas(beamspace: Tensor) -> Tensor:
+    """A h_b for h_b [..., antennas]: the inverse of `to_beamspace`."""
+    return torch.fft.fft(beamspace, norm="ortho") * _alternating_signs(beamspace)
+
+
+def beam_response(angles: Tensor, beams: Tensor, antennas: int) -> tuple[Tensor, Tensor]:
+    """a(beam)^H a(angle) in closed form, as `factor` x (`cotangent` - j).
+
+    A path lies x beam widths from its nearest beam and d from the beam asked for. Then
+    factor = -sin(pi x) exp(-j pi x) / M is complex [...], and cotangent = cot(pi d / M) is real
+    [..., beams]. Only the real part is as large as the result, which is what makes this fast.
+    """
+    position = (angles + 1) * (antennas / 2)
+    offset = position - position.round()
+    on_grid = offset.abs() < _ON_GRID
+    # On the grid the product is 0 x infinity. This offset is too small to move any other beam.
+    offset = offset.masked_fill(on_grid, torch.finfo(angles.dtype).tiny ** 0.5)
+    distance = (beams - nearest_beam(angles, antennas)[..., None]).to(angles.dtype)
+    cotangent = distance.sub_(offset[..., None]).mul_(math.pi / antennas).tan_().reciprocal_()
+    sine, cosine = torch.sin(math.pi * offset), torch.cos(math.pi * offset)
+    return torch.complex(-sine * cosine / antennas, sine * sine / antennas), cotangent
+
+
+def steering_correlation(difference: Tensor, antennas: int) -> Tensor:
+    """sin(M pi d/2) / (M sin(pi d/2)): a(t)^H a(t + d) with the phase taken at the array centre."""
+    half_turns = difference * (math.pi / 2)
+    half_turns = half_turns.masked_fill(half_turns == 0, torch.finfo(half_turns.dtype).tiny ** 0.5)
+    return torch.sin(antennas * half_turns) / (antennas * torch.sin(half_turns))
+
+
+def _alternating_signs(like: Tensor) -> Tensor:
+    return 1 - 2 * (torch.arange(like.shape[-1], device=like.device) % 2)

@@ -1,0 +1,63 @@
+"""The frozen description of a base station and its cell."""
+
+import math
+from dataclasses import dataclass
+
+from mmlearn.errors import InputError, require_choice, require_integer, require_number
+from mmlearn.phy.quantiser import distortion_factor
+from mmlearn.phy.rates import RECEIVERS
+
+# A drop is held whole: 2^27 complex doubles are 2 GiB.
+MAX_DROP_ELEMENTS = 2**27
+
+
+@dataclass(frozen=True, kw_only=True)
+class System:
+    """M antennas feed N RF chains, which serve S of K users. The defaults are the paper's point.
+
+    `bits` counts per real dimension, and `math.inf` is no quantiser. With several `subcarriers`,
+    S users are chosen on each.
+    """
+
+    antennas: int = 128
+    rf_chains: int = 40
+    users: int = 200
+    scheduled: int = 12
+    bits: float = 3
+    snr_db: float = 6
+    receiver: str = "zf"
+    subcarriers: int = 1
+
+    def __post_init__(self) -> None:
+        for name in ("antennas", "rf_chains", "users", "scheduled", "subcarriers"):
+            require_integer(f"system.{name}", getattr(self, name))
+        if self.bits != math.inf:
+            require_integer("system.bits (inf for no quantiser)", self.bits)
+        require_number("system.snr_db", self.snr_db, -300, 300)
+        require_choice("receiver", self.receiver, RECEIVERS)
+        for lower, upper in (
+            ("rf_chains", "antennas"),
+            ("scheduled", "rf_chains"),
+            ("scheduled", "users"),
+        ):
+            if getattr(self, lower) > getattr(self, upper):
+                raise InputError(
+                    f"system.{lower} ({getattr(self, lower)}) cannot exceed "
+                    f"system.{upper} ({getattr(self, upper)})"
+                )
+        elements = self.users * self.antennas * self.subcarriers
+        if elements > MAX_DROP_ELEMENTS:
+            raise InputError(
+                f"system.users x system.antennas x system.subcarriers is {elements:,}, "
+                f"past the limit of {MAX_DROP_ELEMENTS:,} for one drop"
+            )
+
+    @property
+    def snr(self) -> float:
+        """rho, the SNR per antenna as a ratio."""
+        return 10 ** (self.snr_db / 10)
+
+    @property
+    def distortion(self) -> float:
+        """beta = 1 - alpha, the quantiser's normalised mean squared error."""
+        return distortion_factor(self.bits)
