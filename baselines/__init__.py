@@ -1,0 +1,29 @@
+"""The schedulers that a new one is compared with. A parameter left as None is tuned."""
+
+from baselines.bound import SingleUserBound
+from baselines.chordal import Chordal
+from baselines.css import CSS
+from baselines.exhaustive import Exhaustive
+from baselines.greedy import Greedy
+from baselines.mbas import MBAS
+from baselines.random import Random
+from baselines.rbf import RandomBeamforming
+from baselines.round_robin import RoundRobin
+from baselines.search import Search
+from baselines.sus import SUS
+from baselines.swap import Swap
+
+__all__ = [
+    "CSS",
+    "MBAS",
+    "SUS",
+    "Chordal",
+    "Exhaustive",
+    "Greedy",
+    "Random",
+    "RandomBeamforming",
+    "RoundRobin",
+    "Search",
+    "SingleUserBound",
+    "Swap",
+]

@@ -3,6 +3,9 @@
 import math
 from collections.abc import Collection
 from numbers import Integral, Real
+from typing import TypeVar
+
+_Value = TypeVar("_Value")
 
 
 class InputError(ValueError):
@@ -26,3 +29,9 @@ def require_number(
 def require_choice(key: str, value: object, choices: Collection[str]) -> None:
     if not isinstance(value, str) or value not in choices:
         raise InputError(f"{key} must be one of {', '.join(choices)}, not {value!r}")
+
+
+def require_tuned(name: str, value: _Value | None) -> _Value:
+    if value is None:
+        raise InputError(f"scheduler.{name} is not set: give it a value, or let `compare` tune it")
+    return value

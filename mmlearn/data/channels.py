@@ -3,9 +3,10 @@
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from enum import IntEnum
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
+import torch
 
 from mmlearn.drops import Drops
 from mmlearn.system import System
@@ -57,9 +58,16 @@ class Channels(ABC):
         """Whether a drop can be drawn again with fresh fading."""
         return False
 
-    def fixed_sizes(self) -> dict[str, int]:
-        """The fields of `System` that these channels dictate."""
+    def sizes(self) -> dict[str, int]:
+        """The fields of `System` that these channels dictate or suggest."""
         return {}
+
+    def check(self, system: System) -> None:  # noqa: B027
+        """Refuse a system that these channels do not fit."""
+
+    def fingerprint(self) -> dict[str, Any] | None:
+        """Which part of which data this is, if a test on it could meet training data."""
+        return None
 
     def hold_out(self, share: float) -> tuple[Self, Self]:
         """Disjoint channels for training and validation, the second being `share` of the data."""
@@ -70,8 +78,8 @@ class Channels(ABC):
         return []
 
     @abstractmethod
-    def draw(self, system: System, keys: Sequence[DropKey], slot: int = 0) -> Drops:
-        """CPU drops in double precision, with `system.subcarriers` consecutive rows a key.
+    def draw(self, system: System, keys: Sequence[DropKey], slot: int, dtype: torch.dtype) -> Drops:
+        """CPU drops of real precision `dtype`, with `system.subcarriers` consecutive rows a key.
 
         They hold `beamspace` (or `channel` if `combined`), and whichever of `angles`, `paths`
         and `mean_power` are known.

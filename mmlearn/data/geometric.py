@@ -40,7 +40,7 @@ class GeometricChannels(Channels):
     def has_slots(self) -> bool:
         return True
 
-    def draw(self, system: System, keys: Sequence[DropKey], slot: int = 0) -> Drops:
+    def draw(self, system: System, keys: Sequence[DropKey], slot: int, dtype: torch.dtype) -> Drops:
         drawn = [self._draw_paths(system.users, key, slot) for key in keys]
         paths, mean_power, *per_path = (
             torch.from_numpy(np.concatenate(part)) for part in zip(*drawn, strict=True)
@@ -59,12 +59,17 @@ class GeometricChannels(Channels):
             for values in (angles, paths, mean_power)
         )
         # A few rows at a time keep the [paths, antennas] work arrays in the cache.
-        rows = max(1, 2**16 // (system.users * system.antennas))
-        beamspace = gains.new_empty(len(gains), system.users, system.antennas)
+        rows = max(1, 2**17 // (system.users * system.antennas))
+        beamspace = torch.empty(len(gains), system.users, system.antennas, dtype=dtype.to_complex())
         for start in range(0, len(gains), rows):
             part = slice(start, start + rows)
             beamspace[part] = beamspace_channel(angles[part], gains[part], system.antennas)
-        return Drops(beamspace=beamspace, angles=angles, paths=paths, mean_power=mean_power)
+        return Drops(
+            beamspace=beamspace,
+            angles=angles.to(dtype),
+            paths=paths,
+            mean_power=mean_power.to(dtype),
+        )
 
     def _draw_paths(self, users: int, key: DropKey, slot: int) -> tuple[np.ndarray, ...]:
         """Counts and powers [users], then angles, gains and delays [all their paths]."""

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from mmlearn.data.channels import SPLITS, Channels, DropKey, Stream
 from mmlearn.data.geometric import GeometricChannels
-from mmlearn.drops import Drops
+from mmlearn.drops import FIELDS, Drops
 from mmlearn.errors import InputError, require_choice, require_integer
 from mmlearn.phy.beams import best_beams, best_subarray_beams, contiguous_beams, subarray_beamspace
 from mmlearn.phy.tensors import power, take_beams
@@ -17,6 +17,14 @@ from mmlearn.system import System
 
 _BEAMS = ("random", "contiguous", "strongest", "subarray", "subarray_strongest")
 _PRECISIONS = {"single": torch.float32, "double": torch.float64}
+
+
+def check_device(device: str) -> None:
+    try:
+        torch.zeros(1, device=device).tolist()
+    except Exception as error:  # Each backend raises a type of its own.
+        reason = str(error).partition("\n")[0]
+        raise InputError(f"device={device} cannot be used: {reason}") from None
 
 
 @dataclass(frozen=True)
@@ -39,16 +47,8 @@ class DropSource:
         require_choice("beams", self.beams, _BEAMS)
         require_integer("seed", self.seed, 0)
         require_choice("precision", self.precision, _PRECISIONS)
-        try:
-            torch.zeros(1, device=self.device).tolist()
-        except Exception as error:  # Each backend raises a type of its own.
-            reason = str(error).splitlines()[0]
-            raise InputError(f"device={self.device} cannot be used: {reason}") from None
-        for name, size in self.channels.fixed_sizes().items():
-            if getattr(self.system, name) != size:
-                raise InputError(
-                    f"system.{name} is {getattr(self.system, name)}, but the channels have {size}"
-                )
+        check_device(self.device)
+        self.channels.check(self.system)
         if self.channels.combined and self.beams != "random":
             raise InputError(f"beams={self.beams} needs antennas, but channel.axes names beams")
         if self.beams.startswith("subarray") and self.system.antennas % self.system.rf_chains:
@@ -58,13 +58,17 @@ class DropSource:
             )
 
     @property
+    def dtype(self) -> torch.dtype:
+        return _PRECISIONS[self.precision]
+
+    @property
     def beams_follow_gains(self) -> bool:
         """Whether choosing the beams takes the instantaneous channel."""
         return self.beams.endswith("strongest")
 
     @property
     def batch_size(self) -> int:
-        """How many drops to draw at once, for about 50 MB of channels."""
+        """How many drops to draw at once, for about 26 MB of channels."""
         system = self.system
         return min(256, max(1, 3_300_000 // (system.users * system.antennas * system.subcarriers)))
 
@@ -75,20 +79,13 @@ class DropSource:
         if not keys:
             raise InputError("draw needs at least one drop number")
         subcarriers = self.system.subcarriers
-        drops = self.channels.draw(self.system, keys, slot)
+        drops = self.channels.draw(self.system, keys, slot, self.dtype)
         if not self.channels.combined:
             drops = self._combine(drops, keys)
-        real = _PRECISIONS[self.precision]
-        dtypes = {"channel": real.to_complex(), "beamspace": real.to_complex()}
-        dtypes |= {"angles": real, "mean_power": real}
-        fields = {name: drops.get(name) for name in ("beams", "paths")}
-        for name, dtype in dtypes.items():
-            if (values := drops.get(name)) is not None:
-                fields[name] = values.to(dtype)
         seeds = [key.generator(Stream.ROWS, slot).integers(2**63, size=subcarriers) for key in keys]
-        return Drops(seeds=torch.from_numpy(np.concatenate(seeds)), slot=slot, **fields).to(
-            self.device
-        )
+        fields = {name: drops.get(name) for name in FIELDS}
+        drops = Drops(seeds=torch.from_numpy(np.concatenate(seeds)), slot=slot, **fields)
+        return drops.to(self.device)
 
     def _combine(self, drops: Drops, keys: Sequence[DropKey]) -> Drops:
         """Add `channel`. One combiner serves all the subcarriers of a drop."""

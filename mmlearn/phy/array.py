@@ -29,20 +29,23 @@ def to_antennas(beamspace: Tensor) -> Tensor:
     return torch.fft.fft(beamspace, norm="ortho") * _alternating_signs(beamspace)
 
 
-def beam_response(angles: Tensor, beams: Tensor, antennas: int) -> tuple[Tensor, Tensor]:
-    """a(beam)^H a(angle) in closed form, as `factor` x (`cotangent` - j).
+def beam_response(angles: Tensor, antennas: int) -> tuple[Tensor, Tensor]:
+    """a(beam)^H a(angle) on every beam in closed form, as `factor` x (`cotangent` - j).
 
-    A path lies x beam widths from its nearest beam and d from the beam asked for. Then
-    factor = -sin(pi x) exp(-j pi x) / M is complex [...], and cotangent = cot(pi d / M) is real
-    [..., beams]. Only the real part is as large as the result, which is what makes this fast.
+    A path of angles [paths] lies x beam widths from its nearest beam and d from another. Then
+    factor = -sin(pi x) exp(-j pi x) / M is complex [paths], and cotangent = cot(pi d / M) is real
+    [paths, M]. Nothing complex is as large as the result, which is what makes this fast.
     """
     position = (angles + 1) * (antennas / 2)
     offset = position - position.round()
-    on_grid = offset.abs() < _ON_GRID
     # On the grid the product is 0 x infinity. This offset is too small to move any other beam.
-    offset = offset.masked_fill(on_grid, torch.finfo(angles.dtype).tiny ** 0.5)
-    distance = (beams - nearest_beam(angles, antennas)[..., None]).to(angles.dtype)
-    cotangent = distance.sub_(offset[..., None]).mul_(math.pi / antennas).tan_().reciprocal_()
+    offset = offset.masked_fill(offset.abs() < _ON_GRID, torch.finfo(angles.dtype).tiny ** 0.4)
+    # cot(a - b) = (1 + tan a tan b) / (tan a - tan b), and tan a takes only M values.
+    table = torch.arange(antennas, dtype=angles.dtype, device=angles.device) * (math.pi / antennas)
+    shifts = table.tan().repeat(2).unfold(0, antennas, 1)
+    whole = shifts.index_select(0, antennas - nearest_beam(angles, antennas))
+    fraction = torch.tan(offset * (math.pi / antennas))[:, None]
+    cotangent = (whole * fraction).add_(1).div_(whole.sub_(fraction))
     sine, cosine = torch.sin(math.pi * offset), torch.cos(math.pi * offset)
     return torch.complex(-sine * cosine / antennas, sine * sine / antennas), cotangent
 

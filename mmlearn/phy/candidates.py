@@ -28,7 +28,8 @@ class CandidateRates:
         self._signal = (1 - distortion) * energy
         # Users go on the last axis, so that every pass over them is contiguous.
         self._planes = planes(self._unit)
-        self._load = distortion * power(self._received).mT.contiguous()
+        self._user_load = distortion * power(self._received)
+        self._load = self._user_load.mT.contiguous()
         self._residual = torch.empty_like(self._planes)
         self._weighted = torch.empty_like(self._planes)
         self._noise = torch.empty_like(self._load)
@@ -66,7 +67,7 @@ class CandidateRates:
         scheduled = take_users(self._unit, users)
         equaliser, penalty, separable = zero_forcing(scheduled)
         operator = real_operator(equaliser)
-        noise_now = 1 + take_users(self._load.mT, users).sum(1)
+        noise_now = 1 + take_users(self._user_load, users).sum(1)
         noise = torch.add(self._load, noise_now[..., None], out=self._noise)
 
         coefficients = operator @ self._planes
@@ -97,4 +98,4 @@ class CandidateRates:
 def candidate_batch_size(users: int, rf_chains: int, scheduled: int, receiver: str) -> int:
     """How many drops keep the work arrays of `CandidateRates` in a CPU's cache."""
     elements = users * rf_chains * (1 if receiver == "zf" else scheduled)
-    return max(1, 2**18 // elements)
+    return max(1, 2**17 // elements)

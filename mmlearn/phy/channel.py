@@ -6,7 +6,6 @@ import torch
 from torch import Tensor
 
 from mmlearn.phy.array import beam_response
-from mmlearn.phy.tensors import power
 
 
 def beamspace_channel(angles: Tensor, gains: Tensor, antennas: int) -> Tensor:
@@ -18,8 +17,7 @@ def beamspace_channel(angles: Tensor, gains: Tensor, antennas: int) -> Tensor:
     present = ~angles.isnan()
     counts = present.sum(-1).flatten()
     owner = torch.repeat_interleave(counts)
-    beams = torch.arange(antennas, device=angles.device)
-    factor, cotangent = beam_response(angles[present], beams, antennas)
+    factor, cotangent = beam_response(angles[present], antennas)
     gain = gains[present] * (antennas / counts[owner].to(angles.dtype)).sqrt()
     # Real arithmetic rounds alike wherever a path falls in the batch.
     real = gain.real * factor.real - gain.imag * factor.imag
@@ -30,7 +28,7 @@ def beamspace_channel(angles: Tensor, gains: Tensor, antennas: int) -> Tensor:
         total = total.index_add_(0, owner, slope[:, None] * cotangent)
         total = total + angles.new_zeros(len(counts)).index_add_(0, owner, constant)[:, None]
         # What an on-grid path leaves on the other beams is far below this.
-        return torch.nn.functional.hardshrink(total, torch.finfo(total.dtype).tiny ** 0.4)
+        return torch.nn.functional.hardshrink(total, torch.finfo(total.dtype).tiny ** 0.3)
 
     channel = torch.complex(plane(real, imag), plane(imag, -real))
     return channel.reshape(*angles.shape[:-1], antennas)
@@ -43,18 +41,16 @@ def subcarrier_gains(gains: Tensor, delays: Tensor, subcarriers: int) -> Tensor:
     return gains[:, None] * torch.complex(phase.cos(), phase.sin())
 
 
-def path_responses(angles: Tensor, beams: Tensor, antennas: int) -> Tensor:
-    """sqrt(M / L) a(beam)^H a(angle) of every path: what a unit gain puts on each beam.
+def path_responses(angles: Tensor, beams: Tensor, antennas: int) -> tuple[Tensor, Tensor]:
+    """sqrt(M / L) a(beam)^H a(angle): what a unit gain on each path puts on the chosen beams.
 
-    angles: [drops, users, paths], NaN padded. beams: [drops, N].
-    Returns complex [drops, users, paths, N], zero past a user's paths.
+    angles: [drops, users, paths], NaN padded. beams: [drops, N]. Returns the responses, complex
+    [all paths, N], and the flat index (drop x users + user) of each path's owner.
     """
     present = ~angles.isnan()
-    factor, cotangent = beam_response(angles.nan_to_num(0.1), beams[:, None, None], antennas)
-    factor = factor * present * (antennas / present.sum(-1, keepdim=True).to(angles.dtype)).sqrt()
-    return factor[..., None] * torch.complex(cotangent, -torch.ones_like(cotangent))
-
-
-def expected_beam_power(angles: Tensor, beams: Tensor, antennas: int) -> Tensor:
-    """E |h_n|^2 over the path gains, given the angles: [drops, users, N]."""
-    return power(path_responses(angles, beams, antennas)).sum(-2)
+    counts = present.sum(-1).flatten()
+    owner = torch.repeat_interleave(counts)
+    factor, cotangent = beam_response(angles[present], antennas)
+    cotangent = cotangent.gather(1, beams[owner // angles.shape[1]])
+    factor = factor * (antennas / counts[owner].to(angles.dtype)).sqrt()
+    return factor[:, None] * torch.complex(cotangent, -torch.ones_like(cotangent)), owner

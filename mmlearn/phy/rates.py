@@ -34,13 +34,25 @@ def user_rates(
     noise = chain_noise(received, distortion, wideband)
     if receiver == "zf":
         unit, energy = unit_rows(received)
-        equaliser, penalty, separable = zero_forcing(unit)
-        sinr = (1 - distortion) * energy / ((power(equaliser) * noise).sum(-1) + penalty)
+        rows, penalty, separable = zero_forcing(unit)
+        sinr = (1 - distortion) * energy / ((power(rows) * noise).sum(-1) + penalty)
         return torch.log1p(sinr * separable) / math.log(2)
     if receiver == "mmse":
         inverse = _ridge_inverse(received * ((1 - distortion) / noise).sqrt(), 1.0)
         return (-power(inverse).sum(-1).log2()).clamp_min(0)
     raise ValueError(f"receiver must be one of {', '.join(RECEIVERS)}, not {receiver!r}")
+
+
+def equaliser(
+    channel: Tensor, snr: float, distortion: float, receiver: str = "zf", wideband: bool = False
+) -> Tensor:
+    """The rows w_k^H [..., users, N] that `user_rates` assumes, each up to a scale."""
+    received = channel * snr**0.5
+    if receiver == "zf":
+        rows, _, separable = zero_forcing(unit_rows(received)[0])
+        return rows * separable[..., None]
+    whitening = ((1 - distortion) / chain_noise(received, distortion, wideband)).sqrt()
+    return _ridge_inverse(received * whitening, 1.0)[..., : channel.shape[-1]] * whitening
 
 
 def single_user_rates(

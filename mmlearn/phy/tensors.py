@@ -6,21 +6,27 @@ from torch import Tensor
 
 def power(values: Tensor) -> Tensor:
     """|x|^2 of each element of a complex tensor."""
-    return torch.addcmul(values.real.square(), values.imag, values.imag)
+    real, imag = torch.view_as_real(values.resolve_conj()).square().unbind(-1)
+    return real + imag
 
 
 def unit_rows(channel: Tensor) -> tuple[Tensor, Tensor]:
     """h / |h| [..., beams] and |h|^2 [...]. A zero channel stays zero, with a finite gradient."""
     energy = power(channel).sum(-1)
     heard = energy > 1e6 * torch.finfo(energy.dtype).tiny
-    return channel * (1 / torch.where(heard, energy, 1).sqrt())[..., None], energy
+    scale = 1 / torch.where(heard, energy, 1).sqrt()
+    parts = torch.view_as_real(channel.resolve_conj()) * scale[..., None, None]
+    return torch.view_as_complex(parts), energy
 
 
 def take_users(values: Tensor, users: Tensor) -> Tensor:
     """values [drops, K, ...] at users [drops, *picks], with zeros where a user is -1."""
-    rows = torch.arange(len(values), device=values.device).view(-1, *[1] * (users.ndim - 1))
+    drops, count = values.shape[:2]
+    offsets = torch.arange(0, drops * count, count, device=values.device)
+    index = users.clamp_min(0) + offsets.view(-1, *[1] * (users.ndim - 1))
+    taken = values.flatten(0, 1).index_select(0, index.flatten())
     absent = (users < 0).view(*users.shape, *[1] * (values.ndim - 2))
-    return values[rows, users].masked_fill(absent, 0)
+    return taken.view(*users.shape, *values.shape[2:]).masked_fill_(absent, 0)
 
 
 def take_beams(beamspace: Tensor, beams: Tensor) -> Tensor:
@@ -36,10 +42,10 @@ def user_mask(users: Tensor, count: int) -> Tensor:
 
 def planes(channel: Tensor) -> Tensor:
     """Complex [..., users, N] as real [..., 2N, users]: real parts above imaginary ones."""
-    return torch.cat([channel.real.mT, channel.imag.mT], -2)
+    return torch.view_as_real(channel.resolve_conj()).transpose(-1, -3).flatten(-3, -2).contiguous()
 
 
 def real_operator(matrix: Tensor) -> Tensor:
     """The real [..., 2a, 2b] that acts on `planes` as the complex matrix [..., a, b] would."""
-    real, imag = matrix.real, matrix.imag
+    real, imag = matrix.real.contiguous(), matrix.imag.contiguous()
     return torch.cat([torch.cat([real, -imag], -1), torch.cat([imag, real], -1)], -2)

@@ -1,0 +1,120 @@
+"""The pieces that the select-then-filter schedulers share."""
+
+import math
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from mmlearn import Decision, Drops, System
+from mmlearn.errors import require_integer, require_number
+from mmlearn.phy.tensors import power, take_users, unit_rows
+
+EPSILONS = (0.02, 0.05, 0.075, 0.1, 0.15, 0.2, 0.25, 0.3, 0.35, 0.4, 0.5, 0.6, 0.7, 0.85, 1.0)
+OVERLAPS = (math.inf, 3, 2, 1, 0)
+
+
+class Selection:
+    """The scheduled users and the candidate set, for a batch of drops."""
+
+    def __init__(self, candidates: Tensor) -> None:
+        """candidates: bool [drops, K]."""
+        self.candidates = candidates
+        self._users: list[Tensor] = []
+        self._sizes: list[Tensor] = []
+
+    def take_best(self, scores: Tensor) -> Tensor:
+        """Schedule the candidate with the highest of scores [drops, K].
+
+        Returns it as [drops, 1], with -1 where no candidate is left. Ties go to the lowest index.
+        """
+        size = self.candidates.sum(1, keepdim=True)
+        best = scores.where(self.candidates, -math.inf).argmax(1, keepdim=True)
+        self.candidates = self.candidates.scatter(1, best, False)
+        self._users.append(best.where(size > 0, -1))
+        self._sizes.append(size)
+        return self._users[-1]
+
+    def keep(self, passes: Tensor) -> None:
+        """Remove the candidates that fail a filter, bool [drops, K]."""
+        self.candidates = self.candidates & passes
+
+    def decision(self) -> Decision:
+        return Decision(torch.cat(self._users, 1), candidates=torch.cat(self._sizes, 1))
+
+
+class OrthogonalComponents:
+    """Gram-Schmidt over the scheduled users: the paper's f."""
+
+    def __init__(self, channel: Tensor) -> None:
+        self._channel = channel
+        self._planes = torch.view_as_real(channel.resolve_conj()).flatten(2).mT
+        self._basis = channel[:, :0]
+
+    def add(self, chosen: Tensor) -> Tensor:
+        """|f^H h_k|^2 / |f|^2 [drops, K], where f is what is new in user chosen [drops, 1]."""
+        vector = take_users(self._channel, chosen)
+        component = unit_rows(vector - vector @ self._basis.mH @ self._basis)[0]
+        self._basis = torch.cat([self._basis, component], 1)
+        rows = torch.view_as_real(torch.cat([component, 1j * component], 1)).flatten(2)
+        return (rows @ self._planes).square_().sum(1)
+
+
+class BeamOverlap:
+    """The filter on shared dominant beams. A beam with no power is never dominant."""
+
+    def __init__(
+        self, drops: Drops, gains: Tensor, max_overlap: float, dominant_beams: int | None
+    ) -> None:
+        """gains: |h|^2 [drops, K, N]. With no `dominant_beams`, each user has as many as paths."""
+        self._max_overlap = max_overlap
+        self._dominant = None
+        if max_overlap != math.inf:
+            if dominant_beams is None:
+                counts = drops.paths
+            else:
+                counts = torch.full(gains.shape[:2], dominant_beams, device=gains.device)
+            strongest, beams = gains.topk(min(int(counts.max()), gains.shape[-1]))
+            within = torch.arange(beams.shape[-1], device=gains.device) < counts[..., None]
+            marks = (within & (strongest > 0)).to(gains.dtype)
+            self._dominant = torch.zeros_like(gains).scatter_(-1, beams, marks)
+
+    def filter(self, selection: Selection, chosen: Tensor) -> None:
+        """Keep the candidates that share at most `max_overlap` beams with the chosen user."""
+        if self._dominant is not None:
+            shared = take_users(self._dominant, chosen) @ self._dominant.mT
+            selection.keep(shared[:, 0] <= self._max_overlap)
+
+
+def priority(sinr: Tensor, drops: Drops) -> Tensor:
+    """What to rank by: the SINR, or the weighted rate w log(1 + SINR) if there are weights."""
+    return drops.weights * torch.log1p(sinr) if "weights" in drops else sinr
+
+
+def received_channel(drops: Drops, system: System) -> tuple[Tensor, Tensor, Tensor]:
+    """g = sqrt(rho) h [drops, K, N], |g_n|^2 of the same shape, and |g|^2 [drops, K]."""
+    received = torch.view_as_complex(torch.view_as_real(drops.channel.resolve_conj()) * system.snr**0.5)
+    gains = power(received)
+    return received, gains, gains.sum(-1)
+
+
+def check_epsilon(epsilon: float | None) -> None:
+    if epsilon is not None:
+        require_number("scheduler.epsilon", epsilon, 0, 1)
+
+
+def check_overlap(max_overlap: float | None, dominant_beams: int | None) -> None:
+    if max_overlap not in (None, math.inf):
+        require_integer("scheduler.max_overlap (inf for no limit)", max_overlap, 0)
+    if dominant_beams is not None:
+        require_integer("scheduler.dominant_beams", dominant_beams)
+
+
+def overlap_grid(
+    drops: Drops, max_overlap: float | None, dominant_beams: int | None
+) -> dict[str, Sequence[float]]:
+    """The overlap limit if it is open, and N_b too where the path counts are unknown."""
+    grid: dict[str, Sequence[float]] = {"max_overlap": OVERLAPS} if max_overlap is None else {}
+    if dominant_beams is None and "paths" not in drops and max_overlap != math.inf:
+        grid["dominant_beams"] = (1, 2, 3, 5)
+    return grid

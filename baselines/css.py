@@ -1,0 +1,65 @@
+"""Channel structure-based scheduling: Algorithm 1 of Choi, Lee and Evans (2019)."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import torch
+
+from baselines._selection import (
+    EPSILONS,
+    BeamOverlap,
+    OrthogonalComponents,
+    Selection,
+    check_epsilon,
+    check_overlap,
+    overlap_grid,
+    priority,
+    received_channel,
+)
+from mmlearn import Decision, Drops, Scheduler, System
+from mmlearn.errors import require_tuned
+from mmlearn.phy.tensors import take_users
+
+
+@dataclass
+class CSS(Scheduler):
+    """Take the best approximate SINR, then filter by correlation and by shared beams.
+
+    SINR_k = alpha rho |h_k|^4 / sum_n d_n |h_nk|^2, with d_n = 1 + rho beta sum_j |h_nj|^2 over
+    the scheduled users and k. Over several subcarriers an open `max_overlap` means no limit.
+    """
+
+    epsilon: float | None = None
+    max_overlap: float | None = None
+    dominant_beams: int | None = None
+    uses = ("paths", "weights")
+
+    def __post_init__(self) -> None:
+        check_epsilon(self.epsilon)
+        check_overlap(self.max_overlap, self.dominant_beams)
+
+    def tuning_grid(self, drops: Drops, system: System) -> dict[str, Sequence[float]]:
+        grid = overlap_grid(drops, self.max_overlap, self.dominant_beams)
+        if system.subcarriers > 1 and self.max_overlap is None:
+            grid = {"max_overlap": (math.inf,)}
+        return ({"epsilon": EPSILONS} if self.epsilon is None else {}) | grid
+
+    def batch_size(self, system: System) -> int:
+        return max(1, 2**19 // (system.users * system.rf_chains))
+
+    def schedule(self, drops: Drops, system: System) -> Decision:
+        epsilon = require_tuned("epsilon", self.epsilon)
+        max_overlap = require_tuned("max_overlap", self.max_overlap)
+        received, gains, energy = received_channel(drops, system)
+        components = OrthogonalComponents(received)
+        overlap = BeamOverlap(drops, gains, max_overlap, self.dominant_beams)
+        selection = Selection(energy > 0)
+        beta = system.distortion
+        noise = 1 + beta * torch.linalg.vector_norm(gains, dim=-1).square() / energy
+        for _ in range(system.scheduled):
+            chosen = selection.take_best(priority((1 - beta) * energy / noise, drops))
+            selection.keep(components.add(chosen) < epsilon**2 * energy)
+            overlap.filter(selection, chosen)
+            noise += beta * (take_users(gains, chosen) @ gains.mT)[:, 0] / energy
+        return selection.decision()

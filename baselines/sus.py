@@ -1,0 +1,41 @@
+"""Semi-orthogonal user selection, after Yoo and Goldsmith (2006)."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from baselines._selection import (
+    EPSILONS,
+    OrthogonalComponents,
+    Selection,
+    check_epsilon,
+    priority,
+    received_channel,
+)
+from mmlearn import Decision, Drops, Scheduler, System
+from mmlearn.errors import require_tuned
+
+
+@dataclass
+class SUS(Scheduler):
+    """Take the largest component orthogonal to the scheduled users, then filter by correlation."""
+
+    epsilon: float | None = None
+    uses = ("weights",)
+
+    def __post_init__(self) -> None:
+        check_epsilon(self.epsilon)
+
+    def tuning_grid(self, drops: Drops, system: System) -> dict[str, Sequence[float]]:
+        return {"epsilon": EPSILONS} if self.epsilon is None else {}
+
+    def schedule(self, drops: Drops, system: System) -> Decision:
+        epsilon = require_tuned("epsilon", self.epsilon)
+        received, _, energy = received_channel(drops, system)
+        components = OrthogonalComponents(received)
+        selection = Selection(energy > 0)
+        orthogonal_energy = energy
+        for _ in range(system.scheduled):
+            along = components.add(selection.take_best(priority(orthogonal_energy, drops)))
+            selection.keep(along < epsilon**2 * energy)
+            orthogonal_energy = (orthogonal_energy - along).clamp_min(0)
+        return selection.decision()

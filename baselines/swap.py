@@ -1,0 +1,15 @@
+"""Greedy, then exchanges."""
+
+from torch import Tensor
+
+from baselines._exact import ExactScheduler, exact_rates, greedy_users
+from mmlearn import Drops, System
+from mmlearn.phy.local_search import exchange
+
+
+class Swap(ExactScheduler):
+    """Start from greedy, and replace one user at a time by the best other until none helps."""
+
+    def schedule(self, drops: Drops, system: System) -> Tensor:
+        rates = exact_rates(drops.channel, drops, system)
+        return exchange(rates, greedy_users(rates, drops, system))

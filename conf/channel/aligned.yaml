@@ -1,0 +1,5 @@
+defaults:
+  - geometric
+  - _self_
+
+aligned: true

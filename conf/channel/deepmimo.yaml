@@ -1,0 +1,9 @@
+# @package _global_
+# DeepMIMO's [user, ue_ant, bs_ant, subcarrier]: one pool, from which each drop draws K users.
+defaults:
+  - file
+  - _self_
+
+channel:
+  axes: [user, ue_ant, antenna, subcarrier]
+  select: {ue_ant: 0, subcarrier: 0}  # subcarrier: null keeps the whole band

@@ -1,0 +1,9 @@
+# @package _global_
+# Sionna's uplink frequency response: [batch, rx, rx_ant, tx, tx_ant, time, subcarrier].
+defaults:
+  - file
+  - _self_
+
+channel:
+  axes: [drop, rx, antenna, user, tx_ant, time, subcarrier]
+  select: {rx: 0, tx_ant: 0, time: 0, subcarrier: 0}  # subcarrier: null keeps the whole band

@@ -1,0 +1,2 @@
+_target_: mmlearn.AngleCSI
+name: aoa

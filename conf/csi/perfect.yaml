@@ -1,0 +1,2 @@
+_target_: mmlearn.PerfectCSI
+name: perfect

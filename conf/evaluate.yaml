@@ -1,0 +1,55 @@
+defaults:
+  - common
+  - _self_
+  - system: paper
+  - channel: geometric
+  - beams: random
+  - receiver: zf
+  - csi: perfect
+  - fairness: none
+  - scoring: aqnm
+  - scheduler: all
+  - experiment: null
+  - override hydra/job_logging: none
+  - override hydra/hydra_logging: none
+
+output_dir: outputs/evaluate/${now:%Y-%m-%d_%H-%M-%S}
+drops: null  # 1,000, or all of a file's
+tuning_drops: null  # 128, or fewer where a drop has several slots or subcarriers
+reference: greedy  # paired differences are taken from this scheduler
+write_mat: false  # also write the schedules and rates as MAT
+
+sweep:
+  key: null  # any numeric key, such as system.snr_db
+  values: []
+
+variants: {}  # label: [overrides]; each is run at every point of the sweep
+
+plot:
+  name: sum_rate  # of the PNG and PDF
+  title: null
+  kind: means  # or candidates, rate_cdf, speed
+  figures: [sum_rate]  # one panel each
+  x: null  # a column to draw against in place of the swept key
+  panels: false  # true gives each variant a panel, in place of a line style
+  theory: []  # any of proposition1, proposition2, unquantised
+
+hydra:
+  help:
+    template: |
+      Compare schedulers on the same drops. Prints a table, and writes results.json, results.csv,
+      per-drop arrays and a plot into output_dir. The same command with the same output_dir resumes.
+
+      Examples:
+        mmlearn-evaluate drops=200 system.bits=1
+        mmlearn-evaluate scheduler=css scheduler.epsilon=0.3
+        mmlearn-evaluate 'scheduler.names=[css,greedy,pointer]' scheduler.checkpoint=best.ckpt
+        mmlearn-evaluate experiment=fig2a
+        mmlearn-evaluate sweep.key=system.users 'sweep.values=[50,100,200]'
+        mmlearn-evaluate channel=file channel.path=H.mat 'channel.axes=[antenna,user,drop]'
+        mmlearn-evaluate --config-dir my/conf 'scheduler.extra=[mine]'
+
+      Choices (group=option), of which loss, policy, recipe and trainer are train's:
+      $APP_CONFIG_GROUPS
+      Settings (key=value):
+      $CONFIG

@@ -1,0 +1,3 @@
+_target_: mmlearn.ProportionalFair
+slots: 200
+window: 100  # of the moving average, in slots

@@ -1,0 +1,2 @@
+_target_: mmlearn.training.losses.Imitation
+entropy_bonus: 0

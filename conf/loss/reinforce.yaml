@@ -1,0 +1,2 @@
+_target_: mmlearn.training.losses.Reinforce
+entropy_bonus: 0.03

@@ -1,0 +1,15 @@
+# @package _global_
+# The shipped weights for csi=cqi.
+defaults:
+  - pointer
+  - override /csi: cqi
+  - _self_
+
+trainer:
+  max_steps: 3500
+  learning_rate: 0.01
+
+vary:
+  csi:
+    reported_beams: [1, 2, 2, 3, 3, 4, 4, 6, 8]
+    coefficient_bits: [4, 6, 8, 8, 8, 12]

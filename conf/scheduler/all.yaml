@@ -1,0 +1,10 @@
+names: [random, rbf, mbas, sus, chordal, css, greedy, swap, formula, pointer, pointer_search, bound]
+extra: []  # more names, such as search, joint or your own
+
+# A value here goes to every member that has the key.
+epsilon: null
+max_overlap: null
+threshold: null
+dominant_beams: null
+checkpoint: null
+samples: null

@@ -1,0 +1,2 @@
+_target_: baselines.Exhaustive
+max_sets: 1000000

@@ -1,0 +1,2 @@
+_target_: mmlearn.Formula
+csi: ${csi.name}

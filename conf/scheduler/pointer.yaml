@@ -1,0 +1,3 @@
+_target_: mmlearn.Pointer
+checkpoint: null  # null is the shipped one for this csi
+csi: ${csi.name}

@@ -1,0 +1,6 @@
+_target_: mmlearn.PointerSearch
+checkpoint: null  # null is the shipped one for this csi
+csi: ${csi.name}
+samples: 8
+temperature: 1
+polish: 1  # rounds of exchanges; 0 for none

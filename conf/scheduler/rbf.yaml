@@ -1,0 +1,2 @@
+_target_: baselines.RandomBeamforming
+active_beams: null  # null is tuned

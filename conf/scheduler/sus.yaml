@@ -1,0 +1,2 @@
+_target_: baselines.SUS
+epsilon: null  # null is tuned

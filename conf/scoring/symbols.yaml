@@ -1,0 +1,3 @@
+_target_: mmlearn.SymbolScoring
+modulation: gaussian  # or qpsk, 16qam, 64qam, 256qam
+symbols: 2000

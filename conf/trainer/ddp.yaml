@@ -1,0 +1,6 @@
+defaults:
+  - single
+  - _self_
+
+strategy: ddp
+devices: 2

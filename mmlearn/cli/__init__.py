@@ -1,0 +1,1 @@
+"""Config -> objects -> run. The only package that knows Hydra."""

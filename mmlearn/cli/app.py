@@ -1,0 +1,99 @@
+"""What the Hydra commands share: finding the configs, recomposing them, and reporting errors."""
+
+import re
+import sys
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any, cast
+
+import hydra
+import torch
+from hydra.core.global_hydra import GlobalHydra
+from hydra.core.hydra_config import HydraConfig
+from hydra.errors import HydraException
+from hydra.types import RunMode
+from omegaconf import DictConfig, OmegaConf
+from omegaconf.errors import OmegaConfBaseException
+
+from mmlearn.errors import InputError, require_integer
+
+Config = dict[str, Any]
+
+_TEXT_OVERRIDE = re.compile(
+    r"(\+{0,2}(?:output_dir|channel\.path|channel\.variable|scheduler\.checkpoint)=)(.+)", re.DOTALL
+)
+
+
+def config_folder() -> Path:
+    """mmlearn/conf in an installed wheel, and conf beside the package in a clone."""
+    package = Path(__file__).resolve().parents[1]
+    return package / "conf" if (package / "conf").is_dir() else package.parent / "conf"
+
+
+@contextmanager
+def user_errors() -> Iterator[None]:
+    """End with one message and no traceback where the cause is the user's input."""
+    try:
+        yield
+    except (InputError, HydraException, OmegaConfBaseException, OSError) as error:
+        print(f"error: {error}", file=sys.stderr)
+        raise SystemExit(2) from None
+    except KeyboardInterrupt:
+        print("\ninterrupted: repeat the command with the same output_dir to resume", file=sys.stderr)
+        raise SystemExit(130) from None
+
+
+def launch(
+    config_name: str, task: Callable[[Config, Path], None], arguments: Sequence[str] | None
+) -> None:
+    """Run `task(config, output folder)` under Hydra, once or for each job of a multirun."""
+
+    def job(composed: DictConfig) -> None:
+        with user_errors():
+            config = _plain(composed)
+            require_integer("threads", config["threads"])
+            torch.set_num_threads(config["threads"])
+            hydra_config = HydraConfig.get()
+            multirun = hydra_config.mode == RunMode.MULTIRUN
+            folder = hydra_config.runtime.output_dir if multirun else str(config["output_dir"])
+            task(config, Path(folder).expanduser())
+
+    original = sys.argv
+    given = original[1:] if arguments is None else arguments
+    multirun = bool({"-m", "--multirun"} & set(given))
+    # Hydra reads its arguments from nowhere else.
+    sys.argv = [original[0], *(_quote_text(argument, multirun) for argument in given)]
+    try:
+        hydra.main(str(config_folder()), config_name, version_base="1.3")(job)()
+    finally:
+        sys.argv = original
+
+
+def recompose(overrides: Sequence[str]) -> Config:
+    """The running job's config with more overrides."""
+    current = HydraConfig.get()
+    return _plain(hydra.compose(current.job.config_name, [*current.overrides.task, *overrides]))
+
+
+def load_option(group: str, name: str, config: Config) -> Config:
+    """One file of a config group, with its interpolations resolved against `config`."""
+    loader = GlobalHydra.instance().config_loader()
+    options = loader.get_group_options(group)
+    if name not in options:
+        raise InputError(f"there is no {group} {name!r}; choose from {', '.join(options)}")
+    node = hydra.compose(f"{group}/{name}")[group]
+    return _plain(OmegaConf.create(config | {group: OmegaConf.to_container(node)})[group])
+
+
+def _plain(config: DictConfig) -> Config:
+    return cast(Config, OmegaConf.to_container(config, resolve=True, throw_on_missing=True))
+
+
+def _quote_text(argument: str, multirun: bool) -> str:
+    """Hydra's grammar refuses accents and brackets outside quotes, and reads 007 as a number."""
+    match = _TEXT_OVERRIDE.fullmatch(argument)
+    if not match or match[2][0] in "'\"" or match[2] == "null":
+        return argument
+    values = match[2].split(",") if multirun else [match[2]]
+    return match[1] + ",".join("'" + value.replace("'", "\\'") + "'" for value in values)

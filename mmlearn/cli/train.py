@@ -1,0 +1,71 @@
+"""The training command."""
+
+import logging
+import warnings
+from collections.abc import Sequence
+from pathlib import Path
+
+from mmlearn.cli.app import Config, launch
+from mmlearn.cli.build import ScenarioBuilder, construct, instantiate, named_schedulers
+from mmlearn.cli.folder import claim
+from mmlearn.data.source import check_device
+from mmlearn.evaluation.results import versions
+from mmlearn.policy.checkpoint import read_checkpoint
+from mmlearn.policy.network import Architecture
+from mmlearn.training.batches import Mixture
+from mmlearn.training.run import TrainingRun
+from mmlearn.training.settings import TrainerSettings
+
+
+def train(config: Config, folder: Path) -> None:
+    # Lightning announces the hardware and advertises its services at the info level.
+    for name in ("lightning.pytorch", "lightning.fabric"):
+        logging.getLogger(name).setLevel(logging.WARNING)
+    check_device(config["device"])
+    builder = ScenarioBuilder()
+    # Drops are drawn on the CPU, and Lightning moves them to each rank's device.
+    scenario = builder(config, device="cpu")
+    settings = construct("trainer", TrainerSettings, config["trainer"])
+    run = TrainingRun(
+        Mixture(scenario, config["vary"], config["weighted_share"]),
+        construct("policy", Architecture, config["policy"] | {"csi": scenario.csi.name}),
+        instantiate("loss", config["loss"]),
+        settings,
+        folder,
+        config["device"],
+        provenance={
+            "config": {key: value for key, value in config.items() if key != "output_dir"},
+            "versions": versions(),
+            "data": scenario.source.channels.fingerprint(),
+        },
+    )
+    schedulers = named_schedulers(config["references"], config)
+    best, last = (folder / "checkpoints" / name for name in ("best.ckpt", "last.ckpt"))
+    references = {}
+    if run.leads:
+        for note in builder.notes():
+            print(note)
+        if claim(folder, config) and last.exists():
+            done = read_checkpoint(last)["training"]["step"]
+            if done >= settings.max_steps:
+                print(f"{folder} holds this run, finished. Nothing was trained.")
+                return
+            print(f"Resuming the run in {folder} from step {done}.")
+        print(f"Watch it with: tensorboard --logdir '{folder / 'tensorboard'}'", flush=True)
+        references = run.reference_rates(schedulers)
+    with warnings.catch_warnings():
+        # Lightning's own use of a torch name; nothing that a user can act on.
+        warnings.filterwarnings("ignore", ".*LeafSpec.*")
+        run.fit(references)
+    if run.leads:
+        summary = read_checkpoint(best)["training"]
+        rates = {"pointer": summary["validation_rate"], **references}
+        print(f"Best checkpoint (step {summary['step']}): {best}")
+        print(
+            "Sum rates on the validation drops that chose it (evaluate for a test with intervals): "
+            + ", ".join(f"{name} {rate:.2f}" for name, rate in rates.items())
+        )
+
+
+def main(arguments: Sequence[str] | None = None) -> None:
+    launch("train", train, arguments)

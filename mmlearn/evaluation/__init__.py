@@ -1,0 +1,1 @@
+"""Running, tuning and scoring schedulers, and reporting the results."""

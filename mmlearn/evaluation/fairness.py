@@ -1,0 +1,62 @@
+"""What a drop's time slots are run for: sum rate in one, or proportional fairness over many."""
+
+from dataclasses import dataclass
+from typing import ClassVar
+
+import torch
+from torch import Tensor
+
+from mmlearn.errors import require_integer, require_number
+
+# In bit/s/Hz. A user who is never served counts as this, which keeps weights and logs finite.
+THROUGHPUT_FLOOR = 1e-3
+
+
+@dataclass(frozen=True)
+class SumRate:
+    """One slot a drop, and no weights."""
+
+    # The per-drop figure that tuning maximises.
+    objective: ClassVar[str] = "sum_rate"
+    slots: ClassVar[int] = 1
+
+    def weights(self, average: Tensor) -> Tensor | None:
+        return None
+
+    def update(self, average: Tensor, served: Tensor) -> Tensor:
+        return average
+
+    def figures(self, throughput: Tensor) -> dict[str, Tensor]:
+        return {}
+
+
+@dataclass(frozen=True, kw_only=True)
+class ProportionalFair:
+    """`slots` slots of fresh fading a drop. A user's weight is 1 over its average throughput."""
+
+    objective: ClassVar[str] = "sum_log_throughput"
+    slots: int = 200
+    window: float = 100
+
+    def __post_init__(self) -> None:
+        require_integer("fairness.slots", self.slots)
+        require_number("fairness.window", self.window, 1, 1e9)
+
+    def weights(self, average: Tensor) -> Tensor | None:
+        """[drops, K] from the moving average [drops, K], which starts at zero."""
+        return 1 / average.clamp_min(THROUGHPUT_FLOOR)
+
+    def update(self, average: Tensor, served: Tensor) -> Tensor:
+        """T <- (1 - 1/window) T + r / window."""
+        return average.lerp(served, 1 / self.window)
+
+    def figures(self, throughput: Tensor) -> dict[str, Tensor]:
+        """Figures [drops] of each user's mean rate over all the slots, [drops, K]."""
+        logs = throughput.clamp_min(THROUGHPUT_FLOOR).log()
+        mean_square = throughput.square().mean(1).clamp_min(torch.finfo(logs.dtype).tiny)
+        return {
+            "jain_index": throughput.mean(1).square() / mean_square,
+            "rate_p5": throughput.quantile(0.05, dim=1),
+            "sum_log_throughput": logs.sum(1),
+            "geometric_throughput": logs.mean(1).exp(),
+        }

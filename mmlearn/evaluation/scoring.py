@@ -1,0 +1,117 @@
+"""The rates that a schedule achieves on the true channel."""
+
+import math
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from mmlearn.drops import Drops
+from mmlearn.errors import InputError, require_choice, require_integer
+from mmlearn.phy import symbols as link
+from mmlearn.phy.rates import user_rates
+from mmlearn.phy.tensors import take_beams, take_users
+from mmlearn.scheduler import Decision
+from mmlearn.system import System
+
+_QAM_ORDERS = {"qpsk": 4, "16qam": 16, "64qam": 64, "256qam": 256}
+_SYMBOL_STREAM = 2
+
+
+class Score(NamedTuple):
+    """rates: [drops, subcarriers, S]. per_user: other figures of that shape, by name."""
+
+    rates: Tensor
+    per_user: dict[str, Tensor]
+
+
+def scheduled_channel(drops: Drops, decision: Decision, system: System) -> Tensor:
+    """The true channel of the chosen users on the chosen beams: [drops, subcarriers, ..., S, N]."""
+    if decision.beams is None:
+        channel = take_users(drops.channel, decision.users)
+    else:
+        channel = take_beams(take_users(drops.beamspace, decision.users), decision.beams)
+    return channel.unflatten(0, (-1, system.subcarriers))
+
+
+@dataclass(frozen=True)
+class AQNMScoring:
+    """The rate of the additive quantisation noise model."""
+
+    def check(self, system: System) -> None:
+        """Refuse a system that cannot be scored this way."""
+
+    def score(self, channel: Tensor, drops: Drops, system: System) -> Score:
+        """channel: [drops, subcarriers, ..., S, N], from `scheduled_channel`."""
+        rates = user_rates(
+            channel.movedim(1, -3), system.snr, system.distortion, system.receiver, wideband=True
+        )
+        return Score(rates.movedim(-2, 1), {})
+
+
+@dataclass(frozen=True, kw_only=True)
+class SymbolScoring(AQNMScoring):
+    """log2(1 + SINR) measured on `symbols` symbols a user, through a Lloyd-Max quantiser.
+
+    Every scheduler meets the same symbols and noise on a drop. QAM adds the bit error rate.
+    """
+
+    modulation: str = "gaussian"
+    symbols: int = 2000
+
+    def __post_init__(self) -> None:
+        require_choice("scoring.modulation", self.modulation, ("gaussian", *_QAM_ORDERS))
+        require_integer("scoring.symbols", self.symbols, 100)
+
+    def check(self, system: System) -> None:
+        if link.MAX_BITS < system.bits < math.inf:
+            raise InputError(f"scoring=symbols takes system.bits up to {link.MAX_BITS}, or inf")
+        if self.symbols * system.subcarriers * system.rf_chains > 2**26:
+            raise InputError(
+                "scoring.symbols x system.subcarriers x system.rf_chains is past the limit of "
+                f"{2**26:,} samples a drop"
+            )
+
+    def score(self, channel: Tensor, drops: Drops, system: System) -> Score:
+        levels = None if system.bits == math.inf else link.lloyd_max_levels(int(system.bits))
+        seeds = [
+            int(rng.integers(2**32))
+            for rng in drops[:: system.subcarriers].generators(_SYMBOL_STREAM)
+        ]
+        # Axes between the subcarriers and the users hold separate transmissions.
+        groups = channel.reshape(*channel.shape[:2], -1, *channel.shape[-2:]).transpose(1, 2)
+        measured = torch.stack(
+            [
+                torch.stack([self._send(group, seed, levels, system) for group in drop], -2)
+                for drop, seed in zip(groups, seeds, strict=True)
+            ],
+            1,
+        )
+        sinr, errors = measured.reshape(2, *channel.shape[:-1])
+        per_user = {"sinr_db": 10 * sinr.clamp_min(1e-10).log10()}
+        if self.modulation in _QAM_ORDERS:
+            per_user["bit_error_rate"] = errors
+        return Score(torch.log1p(sinr) / math.log(2), per_user)
+
+    def _send(self, channel: Tensor, seed: int, levels: Tensor | None, system: System) -> Tensor:
+        """The SINR and bit error rate [2, F, S] over one channel [F, S, N]."""
+        generator = torch.Generator().manual_seed(seed)
+        subcarriers, users, chains = channel.shape
+
+        def gaussian(rows: int) -> Tensor:
+            shape = (subcarriers, rows, self.symbols)
+            return torch.randn(shape, generator=generator, dtype=torch.complex64).to(channel)
+
+        noise = gaussian(chains)
+        order = _QAM_ORDERS.get(self.modulation)
+        if order:
+            shape = (subcarriers, users, self.symbols, 2)
+            indices = torch.randint(math.isqrt(order), shape, generator=generator).to(noise.device)
+            sent = link.qam_symbols(indices, order, channel.real.dtype)
+        else:
+            sent = gaussian(users)
+        estimates = link.receive(channel, sent, noise, system.snr, levels, system.receiver)
+        sinr, unbiased = link.measure_sinr(estimates, sent)
+        errors = link.qam_bit_error_rate(unbiased, indices, order) if order else sinr * 0
+        return torch.stack([sinr, errors])

@@ -1,0 +1,86 @@
+"""From what the base station knows to what the policy reads, for each kind of CSI."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from mmlearn.drops import Drops
+from mmlearn.phy.channel import path_responses
+from mmlearn.phy.tensors import power
+from mmlearn.system import System
+
+HINTS = 2
+NEEDS = {
+    "perfect": ("channel",),
+    "aoa": ("angles", "beams", "mean_power"),
+    "cqi": ("channel",),
+    "noisy": ("channel", "error_variance"),
+}
+
+
+class PolicyInputs(NamedTuple):
+    """Real tensors only, so that the policy can be exported.
+
+    received: sqrt(rho) h, or its stand-in, [drops, K, N, 2] with real and imaginary parts last.
+    weights: [drops, K].
+    hints: [drops, K, HINTS], how far each user's channel can be trusted.
+    """
+
+    received: Tensor
+    weights: Tensor
+    hints: Tensor
+
+
+def policy_inputs(drops: Drops, system: System, csi: str) -> PolicyInputs:
+    if csi == "aoa":
+        channel, hints = _from_angles(drops, system)
+    else:
+        channel = drops.channel
+        if csi == "cqi":
+            hints = _report_hints(channel)
+        elif csi == "noisy":
+            hints = _error_hints(channel, drops.error_variance)
+        else:
+            hints = channel.real.new_zeros(*channel.shape[:2], HINTS)
+    received = torch.view_as_real(channel.resolve_conj()) * system.snr**0.5
+    weights = drops.weights if "weights" in drops else torch.ones_like(hints[..., 0])
+    return PolicyInputs(received, weights.to(received.dtype), hints)
+
+
+def _from_angles(drops: Drops, system: System) -> tuple[Tensor, Tensor]:
+    """A channel with the expected power on each beam, and the phases of unit path gains.
+
+    The hints say how deeply the user fades: the effective number of paths that carry its
+    visible power, and the share of the strongest.
+    """
+    responses, owner = path_responses(drops.angles, drops.beams, system.antennas)
+    shape = drops.mean_power.shape
+
+    def total(values: Tensor) -> Tensor:
+        summed = values.new_zeros(shape.numel(), *values.shape[1:]).index_add_(0, owner, values)
+        return summed.unflatten(0, shape)
+
+    path_power = power(responses)
+    expected = total(path_power)
+    channel = torch.polar((expected * drops.mean_power[..., None]).sqrt(), total(responses).angle())
+    share = path_power.sum(1) / expected.sum(-1).flatten()[owner].clamp_min(1e-20)
+    strongest = share.new_zeros(shape.numel()).scatter_reduce_(0, owner, share, "amax")
+    diversity = -total(share.square()).clamp_min(1e-2).log()
+    return channel, torch.stack([diversity, strongest.view(shape)], -1)
+
+
+def _report_hints(channel: Tensor) -> Tensor:
+    """How many beams were reported, and the weakest: no unreported beam is stronger."""
+    gain = power(channel)
+    reported = gain > 0
+    weakest = gain.masked_fill(~reported, 1e3).amin(-1).clamp_min(1e-3)
+    return torch.stack([reported.sum(-1).to(gain.dtype).log1p(), weakest.log() / 2], -1)
+
+
+def _error_hints(channel: Tensor, variance: Tensor) -> Tensor:
+    """The share of the estimate's energy that is error, and the error's level."""
+    energy = power(channel).sum(-1)
+    share = (variance[:, None] * channel.shape[-1] / energy.clamp_min(1e-20)).clamp_max(2)
+    level = variance.clamp_min(1e-4).log() / 4
+    return torch.stack([2 * share, level[:, None].expand_as(share)], -1)

@@ -1,0 +1,1 @@
+"""Training the pointer network with Lightning."""

@@ -1,0 +1,83 @@
+"""Checkpoints and the progress bar."""
+
+import math
+from pathlib import Path
+from typing import Any
+
+from lightning import Callback, LightningModule, Trainer
+from lightning.pytorch.callbacks import Checkpoint
+from lightning.pytorch.plugins import TorchCheckpointIO
+from tqdm import tqdm
+
+from mmlearn.policy.checkpoint import policy_entries, read_checkpoint, write_checkpoint
+from mmlearn.training.module import PolicyModule
+
+
+class SafeCheckpointIO(TorchCheckpointIO):
+    """Writes atomically, and reads nothing but tensors and plain values."""
+
+    def save_checkpoint(self, checkpoint: dict[str, Any], path: Any, storage_options: Any = None) -> None:
+        write_checkpoint(checkpoint, Path(path))
+
+    def load_checkpoint(self, path: Any, *args: Any, **kwargs: Any) -> dict[str, Any]:
+        return read_checkpoint(path)
+
+
+class BestAndLast(Checkpoint):
+    """After each validation: best.ckpt if it improved, then last.ckpt, which a run resumes from."""
+
+    def __init__(self, folder: Path, provenance: dict[str, Any]) -> None:
+        self._folder = folder
+        self._provenance = provenance
+        self._best = -math.inf
+
+    def state_dict(self) -> dict[str, Any]:
+        return {"best": self._best}
+
+    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
+        self._best = state_dict["best"]
+
+    def on_train_epoch_end(self, trainer: Trainer, module: LightningModule) -> None:
+        assert isinstance(module, PolicyModule)
+        if module.validation_score > self._best:
+            self._best = module.validation_score
+            if trainer.is_global_zero:
+                write_checkpoint(self._entries(trainer, module), self._folder / "best.ckpt")
+        trainer.save_checkpoint(self._folder / "last.ckpt", weights_only=False)
+
+    def on_save_checkpoint(
+        self, trainer: Trainer, module: LightningModule, checkpoint: dict[str, Any]
+    ) -> None:
+        assert isinstance(module, PolicyModule)
+        checkpoint.update(self._entries(trainer, module))
+
+    def _entries(self, trainer: Trainer, module: PolicyModule) -> dict[str, Any]:
+        progress = {"step": trainer.global_step, "validation_rate": module.validation_rates[0]}
+        return policy_entries(module.network, self._provenance | progress)
+
+
+class StepBar(Callback):
+    """One bar for the whole run, on the first rank."""
+
+    def __init__(self, steps: int) -> None:
+        self._steps = steps
+
+    def on_train_start(self, trainer: Trainer, module: LightningModule) -> None:
+        self._bar = tqdm(
+            desc="training",
+            total=self._steps,
+            initial=trainer.global_step,
+            unit="step",
+            mininterval=1,
+            disable=not trainer.is_global_zero,
+        )
+
+    def on_train_batch_end(self, *args: Any, **kwargs: Any) -> None:
+        self._bar.update()
+
+    def on_validation_end(self, trainer: Trainer, module: LightningModule) -> None:
+        assert isinstance(module, PolicyModule)
+        self._bar.set_postfix(validation_rate=f"{module.validation_rates[0]:.2f}", refresh=False)
+
+    def on_train_end(self, trainer: Trainer, module: LightningModule) -> None:
+        self._bar.close()

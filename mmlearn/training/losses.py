@@ -1,0 +1,89 @@
+"""The learning rules. Each turns several sampled schedules of every drop into a loss."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from mmlearn.errors import require_number
+from mmlearn.phy.tensors import take_users
+from mmlearn.policy.network import Rollout
+from mmlearn.training.batches import Batch
+
+
+class Samples(NamedTuple):
+    """log_probabilities and noise: [drops, samples, S, C + 1]. reward: [drops, samples]."""
+
+    rollout: Rollout
+    log_probabilities: Tensor
+    noise: Tensor
+    reward: Tensor
+
+    @property
+    def log_likelihood(self) -> Tensor:
+        """[drops, samples]: of each sampled sequence."""
+        return self.log_probabilities.gather(-1, self.rollout.picks[..., None]).sum((-1, -2))
+
+    @property
+    def entropy(self) -> Tensor:
+        """Of a whole sequence in nats, averaged over the samples."""
+        return -(self.log_probabilities.exp() * self.log_probabilities).sum((-1, -2)).mean()
+
+
+@dataclass(frozen=True, kw_only=True)
+class Loss(ABC):
+    """`entropy_bonus` times the entropy is subtracted, which keeps the policy exploring."""
+
+    entropy_bonus: float = 0.0
+
+    def __post_init__(self) -> None:
+        require_number("loss.entropy_bonus", self.entropy_bonus, 0, 100)
+
+    @abstractmethod
+    def __call__(self, samples: Samples, batch: Batch) -> Tensor: ...
+
+
+class Reinforce(Loss):
+    """-E[(R - b) log p], where the baseline b is the mean reward of the same drop's samples."""
+
+    def __call__(self, samples: Samples, batch: Batch) -> Tensor:
+        advantage = samples.reward - samples.reward.mean(1, keepdim=True)
+        return -(advantage / _spread(samples) * samples.log_likelihood).mean()
+
+
+class Imitation(Loss):
+    """-log p of each drop's best sample."""
+
+    def __call__(self, samples: Samples, batch: Batch) -> Tensor:
+        return -samples.log_likelihood.gather(1, samples.reward.argmax(1, keepdim=True)).mean()
+
+
+@dataclass(frozen=True, kw_only=True)
+class Relaxed(Loss):
+    """-R, differentiated through the rate by straight-through Gumbel-softmax.
+
+    Forward, each place holds the sampled user's channel. Backward, it holds the mixture of all
+    the candidates' channels under softmax((logits + noise) / `temperature`).
+    """
+
+    temperature: float = 1.0
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        require_number("loss.temperature", self.temperature, 1e-3, 1e3)
+
+    def __call__(self, samples: Samples, batch: Batch) -> Tensor:
+        rollout = samples.rollout
+        soft = ((samples.log_probabilities + samples.noise) / self.temperature).softmax(-1)
+        nudge = (soft - soft.detach())[..., :-1].flatten(1, 2)
+        candidates = take_users(batch.channel, rollout.shortlist)
+        chosen = take_users(batch.channel, rollout.users)
+        mixed = chosen + (nudge.to(candidates.dtype) @ candidates).view_as(chosen)
+        return -batch.reward(rollout.users, mixed).mean() / _spread(samples)
+
+
+def _spread(samples: Samples) -> Tensor:
+    """How much a drop's samples differ. Dividing by it weights all operating points alike."""
+    return samples.reward.var(1).mean().sqrt() + 1e-4 * samples.reward.mean() + 1e-12
