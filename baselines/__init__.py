@@ -5,6 +5,7 @@ from baselines.chordal import Chordal
 from baselines.css import CSS
 from baselines.exhaustive import Exhaustive
 from baselines.greedy import Greedy
+from baselines.joint import Joint
 from baselines.mbas import MBAS
 from baselines.random import Random
 from baselines.rbf import RandomBeamforming
@@ -20,6 +21,7 @@ __all__ = [
     "Chordal",
     "Exhaustive",
     "Greedy",
+    "Joint",
     "Random",
     "RandomBeamforming",
     "RoundRobin",

@@ -93,7 +93,9 @@ def priority(sinr: Tensor, drops: Drops) -> Tensor:
 
 def received_channel(drops: Drops, system: System) -> tuple[Tensor, Tensor, Tensor]:
     """g = sqrt(rho) h [drops, K, N], |g_n|^2 of the same shape, and |g|^2 [drops, K]."""
-    received = torch.view_as_complex(torch.view_as_real(drops.channel.resolve_conj()) * system.snr**0.5)
+    received = torch.view_as_complex(
+        torch.view_as_real(drops.channel.resolve_conj()) * system.snr**0.5
+    )
     gains = power(received)
     return received, gains, gains.sum(-1)
 

@@ -30,7 +30,9 @@ class RandomBeamforming(Scheduler):
         if self.active_beams is not None:
             return {}
         spare = system.rf_chains - system.scheduled
-        return {"active_beams": sorted({system.scheduled + spare * i // 8 for i in (0, 1, 2, 4, 8)})}
+        return {
+            "active_beams": sorted({system.scheduled + spare * i // 8 for i in (0, 1, 2, 4, 8)})
+        }
 
     def obstacle(self, drops: Drops, system: System) -> str | None:
         if self.active_beams and not system.scheduled <= self.active_beams <= system.rf_chains:

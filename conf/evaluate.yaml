@@ -23,15 +23,15 @@ sweep:
   key: null  # any numeric key, such as system.snr_db
   values: []
 
-variants: {}  # label: [overrides]; each is run at every point of the sweep
+# label: [overrides]. Each is run at every point. A label "a / b" is line b of panel a.
+variants: {}
 
 plot:
   name: sum_rate  # of the PNG and PDF
   title: null
   kind: means  # or candidates, rate_cdf, speed
-  figures: [sum_rate]  # one panel each
-  x: null  # a column to draw against in place of the swept key
-  panels: false  # true gives each variant a panel, in place of a line style
+  figures: [sum_rate, difference]  # one panel each
+  x: null  # feedback_bits draws against that, in place of the swept key
   theory: []  # any of proposition1, proposition2, unquantised
 
 hydra:

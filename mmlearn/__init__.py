@@ -1,14 +1,48 @@
-"""Uplink user scheduling for mmWave hybrid beamforming with low-resolution ADCs."""
+"""Uplink user scheduling for mmWave hybrid beamforming with low-resolution ADCs.
+
+The public names are those in `__all__` here, and in `mmlearn.phy`, `mmlearn.theory` and
+`baselines`. Every other module is private.
+"""
 
 from mmlearn.data.csi import AngleCSI, NoisyCSI, PerfectCSI, ReportedCSI
+from mmlearn.data.files import FileChannels
 from mmlearn.data.geometric import GeometricChannels
 from mmlearn.data.source import DropSource
 from mmlearn.drops import Drops
 from mmlearn.errors import InputError
 from mmlearn.evaluation.comparison import Comparison, compare
 from mmlearn.evaluation.fairness import ProportionalFair, SumRate
+from mmlearn.evaluation.results import read_results
 from mmlearn.evaluation.runner import Scenario
 from mmlearn.evaluation.scoring import AQNMScoring, SymbolScoring
+from mmlearn.policy.export import export_pointer
 from mmlearn.policy.schedulers import Formula, Pointer, PointerSearch
 from mmlearn.scheduler import Decision, Scheduler
 from mmlearn.system import System
+
+__all__ = [
+    "AQNMScoring",
+    "AngleCSI",
+    "Comparison",
+    "Decision",
+    "DropSource",
+    "Drops",
+    "FileChannels",
+    "Formula",
+    "GeometricChannels",
+    "InputError",
+    "NoisyCSI",
+    "PerfectCSI",
+    "Pointer",
+    "PointerSearch",
+    "ProportionalFair",
+    "ReportedCSI",
+    "Scenario",
+    "Scheduler",
+    "SumRate",
+    "SymbolScoring",
+    "System",
+    "compare",
+    "export_pointer",
+    "read_results",
+]

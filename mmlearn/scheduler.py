@@ -36,6 +36,8 @@ class Scheduler(ABC):
     uses: tuple[str, ...] = ()
     # A bound sets this: each of its users is scored as if no other were transmitting.
     scored_alone: bool = False
+    # A learned scheduler keeps the `Channels.fingerprint` of its data, and is not tested on it.
+    trained_on: Mapping[str, Any] | None = None
 
     @abstractmethod
     def schedule(self, drops: Drops, system: System) -> Tensor | Decision:

@@ -1,1 +1,2 @@
 _target_: baselines.Joint
+rounds: 2

@@ -40,7 +40,9 @@ def user_errors() -> Iterator[None]:
         print(f"error: {error}", file=sys.stderr)
         raise SystemExit(2) from None
     except KeyboardInterrupt:
-        print("\ninterrupted: repeat the command with the same output_dir to resume", file=sys.stderr)
+        print(
+            "\ninterrupted: repeat the command with the same output_dir to resume", file=sys.stderr
+        )
         raise SystemExit(130) from None
 
 

@@ -1,13 +1,12 @@
 """Claiming an output folder, so that no run overwrites another."""
 
-from collections.abc import Iterator, Mapping
 from pathlib import Path
-from typing import Any
 
 import yaml
 
 from mmlearn.cli.app import Config
 from mmlearn.errors import InputError
+from mmlearn.evaluation.results import leaves
 from mmlearn.storage import write_text
 
 # These change where and how fast a run goes, and not what it computes.
@@ -26,10 +25,10 @@ def claim(folder: Path, config: Config) -> bool:
         write_text(record, yaml.safe_dump(config, sort_keys=False, allow_unicode=True))
         return False
     try:
-        earlier = dict(_leaves(yaml.safe_load(record.read_bytes())))
+        earlier = dict(leaves(yaml.safe_load(record.read_bytes())))
     except (yaml.YAMLError, AttributeError):
         raise InputError(f"output_dir {folder} holds an unrelated config.yaml") from None
-    current = dict(_leaves(config))
+    current = dict(leaves(config))
     for key in sorted((earlier.keys() | current.keys()) - set(_INCIDENTAL)):
         if earlier.get(key) != current.get(key):
             raise InputError(
@@ -37,11 +36,3 @@ def claim(folder: Path, config: Config) -> bool:
                 f"is now {current.get(key)!r}): choose another output_dir"
             )
     return True
-
-
-def _leaves(node: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:
-    for name, value in node.items():
-        if isinstance(value, Mapping):
-            yield from _leaves(value, f"{prefix}{name}.")
-        else:
-            yield f"{prefix}{name}", value

@@ -45,6 +45,10 @@ def train(config: Config, folder: Path) -> None:
     if run.leads:
         for note in builder.notes():
             print(note)
+        if list(config["channel"].get("portion", ())) == [0, 1]:
+            print(
+                "This uses the whole file. To keep some for a test, add 'channel.portion=[0,0.8]'."
+            )
         if claim(folder, config) and last.exists():
             done = read_checkpoint(last)["training"]["step"]
             if done >= settings.max_steps:

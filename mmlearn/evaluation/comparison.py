@@ -2,10 +2,12 @@
 
 from collections.abc import Mapping
 from dataclasses import asdict, dataclass
+from typing import Any
 
 import numpy as np
 from tqdm import tqdm
 
+from mmlearn.drops import Drops
 from mmlearn.errors import InputError, require_integer
 from mmlearn.evaluation.runner import Outcome, Scenario, run
 from mmlearn.evaluation.statistics import Row, parameters_used, summarise
@@ -53,7 +55,9 @@ class ComparisonPlan:
             raise InputError(f"drops is {self.drops}, but the file has only {available}")
         picks = self.drops * scenario.fairness.slots * system.subcarriers * system.scheduled
         if picks > _MAX_PICKS:
-            raise InputError(f"drops={self.drops} means {picks:,} picks; the limit is {_MAX_PICKS:,}")
+            raise InputError(
+                f"drops={self.drops} means {picks:,} picks; the limit is {_MAX_PICKS:,}"
+            )
         if tuning_drops is None:
             tuning_drops = default_tuning_drops(scenario)
         require_integer("tuning_drops", tuning_drops)
@@ -66,16 +70,26 @@ class ComparisonPlan:
         for name, scheduler in schedulers.items():
             if not isinstance(scheduler, Scheduler):
                 raise InputError(f"scheduler {name} is not an instance of mmlearn.Scheduler")
-            reason = scheduler.obstacle(probe, system)
-            if not reason and not self.folds[0].tuning and (grid := scheduler.tuning_grid(probe, system)):
-                reason = f"one drop leaves none to tune on; set scheduler.{', '.join(grid)}"
-            if reason:
+            if reason := self._obstacle(scheduler, probe):
                 self.left_out[name] = reason
             else:
                 self.schedulers[name] = scheduler
         if not self.schedulers:
             reasons = "; ".join(f"scheduler={n}: {reason}" for n, reason in self.left_out.items())
             raise InputError(f"no scheduler can run. {reasons}")
+
+    def _obstacle(self, scheduler: Scheduler, probe: Drops) -> str | None:
+        source = self.scenario.source
+        if reason := scheduler.obstacle(probe, source.system):
+            return reason
+        if not self.folds[0].tuning and (grid := scheduler.tuning_grid(probe, source.system)):
+            return f"one drop leaves none to tune on; set scheduler.{', scheduler.'.join(grid)}"
+        if scheduler.trained_on and _overlap(scheduler.trained_on, source.channels.fingerprint()):
+            return (
+                "it was trained or validated on these drops. Give training and evaluation separate "
+                "parts, such as 'channel.portion=[0,0.8]' and 'channel.portion=[0.8,1]'"
+            )
+        return None
 
     def run(self, progress: str | None = None) -> Comparison:
         """progress: the label of a progress bar, or None for no bar."""
@@ -84,7 +98,9 @@ class ComparisonPlan:
         outcomes = {name: Outcome(self.drops, slots) for name in self.schedulers}
         tuned = []
         unit = "drop" if slots == 1 else "slot"
-        with tqdm(total=self.drops * slots, disable=progress is None, unit=unit, leave=False) as bar:
+        with tqdm(
+            total=self.drops * slots, disable=progress is None, unit=unit, leave=False
+        ) as bar:
             for fold in self.folds:
                 bar.set_description(f"{progress} (tuning)")
                 tuned.append(tune(scenario, self.schedulers, fold.tuning))
@@ -121,6 +137,12 @@ def compare(
     """
     plan = ComparisonPlan(schedulers, scenario or Scenario(), drops, tuning_drops, reference)
     return plan.run("comparing" if progress else None)
+
+
+def _overlap(first: Mapping[str, Any], second: Mapping[str, Any] | None) -> bool:
+    if second is None or first["digest"] != second["digest"]:
+        return False
+    return first["start"] < second["stop"] and second["start"] < first["stop"]
 
 
 def _arrays(outcomes: Mapping[str, Outcome]) -> dict[str, np.ndarray]:

@@ -6,7 +6,7 @@ import json
 import math
 import platform
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from importlib import metadata
 from pathlib import Path
 from typing import Any
@@ -33,6 +33,15 @@ def versions() -> dict[str, str]:
     return found
 
 
+def leaves(node: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:
+    """The values of a nested config, each with its dotted key."""
+    for name, value in node.items():
+        if isinstance(value, Mapping):
+            yield from leaves(value, f"{prefix}{name}.")
+        else:
+            yield f"{prefix}{name}", value
+
+
 def write_results(
     folder: Path, config: Mapping[str, Any], rows: Sequence[Row], **extra: Any
 ) -> None:
@@ -40,7 +49,13 @@ def write_results(
     # The byte-order mark makes spreadsheets read the file as UTF-8, if it needs that.
     table = _csv(rows)
     write_text(folder / "results.csv", table, "ascii" if table.isascii() else "utf-8-sig")
-    document = {"format": FORMAT, "versions": versions(), **extra, "config": config, "results": rows}
+    document = {
+        "format": FORMAT,
+        "versions": versions(),
+        **extra,
+        "config": config,
+        "results": rows,
+    }
     text = json.dumps(_finite(document), indent=1, ensure_ascii=False, allow_nan=False)
     write_text(folder / "results.json", text + "\n")
 

@@ -138,6 +138,10 @@ def _serve(
     users = chosen["users"]
     present = users >= 0
     rates = score.rates.reshape(users.shape) * present
+    if not rates.isfinite().all():
+        raise InputError(
+            f"system.snr_db={system.snr_db} overflows: lower it, or set precision=double"
+        )
     outcome.record_slot(rows, truth.slot, chosen | {"rates": rates})
     count = present.sum((1, 2))
     figures = {"sum_rate": rates.sum((1, 2)) / subcarriers, "scheduled": count / subcarriers}

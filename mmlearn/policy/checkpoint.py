@@ -50,8 +50,8 @@ def read_checkpoint(path: str | Path) -> dict[str, Any]:
     return entries
 
 
-def load_policy(path: str | Path) -> PointerNetwork:
-    """The network, rebuilt from the file alone and loaded strictly."""
+def load_policy(path: str | Path) -> tuple[PointerNetwork, dict[str, Any]]:
+    """The network, rebuilt from the file alone and loaded strictly, and how it was trained."""
     entries = read_checkpoint(path)
     try:
         network = PointerNetwork(Architecture(**entries["architecture"]))
@@ -62,7 +62,7 @@ def load_policy(path: str | Path) -> PointerNetwork:
         raise InputError(
             f"scheduler.checkpoint: the weights in {path} do not fit its architecture: {reason}"
         ) from None
-    return network.eval()
+    return network.eval(), entries.get("training", {})
 
 
 def shipped_checkpoint(csi: str = "perfect") -> Path:

@@ -78,7 +78,9 @@ class DecodingState:
             growths[1] = amplification.amax(0)
             growths[2] = inverse_residual.sub_(1)
             growths[3] = (self._noise / self._own_noise).sub_(1)
-            sinr = torch.div(signal, torch.addcmul(noise_now, self._overlaps[:done], shortlist.load[:, None]))
+            sinr = torch.div(
+                signal, torch.addcmul(noise_now, self._overlaps[:done], shortlist.load[:, None])
+            )
             before = (weights * torch.log1p(signal / noise_now)).sum(0)
             nulled = torch.div(sinr, amplification.add_(1)).add_(1).log_().mul_(weights).sum(0)
             loaded = sinr.add_(1).log_().mul_(weights).sum(0)

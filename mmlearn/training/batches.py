@@ -1,7 +1,7 @@
 """Training batches: each is a function of its number, so a run can be repeated or resumed."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field, fields, replace
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -74,7 +74,7 @@ class Mixture:
             if group not in owners or not isinstance(self.vary[group], Mapping):
                 raise InputError(f"vary.{group}: vary takes system.*, channel.*, csi.* and beams")
             for name, values in self.vary[group].items():
-                if name not in {item.name for item in fields(owners[group])}:  # type: ignore[arg-type]
+                if name not in vars(owners[group]):
                     raise InputError(f"vary.{group}.{name} is not a key of {group}")
                 lists[f"{group}.{name}"] = values
         for key, values in lists.items():
@@ -96,7 +96,9 @@ class Mixture:
 
         source: Any = self.base.source
         sizes = vars(source.system) | drawn("system")
-        if all(isinstance(sizes[key], int) for key in ("antennas", "rf_chains", "users", "scheduled")):
+        if all(
+            isinstance(sizes[key], int) for key in ("antennas", "rf_chains", "users", "scheduled")
+        ):
             sizes["rf_chains"] = min(sizes["rf_chains"], sizes["antennas"])
             sizes["scheduled"] = min(sizes["scheduled"], sizes["rf_chains"], sizes["users"])
         changes = drawn("channel")

@@ -16,7 +16,9 @@ from mmlearn.training.module import PolicyModule
 class SafeCheckpointIO(TorchCheckpointIO):
     """Writes atomically, and reads nothing but tensors and plain values."""
 
-    def save_checkpoint(self, checkpoint: dict[str, Any], path: Any, storage_options: Any = None) -> None:
+    def save_checkpoint(
+        self, checkpoint: dict[str, Any], path: Any, storage_options: Any = None
+    ) -> None:
         write_checkpoint(checkpoint, Path(path))
 
     def load_checkpoint(self, path: Any, *args: Any, **kwargs: Any) -> dict[str, Any]:

@@ -40,7 +40,10 @@ class DropsModule(LightningDataModule):
         super().__init__()
         self._settings = settings
         self._training, self._validation = (
-            replace(mixture, base=replace(mixture.base, source=replace(mixture.base.source, channels=part)))
+            replace(
+                mixture,
+                base=replace(mixture.base, source=replace(mixture.base.source, channels=part)),
+            )
             for part in mixture.base.source.channels.hold_out(settings.validation_share)
         )
         self.validation_drops = min(
@@ -68,12 +71,16 @@ class DropsModule(LightningDataModule):
     def val_dataloader(self) -> "ValidationBatches":
         """The configured operating point first, then a fixed sample of the varied ones."""
         mixture = self._validation
-        batches = [draw_batch(Setting(mixture.base, False), range(self.validation_drops), "validation")]
+        batches = [
+            draw_batch(Setting(mixture.base, False), range(self.validation_drops), "validation")
+        ]
         if mixture.vary or mixture.weighted_share:
             drops = min(_DROPS_PER_VARIED_POINT, self.validation_drops)
             for point in range(self._settings.validation_points):
                 numbers = range(point * drops, (point + 1) * drops)
-                batches.append(draw_batch(mixture.setting("validation", point), numbers, "validation"))
+                batches.append(
+                    draw_batch(mixture.setting("validation", point), numbers, "validation")
+                )
         return ValidationBatches(batches)
 
     def transfer_batch_to_device(self, batch: Batch, device: torch.device, index: int) -> Batch:

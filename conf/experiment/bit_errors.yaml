@@ -1,0 +1,16 @@
+# @package _global_
+# The bit error rate of uncoded 16-QAM through a Lloyd-Max quantiser.
+defaults:
+  - override /scoring: symbols
+
+drops: 100
+scoring:
+  modulation: 16qam
+scheduler:
+  names: [random, mbas, sus, chordal, css, greedy, pointer]
+sweep:
+  key: system.bits
+  values: [1, 2, 3]
+plot:
+  name: bit_errors
+  figures: [sum_rate, bit_error_rate]

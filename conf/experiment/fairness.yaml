@@ -1,0 +1,13 @@
+# @package _global_
+# Proportional fairness among users whose long-term SNRs span 20 dB.
+defaults:
+  - override /fairness: proportional
+
+drops: 32
+channel:
+  snr_spread_db: 20
+scheduler:
+  names: [round_robin, random, mbas, sus, css, greedy, formula, pointer]
+plot:
+  name: fairness
+  figures: [sum_rate, jain_index, rate_p5, sum_log_throughput]

@@ -1,0 +1,14 @@
+# @package _global_
+# Sum rate against the bits that each user feeds back.
+defaults:
+  - override /csi: cqi
+
+drops: 500
+scheduler:
+  names: [mbas, sus, css, greedy, formula, pointer]
+sweep:
+  key: csi.reported_beams
+  values: [1, 2, 3, 4, 6, 8]
+plot:
+  name: feedback
+  x: feedback_bits

@@ -1,0 +1,72 @@
+"""The report command: redraw one run, or merge several."""
+
+import argparse
+import os
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+from mmlearn.cli.app import user_errors
+from mmlearn.cli.build import construct
+from mmlearn.errors import InputError
+from mmlearn.evaluation.merging import merge
+from mmlearn.evaluation.plots import PlotSettings, draw
+from mmlearn.evaluation.results import read_results, write_results
+from mmlearn.evaluation.table import format_table
+
+
+def main(arguments: Sequence[str] | None = None) -> None:
+    parser = argparse.ArgumentParser(
+        prog="mmlearn-report",
+        description="Print the table and redraw the figure of one run from its result file, or "
+        "merge several runs, such as the jobs of a --multirun, into one table and figure.",
+    )
+    parser.add_argument("paths", nargs="+", type=Path, help="result files, or folders to search")
+    parser.add_argument("--output", type=Path, help="by default the run's folder, or its merged/")
+    parser.add_argument("--x", help="the key to draw merged runs against")
+    parser.add_argument("--kind", help="means, candidates, rate_cdf or speed")
+    parser.add_argument("--figures", nargs="+", help="one panel each, such as sum_rate difference")
+    options = parser.parse_args(arguments)
+    with user_errors():
+        documents = _find(options.paths)
+        folder, document = next(iter(documents.items()))
+        plot = document["config"]["plot"]
+        if options.kind:
+            plot = plot | {"kind": options.kind, "name": options.kind}
+        if options.figures:
+            plot = plot | {"figures": options.figures, "name": "_".join(options.figures)}
+        settings = construct("plot", PlotSettings, plot)
+        if len(documents) == 1:
+            rows, output = document["results"], options.output or Path(folder)
+        else:
+            rows = merge(documents, options.x)
+            output = options.output or Path(os.path.commonpath(list(documents))) / "merged"
+            if (output / "results.json").exists() and "runs" not in read_results(output):
+                raise InputError(f"--output {output} holds a run's own results")
+            runs = {name: run["config"] for name, run in documents.items()}
+            complete = all(run["complete"] for run in documents.values())
+            write_results(output, {"plot": plot}, rows, complete=complete, runs=runs)
+            print(f"Merged {len(documents)} runs into {output / 'results.csv'}")
+        for name, run in documents.items():
+            if not run["complete"]:
+                print(f"{name} is unfinished; these are its saved points.")
+        print(format_table(rows))
+        print(f"Plot: {draw(rows, settings, output)}")
+
+
+def _find(paths: Sequence[Path]) -> dict[str, dict[str, Any]]:
+    documents = {}
+    for path in paths:
+        if path.is_dir() and not (path / "results.json").exists():
+            files = sorted(path.rglob("results.json"), key=lambda file: (len(str(file)), file))
+            found = {file: read_results(file) for file in files}
+            found = {file: run for file, run in found.items() if "runs" not in run}
+            if not found:
+                raise InputError(f"there is no results.json under {path}")
+            for job in sorted(path.glob("*/config.yaml")):
+                if not job.with_name("results.json").exists():
+                    print(f"{job.parent} has no results yet, and is left out.")
+        else:
+            found = {path / "results.json" if path.is_dir() else path: read_results(path)}
+        documents |= {str(file.resolve().parent): run for file, run in found.items()}
+    return documents

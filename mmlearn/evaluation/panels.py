@@ -1,0 +1,166 @@
+"""The kinds of panel that a figure is made of. Bands and bars are 95% intervals."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.lines import Line2D
+from matplotlib.ticker import FuncFormatter, MaxNLocator, NullFormatter
+
+from mmlearn.evaluation.statistics import Row, interval_key
+from mmlearn.evaluation.styles import AXIS_LABELS, LINE_STYLES, THEORY_STYLES, style_of
+from mmlearn.evaluation.table import FIGURES, format_value
+
+
+class Legend:
+    """Hands out line styles, and remembers those that were used."""
+
+    def __init__(self, rows: Sequence[Row]) -> None:
+        self._variants = list(dict.fromkeys(row["variant"] for row in rows))
+        self._schedulers: dict[str, Line2D] = {}
+        self._others: dict[str, Line2D] = {}
+
+    def look(self, row: Row, remember: bool = True) -> dict[str, Any]:
+        """The scheduler gives colour and marker, and the variant the line style and the fill."""
+        style, variant = style_of(row["scheduler"]), self._variants.index(row["variant"])
+        size = 7.5 if style.marker == "*" else 5
+        look: dict[str, Any] = {"color": style.colour, "marker": style.marker, "markersize": size}
+        varied: dict[str, Any] = {
+            "linestyle": LINE_STYLES[variant % len(LINE_STYLES)],
+            "fillstyle": "full" if variant % 2 else "none",
+        }
+        if remember:
+            self._schedulers[style.label] = Line2D([], [], **look, fillstyle="none", linestyle="")
+            if row["variant"]:
+                sample = Line2D([], [], color="0.3", marker="o", markersize=4, **varied)
+                self._others[row["variant"]] = sample
+        return look | varied
+
+    def theory(self, name: str) -> dict[str, Any]:
+        label, colour, line_style = THEORY_STYLES[name]
+        look: dict[str, Any] = {"color": colour, "linestyle": line_style, "linewidth": 1.6}
+        self._others[label] = Line2D([], [], **look)
+        return look
+
+    def entries(self) -> dict[str, Line2D]:
+        return self._schedulers | self._others
+
+
+def curves(axes: Axes, rows: Sequence[Row], legend: Legend, figure: str, x: str | None) -> None:
+    """A figure against the swept key. A variant that is not swept is a level line."""
+    key = next(key for row in rows for key in row["point"])
+
+    def value(row: Row) -> float:
+        return float(row[x] if x in row else row["point"][key])
+
+    swept = [row for row in rows if key in row["point"]]
+    places = _places(axes, sorted({value(row) for row in swept}))
+    series: dict[tuple[str, str], list[Row]] = {}
+    for row in rows:
+        if f"mean_{figure}" in row:
+            series.setdefault((row["scheduler"], row["variant"]), []).append(row)
+    for members in series.values():
+        if key in members[0]["point"]:
+            members.sort(key=value)
+            across = [places[value(row)] for row in members]
+        else:
+            across, members = [min(places.values()), max(places.values())], members[:1] * 2
+        means = [row[f"mean_{figure}"] for row in members]
+        intervals = [row[interval_key(figure)] for row in members]
+        _band(axes, across, means, intervals, legend.look(members[0]))
+    for name in THEORY_STYLES if figure == "sum_rate" else ():
+        known = {places[value(r)]: r["theory"][name] for r in swept if name in r.get("theory", {})}
+        if known:
+            axes.plot(*zip(*sorted(known.items()), strict=True), **legend.theory(name), zorder=3)
+    shown = x if x and x in swept[0] else key
+    axes.set(xlabel=AXIS_LABELS.get(shown, shown), ylabel=_label(rows, figure))
+    if figure == "bit_error_rate" and any(row.get("mean_bit_error_rate") for row in rows):
+        axes.set_yscale("log", nonpositive="mask")
+        _plain_numbers(axes.yaxis)
+
+
+def dots(axes: Axes, rows: Sequence[Row], legend: Legend, figure: str) -> None:
+    """One operating point: a labelled line for each scheduler."""
+    labels = []
+    for place, row in enumerate(rows):
+        labels.append(", ".join(filter(None, (style_of(row["scheduler"]).label, row["variant"]))))
+        if f"mean_{figure}" in row:
+            mean, interval = row[f"mean_{figure}"], row[interval_key(figure)]
+            look = legend.look(row, remember=False)
+            axes.errorbar(mean, place, xerr=interval, capsize=2, **look)
+            axes.annotate(
+                f"{mean:.4g}", (mean, place), (9, -2.5), textcoords="offset points", fontsize=7
+            )
+    axes.set_yticks(range(len(rows)), labels)
+    axes.set(xlabel=_label(rows, figure), ylim=(len(rows) - 0.5, -0.5))
+    axes.margins(x=0.15)
+
+
+def candidates(axes: Axes, rows: Sequence[Row], legend: Legend) -> None:
+    for row in rows:
+        if "mean_candidates" in row:
+            steps = range(1, len(row["mean_candidates"]) + 1)
+            _band(axes, steps, row["mean_candidates"], row["candidates_ci95"], legend.look(row))
+    axes.xaxis.set_major_locator(MaxNLocator(integer=True))
+    axes.set(xlabel="Scheduling step", ylabel="Candidates left (users)", ylim=(0, None))
+
+
+def rate_cdf(axes: Axes, rows: Sequence[Row], legend: Legend) -> None:
+    for row in rows:
+        if "user_rate_percentiles" in row:
+            shares = np.linspace(0, 1, 101)
+            axes.plot(row["user_rate_percentiles"], shares, markevery=(5, 10), **legend.look(row))
+    axes.set(xlabel="Rate of a scheduled user (bit/s/Hz)", ylabel="Cumulative share", ylim=(0, 1))
+
+
+def speed(axes: Axes, rows: Sequence[Row], legend: Legend) -> None:
+    for row in rows:
+        look = legend.look(row) | {"linestyle": ""}
+        look["markersize"] *= 1.4
+        axes.errorbar(row["ms_per_drop"], row["mean_sum_rate"], row["ci95"], capsize=2, **look)
+    axes.set(xscale="log", xlabel="Time per decision (ms)", ylabel=FIGURES["sum_rate"][1])
+    _plain_numbers(axes.xaxis)
+
+
+def _band(
+    axes: Axes,
+    across: Sequence[float],
+    means: Sequence[float],
+    intervals: Sequence[float | None],
+    look: dict[str, Any],
+) -> None:
+    centre, width = np.array(means), np.array([interval or 0 for interval in intervals])
+    axes.plot(across, centre, **look)
+    axes.fill_between(across, centre - width, centre + width, color=look["color"], alpha=0.2, lw=0)
+
+
+def _places(axes: Axes, values: list[float]) -> dict[float, float]:
+    """Where each value goes on the x axis. Infinity goes one step past the last finite one."""
+    finite = [value for value in values if np.isfinite(value)] or [0.0]
+    places = {value: value for value in values}
+    logarithmic = finite[0] > 0 and finite[-1] >= 30 * finite[0]
+    if logarithmic:
+        axes.set_xscale("log")
+        _plain_numbers(axes.xaxis)
+    if np.inf in places:
+        step = finite[-1] - finite[-2] if len(finite) > 1 else 1
+        places[np.inf] = finite[-1] * 2 if logarithmic else finite[-1] + step
+    if len(values) <= 12 or np.inf in places:
+        labels = ["∞" if value == np.inf else format_value(value) for value in values]
+        axes.set_xticks(list(places.values()), labels)
+    return places
+
+
+def _plain_numbers(axis: Any) -> None:
+    """The default labels of a logarithmic axis are math text, which is switched off."""
+    axis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:g}"))
+    axis.set_minor_formatter(NullFormatter())
+
+
+def _label(rows: Sequence[Row], figure: str) -> str:
+    row = next((row for row in rows if "mean_difference" in row), None)
+    if figure != "difference" or row is None:
+        return FIGURES[figure][1]
+    unit = "bit/s/Hz" if row["difference_in"] == "sum_rate" else "sum of ln throughputs"
+    return f"Difference from {style_of(row['reference']).label} ({unit})"

@@ -1,0 +1,96 @@
+"""Figures from result rows alone, so that any of them can be redrawn from its files."""
+
+import warnings
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import matplotlib as mpl
+from matplotlib.figure import Figure
+
+from mmlearn.errors import InputError, require_choice
+from mmlearn.evaluation import panels
+from mmlearn.evaluation.statistics import Row
+from mmlearn.evaluation.table import FIGURES
+from mmlearn.storage import atomic_write
+
+_KINDS = {"candidates": panels.candidates, "rate_cdf": panels.rate_cdf, "speed": panels.speed}
+_APPEARANCE: Any = {
+    "font.size": 9,
+    "axes.grid": True,
+    "axes.titlesize": 9,
+    "grid.alpha": 0.3,
+    "lines.linewidth": 1.2,
+    "pdf.fonttype": 42,
+    # A dollar sign in a user's label is a dollar sign.
+    "text.parse_math": False,
+}
+
+
+@dataclass(frozen=True, kw_only=True)
+class PlotSettings:
+    """The keys under `plot`, which conf/evaluate.yaml explains."""
+
+    name: str = "sum_rate"
+    title: str | None = None
+    kind: str = "means"
+    figures: Sequence[str] = ("sum_rate",)
+    x: str | None = None
+    theory: Sequence[str] = ()
+
+    def __post_init__(self) -> None:
+        require_choice("plot.kind", self.kind, ("means", *_KINDS))
+        if not isinstance(self.figures, list | tuple) or not self.figures:
+            raise InputError("plot.figures must be a list such as [sum_rate]")
+        for figure in self.figures:
+            require_choice("plot.figures", figure, FIGURES)
+        if self.x is not None:
+            require_choice("plot.x", self.x, ("feedback_bits",))
+        if not str(self.name) or Path(str(self.name)).name != str(self.name):
+            raise InputError(f"plot.name must be a file name with no folder, not {self.name!r}")
+
+
+def draw(rows: Sequence[Row], settings: PlotSettings, folder: Path) -> Path:
+    """Write the PNG and the PDF, and return the PNG's path."""
+    with mpl.rc_context(_APPEARANCE), warnings.catch_warnings():
+        # A label in a script that the font lacks still reaches the table and the CSV.
+        warnings.filterwarnings("ignore", "Glyph .* missing")
+        figure = build_figure(rows, settings)
+        for suffix in ("pdf", "png"):
+            path = folder / f"{settings.name}.{suffix}"
+            with atomic_write(path) as file:
+                figure.savefig(file, format=suffix, dpi=160, bbox_inches="tight")
+    return path
+
+
+def build_figure(rows: Sequence[Row], settings: PlotSettings) -> Figure:
+    """A panel for each figure, and for each part of a variant's label before " / "."""
+    groups: dict[str, list[Row]] = {}
+    for row in rows:
+        panel, _, line = (row.get("variant") or "").rpartition(" / ")
+        groups.setdefault(panel, []).append(row | {"variant": line})
+    shown = [f for f in settings.figures if any(f"mean_{f}" in row for row in rows)] or ["sum_rate"]
+    cells = [
+        (title, members, name)
+        for name in (shown if settings.kind == "means" else shown[:1])
+        for title, members in groups.items()
+    ]
+    columns = 2 if len(cells) == 4 else min(3, len(cells))
+    lines = -(-len(cells) // columns)
+    figure = Figure((1.6 + 3.9 * columns, 3.6 * lines), layout="constrained")
+    legend = panels.Legend(rows=[row for members in groups.values() for row in members])
+    for index, (title, members, name) in enumerate(cells):
+        axes = figure.add_subplot(lines, columns, index + 1)
+        axes.set_title(title)
+        if settings.kind != "means":
+            _KINDS[settings.kind](axes, members, legend)
+        elif any(row.get("point") for row in members):
+            panels.curves(axes, members, legend, name, settings.x)
+        else:
+            panels.dots(axes, members, legend, name)
+    if entries := legend.entries():
+        figure.legend(entries.values(), entries.keys(), loc="outside right center", frameon=False)
+    if settings.title:
+        figure.suptitle(str(settings.title), fontsize=9)
+    return figure

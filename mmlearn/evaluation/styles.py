@@ -1,0 +1,59 @@
+"""One colour, marker and label for each scheduler. The markers alone tell them apart in grey."""
+
+import zlib
+from typing import NamedTuple
+
+
+class Style(NamedTuple):
+    label: str
+    colour: str
+    marker: str
+
+
+_STYLES = {
+    "random": Style("Random", "#8c8c8c", "x"),
+    "round_robin": Style("Round robin", "#5c5c5c", "+"),
+    "rbf": Style("Random beamforming", "#a6761d", "1"),
+    "mbas": Style("mBAS", "#cc79a7", "v"),
+    "sus": Style("SUS", "#e69f00", "^"),
+    "chordal": Style("Chordal", "#009e73", "D"),
+    "css": Style("CSS", "#0072b2", "s"),
+    "greedy": Style("Greedy", "#000000", "o"),
+    "swap": Style("Swap", "#56b4e9", "p"),
+    "search": Style("Search", "#332288", "h"),
+    "exhaustive": Style("Exhaustive", "#44aa99", "8"),
+    "joint": Style("Joint", "#117733", "X"),
+    "formula": Style("Formula", "#999933", "<"),
+    "pointer": Style("Pointer", "#d55e00", "*"),
+    "pointer_search": Style("Pointer search", "#882255", "P"),
+    "bound": Style("Single-user bound", "#b0b0b0", "|"),
+}
+_SPARE_COLOURS = ("#6a3d9a", "#b15928", "#1b7f79", "#e31a1c", "#4d648d")
+_SPARE_MARKERS = (">", "d", "H", "2", "3", "4")
+
+LINE_STYLES = ("-", "--", ":", "-.", (0, (5, 1, 1, 1, 1, 1)), (0, (8, 3)))
+THEORY_STYLES = {
+    "proposition1": ("Proposition 1", "#d7191c", (0, (1, 1))),
+    "proposition2": ("Proposition 2", "#2c3e90", "-."),
+    "unquantised": ("No quantiser", "#777777", (0, (1, 2))),
+}
+AXIS_LABELS = {
+    "system.snr_db": "SNR (dB)",
+    "system.bits": "ADC resolution (bits)",
+    "system.rf_chains": "RF chains, N",
+    "system.antennas": "Antennas, M",
+    "system.users": "Candidate users, K",
+    "system.scheduled": "Scheduled users, S",
+    "system.subcarriers": "Subcarriers",
+    "channel.mean_paths": "Mean number of paths",
+    "csi.error_db": "Estimation error (dB)",
+    "csi.reported_beams": "Reported beams",
+    "feedback_bits": "Feedback per user (bits)",
+}
+
+
+def style_of(scheduler: str) -> Style:
+    """A user's scheduler gets a style from its name, so that it is the same in every plot."""
+    code = zlib.crc32(scheduler.encode())
+    colour, marker = (options[code % len(options)] for options in (_SPARE_COLOURS, _SPARE_MARKERS))
+    return _STYLES.get(scheduler, Style(scheduler, colour, marker))

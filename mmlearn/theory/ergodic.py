@@ -1,0 +1,51 @@
+"""Ergodic sum rates of chordal scheduling with one path a user and N = M: Propositions 1 and 2."""
+
+import math
+
+from scipy import special
+
+from mmlearn.system import System
+
+
+def unquantised_rate(system: System) -> float:
+    """S E[log2(1 + rho M |g|^2)] = (S / ln 2) exp(x) E1(x), with x = 1 / (rho M)."""
+    return system.scheduled * _mean_log2(system.snr * system.antennas)
+
+
+def quantisation_loss(system: System) -> float:
+    """What Proposition 1 adds to `unquantised_rate`: minus the same at x = 1 / (rho beta M)."""
+    return -system.scheduled * _mean_log2(system.snr * system.distortion * system.antennas)
+
+
+def aligned_rate(system: System) -> float:
+    """Proposition 1: the exact rate when every angle lies on the beam grid."""
+    return unquantised_rate(system) + quantisation_loss(system)
+
+
+def leakage_rate(system: System) -> float:
+    """Proposition 2: an approximate lower bound for arbitrary angles.
+
+    S (f((c1 + c2) / (1 + c3)) - f(c2 / (1 + c3))) with f(a) = E[log2(1 + a |g|^2)],
+    c1 = alpha rho M, c2 = rho beta M^2 F1 and c3 = rho beta M^2 (S - 1) F2.
+    """
+    first, second = fejer_integrals(system.antennas)
+    distortion = system.snr * system.distortion * system.antennas**2
+    signal = (1 - system.distortion) * system.snr * system.antennas
+    own, others = distortion * first, 1 + distortion * (system.scheduled - 1) * second
+    return system.scheduled * (_mean_log2((signal + own) / others) - _mean_log2(own / others))
+
+
+def fejer_integrals(antennas: int) -> tuple[float, float]:
+    """F1 = int_0^1 F^4 and F2 = (int_0^1 F^2)^2, for F = |sin(M pi d/2) / (M sin(pi d/2))|."""
+    return (2 * antennas**2 + 1) / (3 * antennas**3), 1 / antennas**2
+
+
+def _mean_log2(scale: float) -> float:
+    """E[log2(1 + scale |g|^2)] = exp(x) E1(x) / ln 2, with x = 1 / scale and |g|^2 ~ Exp(1)."""
+    if scale < 1e-12:
+        return scale / math.log(2)
+    x = 1 / scale
+    # exp(x) overflows in the many-bits limit, where Tricomi's U(1, 1, x) is the same product.
+    return float(math.exp(x) * special.exp1(x) if x < 500 else special.hyperu(1, 1, x)) / math.log(
+        2
+    )
