@@ -5,9 +5,10 @@ defaults:
   - override /csi: cqi
   - _self_
 
+start_from: perfect
 trainer:
-  max_steps: 3500
-  learning_rate: 0.01
+  max_steps: 3000
+  learning_rate: 0.003
 
 vary:
   csi:

@@ -16,12 +16,13 @@ from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
-from mmlearn.errors import InputError, require_integer
+from mmlearn.errors import InputError, require_choice, require_integer
 
 Config = dict[str, Any]
 
 _TEXT_OVERRIDE = re.compile(
-    r"(\+{0,2}(?:output_dir|channel\.path|channel\.variable|scheduler\.checkpoint)=)(.+)", re.DOTALL
+    r"(\+{0,2}(?:output_dir|start_from|channel\.path|channel\.variable|scheduler\.checkpoint)=)(.+)",
+    re.DOTALL,
 )
 
 
@@ -78,12 +79,14 @@ def recompose(overrides: Sequence[str]) -> Config:
     return _plain(hydra.compose(current.job.config_name, [*current.overrides.task, *overrides]))
 
 
+def group_options(group: str) -> list[str]:
+    """The names of a config group's files, the user's included."""
+    return GlobalHydra.instance().config_loader().get_group_options(group)
+
+
 def load_option(group: str, name: str, config: Config) -> Config:
     """One file of a config group, with its interpolations resolved against `config`."""
-    loader = GlobalHydra.instance().config_loader()
-    options = loader.get_group_options(group)
-    if name not in options:
-        raise InputError(f"there is no {group} {name!r}; choose from {', '.join(options)}")
+    require_choice(f"a {group} name", name, group_options(group))
     node = hydra.compose(f"{group}/{name}")[group]
     return _plain(OmegaConf.create(config | {group: OmegaConf.to_container(node)})[group])
 

@@ -80,10 +80,11 @@ def _system(config: Config, channels: Channels) -> System:
 def build_schedulers(config: Config) -> dict[str, Scheduler]:
     """One scheduler, or a set. A set passes each key that it holds to the members that have it."""
     node = dict(config["scheduler"])
+    names = [*_names("names", node.pop("names", [])), *_names("extra", node.pop("extra", []))]
     if "_target_" in node:
+        # One scheduler chosen on the command line replaces a preset's list.
         name = HydraConfig.get().runtime.choices["scheduler"]
         return {name: _scheduler(name, node)}
-    names = [*_names("names", node.pop("names", [])), *_names("extra", node.pop("extra", []))]
     shared = {key: value for key, value in node.items() if value is not None}
     members = {name: load_option("scheduler", name, config) for name in names}
     for key in shared:

@@ -3,7 +3,7 @@
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 
-from mmlearn.cli.app import Config, launch, recompose
+from mmlearn.cli.app import Config, group_options, launch, recompose
 from mmlearn.cli.build import ScenarioBuilder, build_schedulers, construct
 from mmlearn.cli.folder import claim
 from mmlearn.errors import InputError, require_choice, require_number
@@ -16,6 +16,7 @@ from mmlearn.evaluation.table import format_table
 
 def evaluate(config: Config, folder: Path) -> None:
     plot = construct("plot", PlotSettings, config["plot"])
+    require_choice("reference", config["reference"], group_options("scheduler"))
     builder = ScenarioBuilder()
     # Every point is built and checked before the first one runs.
     points = list(_points(config, builder))

@@ -13,7 +13,7 @@ from mmlearn.evaluation.results import versions
 from mmlearn.policy.checkpoint import read_checkpoint
 from mmlearn.policy.network import Architecture
 from mmlearn.training.batches import Mixture
-from mmlearn.training.run import TrainingRun
+from mmlearn.training.run import TrainingRun, initial_network
 from mmlearn.training.settings import TrainerSettings
 
 
@@ -26,9 +26,10 @@ def train(config: Config, folder: Path) -> None:
     # Drops are drawn on the CPU, and Lightning moves them to each rank's device.
     scenario = builder(config, device="cpu")
     settings = construct("trainer", TrainerSettings, config["trainer"])
+    architecture = construct("policy", Architecture, config["policy"] | {"csi": scenario.csi.name})
     run = TrainingRun(
         Mixture(scenario, config["vary"], config["weighted_share"]),
-        construct("policy", Architecture, config["policy"] | {"csi": scenario.csi.name}),
+        initial_network(architecture, config["seed"], config["start_from"]),
         instantiate("loss", config["loss"]),
         settings,
         folder,

@@ -30,29 +30,30 @@ def write_checkpoint(entries: dict[str, Any], path: Path) -> None:
         torch.save(entries, file)
 
 
-def read_checkpoint(path: str | Path) -> dict[str, Any]:
+def read_checkpoint(path: str | Path, key: str = "checkpoint") -> dict[str, Any]:
+    """`key` is the setting that an error message names."""
     path = Path(path).expanduser()
     if not path.is_file():
-        raise InputError(f"scheduler.checkpoint: there is no file {path}")
+        raise InputError(f"{key}: there is no file {path}")
     try:
         entries = torch.load(path, map_location="cpu", weights_only=True)
     except Exception:  # A damaged archive can fail in any layer of the reader.
         raise InputError(
-            f"scheduler.checkpoint: {path} is cut off, or holds more than tensors and plain values"
+            f"{key}: {path} is cut off, or holds more than tensors and plain values"
         ) from None
     if not isinstance(entries, dict) or not {"format", "architecture", "policy"} <= entries.keys():
-        raise InputError(f"scheduler.checkpoint: {path} is not an mmlearn checkpoint")
+        raise InputError(f"{key}: {path} is not an mmlearn checkpoint")
     if entries["format"] != FORMAT:
         raise InputError(
-            f"scheduler.checkpoint: {path} has format {entries['format']}, and this release "
+            f"{key}: {path} has format {entries['format']}, and this release "
             f"reads format {FORMAT}. Upgrade mmlearn-scheduling."
         )
     return entries
 
 
-def load_policy(path: str | Path) -> tuple[PointerNetwork, dict[str, Any]]:
+def load_policy(path: str | Path, key: str) -> tuple[PointerNetwork, dict[str, Any]]:
     """The network, rebuilt from the file alone and loaded strictly, and how it was trained."""
-    entries = read_checkpoint(path)
+    entries = read_checkpoint(path, key)
     try:
         network = PointerNetwork(Architecture(**entries["architecture"]))
         network.to(next(iter(entries["policy"].values())).dtype)
@@ -60,7 +61,7 @@ def load_policy(path: str | Path) -> tuple[PointerNetwork, dict[str, Any]]:
     except (TypeError, RuntimeError, StopIteration) as error:
         reason = " ".join(str(error).split())
         raise InputError(
-            f"scheduler.checkpoint: the weights in {path} do not fit its architecture: {reason}"
+            f"{key}: the weights in {path} do not fit its architecture: {reason}"
         ) from None
     return network.eval(), entries.get("training", {})
 

@@ -33,7 +33,8 @@ class Pointer(Scheduler):
 
     def __init__(self, checkpoint: str | Path | None = None, csi: str = "perfect") -> None:
         self.checkpoint = None if checkpoint is None else str(checkpoint)
-        self.network, training = load_policy(self.checkpoint or shipped_checkpoint(csi))
+        path = self.checkpoint or shipped_checkpoint(csi)
+        self.network, training = load_policy(path, "scheduler.checkpoint")
         self.trained_on = training.get("data")
         self.needs = NEEDS[self.network.architecture.csi]
 

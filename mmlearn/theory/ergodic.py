@@ -42,10 +42,7 @@ def fejer_integrals(antennas: int) -> tuple[float, float]:
 
 def _mean_log2(scale: float) -> float:
     """E[log2(1 + scale |g|^2)] = exp(x) E1(x) / ln 2, with x = 1 / scale and |g|^2 ~ Exp(1)."""
-    if scale < 1e-12:
-        return scale / math.log(2)
-    x = 1 / scale
-    # exp(x) overflows in the many-bits limit, where Tricomi's U(1, 1, x) is the same product.
-    return float(math.exp(x) * special.exp1(x) if x < 500 else special.hyperu(1, 1, x)) / math.log(
-        2
-    )
+    if scale > 1 / 500:
+        return math.exp(1 / scale) * float(special.exp1(1 / scale)) / math.log(2)
+    # exp(x) overflows in the many-bits limit. There the asymptotic series is exact to rounding.
+    return scale * sum(math.factorial(n) * (-scale) ** n for n in range(10)) / math.log(2)

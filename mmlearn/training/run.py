@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Mapping
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -12,6 +13,8 @@ from lightning.pytorch.loggers import TensorBoardLogger
 from mmlearn.errors import InputError
 from mmlearn.evaluation.runner import Outcome, run
 from mmlearn.evaluation.tuning import default_tuning_drops, tune
+from mmlearn.policy.checkpoint import load_policy, shipped_checkpoint
+from mmlearn.policy.inputs import HINTS, NEEDS
 from mmlearn.policy.network import Architecture, PointerNetwork
 from mmlearn.scheduler import Scheduler
 from mmlearn.training.batches import Mixture
@@ -22,21 +25,37 @@ from mmlearn.training.module import PolicyModule
 from mmlearn.training.settings import TrainerSettings
 
 
+def initial_network(
+    architecture: Architecture, seed: int, start_from: str | None
+) -> PointerNetwork:
+    """Fresh weights, or those of a checkpoint: a path, or the csi name of a shipped one."""
+    network = PointerNetwork(architecture, seed)
+    if start_from is not None:
+        path = shipped_checkpoint(start_from) if start_from in NEEDS else str(start_from)
+        earlier, _ = load_policy(path, "start_from")
+        if replace(earlier.architecture, csi=architecture.csi) != architecture:
+            raise InputError(f"start_from has {earlier.architecture}, which policy does not match")
+        network.load_state_dict(earlier.state_dict())
+        if earlier.architecture.csi != architecture.csi:
+            # The hints mean something else for each kind of CSI, so begin by ignoring them.
+            network.encoder.embed.weight.data[:, -HINTS:] = 0
+    return network
+
+
 class TrainingRun:
     """Checks its arguments when built, and writes nothing before `fit`."""
 
     def __init__(
         self,
         mixture: Mixture,
-        architecture: Architecture,
+        network: PointerNetwork,
         loss: Loss,
         settings: TrainerSettings,
         folder: Path,
         device: str,
         provenance: dict[str, Any],
     ) -> None:
-        source = mixture.base.source
-        self._network = PointerNetwork(architecture, source.seed).to(source.dtype)
+        self._network = network.to(mixture.base.source.dtype).train()
         self._loss, self._settings = loss, settings
         self._data = DropsModule(mixture, settings)
         self._last = folder / "checkpoints" / "last.ckpt"

@@ -1,0 +1,51 @@
+"""Small systems and channels that many tests share."""
+
+import json
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+import torch
+
+from mmlearn import DropSource, GeometricChannels, System
+from mmlearn.phy import take_users, user_rates
+
+ROOT = Path(__file__).parents[1]
+FIXTURES = ROOT / "tests" / "fixtures"
+RAY_TRACED = ROOT.parent / "shared" / "data" / "Channels_B_16_U_16_Ch_100.mat"
+CASES = [json.loads(line) for line in (FIXTURES / "cases.jsonl").read_text().splitlines()]
+SMALL = System(antennas=16, rf_chains=8, users=14, scheduled=4)
+SMALL_OVERRIDES = [
+    "system.antennas=16",
+    "system.rf_chains=8",
+    "system.users=14",
+    "system.scheduled=4",
+]
+
+
+def small_source(channels=None, beams="random", seed=0, precision="double", **changes):
+    system = replace(SMALL, **changes)
+    return DropSource(system, channels or GeometricChannels(), beams, seed, precision)
+
+
+def gaussian(seed, *shape):
+    rng = np.random.default_rng(seed)
+    return (rng.standard_normal(shape) + 1j * rng.standard_normal(shape)) / np.sqrt(2)
+
+
+def case_channel(case):
+    return np.array(case["h_real"]) + 1j * np.array(case["h_imag"])
+
+
+def sum_rates(drops, users, system):
+    channel = take_users(drops.channel, users)
+    return user_rates(channel, system.snr, system.distortion, system.receiver).sum(-1)
+
+
+def unpadded(users):
+    return [user for user in users.tolist() if user >= 0]
+
+
+def random_weights(drops, seed=0):
+    shape = drops.channel.shape[:2]
+    return torch.from_numpy(np.exp(np.random.default_rng(seed).standard_normal(shape)))
