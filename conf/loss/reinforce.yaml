@@ -1,2 +1,2 @@
 _target_: mmlearn.training.losses.Reinforce
-entropy_bonus: 0.03
+entropy_bonus: 0.15  # falls linearly to zero

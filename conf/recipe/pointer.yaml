@@ -1,9 +1,8 @@
 # @package _global_
 # The shipped weights for csi=perfect. K of 20 and 2,000 and N of 16 and 128 are kept for testing.
 trainer:
-  max_steps: 14000
+  max_steps: 16000
   validate_every: 500
-  learning_rate: 0.007
 
 weighted_share: 0.2
 vary:

@@ -7,6 +7,7 @@ defaults:
 
 trainer:
   max_steps: 3500
-  learning_rate: 0.01
+loss:
+  entropy_bonus: 0.02  # unseen fading dominates the reward here, so less is needed
 
 references: [chordal, formula]

@@ -8,7 +8,9 @@ defaults:
 start_from: perfect
 trainer:
   max_steps: 3000
-  learning_rate: 0.003
+  learning_rate: 0.002
+loss:
+  entropy_bonus: 0.05
 
 vary:
   csi:

@@ -33,7 +33,7 @@ class Samples(NamedTuple):
 
 @dataclass(frozen=True, kw_only=True)
 class Loss(ABC):
-    """`entropy_bonus` times the entropy is subtracted, which keeps the policy exploring."""
+    """`entropy_bonus` rewards entropy to keep the policy exploring, and falls linearly to zero."""
 
     entropy_bonus: float = 0.0
 

@@ -51,7 +51,8 @@ class PolicyModule(LightningModule):
         log_probabilities = torch.stack(rollout.logits, 2).log_softmax(-1)
         samples = Samples(rollout, log_probabilities, noise, batch.reward(rollout.users))
         entropy = samples.entropy
-        loss = self._loss(samples, batch) - self._loss.entropy_bonus * entropy
+        bonus = self._loss.entropy_bonus * (1 - self.global_step / self._settings.max_steps)
+        loss = self._loss(samples, batch) - bonus * entropy
         figures = {"reward": samples.reward.mean(), "loss": loss, "entropy": entropy}
         self.log_dict({f"train/{name}": value for name, value in figures.items()}, batch_size=1)
         return loss
