@@ -13,7 +13,7 @@ defaults:
   - override hydra/job_logging: none
   - override hydra/hydra_logging: none
 
-output_dir: outputs/evaluate/${now:%Y-%m-%d_%H-%M-%S}
+output_dir: outputs/evaluate/${now:%Y-%m-%d_%H-%M-%S_%f}
 drops: null  # 1,000, or all of a file's
 tuning_drops: null  # 128, or fewer where a drop has several slots or subcarriers
 reference: greedy  # paired differences are taken from this scheduler

@@ -13,7 +13,7 @@ defaults:
   - override hydra/job_logging: none
   - override hydra/hydra_logging: none
 
-output_dir: outputs/train/${now:%Y-%m-%d_%H-%M-%S}
+output_dir: outputs/train/${now:%Y-%m-%d_%H-%M-%S_%f}
 start_from: null  # weights to begin with: a checkpoint, or the csi name of a shipped one
 references: [css, greedy]  # logged beside the validation rate
 vary: {}  # lists of values to draw from for each batch; see recipe/pointer.yaml

@@ -1,5 +1,5 @@
 _target_: mmlearn.GeometricChannels
 mean_paths: 3  # 0 gives every user one path
 aligned: false
-snr_spread_db: 0  # the range of the users' long-term SNRs
+snr_spread_db: ${oc.select:_snr_spread_db,0}  # the range of the users' long-term SNRs
 max_delay: 4  # in samples; matters with several subcarriers

@@ -3,9 +3,6 @@
 defaults:
   - override /fairness: proportional
 
-drops: 32
-channel:
-  snr_spread_db: 20
 scheduler:
   names: [round_robin, random, mbas, sus, css, greedy, formula, pointer]
 plot:

@@ -9,6 +9,7 @@ from typing import Any, cast
 
 import hydra
 import torch
+import yaml
 from hydra.core.global_hydra import GlobalHydra
 from hydra.core.hydra_config import HydraConfig
 from hydra.errors import HydraException
@@ -87,7 +88,11 @@ def group_options(group: str) -> list[str]:
 def load_option(group: str, name: str, config: Config) -> Config:
     """One file of a config group, with its interpolations resolved against `config`."""
     require_choice(f"a {group} name", name, group_options(group))
-    node = hydra.compose(f"{group}/{name}")[group]
+    try:
+        node = hydra.compose(f"{group}/{name}")[group]
+    except (UnicodeError, yaml.YAMLError) as error:
+        reason = " ".join(str(error).split())
+        raise InputError(f"{group}/{name}.yaml is not YAML in UTF-8: {reason}") from None
     return _plain(OmegaConf.create(config | {group: OmegaConf.to_container(node)})[group])
 
 

@@ -59,7 +59,7 @@ class ScenarioBuilder:
             precision=config["precision"],
             device=device or config["device"],
         )
-        nodes = {group: config[group] for group in ("fairness", "scoring") if group in config}
+        nodes = {key: node for key, node in config.items() if key in ("fairness", "scoring")}
         # csi.name is there for the schedulers' files to refer to.
         nodes["csi"] = {key: value for key, value in config["csi"].items() if key != "name"}
         return Scenario(source, **{key: instantiate(key, node) for key, node in nodes.items()})

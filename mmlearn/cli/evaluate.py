@@ -29,8 +29,7 @@ def evaluate(config: Config, folder: Path) -> None:
     if claim(folder, config):
         done = len({row["arrays"] for row in saved_rows(folder)})
         print(f"{folder} holds {done} of this run's {len(points)} points; those are not run again.")
-    for note in notes:
-        print(note, flush=True)
+    print(f"output_dir={folder}", *notes, sep="\n", flush=True)
     run_points(points, folder, config, notes)
     rows = saved_rows(folder)
     print(format_table(rows))

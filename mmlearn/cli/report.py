@@ -55,7 +55,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
 
 
 def _find(paths: Sequence[Path]) -> dict[str, dict[str, Any]]:
-    documents = {}
+    documents: dict[str, dict[str, Any]] = {}
     for path in paths:
         if path.is_dir() and not (path / "results.json").exists():
             files = sorted(path.rglob("results.json"), key=lambda file: (len(str(file)), file))

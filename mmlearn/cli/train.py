@@ -56,6 +56,7 @@ def train(config: Config, folder: Path) -> None:
                 print(f"{folder} holds this run, finished. Nothing was trained.")
                 return
             print(f"Resuming the run in {folder} from step {done}.")
+        print(f"output_dir={folder}")
         print(f"Watch it with: tensorboard --logdir '{folder / 'tensorboard'}'", flush=True)
         references = run.reference_rates(schedulers)
     with warnings.catch_warnings():

@@ -169,7 +169,8 @@ def _walk(value: Any, name: str, matlab: bool) -> Iterator[tuple[str, StoredArra
         children = enumerate(value)
     elif isinstance(value, np.ndarray | np.void):
         if value.dtype.kind in "cfiu":
-            yield name, StoredArray(value.shape, value.dtype.kind == "c", value.__getitem__, matlab)
+            fetch: Any = value.__getitem__
+            yield name, StoredArray(value.shape, value.dtype.kind == "c", fetch, matlab)
         elif isinstance(value, np.void):
             children = ((field, value[field]) for field in value.dtype.names or ())
         elif value.dtype.kind in "OV" and value.size == 1:

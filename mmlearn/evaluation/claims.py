@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from mmlearn.evaluation.results import read_results
-from mmlearn.evaluation.statistics import mean_interval
+from mmlearn.evaluation.statistics import mean_interval, percent_of
 from mmlearn.evaluation.table import format_mean, format_value
 
 _COMPARISONS = ("fig2a", "fig2b", "fig3a", "fig3b")
@@ -157,10 +157,8 @@ def _above_zero(sample: Sample, differences: np.ndarray) -> Check:
 def _share(
     sample: Sample, rates: np.ndarray, base: np.ndarray | float, low: float, high: float
 ) -> Check:
-    """The ratio of the means in percent, linearised so that its interval is the paired one."""
-    ratio = rates.mean() / np.mean(base)
-    percent = 100 * (ratio + (rates - ratio * base) / np.mean(base))
-    return Check(sample.figure, sample.place, percent, bool(low <= 100 * ratio <= high))
+    percent = percent_of(rates, base)
+    return Check(sample.figure, sample.place, percent, bool(low <= percent.mean() <= high))
 
 
 def _steps(samples: Sequence[Sample], sign: int) -> list[Check]:

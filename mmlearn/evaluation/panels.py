@@ -116,8 +116,8 @@ def rate_cdf(axes: Axes, rows: Sequence[Row], legend: Legend) -> None:
 
 def speed(axes: Axes, rows: Sequence[Row], legend: Legend) -> None:
     for row in rows:
-        look = legend.look(row) | {"linestyle": ""}
-        look["markersize"] *= 1.4
+        look = legend.look(row)
+        look.update(linestyle="", markersize=1.4 * look["markersize"])
         axes.errorbar(row["ms_per_drop"], row["mean_sum_rate"], row["ci95"], capsize=2, **look)
     axes.set(xscale="log", xlabel="Time per decision (ms)", ylabel=FIGURES["sum_rate"][1])
     _plain_numbers(axes.xaxis)

@@ -113,7 +113,7 @@ def _finite(value: Any) -> Any:
 def _csv(rows: Sequence[Row]) -> str:
     flat_rows = []
     for row in rows:
-        flat = {}
+        flat: Row = {}
         for key, value in row.items():
             if isinstance(value, Mapping):
                 prefix = "" if key == "point" else f"{key}."

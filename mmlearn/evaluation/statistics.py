@@ -21,6 +21,15 @@ def mean_interval(values: np.ndarray) -> tuple[float, float | None]:
     return float(values.mean()), float(half_width)
 
 
+def percent_of(values: np.ndarray, base: np.ndarray | float) -> np.ndarray:
+    """Per-drop numbers whose mean is 100 mean(values) / mean(base), and whose interval is paired.
+
+    This is the ratio linearised about the means: the delta method.
+    """
+    ratio = values.mean() / np.mean(base)
+    return 100 * (ratio + (values - ratio * base) / np.mean(base))
+
+
 def summarise(outcome: Outcome, reference: Outcome | None, objective: str) -> Row:
     """Means with intervals. The paired difference from `reference` is in the `objective`."""
     row: Row = {"drops": outcome.drops}

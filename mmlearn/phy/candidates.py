@@ -80,8 +80,10 @@ class CandidateRates:
 
         # The floor is the candidate's private dimension, as in `zero_forcing`.
         floor = ridge(residual.dtype) ** 2
-        own_noise = weighted.mul_(residual).sum(1, keepdim=True).add_(floor)
-        own_energy = residual.square_().sum(1, keepdim=True).add_(floor)
+        real, imag = residual.unflatten(1, halves).unbind(1)
+        squares = real.mul_(real).addcmul_(imag, imag)
+        own_energy = squares.sum(1, keepdim=True).add_(floor)
+        own_noise = squares.mul_(noise).sum(1, keepdim=True).add_(floor)
         own_noise /= own_energy.square()
 
         cross.mul_(-2 / own_energy).addcmul_(coefficients, own_noise).mul_(coefficients)

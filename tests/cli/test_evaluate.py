@@ -61,6 +61,7 @@ def test_the_default_run_prints_a_table_and_writes_matching_files(evaluate, tmp_
         (["scheduler=exhaustive", "system.users=200"], "scheduler.max_sets"),
         (["scheduler=greedy", "csi=aoa"], "scheduler=greedy"),
         (["scheduler=joint", "system.subcarriers=2"], "scheduler=joint"),
+        (["scheduler=random", "system.antennas=20", "beams=subarray"], "beams=subarray"),
         (["csi=cqi", "csi.reported_beams=9"], "csi.reported_beams"),
         (["scoring=symbols", "system.bits=12"], "system.bits"),
         (["reference=gredy"], "reference"),
@@ -102,6 +103,22 @@ def test_files_give_their_sizes_and_leave_chordal_out(preset, axes, evaluate, tm
     assert [row["system"][key] for key in ("antennas", "rf_chains", "users")] == [8, 8, 9]
     assert row["drops"] == 6 and "dominant_beams" in row["parameters"]
     assert "chordal is left out: it needs the angles" in capsys.readouterr().out
+
+
+@pytest.mark.parametrize("choice", ["csi=aoa", "fairness=proportional"])
+def test_what_a_file_cannot_give_is_refused_by_name(choice, evaluate, refused, tmp_path):
+    np.save(tmp_path / "h.npy", gaussian(0, 16, 14, 6))
+    file = [f"channel.path={tmp_path / 'h.npy'}", "channel.axes=[antenna,user,drop]"]
+    assert choice in refused(evaluate, "channel=file", *file, choice)
+
+
+def test_partial_knowledge_fairness_mmse_and_wideband_combine(evaluate, tmp_path):
+    choices = ["csi=cqi", "fairness=proportional", "receiver=mmse", "system.subcarriers=2"]
+    small = ["fairness.slots=8", "scheduler.names=[greedy,pointer,random]"]
+    document = evaluate(*choices, *small, "scoring=symbols", "scoring.symbols=200")
+    greedy, pointer, random = (row["mean_sum_log_throughput"] for row in document["results"])
+    assert min(greedy, pointer) > random and document["config"]["channel"]["snr_spread_db"] == 20
+    assert np.load(tmp_path / "run/drops.npz")["pointer.users"].shape == (6, 8, 2, 4)
 
 
 def test_an_interrupted_sweep_keeps_its_points_and_resumes(evaluate, tmp_path, monkeypatch):
@@ -157,10 +174,10 @@ def test_a_figure_is_redrawn_from_its_result_file(evaluate, tmp_path):
 
 
 def test_a_label_that_looks_like_a_formula_stays_text(evaluate, tmp_path):
-    document = evaluate("scheduler=random", "experiment=fig4b", "sweep.values=[1]")
+    document = evaluate("scheduler=random", "+variants={-2+3:[]}")
     with (tmp_path / "run/results.csv").open(newline="") as file:
-        assert next(csv.DictReader(file))["variant"] == "'-10 dB / aligned"
-    assert document["results"][0]["variant"] == "-10 dB / aligned"
+        assert next(csv.DictReader(file))["variant"] == "'-2+3"
+    assert document["results"][0]["variant"] == "-2+3"
 
 
 @pytest.mark.parametrize("launcher", ["basic", "joblib", "submitit_local"])

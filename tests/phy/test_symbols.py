@@ -57,19 +57,24 @@ def test_bit_error_rate_in_white_noise(order, snr):
 
 
 @pytest.mark.parametrize(
-    "bits, losses",
-    [(1, {"sus": 1.5, "css": 2.2, "greedy": 2.4}), (3, {"sus": 0.7, "css": 1.0, "greedy": 1.2})],
+    "bits, reference",
+    [
+        (1, {"sus": (20.7, 19.2), "css": (25.1, 22.9), "greedy": (26.3, 23.9)}),
+        (3, {"sus": (61.7, 61.0), "css": (66.7, 65.7), "greedy": (67.4, 66.2)}),
+    ],
 )
-def test_a_real_quantiser_loses_what_the_reference_found(bits, losses):
-    schedulers = {"sus": SUS(), "css": CSS(), "greedy": Greedy()}
+def test_aqnm_and_a_real_quantiser_give_the_reference_rates(bits, reference):
+    """The reference has 64 other drops and a coarse tuning, which epsilon = 0.3 stands in for."""
+    schedulers = {"sus": SUS(0.3), "css": CSS(0.3, math.inf), "greedy": Greedy()}
     source = DropSource(System(bits=bits))
-    real, model = (
-        compare(schedulers, scenario, drops=32, tuning_drops=24).rows
-        for scenario in (Scenario(source, scoring=SymbolScoring()), Scenario(source))
+    model, real = (
+        compare(schedulers, scenario, drops=64).rows
+        for scenario in (Scenario(source), Scenario(source, scoring=SymbolScoring()))
     )
-    for measured, modelled in zip(real, model, strict=True):
-        loss = modelled["mean_sum_rate"] - measured["mean_sum_rate"]
-        assert loss == pytest.approx(losses[measured["scheduler"]], abs=0.35)
+    for rows in zip(model, real, strict=True):
+        rates, expected = [row["mean_sum_rate"] for row in rows], reference[rows[0]["scheduler"]]
+        assert rates == pytest.approx(expected, abs=0.4)
+        assert rates[0] - rates[1] == pytest.approx(expected[0] - expected[1], abs=0.25)
 
 
 def test_wideband_noise_follows_the_band_average_in_a_time_domain_link():

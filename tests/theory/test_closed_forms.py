@@ -23,7 +23,7 @@ def over_fading(sinr):
     def integrand(u):
         return math.log1p(sinr(math.exp(u))) / math.log(2) * math.exp(u - math.exp(u))
 
-    return 12 * integrate.quad(integrand, -50, 5, limit=200, epsrel=1e-10)[0]
+    return 12 * integrate.quad(integrand, -50, 5, limit=200, epsabs=0, epsrel=1e-10)[0]
 
 
 @pytest.mark.parametrize(

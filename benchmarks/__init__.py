@@ -1,0 +1,1 @@
+"""Measurements for the docs. Run each from the project's root, on an otherwise idle machine."""

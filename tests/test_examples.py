@@ -1,0 +1,52 @@
+"""The examples, and every Python block of the README and the docs."""
+
+import re
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+from scipy.io import savemat
+
+from mmlearn import read_results
+from tests.helpers import ROOT, gaussian, small_source
+
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+BLOCKS = [
+    pytest.param(code, id=f"{page.stem}-{index}")
+    for page in PAGES
+    for index, code in enumerate(re.findall(r"```python\n(.*?)```", page.read_text("utf-8"), re.S))
+]
+
+
+@pytest.mark.parametrize("code", BLOCKS)
+def test_a_python_block_runs_and_prints_numbers(code, tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    savemat("H.mat", {"H": gaussian(0, 16, 16, 10)})
+    exec(code, {"__name__": "example"})
+    printed = capsys.readouterr().out
+    assert re.search(r"\d", printed) and "nan" not in printed
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.stem)
+def test_links_lead_somewhere(page):
+    targets = re.findall(r"\]\((?!http)([^)#]+)", page.read_text("utf-8"))
+    assert [target for target in targets if not (page.parent / target).exists()] == []
+
+
+def test_a_scheduler_from_outside_joins_the_comparison(evaluate, tmp_path, monkeypatch):
+    monkeypatch.setattr(sys, "path", sys.path.copy())
+    chosen = ["scheduler.names=[greedy]", "scheduler.extra=[strongest]"]
+    rows = evaluate(f"--config-dir={ROOT / 'examples/conf'}", *chosen)["results"]
+    assert [row["scheduler"] for row in rows] == ["greedy", "strongest"]
+    energy = np.linalg.norm(small_source().draw(range(6)).channel, axis=-1)
+    assert (
+        np.load(tmp_path / "run/drops.npz")["strongest.users"] == np.argsort(-energy)[:, :4]
+    ).all()
+
+
+def test_every_scheduler_runs_on_sionnas_umi_channels(tmp_path):
+    pytest.importorskip("sionna")
+    subprocess.run([sys.executable, ROOT / "examples/sionna_umi.py", tmp_path, "8"], check=True)
+    rates = {row["scheduler"]: row["mean_sum_rate"] for row in read_results(tmp_path)["results"]}
+    assert len(rates) == 11 and min(rates["greedy"], rates["pointer"]) > rates["random"]

@@ -1,0 +1,59 @@
+"""Files of format 1 must open in every later release. Never regenerate these fixtures."""
+
+import numpy as np
+import pytest
+import torch
+
+from mmlearn import Drops, InputError, Pointer, System, read_results
+from mmlearn.cli import report
+from tests.helpers import CASES, FIXTURES, case_channel, small_source
+
+VERSION_1 = FIXTURES / "format1"
+
+
+@pytest.mark.parametrize("name", ["best", "last"])
+def test_a_version_1_checkpoint_still_makes_its_picks(name):
+    channel = torch.from_numpy(np.stack([case_channel(case) for case in CASES]))
+    system = System(users=16, rf_chains=8, scheduled=6, bits=1, snr_db=20)
+    picks = Pointer(VERSION_1 / f"{name}.ckpt")(Drops(channel=channel), system)
+    assert picks.tolist() == np.loadtxt(VERSION_1 / "picks.txt", dtype=int).tolist()
+
+
+def test_a_version_1_result_still_opens_and_draws(tmp_path, capsys):
+    rows, arrays = read_results(VERSION_1)["results"], np.load(VERSION_1 / "drops.npz")
+    report.main([str(VERSION_1), "--output", str(tmp_path)])
+    printed = capsys.readouterr().out
+    for row in rows:
+        assert arrays[f"{row['scheduler']}.sum_rate"].mean() == pytest.approx(row["mean_sum_rate"])
+        assert f"{row['mean_sum_rate']:.2f}" in printed
+    assert (tmp_path / "sum_rate.png").exists()
+
+
+def test_a_seed_still_gives_the_drops_of_that_result(evaluate):
+    stored = next(r for r in read_results(VERSION_1)["results"] if r["scheduler"] == "greedy")
+    (row,) = evaluate("scheduler=greedy")["results"]
+    assert row["mean_sum_rate"] == pytest.approx(stored["mean_sum_rate"], abs=1e-4)
+
+
+@pytest.mark.parametrize(
+    "change, message",
+    [
+        (lambda entries: entries.update(format=2), "format 2"),
+        (lambda entries: entries["policy"].popitem(), "Missing key"),
+        (lambda entries: entries["architecture"].update(width=8), "do not fit"),
+        (lambda entries: entries.pop("architecture"), "not an mmlearn checkpoint"),
+        (lambda entries: entries.update(source=small_source()), "more than tensors"),
+    ],
+)
+def test_a_checkpoint_loads_strictly(change, message, tmp_path):
+    entries = torch.load(VERSION_1 / "best.ckpt", weights_only=True)
+    change(entries)
+    torch.save(entries, tmp_path / "changed.ckpt")
+    with pytest.raises(InputError, match=message):
+        Pointer(tmp_path / "changed.ckpt")
+
+
+def test_a_result_of_a_later_format_is_refused(tmp_path):
+    (tmp_path / "results.json").write_text('{"format": 2, "config": {}, "results": []}')
+    with pytest.raises(InputError, match="format 2"):
+        read_results(tmp_path)
