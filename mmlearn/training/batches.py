@@ -31,18 +31,21 @@ class Batch:
     def to(self, device: torch.device) -> "Batch":
         return Batch(self.channel.to(device), self.known.to(device), self.system)
 
-    def reward(self, users: Tensor, channel: Tensor | None = None) -> Tensor:
-        """The weighted sum rate [drops, samples] of users [drops, samples, S].
+    def reward(self, users: Tensor) -> Tensor:
+        """The weighted sum rate [drops, samples] of users [drops, samples, S]."""
+        return self.weighted_rates(users).sum(-1)
 
-        `channel` [drops, samples, S, N] stands in for theirs, to let a gradient through.
-        """
-        if channel is None:
-            channel = take_users(self.channel, users)
-        by_drop = channel.unflatten(0, (-1, self.system.subcarriers))
-        rates = AQNMScoring().score(by_drop, self.known, self.system).rates.flatten(0, 1)
-        if "weights" in self.known:
-            rates = rates * take_users(self.known.weights, users)
-        return rates.sum(-1)
+    def weighted_rates(
+        self, users: Tensor, amplitudes: Tensor | None = None, receiver: str | None = None
+    ) -> Tensor:
+        """Of each of users [drops, samples, picks]. `amplitudes`, alike, scale their channels."""
+        channel = take_users(self.channel, users)
+        if amplitudes is not None:
+            channel = channel * amplitudes[..., None]
+        system = replace(self.system, receiver=receiver or self.system.receiver)
+        by_drop = channel.unflatten(0, (-1, system.subcarriers))
+        rates = AQNMScoring().score(by_drop, self.known, system).rates.flatten(0, 1)
+        return rates * take_users(self.known.weights, users) if "weights" in self.known else rates
 
 
 class Setting(NamedTuple):

@@ -61,10 +61,11 @@ class Imitation(Loss):
 
 @dataclass(frozen=True, kw_only=True)
 class Relaxed(Loss):
-    """-R, differentiated through the rate by straight-through Gumbel-softmax.
+    """Minus a relaxed sum rate, differentiated through the rate function.
 
-    Forward, each place holds the sampled user's channel. Backward, it holds the mixture of all
-    the candidates' channels under softmax((logits + noise) / `temperature`).
+    Summing softmax((logits + noise) / `temperature`) over the steps gives each user a gate x in
+    [0, 1]. The 2S users with the widest gates all send, with power x, and the objective is
+    sum_k x_k r_k. ZF would null a user however faint, so r is the MMSE rate, which is smooth in x.
     """
 
     temperature: float = 1.0
@@ -76,11 +77,11 @@ class Relaxed(Loss):
     def __call__(self, samples: Samples, batch: Batch) -> Tensor:
         rollout = samples.rollout
         soft = ((samples.log_probabilities + samples.noise) / self.temperature).softmax(-1)
-        nudge = (soft - soft.detach())[..., :-1].flatten(1, 2)
-        candidates = take_users(batch.channel, rollout.shortlist)
-        chosen = take_users(batch.channel, rollout.users)
-        mixed = chosen + (nudge.to(candidates.dtype) @ candidates).view_as(chosen)
-        return -batch.reward(rollout.users, mixed).mean() / _spread(samples)
+        gates = soft[..., :-1].sum(2).clamp(1e-6, 1)
+        gates, places = gates.topk(min(2 * batch.system.scheduled, gates.shape[-1]))
+        users = take_users(rollout.shortlist, places)
+        rates = batch.weighted_rates(users, gates.sqrt(), "mmse")
+        return -(gates * rates).sum(-1).mean() / _spread(samples)
 
 
 def _spread(samples: Samples) -> Tensor:
