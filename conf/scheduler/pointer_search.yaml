@@ -2,5 +2,5 @@ _target_: mmlearn.PointerSearch
 checkpoint: null  # null is the shipped one for this csi
 csi: ${csi.name}
 samples: 8
-temperature: 1
-polish: 1  # rounds of exchanges; 0 for none
+temperature: 2
+polish: 2  # rounds of exchanges; 0 for none

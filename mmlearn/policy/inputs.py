@@ -1,5 +1,6 @@
 """From what the base station knows to what the policy reads, for each kind of CSI."""
 
+import math
 from typing import NamedTuple
 
 import torch
@@ -17,6 +18,7 @@ NEEDS = {
     "cqi": ("channel",),
     "noisy": ("channel", "error_variance"),
 }
+USES = ("weights", "beams")
 
 
 class PolicyInputs(NamedTuple):
@@ -38,7 +40,7 @@ def policy_inputs(drops: Drops, system: System, csi: str) -> PolicyInputs:
     else:
         channel = drops.channel
         if csi == "cqi":
-            hints = _report_hints(channel)
+            channel, hints = _from_reports(drops, system)
         elif csi == "noisy":
             hints = _error_hints(channel, drops.error_variance)
         else:
@@ -70,12 +72,27 @@ def _from_angles(drops: Drops, system: System) -> tuple[Tensor, Tensor]:
     return channel, torch.stack([diversity, strongest.view(shape)], -1)
 
 
-def _report_hints(channel: Tensor) -> Tensor:
-    """How many beams were reported, and the weakest: no unreported beam is stronger."""
+def _from_reports(drops: Drops, system: System) -> tuple[Tensor, Tensor]:
+    """The reports, with the leakage to be expected on the unreported beams around them.
+
+    A path off the grid leaks about 0.3 / d of its amplitude to a beam d away, with a sign that
+    is unknown, and no unreported beam is as strong as the weakest reported. The hints are that
+    weakest power, and the leakage beside it.
+    """
+    channel = drops.channel
     gain = power(channel)
     reported = gain > 0
-    weakest = gain.masked_fill(~reported, 1e3).amin(-1).clamp_min(1e-3)
-    return torch.stack([reported.sum(-1).to(gain.dtype).log1p(), weakest.log() / 2], -1)
+    weakest = gain.masked_fill(~reported, 1e3).amin(-1, keepdim=True).clamp_min(1e-3)
+    leakage = torch.zeros_like(channel)
+    if "beams" in drops:
+        apart = (drops.beams[:, :, None] - drops.beams[:, None]).to(gain.dtype)
+        slope = math.pi / system.antennas
+        kernel = (0.3 * slope / torch.tan(slope * apart)).masked_fill(apart == 0, 0)
+        # In quadrature, so that it neither adds to nor cancels another user's report.
+        leakage = (channel @ (1j * kernel)).masked_fill(reported, 0)
+        leakage = leakage * (1 + 2 * power(leakage) / weakest).rsqrt()
+    share = power(leakage).sum(-1, keepdim=True) / weakest
+    return channel + leakage, torch.cat([weakest.log() / 2, 2 * share.sqrt()], -1)
 
 
 def _error_hints(channel: Tensor, variance: Tensor) -> Tensor:

@@ -11,7 +11,7 @@ from mmlearn.phy.candidates import CandidateRates
 from mmlearn.phy.local_search import exchange
 from mmlearn.phy.tensors import take_users
 from mmlearn.policy.checkpoint import load_policy, shipped_checkpoint
-from mmlearn.policy.inputs import NEEDS, policy_inputs
+from mmlearn.policy.inputs import NEEDS, USES, policy_inputs
 from mmlearn.policy.network import Rollout, decode, gumbel
 from mmlearn.policy.shortlist import make_shortlist, shortlist_size
 from mmlearn.policy.state import Step
@@ -29,7 +29,7 @@ class Pointer(Scheduler):
     checkpoint: a file from training, or None for the shipped weights for `csi`.
     """
 
-    uses = ("weights",)
+    uses = USES
 
     def __init__(self, checkpoint: str | Path | None = None, csi: str = "perfect") -> None:
         self.checkpoint = None if checkpoint is None else str(checkpoint)
@@ -62,8 +62,8 @@ class PointerSearch(Pointer):
         checkpoint: str | Path | None = None,
         csi: str = "perfect",
         samples: int = 8,
-        temperature: float = 1.0,
-        polish: int = 1,
+        temperature: float = 2.0,
+        polish: int = 2,
     ) -> None:
         require_integer("scheduler.samples", samples)
         require_number("scheduler.temperature", temperature, 0, 100)
@@ -95,7 +95,7 @@ class PointerSearch(Pointer):
 class Formula(Scheduler):
     """The policy with no network: the highest estimated gain at each step, while it is positive."""
 
-    uses = ("weights",)
+    uses = USES
 
     def __init__(self, csi: str = "perfect") -> None:
         require_choice("csi", csi, NEEDS)
