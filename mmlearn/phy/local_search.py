@@ -15,12 +15,15 @@ def extend_greedily(
 
     barred: bool [drops, K], users to pass over unless nobody else is left.
     """
-    while users.shape[1] < scheduled:
-        totals = rates.with_each(users)
+    growing = rates.start(users)
+    while True:
+        totals = growing.with_each()
         if barred is not None:
             totals = totals.masked_fill(barred & (totals > -math.inf), -1)
-        users = torch.cat([users, totals.argmax(1, keepdim=True)], 1)
-    return users
+        best = totals.argmax(1, keepdim=True)
+        if growing.users.shape[1] + 1 >= scheduled:
+            return torch.cat([growing.users, best], 1)
+        growing.add(best)
 
 
 def exchange(
@@ -41,7 +44,7 @@ def exchange(
         place = step % places
         current = users[active]
         rest = torch.cat([current[:, :place], current[:, place + 1 :]], 1)
-        best, choice = rates.with_each(rest).max(1)
+        best, choice = rates.start(rest).with_each().max(1)
         if allow_fewer:
             without = rates.of(rest)
             choice = choice.masked_fill(without > best, -1)

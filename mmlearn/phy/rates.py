@@ -75,13 +75,17 @@ def zero_forcing(unit: Tensor) -> tuple[Tensor, Tensor, Tensor]:
 
     Each user also gets a private dimension of height `ridge`, so the solve never fails. Also
     returns `penalty` [..., users], the noise picked up there (negligible unless the user is
-    dependent), and `separable`, false if under (10 ridge)^2 of its energy is its own.
+    dependent), and whether each user `is_separable`.
     """
-    height = ridge(unit.real.dtype)
-    inverse = _ridge_inverse(unit, height)
+    inverse = _ridge_inverse(unit, ridge(unit.real.dtype))
     gain = power(inverse)
     beams = unit.shape[-1]
-    return inverse[..., :beams], gain[..., beams:].sum(-1), gain.sum(-1) < (10 * height) ** -2
+    return inverse[..., :beams], gain[..., beams:].sum(-1), is_separable(gain.sum(-1))
+
+
+def is_separable(combiner_energy: Tensor) -> Tensor:
+    """Whether a user has over (10 ridge)^2 of its energy to itself: that share is 1 / |w|^2."""
+    return combiner_energy < (10 * ridge(combiner_energy.dtype)) ** -2
 
 
 def ridge(dtype: torch.dtype) -> float:

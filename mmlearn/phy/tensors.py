@@ -6,7 +6,8 @@ from torch import Tensor
 
 def power(values: Tensor) -> Tensor:
     """|x|^2 of each element of a complex tensor."""
-    real, imag = torch.view_as_real(values.resolve_conj()).square().unbind(-1)
+    parts = torch.view_as_real(values.resolve_conj())
+    real, imag = (parts * parts).unbind(-1)
     return real + imag
 
 

@@ -20,7 +20,8 @@ from mmlearn.system import System
 
 
 def _batch_size(system: System, samples: int = 1) -> int:
-    return max(1, 12_288 // (shortlist_size(system.users, system.scheduled) * samples))
+    """Samples share their drop's channels, so each weighs about half a drop in the cache."""
+    return max(1, 2 * 24_576 // (shortlist_size(system.users, system.scheduled) * (1 + samples)))
 
 
 class Pointer(Scheduler):
@@ -75,7 +76,7 @@ class PointerSearch(Pointer):
         self.needs = tuple(dict.fromkeys(("channel", *self.needs)))
 
     def batch_size(self, system: System) -> int:
-        return 2 * _batch_size(system, min(self.samples, 4) if self.samples < 32 else self.samples)
+        return _batch_size(system, self.samples)
 
     def schedule(self, drops: Drops, system: System) -> Tensor:
         count = shortlist_size(system.users, system.scheduled)

@@ -41,8 +41,7 @@ def shortlist_size(users: int, scheduled: int) -> int:
 def make_shortlist(inputs: PolicyInputs, distortion: float, scheduled: int) -> Shortlist:
     """Every feature is a sum or a maximum over beams, so their order and number do not matter."""
     drops, count, beams, _ = inputs.received.shape
-    real, imag = inputs.received.unbind(-1)
-    gains = torch.addcmul(real * real, imag, imag)
+    gains = torch.add(*(inputs.received * inputs.received).unbind(-1))
     energy = gains.sum(-1)
     profiles = gains.div_(energy.clamp_min(_TINY)[..., None])
     concentration = torch.linalg.vector_norm(profiles, dim=-1).square()

@@ -64,7 +64,7 @@ class DecodingState:
         """
         shortlist, done = self.shortlist, self._done
         residual = self._residual.clamp_min(_LEAST_RESIDUAL)
-        own = (shortlist.signal[:, None] * residual).div_(self._noise).add_(1).log_()
+        own = (shortlist.signal[:, None] * residual).div_(self._noise).log1p_()
         growths = own.new_zeros(STEP_FEATURES, *own.shape)
         gain = own * shortlist.weights[:, None]
         if done:
@@ -82,8 +82,8 @@ class DecodingState:
                 signal, torch.addcmul(noise_now, self._overlaps[:done], shortlist.load[:, None])
             )
             before = (weights * torch.log1p(signal / noise_now)).sum(0)
-            nulled = torch.div(sinr, amplification.add_(1)).add_(1).log_().mul_(weights).sum(0)
-            loaded = sinr.add_(1).log_().mul_(weights).sum(0)
+            nulled = torch.div(sinr, amplification.add_(1)).log1p_().mul_(weights).sum(0)
+            loaded = sinr.log1p_().mul_(weights).sum(0)
             growths[4] = before - loaded
             growths[5] = loaded - nulled
             gain += nulled.sub_(before)
@@ -92,7 +92,7 @@ class DecodingState:
         best = (gain + barrier).amax(-1, keepdim=True)
         growths[6] = best - gain
         # The good candidates differ near zero, where the logarithm keeps the detail.
-        growths[:7].clamp_(0, 20).mul_(8).add_(1).log_()
+        growths[:7].clamp_(0, 20).mul_(8).log1p_()
         growths[7] = own.div_(3)
         growths[8] = gain.clamp(-3, 9).div_(3)
         growths[9] = 1

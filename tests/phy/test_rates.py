@@ -94,6 +94,15 @@ def test_path_loss_and_power_cancel_in_single_precision():
     torch.testing.assert_close(user_rates(channel * 1e-12, 4e24, 0.1), user_rates(channel, 4, 0.1))
 
 
+def both_ways(rates, chosen):
+    """The set solved at once, and grown a user at a time."""
+    grown = rates.start(torch.zeros(1, 0, dtype=torch.int64))
+    for user in chosen:
+        if user >= 0:
+            grown.add(torch.tensor([[user]]))
+    return rates.start(torch.tensor([chosen], dtype=torch.int64)), grown
+
+
 @receivers
 @pytest.mark.parametrize("chosen", [[], [2], [5, -1, 0], [1, 2, 3, 4]])
 def test_every_candidate_at_once_equals_one_at_a_time(receiver, chosen):
@@ -108,18 +117,20 @@ def test_every_candidate_at_once_equals_one_at_a_time(receiver, chosen):
         else literal.sum_rate(channel, [*present, k], 30, 0.1175, literal.RATES[receiver], weights)
         for k in range(9)
     ]
-    totals = rates.with_each(torch.tensor([chosen], dtype=torch.int64))
-    np.testing.assert_allclose(totals[0], expected, atol=1e-9)
+    for growing in both_ways(rates, chosen):
+        np.testing.assert_allclose(growing.with_each()[0], expected, atol=1e-9)
 
 
 @precisions
-def test_dependent_candidates_score_as_the_rate_function_scores_them(dtype):
-    channel = torch.from_numpy(gaussian(6, 1, 6, 5)).to(dtype)
+@pytest.mark.parametrize("chosen", [[0, 1, 2], [0, 4, 3, 1]])
+def test_dependent_users_score_as_the_rate_function_scores_them(dtype, chosen):
+    channel = torch.from_numpy(gaussian(6, 1, 7, 5)).to(dtype)
     channel[0, 3], channel[0, 4], channel[0, 5] = channel[0, 0], 0, channel[0, 0] + channel[0, 1]
     rates = CandidateRates(channel, 4, 0.03454)
-    sets = torch.tensor([[[0, 1, 2, k] for k in (3, 4, 5)]])
-    totals = rates.with_each(torch.tensor([[0, 1, 2]]))[:, 3:]
-    torch.testing.assert_close(totals, rates.of(sets), atol=5e-3, rtol=0)
+    others = sorted(set(range(7)) - set(chosen))
+    expected = rates.of(torch.tensor([[[*chosen, k] for k in others]]))
+    for growing in both_ways(rates, chosen):
+        torch.testing.assert_close(growing.with_each()[:, others], expected, atol=5e-3, rtol=0)
 
 
 def test_rates_stay_on_the_device_of_their_input():
