@@ -1,6 +1,6 @@
 _target_: mmlearn.PointerSearch
 checkpoint: null  # null is the shipped one for this csi
 csi: ${csi.name}
-samples: 8
+samples: 4
 temperature: 2
 polish: 2  # rounds of exchanges; 0 for none

@@ -62,7 +62,7 @@ class PointerSearch(Pointer):
         self,
         checkpoint: str | Path | None = None,
         csi: str = "perfect",
-        samples: int = 8,
+        samples: int = 4,
         temperature: float = 2.0,
         polish: int = 2,
     ) -> None:
