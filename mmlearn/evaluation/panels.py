@@ -6,11 +6,11 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
-from matplotlib.ticker import FuncFormatter, MaxNLocator, NullFormatter
+from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullFormatter
 
 from mmlearn.evaluation.statistics import Row, interval_key
 from mmlearn.evaluation.styles import AXIS_LABELS, LINE_STYLES, THEORY_STYLES, style_of
-from mmlearn.evaluation.table import FIGURES, format_value
+from mmlearn.evaluation.table import FIGURES, format_mean, format_value
 
 
 class Legend:
@@ -82,19 +82,19 @@ def curves(axes: Axes, rows: Sequence[Row], legend: Legend, figure: str, x: str 
 
 def dots(axes: Axes, rows: Sequence[Row], legend: Legend, figure: str) -> None:
     """One operating point: a labelled line for each scheduler."""
-    labels = []
+    labels, notes = [], []
     for place, row in enumerate(rows):
         labels.append(", ".join(filter(None, (style_of(row["scheduler"]).label, row["variant"]))))
         if f"mean_{figure}" in row:
             mean, interval = row[f"mean_{figure}"], row[interval_key(figure)]
             look = legend.look(row, remember=False)
             axes.errorbar(mean, place, xerr=interval, capsize=2, **look)
-            axes.annotate(
-                f"{mean:.4g}", (mean, place), (9, -2.5), textcoords="offset points", fontsize=7
-            )
+            notes.append((place, format_mean(mean, interval)))
     axes.set_yticks(range(len(rows)), labels)
     axes.set(xlabel=_label(rows, figure), ylim=(len(rows) - 0.5, -0.5))
-    axes.margins(x=0.15)
+    axes.margins(x=0.08)
+    for place, text in notes:
+        axes.text(1.02, place, text, transform=axes.get_yaxis_transform(), fontsize=7, va="center")
 
 
 def candidates(axes: Axes, rows: Sequence[Row], legend: Legend) -> None:
@@ -154,6 +154,7 @@ def _places(axes: Axes, values: list[float]) -> dict[float, float]:
 
 def _plain_numbers(axis: Any) -> None:
     """The default labels of a logarithmic axis are math text, which is switched off."""
+    axis.set_major_locator(LogLocator(subs=(1, 2, 5)))
     axis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:g}"))
     axis.set_minor_formatter(NullFormatter())
 

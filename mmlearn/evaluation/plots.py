@@ -69,6 +69,9 @@ def build_figure(rows: Sequence[Row], settings: PlotSettings) -> Figure:
     groups: dict[str, list[Row]] = {}
     for row in rows:
         panel, _, line = (row.get("variant") or "").rpartition(" / ")
+        if settings.kind == "speed":
+            # It draws no lines, so only a panel can tell variants apart.
+            panel, line = row.get("variant") or "", ""
         groups.setdefault(panel, []).append(row | {"variant": line})
     shown = [f for f in settings.figures if any(f"mean_{f}" in row for row in rows)] or ["sum_rate"]
     cells = [

@@ -35,9 +35,9 @@ class Decoder(nn.Module):
         # Progress is the same for every candidate, so it folds into the bias.
         of_step, of_progress = self.from_step.weight.tensor_split([STEP_FEATURES - 1], 1)
         weight = torch.cat([of_step, self.from_step.bias + of_progress @ progress[:, None]], 1)
-        hidden = (weight @ step.features.flatten(1)).unflatten(1, step.gain.shape)
-        hidden = self.hidden(hidden.add_(embeddings).relu_()).relu_()
-        correction = self.correction(hidden)[0]
+        embeddings = embeddings.expand(-1, *step.gain.shape).flatten(1)
+        hidden = torch.addmm(embeddings, weight, step.features.flatten(1)).relu_()
+        correction = self.correction(self.hidden(hidden).relu_()).view_as(step.gain)
 
         best = step.best.clamp(-3, 9)[None] / 3
         context = torch.cat([best, progress.view(-1, 1, 1, 1).expand(-1, *step.best.shape)])

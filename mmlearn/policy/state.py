@@ -118,7 +118,7 @@ class DecodingState:
         energy = residual.square().sum(-1, keepdim=True).clamp_min(_LEAST_RESIDUAL / 2)
         combiner = residual / energy
         pair = torch.cat([combiner, _times_j(combiner)], 1)
-        real, imag = (pair @ shortlist.directions.mT).chunk(2, 1)
+        real, imag = (shortlist.directions @ pair.mT).mT.contiguous().chunk(2, 1)
         earlier[0].addcmul_(own[0], real, value=-1).addcmul_(own[1], imag)
         earlier[1].addcmul_(own[0], imag, value=-1).addcmul_(own[1], real, value=-1)
         self._coefficients[0, done] = real
