@@ -37,6 +37,11 @@ def evaluate(config: Config, folder: Path) -> None:
     print(f"Plot: {draw(rows, plot, folder)}")
 
 
+def check(config: Config, folder: Path) -> None:
+    """Refuse bad settings at any point, and run nothing."""
+    list(_points(config, ScenarioBuilder()))
+
+
 def _points(config: Config, builder: ScenarioBuilder) -> Iterator[Point]:
     if not isinstance(config["variants"], dict):
         raise InputError("variants must map each label to a list of overrides")
