@@ -67,14 +67,6 @@ def judge(folder: Path) -> list[Claim]:
     figures = {name: _load(folder / name) for name in _COMPARISONS}
     points = [sample for samples in figures.values() for sample in samples]
     aligned, arbitrary = (_load(folder / "fig4a", variant) for variant in ("aligned", "arbitrary"))
-    leakage = [
-        _above_zero(leaky, leaky.rates["chordal"] - exact.rates["chordal"])
-        for name in ("fig4a", "fig5")
-        for exact, leaky in zip(
-            _load(folder / name, "aligned"), _load(folder / name, "arbitrary"), strict=True
-        )
-        if leaky.value >= 0
-    ]
     return [
         Claim(
             "CSS is close to greedy",
@@ -116,7 +108,10 @@ def judge(folder: Path) -> list[Claim]:
             "simulation as % of it is 100 to 110",
             [_share(s, s.rates["chordal"], s.theory["proposition2"], 100, 110) for s in arbitrary],
         ),
-        Claim("Leakage helps from 0 dB up", "arbitrary minus aligned is above 0", leakage),
+        _leakage("with one path", folder / "fig4a", "chordal"),
+        # The paper does not name the scheduler of its figure 5.
+        _leakage("chordal, with several paths", folder / "fig5", "chordal"),
+        _leakage("CSS, with several paths", folder / "fig5", "css"),
     ]
 
 
@@ -142,6 +137,17 @@ def _load(folder: Path, variant: str | None = None) -> list[Sample]:
         place = _UNITS[key].format(format_value(value))
         samples.append(Sample(folder.name, place, float(value), rates, row["theory"]))
     return sorted(samples, key=lambda sample: sample.value)
+
+
+def _leakage(case: str, folder: Path, scheduler: str) -> Claim:
+    checks = [
+        _above_zero(leaky, leaky.rates[scheduler] - exact.rates[scheduler])
+        for exact, leaky in zip(_load(folder, "aligned"), _load(folder, "arbitrary"), strict=True)
+        if leaky.value >= 0
+    ]
+    return Claim(
+        f"Leakage helps {case}", "from 0 dB up, arbitrary minus aligned is above 0", checks
+    )
 
 
 def _gap(sample: Sample) -> np.ndarray:

@@ -27,10 +27,14 @@ def test_verdicts_follow_the_numbers(tmp_path):
     write_figure(tmp_path / "fig3a", "system.rf_chains", {None: {16: point(53)}})
     write_figure(tmp_path / "fig3b", "system.bits", {None: {1: point(59), 2: point(59.9)}})
     for name in ("fig4a", "fig5"):
-        series = {"aligned": {0: {"chordal": 50.1}}, "arbitrary": {0: {"chordal": 55}}}
+        series = {
+            "aligned": {0: {"chordal": 50.1, "css": 60}},
+            "arbitrary": {0: {"chordal": 55, "css": 59}},
+        }
         write_figure(tmp_path / name, "system.snr_db", series)
     claims = judge(tmp_path)
     assert [claim.verdict.split()[0] for claim in claims] == [
-        *("partly", "partly", "holds", "fails", "holds", "fails", "holds", "fails", "holds")
+        *("partly", "partly", "holds", "fails", "holds", "fails", "holds", "fails"),
+        *("holds", "holds", "fails"),
     ]
     assert claims[1].exceptions == "fig3a: N=16" and "partly (6 of 7)" in claims_table(claims)
