@@ -9,5 +9,8 @@ scheduler:
 sweep:
   key: csi.error_db
   values: [-20, -10, -5, 0, 5]
+variants:
+  raw estimate: []
+  denoised: [csi.denoise=true]
 plot:
   name: noisy

@@ -10,6 +10,7 @@ import torch
 from mmlearn.data.source import DropSource
 from mmlearn.drops import Drops
 from mmlearn.errors import InputError, require_integer, require_number
+from mmlearn.phy.denoising import denoised
 from mmlearn.phy.feedback import feedback_bits, reported_channel
 from mmlearn.system import System
 
@@ -91,13 +92,19 @@ class ReportedCSI(_PartialCSI):
 
 @dataclass(frozen=True, kw_only=True)
 class NoisyCSI(_PartialCSI):
-    """The channel plus CN(0, 10^(error_db / 10)) on each element, whose mean power is 1."""
+    """The channel plus CN(0, 10^(error_db / 10)) on each element, whose mean power is 1.
+
+    denoise: give every scheduler the posterior mean under a sparse prior instead.
+    """
 
     name: ClassVar[str] = "noisy"
     error_db: float = -10
+    denoise: bool = False
 
     def __post_init__(self) -> None:
         require_number("csi.error_db", self.error_db, -100, 100)
+        if not isinstance(self.denoise, bool):
+            raise InputError(f"csi.denoise must be true or false, not {self.denoise!r}")
 
     def observe(self, drops: Drops) -> Drops:
         channel = drops.channel
@@ -105,7 +112,9 @@ class NoisyCSI(_PartialCSI):
         shape = (*channel.shape[1:], 2)
         normal = np.stack([rng.standard_normal(shape) for rng in drops.generators(_ERROR_STREAM)])
         error = torch.view_as_complex(torch.from_numpy(normal)).to(channel.dtype).to(drops.device)
-        return drops.only(("beams",)).replace(
-            channel=channel + math.sqrt(variance / 2) * error,
-            error_variance=channel.real.new_full((len(drops),), variance),
-        )
+        estimate = channel + math.sqrt(variance / 2) * error
+        remaining = channel.real.new_full((len(drops),), variance)
+        if self.denoise:
+            estimate, uncertainty = denoised(estimate, variance)
+            remaining = uncertainty.mean((1, 2))
+        return drops.only(("beams",)).replace(channel=estimate, error_variance=remaining)

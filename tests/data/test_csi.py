@@ -1,9 +1,11 @@
+import numpy as np
 import pytest
 import torch
 
 from baselines import CSS, Chordal, Greedy, Joint
 from mmlearn import (
     AngleCSI,
+    DropSource,
     Formula,
     InputError,
     NoisyCSI,
@@ -12,6 +14,7 @@ from mmlearn import (
     Scenario,
     compare,
 )
+from mmlearn.phy.denoising import PRIOR_PROBABILITIES, PRIOR_VARIANCES
 from tests.helpers import gaussian, small_source, sum_rates
 
 
@@ -45,6 +48,24 @@ def test_a_noisy_estimate_has_the_stated_error_whatever_the_channel():
     other = drops.replace(channel=torch.from_numpy(gaussian(0, 200, 14, 8)))
     torch.testing.assert_close(csi.observe(other).channel - other.channel, error)
     assert not any(name in csi.observe(drops) for name in ("beamspace", "angles", "paths"))
+
+
+@pytest.mark.parametrize("error_db", [-10, 0, 5])
+def test_denoising_lowers_the_error_of_geometric_channels(error_db):
+    drops = DropSource().draw(range(10))
+    raw, known = (NoisyCSI(error_db=error_db, denoise=on).observe(drops) for on in (False, True))
+    before, after = ((d.channel - drops.channel).abs().square().mean() for d in (raw, known))
+    assert after < 0.8 * before
+
+
+def test_a_denoised_estimate_states_its_error_where_the_prior_holds():
+    drops = DropSource(precision="double").draw(range(10))
+    shape = drops.channel.shape
+    variances = np.random.default_rng(1).choice(PRIOR_VARIANCES, shape, p=PRIOR_PROBABILITIES)
+    drops = drops.replace(channel=torch.from_numpy(gaussian(0, *shape) * variances**0.5))
+    known = NoisyCSI(error_db=0, denoise=True).observe(drops)
+    error = (known.channel - drops.channel).abs().square().mean().item()
+    assert known.error_variance.mean().item() == pytest.approx(error, rel=0.03)
 
 
 @pytest.mark.parametrize("csi", [ReportedCSI(reported_beams=1), NoisyCSI(error_db=5)])
