@@ -37,7 +37,7 @@ def test_links_lead_somewhere(page):
 def test_a_scheduler_from_outside_joins_the_comparison(evaluate, tmp_path, monkeypatch):
     monkeypatch.setattr(sys, "path", sys.path.copy())
     chosen = ["scheduler.names=[greedy]", "scheduler.extra=[strongest]"]
-    rows = evaluate(f"--config-dir={ROOT / 'examples/conf'}", *chosen)["results"]
+    rows = evaluate("--config-dir", str(ROOT / "examples/conf"), *chosen)["results"]
     assert [row["scheduler"] for row in rows] == ["greedy", "strongest"]
     energy = np.linalg.norm(small_source().draw(range(6)).channel, axis=-1)
     assert (

@@ -4,6 +4,7 @@ import re
 import sys
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
+from itertools import pairwise
 from pathlib import Path
 from typing import Any, cast
 
@@ -64,7 +65,7 @@ def launch(
             task(config, Path(folder).expanduser())
 
     original = sys.argv
-    given = original[1:] if arguments is None else arguments
+    given = _overrides_first(original[1:] if arguments is None else arguments)
     multirun = bool({"-m", "--multirun"} & set(given))
     # Hydra reads its arguments from nowhere else.
     sys.argv = [original[0], *(_quote_text(argument, multirun) for argument in given)]
@@ -98,6 +99,16 @@ def load_option(group: str, name: str, config: Config) -> Config:
 
 def _plain(config: DictConfig) -> Config:
     return cast(Config, OmegaConf.to_container(config, resolve=True, throw_on_missing=True))
+
+
+def _overrides_first(arguments: Sequence[str]) -> list[str]:
+    """Hydra refuses overrides that stand on both sides of a flag."""
+    overrides: list[str] = []
+    flags: list[str] = []
+    for previous, argument in pairwise(["", *arguments]):
+        is_override = previous not in ("--config-dir", "-cd") and re.match(r"~|[^-].*=", argument)
+        (overrides if is_override else flags).append(argument)
+    return overrides + flags
 
 
 def _quote_text(argument: str, multirun: bool) -> str:
