@@ -13,4 +13,4 @@ sweep:
   values: [1, 2, 3]
 plot:
   name: bit_errors
-  figures: [sum_rate, bit_error_rate]
+  figures: [sinr_db, bit_error_rate]

@@ -3,7 +3,7 @@
 defaults:
   - override /csi: cqi
 
-drops: 500
+drops: 3000  # the gap to greedy is a few hundredths
 scheduler:
   names: [mbas, sus, css, greedy, formula, pointer]
 sweep:

@@ -82,6 +82,8 @@ def curves(axes: Axes, rows: Sequence[Row], legend: Legend, figure: str, x: str 
 
 def dots(axes: Axes, rows: Sequence[Row], legend: Legend, figure: str) -> None:
     """One operating point: a labelled line for each scheduler."""
+    order = list(dict.fromkeys(row["scheduler"] for row in rows))
+    rows = sorted(rows, key=lambda row: order.index(row["scheduler"]))
     labels, notes = [], []
     for place, row in enumerate(rows):
         labels.append(", ".join(filter(None, (style_of(row["scheduler"]).label, row["variant"]))))

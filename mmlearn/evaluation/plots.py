@@ -81,7 +81,14 @@ def build_figure(rows: Sequence[Row], settings: PlotSettings) -> Figure:
     ]
     columns = 2 if len(cells) == 4 else min(3, len(cells))
     lines = -(-len(cells) // columns)
-    figure = Figure((1.6 + 3.9 * columns, 3.6 * lines), layout="constrained")
+    dotted = [
+        len(members)
+        for members in groups.values()
+        if settings.kind == "means" and not any(row.get("point") for row in members)
+    ]
+    height = max(3.6, 0.8 + 0.17 * max(dotted, default=0))
+    width = 4.6 if dotted else 3.9
+    figure = Figure((1.6 + width * columns, height * lines), layout="constrained")
     legend = panels.Legend(rows=[row for members in groups.values() for row in members])
     for index, (title, members, name) in enumerate(cells):
         axes = figure.add_subplot(lines, columns, index + 1)

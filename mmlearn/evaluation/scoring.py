@@ -54,7 +54,8 @@ class AQNMScoring:
 class SymbolScoring(AQNMScoring):
     """log2(1 + SINR) measured on `symbols` symbols a user, through a Lloyd-Max quantiser.
 
-    Every scheduler meets the same symbols and noise on a drop. QAM adds the bit error rate.
+    Every scheduler meets the same symbols and noise on a drop. QAM adds the bit error rate, and
+    caps the rate at the bits that a symbol holds.
     """
 
     modulation: str = "gaussian"
@@ -90,9 +91,11 @@ class SymbolScoring(AQNMScoring):
         )
         sinr, errors = measured.reshape(2, *channel.shape[:-1])
         per_user = {"sinr_db": 10 * sinr.clamp_min(1e-10).log10()}
-        if self.modulation in _QAM_ORDERS:
+        rates = torch.log1p(sinr) / math.log(2)
+        if order := _QAM_ORDERS.get(self.modulation):
             per_user["bit_error_rate"] = errors
-        return Score(torch.log1p(sinr) / math.log(2), per_user)
+            rates = rates.clamp_max(math.log2(order))
+        return Score(rates, per_user)
 
     def _send(self, channel: Tensor, seed: int, levels: Tensor | None, system: System) -> Tensor:
         """The SINR and bit error rate [2, F, S] over one channel [F, S, N]."""

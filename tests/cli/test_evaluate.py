@@ -196,7 +196,7 @@ def test_multiruns_merge_into_one_table(launcher, evaluate, tmp_path):
 @pytest.mark.parametrize("preset", sorted(p.stem for p in (ROOT / "conf/experiment").iterdir()))
 def test_every_preset_gives_its_figure(preset, evaluate, tmp_path):
     smaller = {"fig3a": ["sweep.values=[8]"], "fairness": ["fairness.slots=3"]}
-    unswept = ("candidates", "rate_cdf", "speed", "joint")
+    unswept = ("candidates", "rate_cdf", "speed", "joint", "quantiser")
     overrides = smaller.get(preset, [] if preset in unswept else ["sweep.values=[2]"])
     document = evaluate(f"experiment={preset}", "tuning_drops=1", *overrides)
     assert all(row["mean_sum_rate"] > 0 for row in document["results"])

@@ -56,6 +56,13 @@ def test_bit_error_rate_in_white_noise(order, snr):
     assert link.qam_bit_error_rate(received, indices, order) == pytest.approx(expected, rel=0.04)
 
 
+def test_qam_carries_no_more_than_its_symbols_hold():
+    scenario = Scenario(small_source(bits=5, snr_db=20), scoring=SymbolScoring(modulation="qpsk"))
+    result = compare({"greedy": Greedy()}, scenario, drops=4)
+    assert result.arrays["greedy.rates"].max() == 2 and result.rows[0]["mean_sinr_db"] > 10
+    assert result.rows[0]["mean_bit_error_rate"] < 1e-3
+
+
 @pytest.mark.parametrize(
     "bits, reference",
     [
