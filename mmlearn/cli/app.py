@@ -1,5 +1,6 @@
 """What the Hydra commands share: finding the configs, recomposing them, and reporting errors."""
 
+import io
 import re
 import sys
 from collections.abc import Callable, Iterator, Sequence
@@ -37,6 +38,9 @@ def config_folder() -> Path:
 @contextmanager
 def user_errors() -> Iterator[None]:
     """End with one message and no traceback where the cause is the user's input."""
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        # A batch job's locale may have no plus-minus sign, or lack the letters of a user's label.
+        sys.stdout.reconfigure(errors="backslashreplace")
     try:
         yield
     except (InputError, HydraException, OmegaConfBaseException, OSError) as error:

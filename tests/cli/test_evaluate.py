@@ -1,5 +1,6 @@
 import csv
 import json
+import os
 import subprocess
 import sys
 
@@ -79,7 +80,8 @@ def test_impossible_settings_get_one_line_before_any_work(
 def test_the_script_runs_without_warnings_and_fails_without_a_traceback(tmp_path):
     def run(*overrides):
         command = [sys.executable, ROOT / "evaluate.py", *SMALL_OVERRIDES, *overrides]
-        return subprocess.run(command, cwd=tmp_path, capture_output=True, text=True)
+        ascii_only = os.environ | {"PYTHONIOENCODING": "ascii"}
+        return subprocess.run(command, cwd=tmp_path, capture_output=True, text=True, env=ascii_only)
 
     bad = run("system.bits=0")
     assert bad.returncode == 2 and bad.stderr.count("\n") == 1 and not list(tmp_path.iterdir())
