@@ -26,6 +26,11 @@ def require_number(
         raise InputError(f"{key} must be between {minimum:g} and {maximum:g}, not {value!r}")
 
 
+def require_boolean(key: str, value: object) -> None:
+    if not isinstance(value, bool):
+        raise InputError(f"{key} must be true or false, not {value!r}")
+
+
 def require_choice(key: str, value: object, choices: Collection[str]) -> None:
     if not isinstance(value, str) or value not in choices:
         raise InputError(f"{key} must be one of {', '.join(choices)}, not {value!r}")

@@ -9,7 +9,7 @@ import torch
 
 from mmlearn.data.source import DropSource
 from mmlearn.drops import Drops
-from mmlearn.errors import InputError, require_integer, require_number
+from mmlearn.errors import InputError, require_boolean, require_integer, require_number
 from mmlearn.phy.denoising import denoised
 from mmlearn.phy.feedback import feedback_bits, reported_channel
 from mmlearn.system import System
@@ -103,8 +103,7 @@ class NoisyCSI(_PartialCSI):
 
     def __post_init__(self) -> None:
         require_number("csi.error_db", self.error_db, -100, 100)
-        if not isinstance(self.denoise, bool):
-            raise InputError(f"csi.denoise must be true or false, not {self.denoise!r}")
+        require_boolean("csi.denoise", self.denoise)
 
     def observe(self, drops: Drops) -> Drops:
         channel = drops.channel

@@ -9,7 +9,7 @@ import torch
 
 from mmlearn.data.channels import Channels, DropKey, Stream
 from mmlearn.drops import Drops
-from mmlearn.errors import InputError, require_integer, require_number
+from mmlearn.errors import require_boolean, require_integer, require_number
 from mmlearn.phy.array import beam_angles, nearest_beam
 from mmlearn.phy.channel import beamspace_channel, subcarrier_gains
 from mmlearn.system import System
@@ -33,8 +33,7 @@ class GeometricChannels(Channels):
         require_number("channel.mean_paths", self.mean_paths, 0, 100)
         require_number("channel.snr_spread_db", self.snr_spread_db, 0, 100)
         require_integer("channel.max_delay", self.max_delay, 0)
-        if not isinstance(self.aligned, bool):
-            raise InputError(f"channel.aligned must be true or false, not {self.aligned!r}")
+        require_boolean("channel.aligned", self.aligned)
 
     @property
     def has_slots(self) -> bool:

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor, nn
 
-from mmlearn.errors import InputError, require_choice, require_integer
+from mmlearn.errors import require_boolean, require_choice, require_integer
 from mmlearn.policy.decoder import Decoder
 from mmlearn.policy.encoder import Encoder
 from mmlearn.policy.inputs import NEEDS, PolicyInputs
@@ -26,8 +26,7 @@ class Architecture:
     def __post_init__(self) -> None:
         require_integer("policy.width", self.width, 2)
         require_choice("csi", self.csi, NEEDS)
-        if not isinstance(self.attention, bool):
-            raise InputError(f"policy.attention must be true or false, not {self.attention!r}")
+        require_boolean("policy.attention", self.attention)
 
 
 class Rollout(NamedTuple):
