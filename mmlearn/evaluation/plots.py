@@ -81,12 +81,12 @@ def build_figure(rows: Sequence[Row], settings: PlotSettings) -> Figure:
     ]
     columns = 2 if len(cells) == 4 else min(3, len(cells))
     lines = -(-len(cells) // columns)
-    dotted = [
-        len(members)
-        for members in groups.values()
+    dotted = {
+        title: len(members)
+        for title, members in groups.items()
         if settings.kind == "means" and not any(row.get("point") for row in members)
-    ]
-    height = max(3.6, 0.8 + 0.17 * max(dotted, default=0))
+    }
+    height = max(3.6, 0.8 + 0.17 * max(dotted.values(), default=0))
     width = 4.6 if dotted else 3.9
     figure = Figure((1.6 + width * columns, height * lines), layout="constrained")
     legend = panels.Legend(rows=[row for members in groups.values() for row in members])
@@ -95,10 +95,10 @@ def build_figure(rows: Sequence[Row], settings: PlotSettings) -> Figure:
         axes.set_title(title)
         if settings.kind != "means":
             _KINDS[settings.kind](axes, members, legend)
-        elif any(row.get("point") for row in members):
-            panels.curves(axes, members, legend, name, settings.x)
-        else:
+        elif title in dotted:
             panels.dots(axes, members, legend, name)
+        else:
+            panels.curves(axes, members, legend, name, settings.x)
     if entries := legend.entries():
         figure.legend(entries.values(), entries.keys(), loc="outside right center", frameon=False)
     if settings.title:
