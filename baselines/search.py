@@ -10,8 +10,8 @@ from torch import Tensor
 from baselines._exact import BandScheduler, greedy_users
 from mmlearn import Drops, PerfectCSI, Scheduler, Scoring, System, Tuned
 from mmlearn.backend import has_kernel
+from mmlearn.cell.scoring import scoring_named
 from mmlearn.errors import require_integer
-from mmlearn.evaluation.scoring import scoring_named
 from mmlearn.phy import take_users
 from mmlearn.search.band import band_exchange
 from mmlearn.search.local_search import best_prefix, exchange, exchange_by, extend_greedily

@@ -4,6 +4,10 @@ The public names are those in `__all__` here, and in `mmlearn.phy`, `mmlearn.the
 `baselines`. Every other module is private.
 """
 
+from mmlearn.cell.energy import PowerModel
+from mmlearn.cell.fairness import ProportionalFair, SumRate
+from mmlearn.cell.scenario import Scenario
+from mmlearn.cell.scoring import AQNMScoring, BussgangScoring, Scoring, SymbolScoring
 from mmlearn.conformance import check_scheduler
 from mmlearn.data.clustered import ClusteredChannels
 from mmlearn.data.csi import CSI, AngleCSI, NoisyCSI, PerfectCSI, ReportedCSI
@@ -14,10 +18,6 @@ from mmlearn.data.source import DropSource
 from mmlearn.drops import Drops
 from mmlearn.errors import InputError, InputWarning
 from mmlearn.evaluation.comparison import Comparison, compare
-from mmlearn.evaluation.energy import PowerModel
-from mmlearn.evaluation.fairness import ProportionalFair, SumRate
-from mmlearn.evaluation.runner import Scenario
-from mmlearn.evaluation.scoring import AQNMScoring, BussgangScoring, Scoring, SymbolScoring
 from mmlearn.policy.base import Policy, PolicyStep
 from mmlearn.policy.export import export_pointer
 from mmlearn.policy.features import pair_costs, user_features

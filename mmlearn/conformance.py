@@ -7,11 +7,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from mmlearn.cell.scenario import Scenario
 from mmlearn.data.csi import CSI, NoisyCSI, PerfectCSI
 from mmlearn.data.source import DropSource
 from mmlearn.drops import FIELDS, Drops
 from mmlearn.errors import InputError
-from mmlearn.evaluation.runner import Scenario
 from mmlearn.scheduler import Scheduler
 from mmlearn.system import System
 from mmlearn.tuned import configured

@@ -14,7 +14,7 @@ from mmlearn.errors import InputError, require_choice
 from mmlearn.system import System
 
 if TYPE_CHECKING:
-    from mmlearn.evaluation.runner import Scenario
+    from mmlearn.cell.scenario import Scenario
 
 
 class Decision(NamedTuple):

@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any, TypeVar
 
 from torch.nn.functional import pad
 
+from mmlearn.cell.scoring import AQNMScoring, Scoring
 from mmlearn.drops import Drops
 from mmlearn.errors import (
     InputError,
@@ -18,13 +19,12 @@ from mmlearn.errors import (
     require_number,
     require_tuned,
 )
-from mmlearn.evaluation.scoring import AQNMScoring, Scoring
-from mmlearn.evaluation.trimming import trimmed
 from mmlearn.scheduler import Decision, Scheduler
 from mmlearn.system import System
+from mmlearn.trimming import trimmed
 
 if TYPE_CHECKING:
-    from mmlearn.evaluation.runner import Scenario
+    from mmlearn.cell.scenario import Scenario
 
 _Scheduler = TypeVar("_Scheduler", bound=Scheduler)
 

@@ -7,6 +7,7 @@ from inspect import signature
 from pathlib import Path
 from typing import Any
 
+from mmlearn.cell.scenario import Scenario
 from mmlearn.cli import format1
 from mmlearn.cli.app import Config
 from mmlearn.cli.job import Job
@@ -16,7 +17,6 @@ from mmlearn.data.channels import Channels
 from mmlearn.data.files.channels import FileChannels
 from mmlearn.data.source import DropSource
 from mmlearn.errors import InputError, suggestion
-from mmlearn.evaluation.runner import Scenario
 from mmlearn.report.results import leaves
 from mmlearn.runs.inputs import Inputs, channel_inputs, code_inputs, digest, file_input, is_built_in
 from mmlearn.scheduler import Scheduler

@@ -5,6 +5,7 @@ from typing import Any
 
 from hydra.core.hydra_config import HydraConfig
 
+from mmlearn.cell.scenario import Scenario
 from mmlearn.cli.app import Config
 from mmlearn.cli.build import Builder
 from mmlearn.cli.job import Job
@@ -12,7 +13,6 @@ from mmlearn.cli.keys import construct, target_of
 from mmlearn.cli.launch import launch
 from mmlearn.cli.policies import class_of
 from mmlearn.errors import InputError
-from mmlearn.evaluation.runner import Scenario
 from mmlearn.policy.base import Policy
 from mmlearn.runs.inputs import code_inputs, file_input
 from mmlearn.training.mixture import Mixture

@@ -9,6 +9,7 @@ import numpy as np
 from tqdm import tqdm
 
 from mmlearn.backend import BACKENDS
+from mmlearn.cell.scenario import Scenario
 from mmlearn.data.files.fingerprint import overlaps
 from mmlearn.drops import Drops
 from mmlearn.errors import (
@@ -19,7 +20,7 @@ from mmlearn.errors import (
     require_memory,
 )
 from mmlearn.evaluation.latency import decision_times, summarise_times
-from mmlearn.evaluation.runner import Outcome, Scenario, run, seen_by
+from mmlearn.evaluation.runner import Outcome, run, seen_by
 from mmlearn.evaluation.statistics import Row, parameters_used, summarise, without_intervals
 from mmlearn.evaluation.tuning import default_tuning_drops, plan_folds, tune, tuning_bytes
 from mmlearn.report.table import format_table

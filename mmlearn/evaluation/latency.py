@@ -4,7 +4,8 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from mmlearn.evaluation.runner import Scenario, seen_by, timed_decision
+from mmlearn.cell.scenario import Scenario
+from mmlearn.evaluation.runner import seen_by, timed_decision
 from mmlearn.scheduler import Scheduler
 
 # Schedulers take turns this often, so that a slow spell of the machine meets them all.

@@ -9,9 +9,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from mmlearn.cell.scenario import Scenario
 from mmlearn.data.csi import PerfectCSI
 from mmlearn.drops import Drops
-from mmlearn.evaluation.runner import Draw, Outcome, Scenario, run
+from mmlearn.evaluation.runner import Draw, Outcome, run
 from mmlearn.evaluation.statistics import mean_interval
 from mmlearn.scheduler import Scheduler
 from mmlearn.tuned import OWN_PARAMETERS, Tuned, configured

@@ -8,12 +8,12 @@ import torch
 from torch import Tensor
 
 from mmlearn.backend import has_kernel
+from mmlearn.cell.scoring import scoring_named
 from mmlearn.drops import Drops
 from mmlearn.errors import (
     require_boolean,
     require_choice,
 )
-from mmlearn.evaluation.scoring import scoring_named
 from mmlearn.phy.combiner import beams_to_chains, chains_to_beams
 from mmlearn.phy.denoising import denoised
 from mmlearn.policy.base import Policy
@@ -29,7 +29,7 @@ from mmlearn.search.shortlist import shortlist_size
 from mmlearn.system import System
 
 if TYPE_CHECKING:
-    from mmlearn.evaluation.runner import Scenario
+    from mmlearn.cell.scenario import Scenario
 
 
 def policy_batch_size(system: System, samples: int = 1) -> int:

@@ -11,13 +11,13 @@ from pathlib import Path
 
 import numpy as np
 
+from mmlearn.cell.fairness import ProportionalFair
 from mmlearn.evaluation.comparison import ComparisonPlan
-from mmlearn.evaluation.fairness import ProportionalFair
 from mmlearn.evaluation.statistics import Row
-from mmlearn.evaluation.sweep import Point, saved_rows
 from mmlearn.report.results import read_results, write_arrays, write_mat, write_results
 from mmlearn.runs.folder import changed
 from mmlearn.runs.inputs import is_built_in
+from mmlearn.runs.sweep import Point, saved_rows
 from mmlearn.scheduler import Scheduler
 from mmlearn.tuned import configured
 

@@ -12,7 +12,7 @@ from mmlearn.search.candidates import CandidateRates
 from mmlearn.system import System
 
 if TYPE_CHECKING:
-    from mmlearn.evaluation.scoring import Scoring
+    from mmlearn.cell.scoring import Scoring
 
 MAX_ROUNDS = 100
 _PROPOSALS = 16

@@ -13,9 +13,9 @@ from typing import Any
 import numpy as np
 from torch import Tensor, nn
 
+from mmlearn.cell.scenario import Scenario
 from mmlearn.data.files.channels import FileChannels
 from mmlearn.errors import InputError, InputWarning, suggestion
-from mmlearn.evaluation.runner import Scenario
 from mmlearn.policy.base import Policy
 from mmlearn.policy.checkpoint import policy_entries
 from mmlearn.policy.schedulers import Pointer

@@ -7,8 +7,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from mmlearn.cell.scoring import Scoring
 from mmlearn.drops import Drops
-from mmlearn.evaluation.scoring import Scoring
 from mmlearn.phy.rates import single_user_rates
 from mmlearn.phy.tensors import take_users
 from mmlearn.system import System

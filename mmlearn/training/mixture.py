@@ -8,14 +8,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from mmlearn.cell.scenario import Scenario
+from mmlearn.cell.scoring import scoring_named
 from mmlearn.data.channels import Channels, DropKey, Stream
 from mmlearn.data.clustered import ClusteredChannels
 from mmlearn.data.geometric import GeometricChannels
 from mmlearn.data.rayleigh import RayleighChannels
 from mmlearn.drops import FIELDS
 from mmlearn.errors import InputError, require_choice, require_number, suggestion
-from mmlearn.evaluation.runner import Scenario
-from mmlearn.evaluation.scoring import scoring_named
 from mmlearn.policy.inputs import NEEDS
 from mmlearn.system import System
 

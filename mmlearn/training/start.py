@@ -7,8 +7,8 @@ from typing import Any
 
 import torch
 
+from mmlearn.cell.scenario import Scenario
 from mmlearn.errors import InputError, require_memory
-from mmlearn.evaluation.runner import Scenario
 from mmlearn.policy.base import Policy
 from mmlearn.policy.checkpoint import load_policy, policy_name, read_checkpoint
 from mmlearn.policy.shipped import SHIPPED, shipped_checkpoint

@@ -28,7 +28,7 @@ from mmlearn import (
     System,
     compare,
 )
-from mmlearn.evaluation.scoring import BussgangScoring
+from mmlearn.cell.scoring import BussgangScoring
 from mmlearn.search.shortlist import varied_shortlist
 from mmlearn.tuned import Tuned
 from tests import literal

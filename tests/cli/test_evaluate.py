@@ -11,8 +11,8 @@ from mmlearn import read_results
 from mmlearn.cli import evaluate as evaluate_command
 from mmlearn.cli import report
 from mmlearn.cli.launch import job_of
-from mmlearn.evaluation.sweep import run_points
 from mmlearn.report.plots import build_figure
+from mmlearn.runs.sweep import run_points
 from mmlearn.storage import atomic_write
 from tests.helpers import ROOT, SMALL_OVERRIDES, gaussian
 

@@ -23,10 +23,10 @@ from mmlearn import (
     errors,
     theory,
 )
+from mmlearn.cell.scoring import scheduled_channel
 from mmlearn.data.channels import DropKey, Stream
 from mmlearn.data.csi import chain_responses
 from mmlearn.data.paths import PathChannels
-from mmlearn.evaluation.scoring import scheduled_channel
 from mmlearn.phy import to_antennas, to_beamspace
 from mmlearn.scheduler import Decision
 from tests import literal

@@ -16,8 +16,8 @@ from mmlearn import (
     Scheduler,
     compare,
 )
-from mmlearn.evaluation.energy import PowerModel
-from mmlearn.evaluation.scoring import BussgangScoring
+from mmlearn.cell.energy import PowerModel
+from mmlearn.cell.scoring import BussgangScoring
 from mmlearn.evaluation.statistics import mean_interval, percent_of
 from mmlearn.tuned import Tuned
 from tests.helpers import small_source

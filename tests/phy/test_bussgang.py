@@ -7,7 +7,7 @@ import torch
 from scipy import integrate, stats
 
 from mmlearn import InputError, SymbolScoring
-from mmlearn.evaluation.scoring import scoring_named
+from mmlearn.cell.scoring import scoring_named
 from mmlearn.phy import bussgang_rates, correlation, distortion_factor, noise, user_rates
 from mmlearn.phy.correlation import error_correlation
 from mmlearn.phy.quantiser import QUANTISERS, exact_distortion, output_levels

@@ -7,7 +7,7 @@ from scipy import integrate, stats
 
 from baselines import Greedy
 from mmlearn import DropSource, Scenario, SymbolScoring, System, compare
-from mmlearn.evaluation.scoring import scoring_named
+from mmlearn.cell.scoring import scoring_named
 from mmlearn.phy import distortion_factor, take_users, user_rates
 from mmlearn.phy import symbols as link
 from mmlearn.phy.channel import subcarrier_gains

@@ -7,10 +7,10 @@ import pytest
 from baselines import Greedy
 from mmlearn import InputError, InputWarning, Scenario, read_results
 from mmlearn.evaluation.comparison import ComparisonPlan
-from mmlearn.evaluation.sweep import Point, run_points
 from mmlearn.report.merging import merge
 from mmlearn.report.plots import PlotSettings, build_figure, draw
 from mmlearn.report.table import format_table
+from mmlearn.runs.sweep import Point, run_points
 from tests.helpers import FIXTURES, small_source
 
 OLD = read_results(FIXTURES / "format1")

@@ -3,9 +3,9 @@
 import torch
 from torch import Tensor
 
+from mmlearn.cell.scoring import AQNMScoring, Scoring, scheduled_channel
 from mmlearn.drops import Drops
 from mmlearn.errors import InputError
-from mmlearn.evaluation.scoring import AQNMScoring, Scoring, scheduled_channel
 from mmlearn.phy.tensors import take_users
 from mmlearn.scheduler import Decision
 from mmlearn.search.candidates import CandidateRates

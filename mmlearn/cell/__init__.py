@@ -1,0 +1,1 @@
+"""A cell over its slots: the scenario, the loop, and the parts of a slot."""

@@ -1,0 +1,63 @@
+"""All that the schedulers of a comparison share."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field
+
+import torch
+
+from mmlearn.cell.energy import PowerModel
+from mmlearn.cell.fairness import ProportionalFair, SumRate
+from mmlearn.cell.scoring import AQNMScoring, Scoring
+from mmlearn.data.csi import CSI, PerfectCSI
+from mmlearn.data.source import DropSource
+from mmlearn.drops import Drops
+from mmlearn.errors import InputError
+
+
+@dataclass(frozen=True)
+class Scenario:
+    """One operating point: all that the schedulers in a comparison share.
+
+    scoring: gives the rates, and is what parameters are tuned for.
+    also_score: more models, under which the very same schedules are scored as well.
+    power: what the receiver draws, for the energy efficiency.
+    """
+
+    source: DropSource = field(default_factory=DropSource)
+    csi: CSI = field(default_factory=PerfectCSI)
+    fairness: SumRate | ProportionalFair = field(default_factory=SumRate)
+    scoring: Scoring = field(default_factory=AQNMScoring)
+    power: PowerModel = field(default_factory=PowerModel)
+    also_score: Sequence[Scoring] = ()
+
+    def __post_init__(self) -> None:
+        self.csi.check(self.source)
+        others = self.also_score
+        if not isinstance(others, list | tuple) or not all(isinstance(s, Scoring) for s in others):
+            raise InputError("also_score must be a list of scorings")
+        if len({scoring.name for scoring in others}) < len(others):
+            raise InputError("also_score holds a scoring twice")
+        for scoring in (self.scoring, *others):
+            scoring.check(self.source.system)
+        if self.fairness.slots > 1 and not self.source.channels.has_slots:
+            raise InputError(
+                "fairness=proportional needs fresh fading in each slot, which channel=file lacks"
+            )
+
+    def probe(self) -> Drops:
+        """What is known of one drop outside the test split: it shows which fields exist."""
+        return self.csi.observe(self.source.draw([0], "tuning"))
+
+    def slots(self, numbers: Sequence[int], split: str) -> Iterator[tuple[Drops, Drops]]:
+        """In each slot the true drops, and what is known of them."""
+        for truth in self.source.draw_slots(numbers, split, range(self.fairness.slots)):
+            yield truth, self.csi.observe(truth)
+
+    def first_slot(self, numbers: Sequence[int], split: str) -> tuple[Drops, Drops]:
+        """As in `slots`, and with the weights that a fairness run starts from."""
+        truth, known = next(self.slots(numbers, split))
+        source = self.source
+        zeros = torch.zeros(
+            len(known), source.system.users, dtype=source.dtype, device=known.device
+        )
+        return truth, known.replace(weights=self.fairness.weights(zeros))
