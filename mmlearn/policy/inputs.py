@@ -7,8 +7,10 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from mmlearn.cell.scenario import Scenario
 from mmlearn.data.csi import chain_responses
 from mmlearn.drops import Drops
+from mmlearn.errors import InputError
 from mmlearn.phy.combiner import chains_to_beams
 from mmlearn.phy.tensors import power, take_users
 from mmlearn.system import System
@@ -47,6 +49,20 @@ class PolicyInputs(NamedTuple):
         """The same for the users kept [drops, C] alone."""
         received, weights, hints, users = (take_users(values, kept) for values in self[:4])
         return self._replace(received=received, weights=weights, hints=hints, users=users)
+
+
+def reading_of(scenario: Scenario) -> str:
+    """The key of `NEEDS` that a policy reads by. A user's CSI takes the first that it can fill."""
+    if type(scenario.csi).__module__.startswith("mmlearn.") and scenario.csi.name in NEEDS:
+        return scenario.csi.name
+    known = scenario.probe()
+    for reading in (scenario.csi.name, "noisy", "perfect", "aoa"):
+        if reading in NEEDS and all(name in known for name in NEEDS[reading]):
+            return reading
+    raise InputError(
+        f"a policy reads `channel`, or else {', '.join(NEEDS['aoa'])}, and "
+        f"{type(scenario.csi).__name__} hands over neither"
+    )
 
 
 def policy_inputs(
