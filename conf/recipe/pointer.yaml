@@ -23,7 +23,7 @@ vary:
     kind: [geometric, geometric, geometric, geometric, clustered, clustered, rayleigh]
     snr_spread_db: [0, 0, 0, 0, 20, 40]
     geometric:
-      mean_paths: [0, 1, 2, 3, 3, 3, 3, 5, 8]
+      mean_paths: ${oc.select:vary.channel.mean_paths,[0, 1, 2, 3, 3, 3, 3, 5, 8]}
     clustered:
       clusters: [1, 1, 2, 4, 8, 20]
       cluster_spread_deg: [1, 2, 3, 8]
@@ -31,3 +31,7 @@ vary:
       k_factor_db: [0, 10, 20]
   beams: [random, random, random, random, random, contiguous, strongest, subarray]
   combiner: [one_stage, one_stage, one_stage, one_stage, two_stage]
+  optional:  # left out where they cannot be used, as with partial CSI or few antennas
+    system: {rows: [4, 8]}
+    channel: {kind: [rayleigh]}
+    beams: [strongest, subarray]

@@ -5,7 +5,7 @@ defaults:
   - override /csi: aoa
   - _self_
 
-start_from: perfect
+start_from: perfect?  # the ? lets another policy start from scratch
 trainer:
   max_steps: 2000
   validate_every: 500

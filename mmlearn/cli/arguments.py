@@ -21,7 +21,9 @@ def for_hydra(arguments: Sequence[str]) -> list[str]:
     flags: list[str] = []
     for previous, argument in pairwise(["", *arguments]):
         if previous not in _FLAGS_WITH_PATHS and re.match(r"~|[^-].*=", argument):
-            overrides.append(_quote_text(argument, multirun))
+            # Any key may be varied, whether or not a recipe lists it. Training checks these keys.
+            adding = "++" if argument.startswith("vary.") else ""
+            overrides.append(adding + _quote_text(argument, multirun))
         else:
             flags.append(argument)
     return overrides + flags

@@ -3,16 +3,17 @@
 import os
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
+from dataclasses import fields
 from inspect import signature
 from pathlib import Path
 from typing import Any
 
 from mmlearn.cell.scenario import Scenario
-from mmlearn.cli import format1
 from mmlearn.cli.app import Config
 from mmlearn.cli.job import Job
 from mmlearn.cli.keys import construct, target_of
 from mmlearn.cli.policies import policy_class
+from mmlearn.compat.configs import scheduler_then, sizes_then
 from mmlearn.data.channels import Channels
 from mmlearn.data.files.channels import FileChannels
 from mmlearn.data.source import DropSource
@@ -82,8 +83,8 @@ class Builder:
         )
         self._notes += channels.notes(system)
         self._notes += [f"Warning: {warning}" for warning in channels.warnings(system)]
-        keys = [key for key in ("csi", "fairness", "scoring", "power") if key in config]
-        parts = {key: self._part(key, config[key]) for key in keys}
+        keys = [part.name for part in fields(Scenario) if part.name not in ("source", "also_score")]
+        parts = {key: self._part(key, config[key]) for key in keys if key in config}
         others = [self._option(job, "scoring", name) for name in config.get("also_score", ())]
         also_score = tuple(self._part("scoring", node) for node in others)
         return Scenario(source, also_score=also_score, **parts)
@@ -129,10 +130,12 @@ class Builder:
         self.depend({f"{group}/{name}.yaml": digest(node)})
         return node
 
-    def _part(self, key: str, node: Config) -> Any:
-        """The `name` in a csi or a scoring is there for other files to refer to."""
+    def _part(self, key: str, node: Any) -> Any:
+        """A field of `Scenario`. The `name` in its node is there for other files to refer to."""
+        if not isinstance(node, dict):
+            return node
         name = node.get("name")
-        if key in ("csi", "scoring") and "name" not in signature(target_of(key, node)).parameters:
+        if "name" not in signature(target_of(key, node)).parameters:
             if not isinstance(node.get("name", ""), str):
                 raise InputError(f"{key}.name must be text, not {name!r}")
             node = {setting: value for setting, value in node.items() if setting != "name"}
@@ -143,8 +146,7 @@ class Builder:
         return part
 
     def _scheduler(self, job: Job, name: str, node: Config) -> Scheduler:
-        if job.format == 1:
-            node = format1.with_old_weights(node)
+        node = scheduler_then(node, job.format)
         return self.instantiate(f"scheduler={name}", _with_network(job, node))
 
 
@@ -165,7 +167,7 @@ def _system(job: Job, channels: Channels) -> System:
     given = {name: value for name, value in config["system"].items() if value is not None}
     for name in given.keys() & _SYSTEM_CHOICES:
         raise InputError(f"there is no key system.{name}. Did you mean {name}?")
-    sizes = (format1.sizes(channels) if job.format == 1 else channels.sizes()) | given
+    sizes = sizes_then(channels, job.format) | given
     if isinstance(sizes.get("antennas"), int):
         sizes.setdefault("rf_chains", min(System.rf_chains, sizes["antennas"]))
     choices = {name: config[name] for name in _SYSTEM_CHOICES if name in config}

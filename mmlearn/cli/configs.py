@@ -1,8 +1,7 @@
 """Composing configs as Hydra does, but quickly and with errors that name their cause.
 
-Hydra reads every file again for each config, and merges its own large config into it. A sweep
-needs a config for each point, so this keeps what each choice of files gives. Hydra has no public
-way to do that, which is one reason why its minor version is pinned.
+Hydra takes a tenth of a second for each config, and a sweep needs one for each point. So Hydra
+composes each choice of files once, and the values of each point are set on a copy.
 """
 
 import copy
@@ -11,160 +10,151 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from functools import cache
 from pathlib import Path
-from typing import Any, NamedTuple, cast
+from typing import NamedTuple, cast
 
 import yaml
 from hydra import version
 from hydra._internal.config_loader_impl import ConfigLoaderImpl
-from hydra._internal.config_repository import CachingConfigRepository
-from hydra._internal.defaults_list import create_defaults_list
 from hydra._internal.utils import create_config_search_path
-from hydra.core.config_search_path import ConfigSearchPath
+from hydra.core.config_search_path import ConfigSearchPath, SearchPathQuery
 from hydra.core.override_parser.overrides_parser import OverridesParser
 from hydra.core.override_parser.types import Override
 from hydra.core.utils import setup_globals
 from hydra.errors import HydraException
 from hydra.plugins.config_source import ConfigSource
-from omegaconf import DictConfig, OmegaConf
+from hydra.types import RunMode
+from omegaconf import DictConfig, OmegaConf, open_dict
 from omegaconf.errors import OmegaConfBaseException
 
 from mmlearn.cli.app import Config, config_folder
 from mmlearn.cli.keys import all_keys, checked_top_level, unknown_key
+from mmlearn.compat.configs import frozen_folder
 from mmlearn.errors import InputError, require_choice
+from mmlearn.runs.folder import FORMAT
 
 
 class Composed(NamedTuple):
-    """tree: not yet resolved, with what the files say of `hydra`. choices: each group's option."""
+    """tree: the settings, not yet resolved. hydra: Hydra's own, with each group's option."""
 
     tree: DictConfig
-    choices: dict[str, str | None]
+    hydra: DictConfig
 
 
 class Configs:
     """The configs of one command.
 
-    search_path: the package's folder by default. first: a source that goes before it.
+    main: in place of the package's folder. more: places that are searched after it.
+    format: that of a run's folder. The files of an earlier one go before today's.
     `code_folders` are where the classes that a user's files name may lie.
     """
 
     def __init__(
         self,
         command: str,
-        search_path: ConfigSearchPath | None = None,
         name: str | None = None,
-        first: ConfigSource | None = None,
+        main: Path | None = None,
+        more: Sequence[str] = (),
+        format: int = FORMAT,
     ) -> None:
         version.setbase("1.3")
         setup_globals()
-        self.command = command
-        self.name = name or command
-        self.search_path = search_path or create_config_search_path(str(config_folder()))
+        self.command, self.name, self.format = command, name or command, format
+        self._main, self._more = main, more
         self.code_folders: list[Path] = []
+        # Hydra's public `initialize_config_dir` takes one folder, and only one such at a time.
+        self.search_path: ConfigSearchPath = create_config_search_path(str(main or config_folder()))
+        for place in more:
+            self.search_path.prepend("command-line", place, SearchPathQuery(provider="schema"))
+        if format != FORMAT and main is None:
+            frozen = f"file://{frozen_folder(format)}"
+            self.search_path.prepend("release", frozen, SearchPathQuery(provider="main"))
         self._loader = ConfigLoaderImpl(self.search_path)
-        if first is not None:
-            self._loader.repository.get_sources().insert(0, first)
-        self._repository = CachingConfigRepository(self._loader.repository)
-        self._merged: dict[tuple[str | None, ...], Composed] = {}
+        self._merged: dict[tuple[str, ...], Composed] = {}
 
-    def extend_search_path(self, overrides: Sequence[str]) -> None:
-        """Follow `hydra.searchpath`."""
-        with _explained(self.name):
-            parsed = [parse(override) for override in overrides]
-            self._loader._process_config_searchpath(self.name, parsed, self._repository)
+    def changed(self, more: Sequence[str] = (), format: int = FORMAT) -> "Configs":
+        return Configs(self.command, self.name, self._main, [*self._more, *more], format)
 
     def compose(self, overrides: Sequence[str]) -> Composed:
         """Overrides that sweep over several values are left out."""
-        parsed = [
-            override for override in map(parse, overrides) if not override.is_sweep_override()
-        ]
-        groups = [override for override in parsed if self._chooses_option(override)]
-        merged, choices = self._merge(self.name, groups)
+        single = [line for line in overrides if not parse(line).is_sweep_override()]
+        for_hydra = [line for line in single if self._is_for_hydra(parse(line))]
+        merged, hydra = self._merge(self.name, for_hydra)
         tree = copy.deepcopy(merged)
-        OmegaConf.set_struct(tree, True)
-        for override in parsed:
-            if override not in groups:
-                _apply(override, tree)
-        return Composed(tree, choices)
+        for line in single:
+            if line not in for_hydra:
+                _apply(parse(line), tree)
+        return Composed(tree, hydra)
 
     def resolve(self, overrides: Sequence[str]) -> Config:
         """The config as plain values, with its top-level keys checked."""
         tree, _ = self.compose(overrides)
-        OmegaConf.set_struct(tree, False)
-        tree.pop("hydra", None)
         text = repr(OmegaConf.to_container(tree))
         # A key that others refer to is in use, whatever its name.
         used = {
             str(key) for key in tree if re.search(rf"\$\{{[^}}]*\b{re.escape(str(key))}\b", text)
         }
         added = {re.split(r"[.=@]", line.lstrip("+"))[0] for line in overrides if line[0] == "+"}
-        config, defaults = _plain(tree), package_defaults(self.command)
+        config, defaults = _plain(tree), package_defaults(self.command, self.format)
         aside = {key: config.pop(key) for key in used - defaults.keys()}
         return checked_top_level(config, defaults, added) | aside
 
     def options(self, group: str) -> list[str]:
         """The names of a group's files, the user's included."""
-        return self._repository.get_group_options(group)
+        return self._loader.get_group_options(group)
 
     def option(self, group: str, name: str, config: Config) -> Config:
         """One file of a group, with its interpolations resolved against `config`."""
-        if not isinstance(name, str) or not self._repository.config_exists(f"{group}/{name}"):
-            require_choice(f"a {group} name", name, self.options(group))
-        tree = self._merge(f"{group}/{name}", []).tree
-        if not isinstance(tree.get(group), DictConfig):
-            raise InputError(f"{group}/{name}.yaml must hold the keys of a {group}")
-        node = cast(Config, OmegaConf.to_container(tree[group]))
+        path = f"{group}/{name}"
+        source = self._source(f"a {group} name", group, name)
+        with _explained(f"{path}.yaml"):
+            file = source.load_config(path)
+        found = file.config
+        # Most files hold their keys and no more, and need not wait for Hydra.
+        if file.header["package"] or "defaults" in found:
+            found = self._merge(path, []).tree.get(group)
+        if not isinstance(found, DictConfig):
+            raise InputError(f"{path}.yaml must hold the keys of a {group}")
+        node = cast(Config, OmegaConf.to_container(found))
         text = repr(node)
         if "${" not in text:
             return node
         referred = {key: value for key, value in config.items() if key in text}
         return _plain(OmegaConf.create(referred | {group: node})[group])
 
-    def _chooses_option(self, override: Override) -> bool:
+    def _source(self, key: str, group: str, name: object) -> ConfigSource:
+        for source in self._loader.get_sources():
+            if isinstance(name, str) and source.is_config(f"{group}/{name}"):
+                return source
+        require_choice(key, name, self.options(group))
+        raise InputError(f"cannot read {group}/{name}.yaml")
+
+    def _is_for_hydra(self, override: Override) -> bool:
+        """Whether it chooses a group's file, which must exist, or is one of Hydra's own keys."""
         group, value = override.key_or_group, override.value()
-        if isinstance(value, dict) or not self._repository.group_exists(group):
-            return False
+        sources = self._loader.get_sources()
+        if isinstance(value, dict) or not any(source.is_group(group) for source in sources):
+            return override.is_hydra_override()
         if group == "scheduler" and isinstance(value, list) and len(value) != 1:
             raise InputError("scheduler takes one name: for several, use 'scheduler.names=[a,b]'")
         if not override.is_delete():
             for name in value if isinstance(value, list) else [value]:
-                if not isinstance(name, str) or not self._repository.config_exists(
-                    f"{group}/{name}"
-                ):
-                    require_choice(group, name, self.options(group))
+                self._source(group, group, name)
         return True
 
-    def _merge(self, name: str, groups: list[Override]) -> Composed:
-        key = (name, *(override.input_line for override in groups))
+    def _merge(self, name: str, overrides: list[str]) -> Composed:
+        key = (name, *overrides)
         if key not in self._merged:
             with _explained(f"{name}.yaml or a file that it includes"):
-                found = create_defaults_list(
-                    self._repository, name, groups, name == self.name, False
-                )
-                own = [d for d in found.defaults if not str(d.config_path).startswith("hydra/")]
-                # Merging takes over the files' nodes, so it is given copies.
-                files = _Copies(self._repository)
-                tree = self._loader._compose_config_from_defaults_list(own, cast(Any, files))
-            self._merged[key] = Composed(tree, found.overrides.known_choices)
+                tree = self._loader.load_configuration(name, overrides, RunMode.RUN)
+            with open_dict(tree):
+                self._merged[key] = Composed(tree, tree.pop("hydra"))
         return self._merged[key]
 
 
-class _Copies(NamedTuple):
-    repository: CachingConfigRepository
-
-    def get_schema_source(self) -> ConfigSource:
-        return self.repository.get_schema_source()
-
-    def load_config(self, config_path: str) -> Any:
-        return copy.deepcopy(self.repository.load_config(config_path))
-
-
 @cache
-def package_defaults(command: str) -> Config:
+def package_defaults(command: str, format: int = FORMAT) -> Config:
     """The config of a command with no overrides. Callers must not change it."""
-    tree, _ = Configs(command).compose([])
-    OmegaConf.set_struct(tree, False)
-    del tree["hydra"]
-    return _plain(tree)
+    return _plain(Configs(command, format=format).compose([]).tree)
 
 
 @cache
@@ -180,19 +170,25 @@ def parse(override: str) -> Override:
 
 
 def _apply(override: Override, tree: DictConfig) -> None:
-    key = override.key_or_group
-    if override.is_hydra_override():
-        # Hydra checks its own keys when it starts.
-        if not override.is_delete():
-            OmegaConf.update(tree, key, override.value(), force_add=True)
-        return
+    """Set, add or delete a value, by Hydra's rules."""
+    key, value, line = override.key_or_group, override.value(), str(override.input_line)
+    adds = override.is_add() or override.is_force_add()
     try:
-        with _explained(str(override.input_line)):
-            ConfigLoaderImpl._apply_overrides_to_config([override], tree)
+        with _explained(line):
+            if override.is_delete():
+                node, _, last = key.rpartition(".")
+                if (held := OmegaConf.select(tree, key)) is None or value not in (None, held):
+                    raise InputError(f"cannot apply {line}: {key} is {held}")
+                with open_dict(OmegaConf.select(tree, node)) as parent:
+                    del cast(DictConfig, parent)[last]
+                return
+            single = override.is_add() and not isinstance(value, dict | list)
+            if single and OmegaConf.select(tree, key) is not None:
+                raise InputError(f"cannot add {key}, which is there already: leave out the +")
+            OmegaConf.update(tree, key, value, force_add=adds)
     except InputError:
-        keys = all_keys(cast(Config, OmegaConf.to_container(tree)))
-        known = [name for name in keys if not name.startswith("hydra")]
-        if key in known or override.is_add():
+        known = list(all_keys(cast(Config, OmegaConf.to_container(tree))))
+        if key in known or adds:
             raise
         error = unknown_key(key, known)
         if "." in key and "?" not in str(error):

@@ -8,6 +8,7 @@ from mmlearn.cli.build import Builder
 from mmlearn.cli.job import Job
 from mmlearn.cli.keys import construct
 from mmlearn.cli.launch import launch
+from mmlearn.compat.replay import carry_over
 from mmlearn.errors import InputError, require_choice, require_number, suggestion
 from mmlearn.evaluation.comparison import ComparisonPlan
 from mmlearn.report.plots import PlotSettings, draw
@@ -15,7 +16,6 @@ from mmlearn.report.results import leaves, read_results
 from mmlearn.report.table import format_table
 from mmlearn.runs import folder as folders
 from mmlearn.runs.inputs import Inputs, digest
-from mmlearn.runs.replay import carry_over
 from mmlearn.runs.sweep import CLOSED_FORMS, Point, run_points, saved_rows
 
 _RESUMED = "Resumed: "

@@ -5,16 +5,20 @@ annotation of the constructor that takes it, and that constructor checks its ran
 """
 
 import inspect
+import logging
 import os
 from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from contextlib import suppress
 from types import NoneType, UnionType
 from typing import Any, Union, get_args, get_origin
 
-from hydra._internal.utils import _locate
+from hydra.utils import get_object
 
 from mmlearn.errors import InputError, suggestion
 from mmlearn.runs.inputs import is_built_in
+
+# `get_object` would log each error as well as raise it.
+logging.getLogger("hydra.utils").addFilter(lambda line: line.funcName != "get_object")
 
 _WORDS: dict[type, str] = {
     bool: "true or false",
@@ -43,11 +47,15 @@ def checked_top_level(
 ) -> dict[str, Any]:
     """`config`, with the defaults that it lacks.
 
-    added: unknown keys that do nothing. Any other unknown key is refused only if it looks mistyped.
+    An unknown key is a label, unless it looks like a mistyped one. added: the unknown keys of the
+    command line, which are also refused if they belong within a node, as `bits` does.
     """
+    known = [key for key in all_keys(defaults) if not key.startswith("plot.")]
+    nested = {key.rpartition(".")[2] for key in known} - {"name"}
     for key in config.keys() - defaults.keys():
-        if not str(key).startswith("_") and (key in added or suggestion(key, defaults, 0.8)):
-            raise unknown_key(key, all_keys(defaults))
+        misplaced = key in added and key in nested
+        if not str(key).startswith("_") and (misplaced or suggestion(key, defaults, 0.8)):
+            raise unknown_key(key, known)
     checked = dict(config)
     for key, default in defaults.items():
         value = config.get(key, default)
@@ -62,8 +70,7 @@ def target_of(key: str, node: Mapping[str, Any]) -> Any:
     if not isinstance(target, str):
         raise InputError(f"{key} has no _target_")
     try:
-        # Hydra's public `get_object` logs the error as well as raising it.
-        found = _locate(target)
+        found = get_object(target)
     except (ImportError, ValueError) as error:
         reason = " ".join(str(error.__cause__ or error).split())
         raise InputError(f"{key}: cannot import _target_ {target}: {reason}") from None

@@ -3,26 +3,24 @@
 import itertools
 import os
 import sys
-from argparse import Namespace
+from argparse import ArgumentParser, Namespace
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import cast
 
 import hydra
 import torch
-from hydra._internal.core_plugins.basic_sweeper import BasicSweeper
 from hydra._internal.hydra import Hydra
-from hydra._internal.utils import create_config_search_path, get_args_parser
-from hydra.core.config_search_path import SearchPathQuery
 from hydra.core.global_hydra import GlobalHydra
 from hydra.core.hydra_config import HydraConfig
 from hydra.core.override_parser.overrides_parser import OverridesParser
+from hydra.core.override_parser.types import Override
 from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf, open_dict
 
-from mmlearn.cli import format1
 from mmlearn.cli.app import as_input_error, config_folder, user_errors
 from mmlearn.cli.arguments import for_hydra, quoted
 from mmlearn.cli.configs import Configs, parse
@@ -35,6 +33,11 @@ from mmlearn.runs.inputs import digest
 
 # Checks a job and writes nothing. What it returns does the work.
 Prepare = Callable[[Job], Callable[[], None]]
+# With one of these flags Hydra prints something, and nothing is run.
+_INFORMATION = (
+    *("--help", "--hydra-help", "--version", "--cfg", "--resolve", "--package", "--info"),
+    *("--shell-completion", "-h", "-c", "-p", "-i", "-sc"),
+)
 
 
 def launch(command: str, prepare: Prepare, arguments: Sequence[str] | None) -> None:
@@ -43,13 +46,13 @@ def launch(command: str, prepare: Prepare, arguments: Sequence[str] | None) -> N
     with user_errors(), signals.raising():
         flags = _flags(given)
         configs = _configs(command, flags)
-        tree, _ = configs.compose(flags.overrides)
-        if _asks_for_information(flags):
+        tree, own = configs.compose(flags.overrides)
+        if flags.information is not None:
             with _as_argv(given):
                 return hydra.main(str(config_folder()), command, version_base="1.3")(print)()
         pinned = _pinned_folder(tree, given)
         overrides = [*flags.overrides, *pinned]
-        multirun = flags.multirun or OmegaConf.select(tree, "hydra.mode") == "MULTIRUN"
+        multirun = flags.multirun or own.mode == RunMode.MULTIRUN
         if not multirun and (swept := [o for o in overrides if parse(o).is_sweep_override()]):
             raise InputError(
                 f"{swept[0]} has several values: add --multirun to run each, or write a list as "
@@ -77,10 +80,17 @@ def job_of(command: str, arguments: Sequence[str]) -> Job:
 
 
 def _flags(arguments: Sequence[str]) -> Namespace:
-    parser = get_args_parser()
+    """Hydra's flags, which it has no public way to read."""
+    parser = ArgumentParser(add_help=False)
+    parser.add_argument("overrides", nargs="*")
+    for names in ("--multirun -m", "--run -r"):
+        parser.add_argument(*names.split(), action="store_true")
+    for names in ("--config-path -cp", "--config-name -cn", "--config-dir -cd"):
+        parser.add_argument(*names.split())
+    parser.add_argument(*_INFORMATION, dest="information", nargs="?", const="")
     flags, unknown = parser.parse_known_args(arguments)
     if unknown:
-        known = [option for option in parser._option_string_actions if option.startswith("--")]
+        known = ["--multirun", "--config-dir", "--config-name", "--config-path", "--help", "--cfg"]
         raise InputError(
             f"cannot use {unknown[0]}: a setting is key=value, with no dashes and no spaces"
             + suggestion(unknown[0], known, 0.8)
@@ -88,25 +98,21 @@ def _flags(arguments: Sequence[str]) -> Namespace:
     return flags
 
 
-def _asks_for_information(flags: Namespace) -> bool:
-    names = ("help", "hydra_help", "cfg", "info", "shell_completion", "resolve")
-    return any(getattr(flags, name) for name in names)
-
-
 def _configs(command: str, flags: Namespace) -> Configs:
     # Hydra takes a relative --config-path from the module that starts it.
-    main = Path(__file__).parent / flags.config_path if flags.config_path else config_folder()
-    search_path = create_config_search_path(str(main))
+    main = Path(__file__).parent / flags.config_path if flags.config_path else None
     # A user's class may lie in the working folder, or beside or in its config folder.
-    folders = [Path.cwd()]
+    folders, more = [Path.cwd()], []
     if flags.config_dir is not None:
         folder = Path(flags.config_dir).expanduser().resolve()
         if not folder.is_dir():
             raise InputError(f"--config-dir: there is no folder {folder}")
-        search_path.prepend("command-line", f"file://{folder}", SearchPathQuery(provider="schema"))
-        folders += [folder, folder.parent]
-    configs = Configs(command, search_path, flags.config_name)
-    configs.extend_search_path(flags.overrides)
+        folders, more = [*folders, folder, folder.parent], [f"file://{folder}"]
+    configs = Configs(command, flags.config_name, main, more)
+    # Only a user's own main file, or an override, can have set `hydra.searchpath`.
+    paths = [line for line in flags.overrides if "hydra.searchpath=" in line]
+    if paths or main or flags.config_name:
+        configs = configs.changed(list(configs.compose(paths).hydra.searchpath))
     configs.code_folders = folders
     return configs
 
@@ -139,7 +145,7 @@ def _check_jobs(runner: Hydra, configs: Configs, overrides: list[str], prepare: 
         lines = [f"{key}={value}" for key, value in (sweeper.params or {}).items()]
         parser = OverridesParser.create(config_loader=loader)
         swept = parser.parse_overrides([*lines, *_as_written(master.hydra.overrides.task)])
-        for number, own in enumerate(BasicSweeper.split_arguments(swept, None)[0]):
+        for number, own in enumerate(_combinations(swept)):
             configs.compose(own)
             composed = loader.load_sweep_config(master, list(own))
             with open_dict(composed):
@@ -156,6 +162,20 @@ def _check_jobs(runner: Hydra, configs: Configs, overrides: list[str], prepare: 
     root = Path(str(master.hydra.sweep.dir))
     check_writable(root)
     return root
+
+
+def _combinations(overrides: Sequence[Override]) -> Iterator[tuple[str, ...]]:
+    """The overrides of each job, in the order of Hydra's basic sweeper."""
+    choices = {}
+    for override in overrides:
+        key = override.get_key_element()
+        if not override.is_sweep_override():
+            choices[key] = [f"{key}={override.get_value_element_as_str()}"]
+        elif override.is_discrete_sweep():
+            choices[key] = [f"{key}={value}" for value in override.sweep_string_iterator()]
+        else:
+            raise InputError(f"{override.input_line} needs another sweeper: list its values")
+    return itertools.product(*choices.values())
 
 
 def _run_job(configs: Configs, prepare: Prepare, composed: DictConfig) -> InputError | None:
@@ -180,23 +200,20 @@ def _as_written(overrides: object) -> list[str]:
 def _job(configs: Configs, overrides: Sequence[str], folder: Path, multirun: bool) -> Job:
     sys.path.extend(str(path) for path in configs.code_folders if str(path) not in sys.path)
     job = Job(configs, tuple(overrides), folder, multirun)
+    # The jobs of a multirun are drawn as one curve, so those not yet begun follow the others.
+    others = [path.parent for path in folder.parent.glob("*/config.yaml")] if multirun else []
+    begun = min(map(begun_in, [folder, *others]))
+    if begun != FORMAT:
+        job = replace(job, configs=configs.changed(format=begun))
+        try:
+            job.configs.resolve(overrides)
+        except InputError as error:
+            raise InputError(
+                f"output_dir {folder} holds a different run, of an earlier release ({error}): "
+                "choose another output_dir"
+            ) from None
     require_integer("threads", job.config["threads"])
     torch.set_num_threads(job.config["threads"])
-    # The jobs of a multirun are drawn as one curve, so those not yet begun follow the others.
-    related = (
-        [path.parent for path in folder.parent.glob("*/config.yaml")] if multirun else [folder]
-    )
-    if all(begun_in(path) == FORMAT for path in related):
-        return job
-    job = Job(format1.frozen(configs), job.overrides, folder, multirun, format=1)
-    try:
-        job.configs.extend_search_path(overrides)
-        job.configs.resolve(overrides)
-    except InputError as error:
-        raise InputError(
-            f"output_dir {folder} holds a different run, of an earlier release ({error}): choose "
-            "another output_dir"
-        ) from None
     return job
 
 

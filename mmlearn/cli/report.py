@@ -9,6 +9,7 @@ from typing import Any
 
 from mmlearn.cli.app import user_errors
 from mmlearn.cli.keys import construct
+from mmlearn.compat.results import aligned
 from mmlearn.errors import InputError
 from mmlearn.report.merging import merge
 from mmlearn.report.plots import PlotSettings, draw
@@ -41,7 +42,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
         if len(documents) == 1:
             rows, output = document["results"], options.output or Path(folder)
         else:
-            rows = merge(documents, options.x)
+            rows = merge(aligned(documents), options.x)
             output = options.output or Path(os.path.commonpath(list(documents))) / "merged"
             if (output / "results.json").exists() and "runs" not in read_results(output):
                 raise InputError(f"--output {output} holds a run's own results")

@@ -22,7 +22,7 @@ from mmlearn.training.settings import TrainerSettings
 from mmlearn.training.start import initial_policy, start_path
 
 # Policy files had no _target_ while there was one network.
-_FORMAT_1_POLICY = "mmlearn.policy.networks.pointer.format1.FormulaPointer"
+_FORMAT_1_POLICY = "mmlearn.compat.formula_pointer.FormulaPointer"
 
 
 def prepare(job: Job) -> Callable[[], Any]:

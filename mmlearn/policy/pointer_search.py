@@ -8,12 +8,12 @@ import torch
 from torch import Tensor
 
 from mmlearn.backend import has_kernel
+from mmlearn.compat.formula_pointer import FormulaPointer
 from mmlearn.drops import Drops
 from mmlearn.errors import require_integer, require_memory, require_number
 from mmlearn.phy.tensors import take_users
 from mmlearn.policy.base import Policy
 from mmlearn.policy.decoding import decode
-from mmlearn.policy.networks.pointer.format1 import FormulaPointer
 from mmlearn.policy.schedulers import Pointer, policy_batch_size
 from mmlearn.search.candidates import CandidateRates
 from mmlearn.search.local_search import exchange

@@ -1,15 +1,13 @@
 """Several runs as one table: the settings in which they differ become the axis and the variants."""
 
-import inspect
 import math
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-import mmlearn
 from mmlearn.errors import InputError
 from mmlearn.evaluation.statistics import Row
 from mmlearn.report.results import leaves
-from mmlearn.report.table import apart_by_release, format_value
+from mmlearn.report.table import format_value
 
 _IGNORED = (
     "output_dir",
@@ -42,7 +40,7 @@ def merge(documents: Mapping[str, dict[str, Any]], x: str | None = None) -> list
 def _merged(
     documents: Mapping[str, dict[str, Any]], x: str | None, ignored: tuple[str, ...]
 ) -> list[Row]:
-    configs = [dict(leaves(_completed(document["config"]))) for document in documents.values()]
+    configs = [dict(leaves(_named(document["config"]))) for document in documents.values()]
     varying = [
         key
         for key in dict.fromkeys(key for config in configs for key in config)
@@ -61,32 +59,18 @@ def _merged(
             variant = ", ".join(filter(None, [row["variant"], *labels])) or None
             point = row["point"] if x is None else {x: config[x]}
             rows.append(row | {"variant": variant, "point": point, "run": folder})
-    return apart_by_release(rows)
+    return rows
 
 
-def _completed(config: Mapping[str, Any]) -> dict[str, Any]:
-    """With the keys that are newer than the run. Their defaults mean what was done before them."""
-    completed = {"combiner": "one_stage", **config}
-    for key, node in config.items():
-        if isinstance(node, Mapping):
-            target = "mmlearn.System" if key == "system" else str(node.get("_target_"))
-            # A result file's text is never imported: only our own public names are looked up.
-            if (name := target.removeprefix("mmlearn.")) in mmlearn.__all__:
-                completed[key] = _defaults(getattr(mmlearn, name)) | dict(node)
-            elif key in ("csi", "scoring"):
-                completed[key] = {"name": target, **node}
-    return completed
-
-
-def _defaults(kind: Any) -> dict[str, Any]:
-    parameters = inspect.signature(kind).parameters.values()
-    named = {"name": kind.name} if isinstance(getattr(kind, "name", None), str) else {}
-    return named | {p.name: p.default for p in parameters if p.default is not p.empty}
+def _named(config: Mapping[str, Any]) -> dict[str, Any]:
+    """A user's csi or scoring that has no name goes by its class."""
+    parts = {key: config[key] for key in ("csi", "scoring") if key in config}
+    return {**config, **{key: {"name": p.get("_target_"), **p} for key, p in parts.items()}}
 
 
 def _differ(values: Sequence[Any]) -> bool:
-    """A default's tuple and infinity are a result file's list and text."""
-    stored = [list(v) if isinstance(v, tuple) else "inf" if v == math.inf else v for v in values]
+    """A default's infinity is text in a result file."""
+    stored = ["inf" if value == math.inf else value for value in values]
     return any(value != stored[0] for value in stored)
 
 

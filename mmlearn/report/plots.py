@@ -16,7 +16,7 @@ from mmlearn.evaluation.statistics import Row
 from mmlearn.report import panels
 from mmlearn.report.results import write_view
 from mmlearn.report.styles import style_of
-from mmlearn.report.table import FIGURES, apart_by_release
+from mmlearn.report.table import FIGURES
 
 _KINDS = {"candidates": panels.candidates, "rate_cdf": panels.rate_cdf, "speed": panels.speed}
 _APPEARANCE: Any = {
@@ -70,7 +70,7 @@ def draw(rows: Sequence[Row], settings: PlotSettings, folder: Path) -> Path:
 def build_figure(rows: Sequence[Row], settings: PlotSettings) -> Figure:
     """A panel for each figure, and for each part of a variant's label before " / "."""
     groups: dict[str, list[Row]] = {}
-    for row in apart_by_release(rows):
+    for row in rows:
         panel, _, line = (row.get("variant") or "").rpartition(" / ")
         if settings.kind == "speed":
             # It draws no lines, so only a panel can tell variants apart.

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Sequence
-from pathlib import PureWindowsPath
 from typing import Any
 
 from mmlearn.evaluation.statistics import Row, interval_key
@@ -43,29 +42,6 @@ def is_difference(figure: str) -> bool:
     return figure.startswith(("difference", "shortfall"))
 
 
-def apart_by_release(rows: Sequence[Row]) -> list[Row]:
-    """Where rows of earlier shipped weights meet today's, they get a name of their own.
-
-    No curve then joins two networks.
-    """
-    today = {row["scheduler"] for row in rows if _shipped_weights(row) == "today"}
-    return [
-        row | {"scheduler": f"{row['scheduler']} (earlier weights)"}
-        if row["scheduler"] in today and _shipped_weights(row) == "earlier"
-        else row
-        for row in rows
-    ]
-
-
-def _shipped_weights(row: Row) -> str | None:
-    """The earlier ones are in rows that name no back end, and in the runs that finish those."""
-    if row["scheduler"] not in ("pointer", "pointer_search"):
-        return None
-    if checkpoint := row.get("parameters", {}).get("checkpoint"):
-        return "earlier" if PureWindowsPath(checkpoint).match("checkpoints/format1/*") else None
-    return "today" if "backend" in row else "earlier"
-
-
 def format_mean(mean: float, interval: float | None, sign: str = "") -> str:
     """Two decimals, or as many as it takes to show the interval."""
     decimals = min(6, max(2, -math.floor(math.log10(interval)))) if interval else 2
@@ -86,7 +62,7 @@ def format_table(rows: Sequence[Row], requested: Sequence[str] = ()) -> str:
 
     A row from an earlier release leaves the cells empty that it has nothing for.
     """
-    rows, columns = apart_by_release(rows), {}
+    columns = {}
     if any(row.get("variant") for row in rows):
         columns["variant"] = [(row.get("variant") or "").removesuffix(" / ") for row in rows]
     for key in dict.fromkeys(key for row in rows for key in row.get("point", {})):

@@ -1,11 +1,12 @@
 """Claiming an output folder, so that it holds one run and nothing stale.
 
 config.yaml holds the settings, and run.json the digests of all else that the run depends on.
-A folder begun in format 1 had no run.json.
 """
 
+import errno
 import json
 import os
+import warnings
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -15,15 +16,17 @@ from typing import Any
 import yaml
 from filelock import FileLock, Timeout
 
-from mmlearn.errors import InputError
+from mmlearn.compat.settings import completed
+from mmlearn.errors import InputError, InputWarning
 from mmlearn.report.results import leaves
 from mmlearn.runs.inputs import Inputs, package_digest
 from mmlearn.storage import write_text
 
-FORMAT = 2
+FORMAT = 3
 # These change where and how fast a run goes, and not what it computes.
 INCIDENTAL = ("output_dir", "threads")
 _OUTPUTS = ("results.json", "results.csv", "drops.npz", "points", "checkpoints")
+_NO_LOCKS = (errno.ENOLCK, errno.ENOSYS, errno.EOPNOTSUPP)
 
 
 @dataclass(frozen=True)
@@ -34,7 +37,7 @@ class Claim:
 
 
 def begun_in(folder: Path) -> int:
-    """The format in which the folder's run was begun. Each format has its own defaults."""
+    """The format in which the folder's run was begun. The first had no run.json."""
     if not (folder / "config.yaml").is_file():
         return FORMAT
     return _record(folder).get("begun_in", 1)
@@ -47,11 +50,13 @@ def check(folder: Path, config: Mapping[str, Any], inputs: Inputs) -> None:
         if found := [name for name in _OUTPUTS if (folder / name).exists()]:
             raise InputError(f"output_dir {folder} already holds {found[0]}: choose another")
         return
+    # A run of an earlier release lacks the keys that have come since.
+    complete = dict if begun_in(folder) == FORMAT else completed
     try:
-        earlier = dict(leaves(yaml.safe_load((folder / "config.yaml").read_bytes())))
-    except (yaml.YAMLError, AttributeError):
+        earlier = dict(leaves(complete(yaml.safe_load((folder / "config.yaml").read_bytes()))))
+    except (yaml.YAMLError, TypeError, ValueError, AttributeError):
         raise InputError(f"output_dir {folder} holds an unrelated config.yaml") from None
-    current = dict(leaves(yaml.safe_load(_as_yaml(config))))
+    current = dict(leaves(complete(yaml.safe_load(_as_yaml(config)))))
     for key in sorted((earlier.keys() | current.keys()) - set(INCIDENTAL)):
         if earlier.get(key) != current.get(key):
             raise InputError(
@@ -84,7 +89,9 @@ def check_writable(folder: Path) -> None:
 @contextmanager
 def locked(folder: Path) -> Iterator[None]:
     """The operating system holds the lock for this process, so a killed run leaves none."""
-    lock = FileLock(folder / ".lock", timeout=0)
+    # Newer filelocks would fall back on a marker file, which a killed run does leave.
+    options: Any = {"fallback_to_soft": False} if hasattr(FileLock, "fallback_to_soft") else {}
+    lock = FileLock(folder / ".lock", timeout=0, **options)
     try:
         folder.mkdir(parents=True, exist_ok=True)
         lock.acquire()
@@ -92,8 +99,11 @@ def locked(folder: Path) -> Iterator[None]:
         raise InputError(
             f"output_dir {folder} is in use by another run: wait for it, or choose another"
         ) from None
-    except OSError as error:
-        raise InputError(f"output_dir {folder} cannot be written: {error}") from None
+    except (OSError, NotImplementedError) as error:
+        if isinstance(error, OSError) and error.errno not in _NO_LOCKS:
+            raise InputError(f"output_dir {folder} cannot be written: {error}") from None
+        message = f"the file system of {folder} has no locks: start no second run in that folder"
+        warnings.warn(message, InputWarning, stacklevel=1)
     try:
         yield
     finally:
@@ -151,6 +161,6 @@ def _record(folder: Path) -> dict[str, Any]:
         found = record["format"]
     except (ValueError, KeyError, TypeError):
         raise InputError(f"output_dir {folder} holds a damaged or unrelated run.json") from None
-    if found != FORMAT:
-        raise InputError(f"{path} has format {found!r}, and this release reads format {FORMAT}")
+    if found not in range(2, FORMAT + 1):
+        raise InputError(f"{path} has format {found!r}, and this release reads up to {FORMAT}")
     return record

@@ -1,10 +1,11 @@
 """The operating points to train on. Each is a function of its batch's number."""
 
+import warnings
 from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field, fields, replace
 from numbers import Integral
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
@@ -15,8 +16,8 @@ from mmlearn.data.clustered import ClusteredChannels
 from mmlearn.data.geometric import GeometricChannels
 from mmlearn.data.rayleigh import RayleighChannels
 from mmlearn.drops import FIELDS
-from mmlearn.errors import InputError, require_choice, require_number, suggestion
-from mmlearn.policy.inputs import NEEDS
+from mmlearn.errors import InputError, InputWarning, require_choice, require_number, suggestion
+from mmlearn.policy.inputs import NEEDS, reading_of
 from mmlearn.system import System
 
 _KINDS: dict[str, Callable[[], Channels]] = {
@@ -29,6 +30,7 @@ _CHOICES = ("beams", "combiner", "receiver", "scoring")
 _WEIGHTED_SPREADS_DB = (0, 10, 20, 30)
 _ATTEMPTS = 200
 
+_Part = TypeVar("_Part")
 Lists = Mapping[str, Sequence[Any]]
 
 
@@ -45,6 +47,7 @@ class Mixture:
     `receiver` and `scoring`. `channel.kind` lists kinds of generated channel. `channel.<kind>`
     holds the lists of one kind, and the other lists of `channel` serve each kind that has the key.
     Drawn sizes are cut down to fit, and any other combination that does not is drawn again.
+    A value that never fits is refused, unless `optional` lists it under the same key.
     weighted_share: the share of batches with unequal SNRs and weights like a fair scheduler's.
     needs: the fields of `Drops` that the policy reads, besides those of its kind of CSI.
     """
@@ -57,21 +60,21 @@ class Mixture:
     def __post_init__(self) -> None:
         require_number("weighted_share", self.weighted_share, 0, 1)
         if self.weighted_share and not self.base.source.channels.has_slots:
-            raise InputError("weighted_share needs generated channels, not channel=file")
+            raise InputError("weighted_share needs channels with fresh fading, not channel=file")
         if self.base.fairness.slots > 1:
             raise InputError("training takes no fairness: set weighted_share to train with weights")
-        require_choice("csi", self.base.csi.name, NEEDS)
         if not isinstance(self.needs, tuple | list) or not set(self.needs) <= FIELDS.keys():
             raise InputError(f"a policy's `needs` is a tuple of: {', '.join(FIELDS)}")
         self._check_knowledge(self.base)
-        lists = _flattened(self.vary)
+        lists, listed = self._lists(), _flattened(self.vary)
         self._check_keys(lists)
         # Meet every listed value now, so that a bad one is not silently drawn again for ever.
         rng = np.random.default_rng(0)
         for key, values in lists.items():
             kind = {"channel.kind": [key.split(".")[1]]} if key.count(".") == 2 else {}
             for value in {repr(value): value for value in values}.values():
-                self._fitting({**lists, **kind, key: [value]}, rng, weighted=False)
+                if value not in listed.get(f"optional.{key}", ()):
+                    self._fitting({**lists, **kind, key: [value]}, rng, weighted=False)
 
     @property
     def varies(self) -> bool:
@@ -79,25 +82,32 @@ class Mixture:
 
     def hold_out(self, share: float) -> tuple["Mixture", "Mixture"]:
         """For training and for validation, on separate data and by the scoring's closed form."""
-        base = self.base
-        parts = []
-        for channels in base.source.channels.hold_out(share):
-            source = replace(base.source, channels=channels)
-            parts.append(
-                replace(self, base=Scenario(source, base.csi, scoring=base.scoring.closed_form()))
-            )
-        return parts[0], parts[1]
+        base = replace(self.base, scoring=self.base.scoring.closed_form(), also_score=())
+        training, validation = (
+            replace(self, base=replace(base, source=replace(base.source, channels=channels)))
+            for channels in base.source.channels.hold_out(share)
+        )
+        return training, validation
 
     def setting(self, split: str, number: int) -> Setting:
         """The operating point of one batch."""
         rng = DropKey(self.base.source.seed, split, number).generator(Stream.SETTINGS)
         weighted = bool(rng.random() < self.weighted_share)
-        return Setting(self._fitting(_flattened(self.vary), rng, weighted), weighted)
+        return Setting(self._fitting(self._lists(), rng, weighted), weighted)
+
+    def _lists(self) -> Lists:
+        return {k: v for k, v in _flattened(self.vary).items() if not k.startswith("optional.")}
 
     def _check_keys(self, lists: Lists) -> None:
         source = self.base.source
         if "channel.kind" in lists and source.channels.drop_count is not None:
             raise InputError("vary.channel.kind draws generated channels, and not channel=file")
+        if "channel.kind" in lists and type(source.channels) not in _KINDS.values():
+            message = (
+                f"vary.channel.kind draws built-in channels, so {type(source.channels).__name__} "
+                "serves only for validation: set vary.channel=null to train on it"
+            )
+            warnings.warn(message, InputWarning, stacklevel=1)
         known = [*_CHOICES, "channel.kind"]
         owners: list[tuple[str, object]] = [("system", source.system), ("csi", self.base.csi)]
         for kind in lists.get("channel.kind", ()):
@@ -105,17 +115,18 @@ class Mixture:
             owners += [("channel", self._channels(kind)), (f"channel.{kind}", self._channels(kind))]
         if "channel.kind" not in lists:
             owners.append(("channel", source.channels))
-        known += [f"{group}.{name}" for group, owner in owners for name in vars(owner)]
+        known += [f"{group}.{name}" for group, owner in owners for name in _settings(owner)]
         for key in lists:
             if key not in known:
                 raise InputError(
                     f"vary.{key} is not a key here. vary takes the keys of {', '.join(_GROUPS)}, "
                     f"and of each channel.<kind> that channel.kind lists; and {', '.join(_CHOICES)}"
+                    ". A class of your own must be a dataclass to be varied"
                     + suggestion(key, known)
                 )
 
     def _check_knowledge(self, scenario: Scenario) -> None:
-        wanted = [*NEEDS[scenario.csi.name], *self.needs]
+        wanted = [*NEEDS[reading_of(scenario)], *self.needs]
         # Looking costs a drop, and each kind of CSI that needs these has them.
         if self.needs or set(wanted) - {"channel", "error_variance"}:
             known = scenario.probe()
@@ -147,17 +158,19 @@ class Mixture:
             return {name: choose(lists[f"{group}.{name}"]) for of, _, name in keys if of == group}
 
         source = self.base.source
-        sizes = vars(source.system) | drawn("system")
+        sizes = _settings(source.system) | drawn("system")
         changes = drawn("channel")
         channels: Any = source.channels
         if kind := changes.pop("kind", None):
             channels = self._channels(kind)
-            changes = {name: value for name, value in changes.items() if name in vars(channels)}
+            changes = {
+                name: value for name, value in changes.items() if name in _settings(channels)
+            }
             changes |= drawn(f"channel.{kind}")
-        if weighted and "snr_spread_db" in vars(channels):
+        if weighted and "snr_spread_db" in _settings(channels):
             changes["snr_spread_db"] = choose(_WEIGHTED_SPREADS_DB)
         beams = choose(lists.get("beams", [source.beams]))
-        csi = replace(self.base.csi, **drawn("csi"))
+        csi = _changed(self.base.csi, drawn("csi"))
         sizes |= {key: choose(lists[key]) for key in ("combiner", "receiver") if key in lists}
         scoring = self.base.scoring
         if "scoring" in lists:
@@ -165,12 +178,26 @@ class Mixture:
         source = replace(
             source,
             system=System(**_cut_to_fit(sizes, beams)),
-            channels=replace(channels, **changes) if changes else channels,
+            channels=_changed(channels, changes),
             beams=beams,
         )
-        scenario = Scenario(source, csi, scoring=scoring.closed_form())
+        scenario = replace(
+            self.base, source=source, csi=csi, scoring=scoring.closed_form(), also_score=()
+        )
         self._check_knowledge(scenario)
         return scenario
+
+
+def _settings(part: Any) -> dict[str, Any]:
+    """What can be varied. A constructor written by hand has settings that `replace` would reset."""
+    maker = next(kind for kind in type(part).__mro__ if "__init__" in vars(kind))
+    if "__dataclass_fields__" not in vars(maker):
+        return {}
+    return {key.name: getattr(part, key.name) for key in fields(part) if key.init}
+
+
+def _changed(part: _Part, changes: Mapping[str, Any]) -> _Part:
+    return replace(part, **changes) if changes else part  # type: ignore[type-var]
 
 
 def _flattened(node: object, path: str = "") -> dict[str, Sequence[Any]]:

@@ -8,23 +8,23 @@ from typing import Any
 import torch
 
 from mmlearn.cell.scenario import Scenario
+from mmlearn.compat.configs import shipped_then
 from mmlearn.errors import InputError, require_memory
 from mmlearn.policy.base import Policy
 from mmlearn.policy.checkpoint import load_policy, policy_name, read_checkpoint
+from mmlearn.policy.inputs import reading_of
+from mmlearn.policy.networks import BUILT_IN
 from mmlearn.policy.shipped import SHIPPED, shipped_checkpoint
 
 # Weights, gradients, Adam's two moments, and a copy for the checkpoint.
 _COPIES = 5
-# policy=attention meant the first of these in checkpoint format 1.
-_SUCCESSORS = {"mmlearn.FormulaPointer": "mmlearn.PointerNetwork"}
 
 
 def start_path(start_from: str | Path, begun_in: int | None = None) -> Path:
     """A checkpoint's path, or the name of the weights shipped when the run's folder was begun."""
     if start_from not in SHIPPED:
         return Path(start_from)
-    path = shipped_checkpoint(str(start_from))
-    return path.parent / "format1" / path.name if begun_in == 1 else path
+    return shipped_then(shipped_checkpoint(str(start_from)), begun_in)
 
 
 def initial_policy(
@@ -51,7 +51,7 @@ def initial_policy(
         raise InputError(f"policy must be an mmlearn.Policy, not {type(policy).__name__}")
     if start_from is None:
         return policy
-    return _earlier_policy(policy, start_path(start_from), scenario.csi.name)
+    return _earlier_policy(policy, start_path(start_from), reading_of(scenario))
 
 
 def _parameters(kind: Callable[..., Policy]) -> Mapping[str, inspect.Parameter]:
@@ -78,7 +78,8 @@ def _earlier_policy(wanted: Policy, path: Path, csi: str) -> Policy:
         for key, value in held["arguments"].items()
         if key != "seed" and arguments.get(key, value) != value
     }
-    if name not in (held["name"], _SUCCESSORS.get(held["name"])):
+    loaded = next((kind for kind in BUILT_IN if policy_name(kind) == held["name"]), None)
+    if name != held["name"] and getattr(loaded, "_successor", None) != name:
         raise InputError(f"start_from holds the network {held['name']}, but policy is {name}")
     if differing:
         keys = ", ".join(f"policy.{key}={value}" for key, value in differing.items())

@@ -72,7 +72,8 @@ def small_job():
         ("plot.title=a(b", "cannot read 'plot.title=a(b'"),
         ("+drop=10", "there is no key drop. Did you mean drops?"),
         ("drop=10", "Did you mean drops?"),
-        ("+colour=red", "there is no key colour"),
+        ("colour=red", "there is no key colour"),
+        ("+bits=1", "Did you mean system.bits?"),
         ("bits=1", "Did you mean system.bits?"),
         ("system.snr=1", "Did you mean system.snr_db?"),
         ("+system.bit=1", "Did you mean system.bits?"),
@@ -152,7 +153,7 @@ def test_keys_may_still_be_added_where_they_mean_something(evaluate):
         "        self.x, self.y = x, y\n"
     )
     own = ["scheduler=random", "scheduler._target_=mine.Mine", "+scheduler.x=1e1", "+scheduler.y=a"]
-    referred = ["+snr=3", "system.snr_db=${snr}", "+_label=first"]
+    referred = ["+snr=3", "system.snr_db=${snr}", "+_label=first", "+tag=x", "+name=x"]
     (row,) = evaluate(*own, *referred, "drops=1e1", "system.users=2e1")["results"]
     assert row["parameters"] == {"x": 10, "y": "a"} and type(row["parameters"]["x"]) is int
     assert (row["drops"], row["system"]["users"], row["system"]["snr_db"]) == (10, 20, 3)

@@ -1,5 +1,6 @@
 """A folder holds one run, of one version of everything that it depends on."""
 
+import errno
 import json
 import multiprocessing
 import shutil
@@ -136,6 +137,16 @@ def test_a_folder_in_use_is_refused_until_its_run_is_killed(evaluate, refused, t
         other.kill()
         other.join()
     assert evaluate("scheduler=random")["complete"]
+
+
+@pytest.mark.parametrize("code", [errno.ENOLCK, errno.ENOSYS])
+def test_a_file_system_without_locks_gets_a_warning(code, evaluate, monkeypatch, capsys):
+    def flock(*arguments):
+        raise OSError(code, "no locks")
+
+    monkeypatch.setattr(pytest.importorskip("fcntl"), "flock", flock)
+    assert evaluate("scheduler=random", "backend=torch")["complete"]
+    assert "has no locks" in capsys.readouterr().err
 
 
 def test_a_format_1_sweep_finishes_as_it_would_have(evaluate, refused, signal_at_second_point):

@@ -6,9 +6,9 @@ import torch
 
 from baselines import Greedy
 from mmlearn import Drops, Formula, System, pair_costs, user_features, varied_shortlist
+from mmlearn.compat.formula_pointer import FormulaPointer
 from mmlearn.policy.decoding import decode, gumbel
 from mmlearn.policy.inputs import policy_inputs
-from mmlearn.policy.networks.pointer.format1 import FormulaPointer
 from mmlearn.policy.networks.pointer.network import PointerNetwork
 from tests import literal
 from tests.helpers import gaussian, perturbed, random_weights, small_source, sum_rates, unpadded

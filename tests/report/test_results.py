@@ -6,6 +6,7 @@ import pytest
 
 from baselines import Greedy
 from mmlearn import InputError, InputWarning, Scenario, read_results
+from mmlearn.compat.results import aligned
 from mmlearn.evaluation.comparison import ComparisonPlan
 from mmlearn.report.merging import merge
 from mmlearn.report.plots import PlotSettings, build_figure, draw
@@ -46,6 +47,7 @@ def test_old_and_new_rows_share_a_table_and_a_plot_but_no_curve_of_shipped_weigh
     old = next(row for row in OLD["results"] if row["scheduler"] == "greedy")
     rows = [new, old | {"point": {"system.bits": 3}}]
     rows += [row | {"scheduler": "pointer"} for row in rows]
+    rows = aligned({"both": {"config": {}, "results": rows}})["both"]["results"]
     assert format_table(rows).count("pointer (earlier weights)") == 1
     rates = build_figure(rows, PlotSettings(figures=["sum_rate", "difference", "served"])).axes[0]
     assert [len(line.get_xdata()) for line in rates.lines] == [2, 1, 1]
@@ -63,7 +65,7 @@ def test_old_and_new_rows_share_a_table_and_a_plot_but_no_curve_of_shipped_weigh
 def test_an_old_run_merges_with_a_new_one_on_what_really_differs(
     overrides, variants, axis, evaluate
 ):
-    rows = merge({"old": OLD, "new": evaluate("scheduler.names=[greedy]", *overrides)})
+    rows = merge(aligned({"old": OLD, "new": evaluate("scheduler.names=[greedy]", *overrides)}))
     assert {row["variant"] for row in rows} == variants
     assert {next(iter(row["point"]), None) for row in rows} == {axis}
 

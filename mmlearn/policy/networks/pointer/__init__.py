@@ -1,1 +1,1 @@
-"""The shipped pointer network, and the earlier one that checkpoints of format 1 hold."""
+"""The shipped pointer network."""

@@ -1,4 +1,4 @@
-# The config files of folder format 1, one an entry. Never change them: see format1.py.
+# The config files of folder format 1, one an entry. Never change them: see configs.py.
 beams/contiguous: {'@package': _global_, beams: contiguous}
 beams/random: {'@package': _global_, beams: random}
 beams/strongest: {'@package': _global_, beams: strongest}

@@ -1,0 +1,119 @@
+"""Half-finished folders of format 2, written by release c0e3f99. Never regenerate them."""
+
+import shutil
+from dataclasses import dataclass
+from functools import partial
+from pathlib import Path
+
+import pytest
+import torch
+import yaml
+
+import mmlearn
+from mmlearn.cli import configs, train
+from mmlearn.cli.keys import target_of
+from mmlearn.compat.configs import frozen_folder
+from mmlearn.compat.results import aligned
+from mmlearn.policy.networks import PointerNetwork
+from mmlearn.report.merging import merge
+from mmlearn.report.results import leaves
+from mmlearn.runs.folder import FORMAT
+from tests.helpers import FIXTURES, ROOT, SMALL_OVERRIDES, small_source
+
+pytestmark = pytest.mark.usefixtures("no_plots")
+OLD = FIXTURES / "format2"
+SWEEP = [
+    *("drops=4", "scheduler.names=[greedy_tuned,pointer]"),
+    *("sweep.key=system.bits", "sweep.values=[1,3]"),
+    "+variants={fair:['fairness=proportional','fairness.slots=3'],noisy:['csi=noisy']}",
+]
+TRAINER = {"max_steps": 4, "validate_every": 2, "validation_drops": 4, "drops_per_step": 2}
+
+
+@pytest.fixture
+def later_configs(tmp_path, monkeypatch):
+    """The config files of a release with new keys, and with another recipe."""
+    folder = shutil.copytree(ROOT / "conf", tmp_path / "later")
+    for name, text in {
+        "common": "novelty: 7",
+        "scheduler/pointer": "denoise: null",
+        "csi/noisy": "novelty: 7",
+        "recipe/pointer": "seed: 5",
+    }.items():
+        with (folder / f"{name}.yaml").open("a") as file:
+            file.write(f"\n{text}\n")
+    monkeypatch.setattr(configs, "config_folder", lambda: folder)
+    configs.package_defaults.cache_clear()
+    yield
+    configs.package_defaults.cache_clear()
+
+
+@pytest.fixture
+def later_csi(monkeypatch):
+    """A built-in class that has gained a field."""
+
+    @dataclass(frozen=True, kw_only=True)
+    class NoisyCSI(mmlearn.NoisyCSI):
+        __module__ = mmlearn.NoisyCSI.__module__
+        novelty: int = 7
+
+    monkeypatch.setattr(mmlearn, "NoisyCSI", NoisyCSI)
+    return NoisyCSI
+
+
+def assert_ends_as_it_would_have(name):
+    found = torch.load("run/checkpoints/last.ckpt", weights_only=True)["policy"]
+    expected = torch.load(OLD / f"{name}_finished.pt", weights_only=True)
+    torch.testing.assert_close(found, expected, rtol=0, atol=1e-9)
+
+
+def test_a_sweep_finishes_as_it_would_have(evaluate, refused, later_configs):
+    shutil.copytree(OLD / "sweep", "run")
+    assert "seed was 0" in refused(evaluate, *SWEEP, "seed=1")
+    assert "earlier release" in refused(evaluate, *SWEEP, "novelty=8")
+    document = evaluate(*SWEEP)
+    expected = mmlearn.read_results(OLD / "sweep_finished.json")["results"]
+    rates = [row["mean_sum_rate"] for row in document["results"]]
+    assert rates == pytest.approx([row["mean_sum_rate"] for row in expected], rel=1e-4)
+    assert "gave the same rates" in document["notes"][-1]
+    assert evaluate(*SWEEP) == document
+
+
+def test_a_recipe_finishes_as_it_would_have(later_configs):
+    shutil.copytree(OLD / "recipe", "run")
+    own = ["recipe=pointer", "policy.width=2", "precision=double", "references=[]"]
+    trainer = [f"trainer.{k}={v}" for k, v in (TRAINER | {"validation_points": 1}).items()]
+    train.main([*SMALL_OVERRIDES, *own, *trainer, "output_dir=run"])
+    assert_ends_as_it_would_have("recipe")
+
+
+def test_training_from_python_finishes_as_it_would_have(later_csi):
+    def resume(csi):
+        scenario = mmlearn.Scenario(small_source(mmlearn.ClusteredChannels()), csi)
+        network = partial(PointerNetwork, width=2)
+        mmlearn.train(network, scenario, output_dir="run", progress=False, **TRAINER)
+
+    shutil.copytree(OLD / "python", "run")
+    with pytest.raises(mmlearn.InputError, match="novelty was 7, and is now 8"):
+        resume(later_csi(novelty=8))
+    resume(later_csi())
+    assert_ends_as_it_would_have("python")
+
+
+def test_an_old_result_merges_at_the_default_of_a_newer_key(later_csi):
+    def run(**csi):
+        rows = [{"scheduler": "greedy", "variant": None, "point": {}}]
+        return {"config": {"csi": {"_target_": "mmlearn.NoisyCSI", **csi}}, "results": rows}
+
+    rows = merge(aligned({"old": run(), "new": run(novelty=8)}))
+    assert [row["point"] for row in rows] == [{"csi.novelty": 7}, {"csi.novelty": 8}]
+
+
+@pytest.mark.parametrize("begun_in", range(1, FORMAT))
+def test_every_class_that_an_old_config_names_is_still_there(begun_in):
+    files = Path(frozen_folder(begun_in)).rglob("*.yaml")
+    settings = [pair for file in files for pair in leaves(yaml.safe_load(file.read_text()))]
+    targets = {value for key, value in settings if key.endswith("_target_")}
+    assert len(targets) > 20
+    for target in targets:
+        target_of(target, {"_target_": target})
