@@ -27,7 +27,8 @@ def frozen_folder(begun_in: int) -> Path:
 
 @cache
 def _unpacked(begun_in: int) -> TemporaryDirectory[str]:
-    folder, files = TemporaryDirectory(prefix="mmlearn-conf-"), {}
+    folder = TemporaryDirectory(prefix="mmlearn-conf-")
+    files: dict[str, Any] = {}
     for number in range(1, begun_in + 1):
         files |= yaml.safe_load(Path(__file__).with_name(f"format{number}.yaml").read_bytes())
     for name, content in files.items():

@@ -10,6 +10,7 @@ from dataclasses import fields, is_dataclass
 from typing import Any
 
 import mmlearn
+from mmlearn.policy.networks import BUILT_IN
 
 
 def completed(config: Mapping[str, Any]) -> dict[str, Any]:
@@ -32,7 +33,7 @@ def _completed(node: Any) -> Any:
     named = str(node.get("_target_", node.get("name")))
     # A saved file's text is never imported: only our own classes are looked up.
     ours = {name: getattr(mmlearn, name) for name in mmlearn.__all__}
-    ours |= {kind.__name__: kind for kind in mmlearn.policy.networks.BUILT_IN}
+    ours |= {kind.__name__: kind for kind in BUILT_IN}
     kind = ours.get(named.removeprefix("mmlearn."))
     if kind is None:
         return node

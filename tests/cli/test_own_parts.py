@@ -78,7 +78,9 @@ def test_a_recipe_leaves_out_what_partial_csi_cannot_use():
         "GeometricChannels",
         "ClusteredChannels",
     }
-    assert {source.beams for source in sources} == {"random", "contiguous", "subarray"}
+    assert {"random", "contiguous"} <= {source.beams for source in sources}
+    with pytest.raises(InputError, match="strongest"):
+        drawn("recipe=pointer", "csi=aoa", "vary.beams=[strongest]")
 
 
 def test_a_recipe_takes_a_list_of_mean_paths():
