@@ -1,26 +1,47 @@
 """The bases of the schedulers that rank sets of users by their exact sum rate."""
 
+import copy
+from dataclasses import replace
+from typing import Any, Self
+
 import numpy as np
 import torch
 from torch import Tensor
 
 from baselines._compiled import KernelScheduler, kernel_weights
-from mmlearn import Drops, InputError, System
+from mmlearn import Drops, InputError, Scenario, Scoring, System
 from mmlearn.backend import kernels
+from mmlearn.cell.scoring import checked_score, is_aqnm, scoring_named
+from mmlearn.drops import FIELDS
 from mmlearn.errors import require_integer
 from mmlearn.phy.tensors import take_users
 from mmlearn.search.candidates import CandidateRates, candidate_batch_size
 from mmlearn.search.local_search import MAX_ROUNDS, best_prefix, exchange, extend_greedily
+from mmlearn.search.scored import ScoredRates
 from mmlearn.search.shortlist import shortlist_size, varied_shortlist
+
+# As a scheduler's `scoring`: whichever the comparison is scored by.
+COMPARISON = "comparison"
 
 
 class ExactScheduler(KernelScheduler):
-    uses = ("weights",)
+    uses: tuple[str, ...] = ("weights",)
 
     def batch_size(self, system: System) -> int:
         return candidate_batch_size(
             system.users, system.rf_chains, system.scheduled, system.receiver
         )
+
+    def _remarks_on(self, scenario: Scenario) -> list[str]:
+        if is_aqnm(scenario.scoring) or self._ranks_by_scoring():
+            return []
+        return [
+            f"users are ranked by AQNM, not by scoring={scenario.scoring.name}. With "
+            f"scheduler.scoring={COMPARISON}, greedy and swap rank by it, which is slow."
+        ]
+
+    def _ranks_by_scoring(self) -> bool:
+        return False
 
     def _rates(self, channel: Tensor, drops: Drops, system: System) -> CandidateRates:
         model = (system.snr, system.distortion, system.receiver, drops.get("weights"))
@@ -46,16 +67,56 @@ class BandScheduler(ExactScheduler):
 class ShortlistScheduler(ExactScheduler):
     """Greedy and swap. `shortlist` confines them to that many of the users that the pointer would
     look at, or with "pointer" to as many as it does, so that times compare equal work.
+
+    scoring: what ranks the sets in place of AQNM: a `Scoring`, a built-in one's name, or
+        "comparison" for that of the comparison. It scores every candidate set whole, on torch.
     """
 
     shortlist: int | str | None = None
+    _ranked_by: Scoring | str | None = None
 
-    def __init__(self, shortlist: int | str | None = None) -> None:
+    def __init__(
+        self, shortlist: int | str | None = None, *, scoring: Scoring | str | None = None
+    ) -> None:
         if shortlist not in (None, "pointer"):
             require_integer("scheduler.shortlist (or pointer, or null for none)", shortlist)
         self.shortlist = shortlist
+        if scoring == COMPARISON:
+            self._ranked_by = scoring
+        elif scoring is not None:
+            self._rank_by(scoring if isinstance(scoring, Scoring) else scoring_named(scoring))
+
+    def adapted_to(self, scenario: Scenario) -> Self:
+        if self._ranked_by != COMPARISON:
+            return self
+        adapted = copy.copy(self)
+        adapted._rank_by(scenario.scoring)
+        return adapted
+
+    def backend_for(self, drops: Drops, system: System) -> str:
+        return "torch" if self._ranked_by else super().backend_for(drops, system)
+
+    def batch_size(self, system: System) -> int:
+        # Like MMSE, a scoring works on a whole set for each candidate.
+        return super().batch_size(replace(system, receiver="mmse") if self._ranked_by else system)
+
+    def _rank_by(self, scoring: Scoring) -> None:
+        scoring = scoring.closed_form()
+        self._ranked_by = None if is_aqnm(scoring) else scoring
+        if self._ranked_by:
+            # A scoring may read whatever is known.
+            self.uses = tuple(name for name in FIELDS if name != "beamspace")
+
+    def _ranks_by_scoring(self) -> bool:
+        return self._ranked_by is not None
+
+    def _settings_used(self) -> dict[str, Any]:
+        ranking = getattr(self._ranked_by, "name", None)
+        return super()._settings_used() | ({"scoring": ranking} if ranking else {})
 
     def obstacle(self, drops: Drops, system: System) -> str | None:
+        if self._ranked_by == COMPARISON:
+            return f"scoring={COMPARISON} is known only within one: give it the Scoring itself"
         if (size := self._pool_size(system)) < system.scheduled:
             return f"scheduler.shortlist={size} is less than system.scheduled={system.scheduled}"
         return super().obstacle(drops, system)
@@ -79,12 +140,26 @@ class ShortlistScheduler(ExactScheduler):
         )
         weights = take_users(drops.weights, members) if "weights" in drops else None
         rates = self._rates(take_users(channel, members), drops.replace(weights=weights), system)
+        if isinstance(self._ranked_by, Scoring):
+            rates = scored_rates(self._ranked_by, rates, drops, system)
         users = greedy_users(rates, system)
         if swap:
             users = exchange(
                 rates, best_prefix(rates, users) if allow_fewer else users, allow_fewer
             )
         return members.gather(1, users.clamp_min(0)).where(users >= 0, -1)
+
+
+def scored_rates(
+    scoring: Scoring, rates: CandidateRates, drops: Drops, system: System
+) -> CandidateRates:
+    """`rates` by another scoring, which takes each subcarrier as if it were alone."""
+    narrow = replace(system, subcarriers=1)
+
+    def score(sets: Tensor, own: Drops) -> Tensor:
+        return checked_score(scoring, sets[:, None], own, narrow)["rates"][:, 0]
+
+    return ScoredRates(rates, score, drops)
 
 
 def greedy_users(rates: CandidateRates, system: System) -> Tensor:

@@ -2,22 +2,19 @@
 
 import copy
 import math
-from typing import TYPE_CHECKING
+from dataclasses import replace
 
 import torch
 from torch import Tensor
 
-from mmlearn import Drops, System
+from mmlearn import AQNMScoring, Drops, PerfectCSI, Scenario, Scheduler, Score, System
+from mmlearn.cell.scoring import is_aqnm
 from mmlearn.errors import require_boolean
 from mmlearn.phy import single_user_rates, take_users
 from mmlearn.phy.tensors import power
-from mmlearn.scheduler import Bound
-
-if TYPE_CHECKING:
-    from mmlearn import Scenario
 
 
-class SingleUserBound(Bound):
+class SingleUserBound(Scheduler):
     """The S best single-user rates on the true channel, each as if the user were alone.
 
     `strict` makes it one that no schedule passes on any drop, and a band always is. A lone user
@@ -31,6 +28,7 @@ class SingleUserBound(Bound):
     not the best against quantisation noise, so a set can pass it.
     """
 
+    scored_alone = True
     strict = False
     _refusal: str | None = None
 
@@ -38,9 +36,9 @@ class SingleUserBound(Bound):
         require_boolean("scheduler.strict", strict)
         self.strict = strict
 
-    def adapted_to(self, scenario: "Scenario") -> "SingleUserBound":
+    def adapted_to(self, scenario: Scenario) -> "SingleUserBound":
         adapted = copy.copy(self)
-        others = [s.name for s in (scenario.scoring, *scenario.also_score) if s.name != "aqnm"]
+        others = [s.name for s in (scenario.scoring, *scenario.also_score) if not is_aqnm(s)]
         if scenario.fairness.objective != "sum_rate":
             adapted._refusal = "it bounds the sum rate, not the fairness objective"
         elif others:
@@ -54,7 +52,19 @@ class SingleUserBound(Bound):
         return self._alone(drops.channel, system).topk(system.scheduled).indices
 
     def rates(self, drops: Drops, users: Tensor, system: System) -> Tensor:
-        rates = self._alone(take_users(drops.channel, users), system)
+        """[drops, S]: the rates that it states for the users that it chose."""
+        return self._rates_of(take_users(drops.channel, users), drops, system)
+
+    def _scenario_to_run_in(self, scenario: Scenario) -> Scenario:
+        """It holds for the true channel, whatever the schedulers know of it."""
+        if self._refusal:
+            return scenario
+        own = _Stated(self)
+        also_score = [own] * len(scenario.also_score)
+        return replace(scenario, csi=PerfectCSI(), scoring=own, also_score=also_score)
+
+    def _rates_of(self, chosen: Tensor, drops: Drops, system: System) -> Tensor:
+        rates = self._alone(chosen, system)
         if not self._is_strict(system):
             return rates
         band, beta = (-1, system.subcarriers), system.distortion
@@ -75,3 +85,12 @@ class SingleUserBound(Bound):
         gains, beta = system.snr * power(channel), system.distortion
         sinr = (1 - beta) * (gains / (1 + gains * (beta / system.subcarriers))).sum(-1)
         return torch.log1p(sinr) / math.log(2)
+
+
+class _Stated(AQNMScoring):
+    def __init__(self, bound: SingleUserBound) -> None:
+        self._bound = bound
+
+    def score(self, channel: Tensor, drops: Drops, system: System) -> Score:
+        rates = self._bound._rates_of(channel.flatten(0, 1), drops, system)
+        return Score(rates.unflatten(0, channel.shape[:2]))

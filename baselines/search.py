@@ -2,22 +2,19 @@
 
 import copy
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, ClassVar
+from typing import ClassVar
 
 import torch
 from torch import Tensor
 
-from baselines._exact import BandScheduler, greedy_users
-from mmlearn import Drops, PerfectCSI, Scheduler, Scoring, System, Tuned
+from baselines._exact import COMPARISON, BandScheduler, greedy_users, scored_rates
+from mmlearn import Drops, PerfectCSI, Scenario, Scheduler, Scoring, System, Tuned
 from mmlearn.backend import has_kernel
-from mmlearn.cell.scoring import scoring_named
+from mmlearn.cell.scoring import is_aqnm, scoring_named
 from mmlearn.errors import require_integer
 from mmlearn.phy import take_users
 from mmlearn.search.band import band_exchange
 from mmlearn.search.local_search import best_prefix, exchange, exchange_by, extend_greedily
-
-if TYPE_CHECKING:
-    from mmlearn import Scenario
 
 _BACKOFFS_DB = (0, 3, 6, 12, 24)
 _BAND_ROUNDS = 8
@@ -41,7 +38,7 @@ class Search(BandScheduler):
         require_integer("scheduler.restarts", self.restarts, 0)
         self._ranking()
 
-    def adapted_to(self, scenario: "Scenario") -> Scheduler:
+    def adapted_to(self, scenario: Scenario) -> Scheduler:
         if self._scenario_scoring:
             return self
         adapted = copy.copy(self)
@@ -84,11 +81,16 @@ class Search(BandScheduler):
             refilled = extend_greedily(rates, kept, system.scheduled, out)
             met.append(exchange(rates, refilled, allow_fewer=True))
             best = torch.where((rates.of(met[-1]) > rates.of(best))[:, None], met[-1], best)
-        if ranking.name == "aqnm":
+        if is_aqnm(ranking):
             return best
-        return exchange_by(ranking, system, rates, best_of(met + starts))
+        return exchange_by(
+            scored_rates(ranking, rates, drops, system), rates, best_of(met + starts)
+        )
+
+    def _ranks_by_scoring(self) -> bool:
+        return not is_aqnm(self._ranking())
 
     def _ranking(self) -> Scoring:
-        if self.scoring is None and self._scenario_scoring:
-            return self._scenario_scoring.closed_form()
-        return scoring_named("aqnm" if self.scoring is None else self.scoring).closed_form()
+        if self.scoring not in (None, COMPARISON):
+            return scoring_named(str(self.scoring)).closed_form()
+        return (self._scenario_scoring or scoring_named("aqnm")).closed_form()

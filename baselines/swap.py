@@ -3,7 +3,7 @@
 from torch import Tensor
 
 from baselines._exact import ShortlistScheduler
-from mmlearn import Drops, System
+from mmlearn import Drops, Scoring, System
 from mmlearn.backend import has_kernel
 from mmlearn.errors import require_boolean
 
@@ -16,8 +16,14 @@ class Swap(ShortlistScheduler):
 
     allow_fewer: bool = False
 
-    def __init__(self, shortlist: int | str | None = None, allow_fewer: bool = False) -> None:
-        super().__init__(shortlist)
+    def __init__(
+        self,
+        shortlist: int | str | None = None,
+        allow_fewer: bool = False,
+        *,
+        scoring: Scoring | str | None = None,
+    ) -> None:
+        super().__init__(shortlist, scoring=scoring)
         require_boolean("scheduler.allow_fewer", allow_fewer)
         self.allow_fewer = allow_fewer
 

@@ -6,26 +6,28 @@ The public names are those in `__all__` here, and in `mmlearn.phy`, `mmlearn.the
 
 from mmlearn.cell.energy import PowerModel
 from mmlearn.cell.fairness import ProportionalFair, SumRate
+from mmlearn.cell.loop import Cell
 from mmlearn.cell.scenario import Scenario
-from mmlearn.cell.scoring import AQNMScoring, BussgangScoring, Scoring, SymbolScoring
+from mmlearn.cell.scoring import AQNMScoring, BussgangScoring, Score, Scoring, SymbolScoring
 from mmlearn.conformance import check_scheduler
+from mmlearn.data.channels import Channels
 from mmlearn.data.clustered import ClusteredChannels
 from mmlearn.data.csi import CSI, AngleCSI, NoisyCSI, PerfectCSI, ReportedCSI
 from mmlearn.data.files.channels import FileChannels
 from mmlearn.data.geometric import GeometricChannels
 from mmlearn.data.rayleigh import RayleighChannels
 from mmlearn.data.source import DropSource
-from mmlearn.drops import Drops
+from mmlearn.drops import Decision, Drops
 from mmlearn.errors import InputError, InputWarning
-from mmlearn.evaluation.comparison import Comparison, compare
 from mmlearn.policy.base import Policy, PolicyStep
 from mmlearn.policy.export import export_pointer
 from mmlearn.policy.features import pair_costs, user_features
 from mmlearn.policy.inputs import PolicyInputs
 from mmlearn.policy.pointer_search import PointerSearch
 from mmlearn.policy.schedulers import Formula, Pointer
+from mmlearn.report.comparison import Comparison, compare
 from mmlearn.report.results import read_results
-from mmlearn.scheduler import Decision, Scheduler
+from mmlearn.scheduler import Choices, Scheduler
 from mmlearn.search.candidates import CandidateRates
 from mmlearn.search.shortlist import varied_shortlist
 from mmlearn.system import System
@@ -41,6 +43,9 @@ __all__ = [
     "Batch",
     "BussgangScoring",
     "CandidateRates",
+    "Cell",
+    "Channels",
+    "Choices",
     "ClusteredChannels",
     "Comparison",
     "Decision",
@@ -69,6 +74,7 @@ __all__ = [
     "Samples",
     "Scenario",
     "Scheduler",
+    "Score",
     "Scoring",
     "SumRate",
     "SymbolScoring",

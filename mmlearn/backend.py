@@ -1,6 +1,7 @@
 """Whether torch or a compiled kernel does the work. Torch is the definition."""
 
 import importlib
+import os
 from collections.abc import Callable
 from functools import cache
 from types import ModuleType
@@ -31,13 +32,22 @@ def kernels(name: str) -> ModuleType:
     return importlib.import_module(f"mmlearn.kernels.{name}")
 
 
+@cache
+def _numba_is_off() -> bool:
+    """Kernels are made of vector instructions, which Python cannot run. Numba reads this once."""
+    return os.environ.get("NUMBA_DISABLE_JIT", "0").strip() not in ("", "0")
+
+
 def choose_backend(wanted: str, data: Tensor) -> str:
     """What runs on `data` where a kernel exists. Kernels take single precision on the CPU."""
     if wanted == "torch":
         return "torch"
     require_choice("backend", wanted, BACKENDS)
     if data.is_cpu and data.dtype not in _DOUBLE:
-        return "compiled"
+        if not _numba_is_off():
+            return "compiled"
+        if wanted == "compiled":
+            raise InputError("backend=compiled cannot run with NUMBA_DISABLE_JIT set: unset it")
     if wanted == "compiled":
         raise InputError(
             f"backend=compiled needs precision=single and device=cpu, not {data.dtype} on "

@@ -12,9 +12,8 @@ from mmlearn.data.csi import CSI, NoisyCSI, PerfectCSI
 from mmlearn.data.source import DropSource
 from mmlearn.drops import FIELDS, Drops
 from mmlearn.errors import InputError
-from mmlearn.scheduler import Scheduler
+from mmlearn.scheduler import Scheduler, configured, hook
 from mmlearn.system import System
-from mmlearn.tuned import configured
 
 _DROPS = 12
 _SMALL = System(antennas=16, rf_chains=8, users=14, scheduled=4)
@@ -48,7 +47,7 @@ def check_scheduler(
 
 def _faults(scheduler: Scheduler, scenario: Scenario, weights: bool) -> Iterator[str]:
     system, drops = scenario.source.system, _sample(scenario, weights)
-    scheduler = scheduler.adapted_to(scenario)
+    scheduler = hook(scheduler, "adapted_to")(scenario)
     if reason := scheduler.obstacle(drops, system):
         raise InputError(
             f"{type(scheduler).__name__} cannot be checked: {reason}. "
@@ -81,8 +80,8 @@ def _impurities(scheduler: Scheduler, drops: Drops, system: System) -> Iterator[
             yield f"it changes its input: drops.{name}. The next scheduler would see the change"
     if not users.equal(_users(scheduler, drops, system)):
         yield (
-            "it chooses other users when given the same drops again. Keep no state between "
-            "calls, and take random numbers from drops.uniform or drops.generators"
+            "it chooses other users when given the same drops again. Keep state in "
+            "drops.memory, and take random numbers from drops.uniform or drops.generators"
         )
         return
     rows = system.subcarriers
@@ -94,7 +93,7 @@ def _impurities(scheduler: Scheduler, drops: Drops, system: System) -> Iterator[
 def _sample(scenario: Scenario, weights: bool) -> Drops:
     """Drops whose powers span 20 dB, so that a statistic over the batch makes a difference."""
     system = scenario.source.system
-    drops = scenario.csi.observe(scenario.source.draw(range(_DROPS), "tuning"))
+    drops = scenario.first_slot(range(_DROPS), "tuning")[1]
     gains = torch.logspace(-0.5, 0.5, _DROPS).repeat_interleave(system.subcarriers)
     drops = _changed(drops, _CHANNELS, lambda values: values * gains[:, None, None])
     return drops.replace(weights=(3 * drops.uniform(system.users)).exp() if weights else None)

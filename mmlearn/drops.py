@@ -1,8 +1,8 @@
-"""A batch of drops, or the part of it that someone may know."""
+"""A batch of drops, or the part of it that someone may know; and a decision on them."""
 
 from collections.abc import Callable, Iterable, Iterator
 from functools import cached_property
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 import torch
@@ -23,7 +23,21 @@ FIELDS = {
     "chosen_beams": "the chosen DFT beams of the whole array",
     "directions": "the directions of arrival",
     "path_shares": "each path's share of its user's power",
+    "delivered": "the rates delivered in the last slot",
 }
+
+
+class Decision(NamedTuple):
+    """What a scheduler returns when it has more to say than its users.
+
+    users: int64 [drops, S], padded with -1.
+    beams: int64 [drops, N], from a scheduler that chooses the DFT beams too.
+    candidates: int64 [drops, S], the size of the candidate set at each step.
+    """
+
+    users: Tensor
+    beams: Tensor | None = None
+    candidates: Tensor | None = None
 
 
 def _equal_shares(directions: Tensor) -> Tensor:
@@ -49,11 +63,11 @@ class Deferred:
     def value(self) -> Tensor:
         return self._make()
 
-    def __getitem__(self, rows: slice | Tensor) -> "Deferred":
-        return Deferred(lambda: self.value[rows])
+    def __getitem__(self, rows: int | slice | Tensor) -> Self:
+        return type(self)(lambda: self.value[rows])
 
-    def to(self, device: torch.device | str) -> "Deferred":
-        return Deferred(lambda: self.value.to(device))
+    def to(self, device: torch.device | str) -> Self:
+        return type(self)(lambda: self.value.to(device))
 
     def __reduce__(self) -> tuple[Any, ...]:
         return torch.as_tensor, (self.value,)
@@ -63,9 +77,11 @@ class Drops:
     """Tensors about a batch of drops, batch first. Reading a field that is absent is an error.
 
     With F subcarriers a drop takes F consecutive rows, one for each. `seeds` [drops] gives each
-    row its own random numbers, and `slot` counts the time slots of a fairness run.
+    row its own random numbers, and `slot` counts the time slots of a `Cell`.
     `combiner` is the system's, and tells whether `channel` has passed a second stage.
     """
+
+    _memory: dict[Any, Any] | None = None
 
     def __init__(
         self,
@@ -146,6 +162,18 @@ class Drops:
         return self._field("weights")
 
     @property
+    def delivered(self) -> Tensor:
+        """[drops, users]: what each user got through in the last slot, in bit/s/Hz of the band."""
+        return self._field("delivered")
+
+    @property
+    def memory(self) -> dict[Any, Any]:
+        """A scheduler's own state on these drops. It is empty in slot 0, and lasts to the last."""
+        if self._memory is None:
+            self._memory = {}
+        return self._memory
+
+    @property
     def device(self) -> torch.device:
         return self.seeds.device
 
@@ -159,7 +187,7 @@ class Drops:
         if isinstance(rows, slice) and rows.indices(len(self)) == (0, len(self), 1):
             return self._with(self.seeds, self._fields)
         fields = {name: value[rows] for name, value in self._fields.items()}
-        return self._with(self.seeds[rows], fields)
+        return self._with(self.seeds[rows], fields)._remembering(None)
 
     def get(self, name: str) -> Tensor | None:
         value = self._fields.get(name)
@@ -180,7 +208,8 @@ class Drops:
         self, seeds: Tensor, slot: int, combiner: str, **fields: Tensor | Deferred | None
     ) -> Self:
         """`replace`, with other attributes too."""
-        return type(self)(seeds=seeds, slot=slot, combiner=combiner, **(self._fields | fields))
+        drops = type(self)(seeds=seeds, slot=slot, combiner=combiner, **(self._fields | fields))
+        return drops._remembering(self._memory)
 
     def to(self, device: torch.device | str) -> Self:
         fields = {name: value.to(device) for name, value in self._fields.items()}
@@ -199,8 +228,12 @@ class Drops:
         """Skips the checks, which a part of checked drops cannot fail."""
         drops = object.__new__(type(self))
         drops._fields, drops.seeds = fields, seeds
-        drops.slot, drops.combiner = self.slot, self.combiner
+        drops.slot, drops.combiner, drops._memory = self.slot, self.combiner, self._memory
         return drops
+
+    def _remembering(self, memory: dict[Any, Any] | None) -> Self:
+        self._memory = memory
+        return self
 
     def _field(self, name: str) -> Tensor:
         value = self.get(name)

@@ -1,40 +1,58 @@
-"""The base class of every scheduler, and the checks on what one returns."""
+"""The base class of every scheduler."""
 
 import copy
+import inspect
 from abc import ABC, abstractmethod
-from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING, Any, NamedTuple
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import replace
+from functools import partial
+from typing import Any, Self, TypeVar
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from mmlearn.backend import BACKENDS, choose_backend
-from mmlearn.drops import FIELDS, Drops
+from mmlearn.cell.scenario import Scenario
+from mmlearn.cell.scoring import ScoredAlone
+from mmlearn.decisions import check_decision, require_finite
+from mmlearn.drops import FIELDS, Decision, Drops
 from mmlearn.errors import InputError, require_choice
+from mmlearn.parts import is_built_in
 from mmlearn.system import System
 
-if TYPE_CHECKING:
-    from mmlearn.cell.scenario import Scenario
+_Scheduler = TypeVar("_Scheduler", bound="Scheduler")
 
 
-class Decision(NamedTuple):
-    """What a scheduler returns when it has more to say than its users.
+class Choices(list):
+    """The values of one key of a tuning grid, with how to search them. A plain list has no flags.
 
-    users: int64 [drops, S], padded with -1.
-    beams: int64 [drops, N], from a scheduler that chooses the DFT beams too.
-    candidates: int64 [drops, S], the size of the candidate set at each step.
+    turn: keys with the same turn are tried in every combination. The turns come in order, each
+        starting from the best setting so far, until none finds a new one.
+    optional: the scheduler can run without this key being tuned.
+    free: no value costs more than another, so the best mean wins however small its lead.
+    risky: a later value is taken only if its lead is clear of the 95% interval.
     """
 
-    users: Tensor
-    beams: Tensor | None = None
-    candidates: Tensor | None = None
+    def __init__(
+        self,
+        values: Iterable[Any],
+        *,
+        turn: int = 0,
+        optional: bool = False,
+        free: bool = False,
+        risky: bool = False,
+    ) -> None:
+        super().__init__(values)
+        self.turn, self.optional, self.free, self.risky = turn, optional, free, risky
 
 
 class Scheduler(ABC):
     """Chooses at most S users in each drop. A subclass writes `schedule`; callers call the object.
 
     `needs` names the fields of `Drops` that it cannot do without, and `uses` those that it takes
-    where they exist. It is handed no others.
+    where they exist. It is handed no others. Its attributes are settings: whatever it has to
+    carry from one slot to the next goes into `drops.memory`.
     """
 
     needs: tuple[str, ...] = ("channel",)
@@ -54,7 +72,7 @@ class Scheduler(ABC):
         """The values to try for each attribute that is still to be tuned, cheapest first."""
         return {}
 
-    def adapted_to(self, scenario: "Scenario") -> "Scheduler":
+    def adapted_to(self, scenario: Scenario) -> "Scheduler":
         """Itself, or a changed copy, for the conditions of a comparison. It is asked first."""
         return self
 
@@ -74,19 +92,19 @@ class Scheduler(ABC):
 
     def backend_for(self, drops: Drops, system: System) -> str:
         """What `schedule` runs on for such drops: "torch" or "compiled"."""
+        wanted = self.backend if _takes_backend(self) else "auto"
         if not hasattr(self.schedule, "has_kernel"):
-            require_choice("backend", self.backend, BACKENDS)
+            require_choice("backend", wanted, BACKENDS)
             return "torch"
         data = drops.get(self.needs[0]) if self.needs else None
-        return choose_backend(self.backend, drops.seeds if data is None else data)
+        return choose_backend(wanted, drops.seeds if data is None else data)
 
     def warm_up(self, drops: Drops, system: System) -> None:
         """Compile or load the kernels that such drops need, so that no timing includes it."""
-        if self.backend_for(drops, system) == "compiled":
-            trial = copy.copy(self)
-            for name, values in self.tuning_grid(drops, system).items():
-                setattr(trial, name, values[0])
-            trial.decide(drops[: system.subcarriers], system)
+        if hook(self, "backend_for")(drops, system) == "compiled":
+            grid = self.tuning_grid(drops, system)
+            trial = configured(self, {name: values[0] for name, values in grid.items()})
+            trial.decide(drops[: system.subcarriers]._remembering(None), system)
 
     def decide(self, drops: Drops, system: System) -> Decision:
         """Run `schedule` on the declared knowledge, and check its answer."""
@@ -99,11 +117,19 @@ class Scheduler(ABC):
                 f"the channel has shape {list(channel.shape)}, but system.users and "
                 f"system.rf_chains ask for [drops, {system.users}, {system.rf_chains}]"
             )
+        for name in ("channel", "beamspace", "weights"):
+            require_finite(f"drops.{name}", known.get(name))
         rows = len(known)
         size = self._rows_at_once(known, system) if rows > 1 else 1
         if rows <= size:
             return self._decide_batch(known, system)
-        parts = [self._decide_batch(known[i : i + size], system) for i in range(0, rows, size)]
+        parts = []
+        for start in range(0, rows, size):
+            # The split is the same in every slot, so each batch meets its own memory again.
+            memory = known.memory.setdefault(("rows", start, size), {})
+            parts.append(
+                self._decide_batch(known[start : start + size]._remembering(memory), system)
+            )
         users, beams, candidates = zip(*parts, strict=True)
         return Decision(torch.cat(users), _join(beams), _join(candidates))
 
@@ -117,56 +143,76 @@ class Scheduler(ABC):
     def _decide_batch(self, drops: Drops, system: System) -> Decision:
         with torch.set_grad_enabled(False):
             answer = self.schedule(drops, system)
-        users, beams, candidates = answer if isinstance(answer, Decision) else Decision(answer)
         name = type(self).__name__
-        _check_indices(name, "user", users, (len(drops), system.scheduled), -1, system.users)
-        if beams is not None:
-            if "beamspace" not in self.needs:
-                raise InputError(f"{name} returned beams, so 'beamspace' must be in its `needs`")
-            _check_indices(name, "beam", beams, (len(drops), system.rf_chains), 0, system.antennas)
+        if getattr(answer, "beams", None) is not None and "beamspace" not in self.needs:
+            raise InputError(f"{name} returned beams, so 'beamspace' must be in its `needs`")
+        users, beams, candidates = check_decision(name, answer, len(drops), system)
         if not (users.is_cpu and drops.seeds.is_cpu):
             users = users.to(drops.device)
         return Decision(users.contiguous(), beams, candidates)
 
+    def _with_settings(self, values: Mapping[str, Any]) -> Self:
+        changed = copy.copy(self)
+        vars(changed).update(values)
+        return changed
 
-class Bound(Scheduler):
-    """Not a schedule: a comparison hands it the true drops, and takes the rates that it states."""
+    def _settings_used(self) -> dict[str, Any]:
+        """The plain public attributes, for a result row."""
+        return {
+            name: np.asarray(value).item()
+            for name, value in vars(self).items()
+            if isinstance(value, int | float | str | np.number)
+            and not name.startswith("_")
+            and not (name == "backend" and _takes_backend(self))
+        }
 
-    scored_alone = True
+    def _scenario_to_run_in(self, scenario: Scenario) -> Scenario:
+        """That of the comparison, except for a bound."""
+        if not self.scored_alone:
+            return scenario
+        main, *others = map(ScoredAlone, (scenario.scoring, *scenario.also_score))
+        return replace(scenario, scoring=main, also_score=others)
 
-    @abstractmethod
-    def rates(self, drops: Drops, users: Tensor, system: System) -> Tensor:
-        """[drops, S], for the users that it chose."""
+    def _remarks_on(self, scenario: Scenario) -> list[str]:
+        """What a reader of its row should know. Each follows the schedulers' names in a note."""
+        return []
+
+
+def configured(scheduler: _Scheduler, values: Mapping[str, Any]) -> _Scheduler:
+    """A copy with these attributes. A wrapper passes on those that are not its own."""
+    return scheduler._with_settings(values)
+
+
+def on_backend(scheduler: _Scheduler, backend: str) -> _Scheduler:
+    """A copy that runs on this back end. "auto" leaves the scheduler its own."""
+    if backend == "auto" or not _takes_backend(scheduler) or backend == scheduler.backend:
+        return scheduler
+    return Scheduler._with_settings(scheduler, {"backend": backend})
+
+
+def hook(scheduler: Scheduler, name: str) -> Any:
+    """The method `adapted_to`, `backend_for` or `warm_up`.
+
+    Where a subclass uses that name for something of its own, it is the base class's.
+    """
+    own, base = getattr(scheduler, name), getattr(Scheduler, name)
+    if inspect.ismethod(own):
+        arguments = (None,) * (base.__code__.co_argcount - 1)
+        try:
+            if not is_built_in(own):
+                inspect.signature(own).bind(*arguments)
+            return own
+        except TypeError:
+            pass
+    return partial(base, scheduler)
+
+
+def _takes_backend(scheduler: Scheduler) -> bool:
+    """False where a subclass uses the name `backend` for something of its own."""
+    value = scheduler.backend
+    return (isinstance(value, str) and value in BACKENDS) or is_built_in(scheduler)
 
 
 def _join(parts: Sequence[Tensor | None]) -> Tensor | None:
     present = [part for part in parts if part is not None]
     return torch.cat(present) if present else None
-
-
-def _check_indices(
-    owner: str, noun: str, indices: object, shape: tuple[int, int], lowest: int, count: int
-) -> None:
-    if not isinstance(indices, Tensor) or indices.dtype != torch.int64:
-        found = indices.dtype if isinstance(indices, Tensor) else type(indices).__name__
-        raise InputError(f"{owner} must return its {noun}s as an int64 tensor, not {found}")
-    if indices.shape != shape:
-        raise InputError(
-            f"{owner} returned the wrong count of {noun}s: shape {list(indices.shape)}, "
-            f"not {list(shape)}" + (" (pad with -1)" if lowest < 0 else "")
-        )
-    # For one drop, Python sees that all is well in less time than one call of torch takes.
-    if shape[0] == 1:
-        (row,) = indices.tolist()
-        distinct = len(set(row)) + max(0, row.count(-1) - 1) == len(row)
-        if distinct and lowest <= min(row) and max(row) < count:
-            return
-    outside = indices[(indices < lowest) | (indices >= count)]
-    if len(outside):
-        raise InputError(
-            f"{owner} returned {noun} {int(outside[0])}, outside the range {lowest} to {count - 1}"
-        )
-    ordered = indices.sort().values
-    repeated = ordered[:, 1:][(ordered.diff() == 0) & (ordered[:, 1:] >= 0)]
-    if len(repeated):
-        raise InputError(f"{owner} returned a duplicate: {noun} {int(repeated[0])} twice in a drop")

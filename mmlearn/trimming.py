@@ -3,11 +3,10 @@
 import torch
 from torch import Tensor
 
-from mmlearn.cell.scoring import AQNMScoring, Scoring, scheduled_channel
-from mmlearn.drops import Drops
+from mmlearn.cell.scoring import Scoring, is_aqnm, scheduled_channel
+from mmlearn.drops import Decision, Drops
 from mmlearn.errors import InputError
 from mmlearn.phy.tensors import take_users
-from mmlearn.scheduler import Decision
 from mmlearn.search.candidates import CandidateRates
 from mmlearn.search.local_search import pad_last
 from mmlearn.system import System
@@ -57,7 +56,7 @@ def _trimmed(
         channel, system.snr, system.distortion, system.receiver, weights, backend
     )
     best, fewer = _search(rates, users)
-    if band == 1 and type(scoring) is AQNMScoring:
+    if band == 1 and is_aqnm(scoring):
         return best
 
     def total(chosen: Tensor) -> Tensor:

@@ -6,12 +6,13 @@ from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import lru_cache
 from inspect import signature
-from typing import TYPE_CHECKING, Any, TypeVar
+from typing import Any, Self
 
 from torch.nn.functional import pad
 
+from mmlearn.cell.scenario import Scenario
 from mmlearn.cell.scoring import AQNMScoring, Scoring
-from mmlearn.drops import Drops
+from mmlearn.drops import Decision, Drops
 from mmlearn.errors import (
     InputError,
     require_boolean,
@@ -19,16 +20,11 @@ from mmlearn.errors import (
     require_number,
     require_tuned,
 )
-from mmlearn.scheduler import Decision, Scheduler
+from mmlearn.scheduler import Choices, Scheduler, configured, hook, on_backend
 from mmlearn.system import System
 from mmlearn.trimming import trimmed
 
-if TYPE_CHECKING:
-    from mmlearn.cell.scenario import Scenario
-
-_Scheduler = TypeVar("_Scheduler", bound=Scheduler)
-
-OWN_PARAMETERS = ("backoff_db", "limit", "stop")
+_OWN_PARAMETERS = ("backoff_db", "limit", "stop")
 BACKOFFS_DB = (0, 1, 2, 3, 4, 6, 8, 10, 12, 15, 18, 21, 24, 27, 30, 35, 40, 45, 50, 60, -3, -6)
 
 
@@ -63,6 +59,7 @@ class Tuned(Scheduler):
         self.limit = limit
         self.stop = stop
         self._scoring: Scoring = AQNMScoring()
+        self._exact = False
         self._wrap(_built(scheduler, parameters))
 
     def _wrap(self, scheduler: Scheduler) -> None:
@@ -71,26 +68,31 @@ class Tuned(Scheduler):
         self.uses = tuple(dict.fromkeys((*scheduler.uses, "weights")))
         self.trained_on = scheduler.trained_on
 
-    def adapted_to(self, scenario: "Scenario") -> "Tuned":
+    def adapted_to(self, scenario: Scenario) -> "Tuned":
         adapted = copy.copy(self)
         adapted._scoring = scenario.scoring.closed_form()
-        inner = self.scheduler.adapted_to(scenario)
+        adapted._exact = scenario.knows_all
+        inner = hook(self.scheduler, "adapted_to")(scenario)
         # Some schedulers have themselves tuned where the channel is not known exactly.
         adapted._wrap(inner.scheduler if isinstance(inner, Tuned) else inner)
         return adapted
 
     def tuning_grid(self, drops: Drops, system: System) -> Mapping[str, Sequence[Any]]:
         grid = dict(self.scheduler.tuning_grid(drops, system))
-        if shared := grid.keys() & set(OWN_PARAMETERS):
+        if shared := grid.keys() & set(_OWN_PARAMETERS):
             raise InputError(f"Tuned and the scheduler in it both tune {', '.join(shared)}")
         if self.backoff_db is None:
             # Far below 0 dB the ADCs no longer matter, and a lower SNR changes no choice.
-            grid["backoff_db"] = [b for b in BACKOFFS_DB if b <= max(24, system.snr_db + 34)]
+            backoffs = [b for b in BACKOFFS_DB if b <= max(24, system.snr_db + 34)]
+            grid["backoff_db"] = Choices(backoffs, turn=102, free=True)
         if self.limit is None:
-            twelfths = {-(-system.scheduled * share // 12) for share in range(1, 13)}
-            grid["limit"] = sorted(twelfths, reverse=True)
+            twelfths = {-(-system.scheduled * share // 12) for share in range(12, 0, -1)}
+            limits = sorted(twelfths, reverse=True)
+            grid["limit"] = Choices(limits, turn=103, optional=True, risky=True)
         if self.stop is None and self._knows_channel(drops):
-            grid["stop"] = (False, True)
+            # It goes first: where it matters, it changes the best of the other two. It can do
+            # harm, unless it judges by the objective on the true channel.
+            grid["stop"] = Choices((False, True), turn=101, optional=True, risky=not self._exact)
         return grid
 
     def obstacle(self, drops: Drops, system: System) -> str | None:
@@ -100,12 +102,12 @@ class Tuned(Scheduler):
         return reason
 
     def backend_for(self, drops: Drops, system: System) -> str:
-        return self._inner().backend_for(drops, self._told(system))
+        return hook(self._inner(), "backend_for")(drops, self._told(system))
 
     def warm_up(self, drops: Drops, system: System) -> None:
-        self._inner().warm_up(drops, self._told(system))
+        hook(self._inner(), "warm_up")(drops, self._told(system))
         if self.backoff_db is not None and not self.scheduler.tuning_grid(drops, system):
-            self.decide(drops[: system.subcarriers], system)
+            self.decide(drops[: system.subcarriers]._remembering(None), system)
 
     def decide(self, drops: Drops, system: System) -> Decision:
         """The scheduler within makes the batches and the checks, so they are made only once."""
@@ -114,7 +116,7 @@ class Tuned(Scheduler):
         inner = self._inner()
         decision = inner.decide(drops, told)
         if self.stop is not False and self._knows_channel(drops):
-            backend = "torch" if inner.backend == "torch" else "auto"
+            backend = "torch" if str(inner.backend) == "torch" else "auto"
             users = trimmed(decision, drops, system, self._scoring, backend)
             decision = decision._replace(users=users)
         if empty := system.scheduled - told.scheduled:
@@ -126,10 +128,19 @@ class Tuned(Scheduler):
     def schedule(self, drops: Drops, system: System) -> Decision:
         return self.decide(drops, system)
 
+    def _with_settings(self, values: Mapping[str, Any]) -> Self:
+        own = {name: value for name, value in values.items() if name in _OWN_PARAMETERS}
+        inner = configured(self.scheduler, {n: v for n, v in values.items() if n not in own})
+        return super()._with_settings(own | {"scheduler": inner})
+
+    def _settings_used(self) -> dict[str, Any]:
+        return super()._settings_used() | self.scheduler._settings_used()
+
+    def _remarks_on(self, scenario: Scenario) -> list[str]:
+        return self.scheduler._remarks_on(scenario)
+
     def _inner(self) -> Scheduler:
-        if self.backend in ("auto", self.scheduler.backend):
-            return self.scheduler
-        return configured(self.scheduler, {"backend": self.backend})
+        return on_backend(self.scheduler, self.backend)
 
     def _told(self, system: System) -> System:
         return _backed_off(system, self.backoff_db or 0, self.limit or system.scheduled)
@@ -137,17 +148,6 @@ class Tuned(Scheduler):
     def _knows_channel(self, drops: Drops) -> bool:
         declared = (*self.needs, *self.uses)
         return "channel" in drops and ("channel" in declared or "beamspace" in declared)
-
-
-def configured(scheduler: _Scheduler, values: Mapping[str, Any]) -> _Scheduler:
-    """A copy with these attributes. `Tuned` passes on those that are not its own."""
-    changed = copy.copy(scheduler)
-    if isinstance(changed, Tuned):
-        inner = {name: value for name, value in values.items() if name not in OWN_PARAMETERS}
-        changed.scheduler = configured(changed.scheduler, inner)
-        values = {name: values[name] for name in (*OWN_PARAMETERS, "backend") if name in values}
-    vars(changed).update(values)
-    return changed
 
 
 # Checking a new System would take a good part of one compiled decision.

@@ -10,3 +10,4 @@ backoff_db: null
 shortlist: null
 checkpoint: null
 samples: null
+scoring: null

@@ -1,2 +1,2 @@
 _target_: mmlearn.Formula
-csi: ${csi.name}
+csi: ${oc.select:csi.name,own}

@@ -1,4 +1,4 @@
 _target_: mmlearn.Pointer
 checkpoint: null  # null is the shipped one for this csi, scoring and receiver
-csi: ${csi.name}
+csi: ${oc.select:csi.name,own}
 denoise: null  # with csi=noisy; null is tuned for the shipped weights

@@ -1,6 +1,6 @@
 _target_: mmlearn.PointerSearch
 checkpoint: null  # null is the shipped one for this csi, scoring and receiver
-csi: ${csi.name}
+csi: ${oc.select:csi.name,own}
 denoise: null  # with csi=noisy; null is tuned for the shipped weights
 samples: null  # decodings; null is 2
 temperature: null  # null is 4

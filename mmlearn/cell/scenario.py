@@ -9,6 +9,7 @@ from mmlearn.cell.energy import PowerModel
 from mmlearn.cell.fairness import ProportionalFair, SumRate
 from mmlearn.cell.scoring import AQNMScoring, Scoring
 from mmlearn.data.csi import CSI, PerfectCSI
+from mmlearn.data.knowledge import known_through
 from mmlearn.data.source import DropSource
 from mmlearn.drops import Drops
 from mmlearn.errors import InputError
@@ -31,6 +32,9 @@ class Scenario:
     also_score: Sequence[Scoring] = ()
 
     def __post_init__(self) -> None:
+        for key, base in (("source", DropSource), ("csi", CSI), ("scoring", Scoring)):
+            if not isinstance(part := getattr(self, key), base):
+                raise InputError(f"{key} must be an instance of mmlearn.{base.__name__}: {part!r}")
         self.csi.check(self.source)
         others = self.also_score
         if not isinstance(others, list | tuple) or not all(isinstance(s, Scoring) for s in others):
@@ -44,20 +48,25 @@ class Scenario:
                 "fairness=proportional needs fresh fading in each slot, which channel=file lacks"
             )
 
+    @property
+    def knows_all(self) -> bool:
+        """Whether a decision's worth can be worked out exactly: one slot, on the true channel."""
+        return isinstance(self.csi, PerfectCSI) and self.fairness.slots == 1
+
     def probe(self) -> Drops:
         """What is known of one drop outside the test split: it shows which fields exist."""
-        return self.csi.observe(self.source.draw([0], "tuning"))
+        return self.first_slot([0], "tuning")[1]
 
     def slots(self, numbers: Sequence[int], split: str) -> Iterator[tuple[Drops, Drops]]:
         """In each slot the true drops, and what is known of them."""
         for truth in self.source.draw_slots(numbers, split, range(self.fairness.slots)):
-            yield truth, self.csi.observe(truth)
+            yield truth, known_through(self.csi, truth)
 
     def first_slot(self, numbers: Sequence[int], split: str) -> tuple[Drops, Drops]:
-        """As in `slots`, and with the weights that a fairness run starts from."""
+        """As in `slots`, and with what a cell starts from."""
         truth, known = next(self.slots(numbers, split))
         source = self.source
         zeros = torch.zeros(
             len(known), source.system.users, dtype=source.dtype, device=known.device
         )
-        return truth, known.replace(weights=self.fairness.weights(zeros))
+        return truth, known.replace(weights=self.fairness.weights(zeros), delivered=zeros)

@@ -2,31 +2,35 @@
 
 import math
 from abc import ABC, abstractmethod
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import ClassVar, NamedTuple
+from types import MappingProxyType
+from typing import Any, ClassVar, NamedTuple
 
 import torch
 from torch import Tensor
 
-from mmlearn.drops import Drops
+from mmlearn.drops import Decision, Drops
 from mmlearn.errors import InputError, require_choice, require_integer
+from mmlearn.parts import is_built_in, name_after_class
 from mmlearn.phy import symbols as link
 from mmlearn.phy.combiner import beams_to_chains
 from mmlearn.phy.quantiser import SOLVED_BITS
 from mmlearn.phy.rates import bussgang_rates, user_rates
 from mmlearn.phy.tensors import take_beams, take_users
-from mmlearn.scheduler import Decision
 from mmlearn.system import System
 
 _QAM_ORDERS = {"qpsk": 4, "16qam": 16, "64qam": 64, "256qam": 256}
 _SYMBOL_STREAM = 2
+# How many channel elements the schedules that are scored in one call may hold.
+_SCORED_ELEMENTS = 2**17
 
 
 class Score(NamedTuple):
-    """rates: [drops, subcarriers, S]. per_user: other figures of that shape, by name."""
+    """rates: [drops, subcarriers, ..., S] in bit/s/Hz. per_user: other figures of that shape."""
 
     rates: Tensor
-    per_user: dict[str, Tensor]
+    per_user: Mapping[str, Tensor] = MappingProxyType({})
 
 
 def scheduled_channel(drops: Drops, decision: Decision, system: System) -> Tensor:
@@ -41,16 +45,23 @@ def scheduled_channel(drops: Drops, decision: Decision, system: System) -> Tenso
 
 @dataclass(frozen=True)
 class Scoring(ABC):
-    """A way to turn the scheduled users' channels into rates."""
+    """A receiver and its rate: how the scheduled users' channels become rates."""
 
     name: ClassVar[str]
+
+    def __init_subclass__(cls, **arguments: Any) -> None:
+        super().__init_subclass__(**arguments)
+        name_after_class(cls)
 
     def check(self, system: System) -> None:  # noqa: B027
         """Refuse a system that cannot be scored this way."""
 
     @abstractmethod
     def score(self, channel: Tensor, drops: Drops, system: System) -> Score:
-        """channel: [drops, subcarriers, ..., S, N], from `scheduled_channel`."""
+        """The rates of users who send together over channel [drops, subcarriers, ..., S, N].
+
+        Any further axes hold separate schedules. An empty place is a row of zeros.
+        """
 
     def closed_form(self) -> "Scoring":
         """The scoring to tune, rank and train on: this one, unless it is a simulation."""
@@ -169,6 +180,62 @@ class SymbolScoring(Scoring):
         sinr, unbiased = link.measure_sinr(estimates, sent)
         errors = link.qam_bit_error_rate(unbiased, indices, order) if order else sinr * 0
         return torch.stack([sinr, errors])
+
+
+class ScoredAlone(Scoring):
+    """`scoring` of each user as if no other were sending."""
+
+    def __init__(self, scoring: Scoring) -> None:
+        self.scoring = scoring
+        vars(self)["name"] = scoring.name
+
+    def score(self, channel: Tensor, drops: Drops, system: System) -> Score:
+        figures = checked_score(self.scoring, channel[..., None, :], drops, system)
+        figures = {name: values[..., 0] for name, values in figures.items()}
+        return Score(figures.pop("rates"), figures)
+
+
+def is_aqnm(scoring: Scoring) -> bool:
+    """A subclass inherits the name, and may give other rates."""
+    return type(scoring).score is AQNMScoring.score
+
+
+def checked_score(
+    scoring: Scoring, channel: Tensor, drops: Drops, system: System
+) -> dict[str, Tensor]:
+    """`rates` and the other figures of `scoring`, each finite and of channel.shape[:-1]."""
+    score, shape = scoring.score(channel, drops, system), channel.shape[:-1]
+    name = f"{type(scoring).__name__}.score"
+    rates = getattr(score, "rates", None)
+    if not isinstance(rates, Tensor) or rates.numel() != shape.numel() or rates.is_complex():
+        raise InputError(f"{name} must return mmlearn.Score(rates), with real rates {list(shape)}")
+    if not rates.isfinite().all():
+        raise InputError(
+            f"system.snr_db={system.snr_db} overflows: lower it, or set precision=double"
+            if is_built_in(scoring)
+            else f"{name} returned NaN or infinity. An empty place or a blocked user is a row of "
+            "zeros: does it divide 0 by 0 there?"
+        )
+    return {key: v.reshape(shape) for key, v in {**score.per_user, "rates": rates}.items()}
+
+
+def score_each(
+    scoring: Scoring, channels: Sequence[Tensor], drops: Drops, system: System
+) -> dict[str, Tensor]:
+    """`checked_score` [schedules, drops, subcarriers, S] of several schedules of the same drops.
+
+    With a few drops in each of many slots, a call for each schedule would take most of the time.
+    But a user's scoring may not expect a further axis, so it gets them one by one.
+    """
+    most = _SCORED_ELEMENTS // channels[0].numel() if is_built_in(scoring) else 0
+    if most > 1 and len(channels) > 1:
+        groups = (
+            torch.stack(list(channels[i : i + most]), 2) for i in range(0, len(channels), most)
+        )
+        parts = [checked_score(scoring, group, drops, system) for group in groups]
+        return {key: torch.cat([part[key].movedim(2, 0) for part in parts]) for key in parts[0]}
+    parts = [checked_score(scoring, channel, drops, system) for channel in channels]
+    return {key: torch.stack([part[key] for part in parts]) for key in parts[0]}
 
 
 def scoring_named(name: str) -> Scoring:

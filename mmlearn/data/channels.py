@@ -1,6 +1,5 @@
 """What every source of channels offers, and the keys that make a drop repeatable."""
 
-from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from enum import IntEnum
@@ -11,7 +10,8 @@ import torch
 from torch import Tensor
 
 from mmlearn.drops import Drops
-from mmlearn.errors import require_integer, require_number
+from mmlearn.errors import InputError, require_integer, require_number
+from mmlearn.phy.array import to_beamspace
 from mmlearn.phy.tensors import take_beams
 from mmlearn.system import System
 
@@ -51,8 +51,19 @@ class DropKey(NamedTuple):
         return np.random.PCG64(np.array([self.seed, 0, 0, 0, *spawn_key], np.uint32))
 
 
-class Channels(ABC):
-    """Channels before the analog combiner: generated, or read from a file."""
+class Channels:
+    """The users' channels at the antennas. A model of your own writes `generate`."""
+
+    def generate(
+        self, system: System, lasting: np.random.Generator, fading: np.random.Generator, slot: int
+    ) -> np.ndarray | Tensor:
+        """One drop in one slot: complex [K, M], or [F, K, M] over F subcarriers.
+
+        A mean power of 1 for each element makes `system.snr_db` the SNR at an antenna.
+        lasting: gives the same numbers in every slot of a drop, as for the users' places.
+        fading: gives new numbers in each slot.
+        """
+        raise InputError(f"{type(self).__name__} must define generate")
 
     @property
     def drop_count(self) -> int | None:
@@ -69,14 +80,14 @@ class Channels(ABC):
 
     @property
     def has_slots(self) -> bool:
-        """Whether a drop can be drawn again with fresh fading."""
-        return False
+        """Whether a drop has a channel for each of several slots."""
+        return self.drop_count is None
 
     def sizes(self) -> dict[str, int]:
         """The fields of `System` that these channels dictate or suggest."""
         return {}
 
-    def check(self, system: System) -> None:  # noqa: B027
+    def check(self, system: System) -> None:
         """Refuse a system that these channels do not fit."""
 
     def fingerprint(self) -> dict[str, Any] | None:
@@ -99,13 +110,25 @@ class Channels(ABC):
         """Whether every drop holds the same channels, so that an interval would mean nothing."""
         return False
 
-    @abstractmethod
     def draw(self, system: System, keys: Sequence[DropKey], slot: int, dtype: torch.dtype) -> Drops:
         """CPU drops of real precision `dtype`, with `system.subcarriers` consecutive rows a key.
 
         They hold `beamspace` (or `channel` if `combined`), and whatever is known of the paths
         and `mean_power`.
         """
+        shape = (system.subcarriers, system.users, system.antennas)
+        drops = []
+        for key in keys:
+            generators = key.generator(Stream.GEOMETRY), key.generator(Stream.FADING, slot)
+            drop = torch.as_tensor(self.generate(system, *generators, slot))
+            if (1,) * (3 - drop.ndim) + drop.shape != shape or not drop.isfinite().all():
+                found = list(drop.shape) if drop.isfinite().all() else "NaN or infinity"
+                raise InputError(
+                    f"{type(self).__name__}.generate must return finite [subcarriers, users, "
+                    f"antennas], here {list(shape)}, not {found}"
+                )
+            drops.append(drop.detach().cpu().to(dtype.to_complex()).reshape(shape))
+        return Drops(beamspace=to_beamspace(torch.cat(drops), system.rows, system.polarisations))
 
     def draw_on_beams(
         self,
@@ -140,10 +163,6 @@ class GeneratedChannels(Channels):
     def __post_init__(self) -> None:
         require_number("channel.snr_spread_db", self.snr_spread_db, 0, 100)
         require_integer("channel.max_delay", self.max_delay, 0)
-
-    @property
-    def has_slots(self) -> bool:
-        return True
 
     def mean_powers(self, system: System, rng: np.random.Generator) -> np.ndarray:
         """Each user's long-term power per antenna."""

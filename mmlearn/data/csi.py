@@ -3,7 +3,7 @@
 import math
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import numpy as np
 import torch
@@ -12,6 +12,7 @@ from torch import Tensor
 from mmlearn.data.source import DropSource
 from mmlearn.drops import Drops
 from mmlearn.errors import InputError, require_boolean, require_integer, require_number
+from mmlearn.parts import name_after_class
 from mmlearn.phy.channel import PathsOnBeams
 from mmlearn.phy.combiner import beams_to_chains, chains_to_beams
 from mmlearn.phy.denoising import denoised
@@ -24,13 +25,21 @@ _BEAM_FIELDS = ("beams", "chosen_beams")
 
 @dataclass(frozen=True)
 class CSI(ABC):
-    """A kind of channel knowledge."""
+    """What the base station knows of the channel when it schedules. A subclass writes `observe`."""
 
     name: ClassVar[str]
 
+    def __init_subclass__(cls, **arguments: Any) -> None:
+        super().__init_subclass__(**arguments)
+        name_after_class(cls)
+
     @abstractmethod
     def observe(self, drops: Drops) -> Drops:
-        """The part of the true drops that is known."""
+        """What is known of the true drops, such as `drops.replace(channel=estimate)`.
+
+        Beside an estimate, the true `beamspace`, directions and path shares are withheld, unless
+        they are named in `replace` or `only`.
+        """
 
     def check(self, source: DropSource) -> None:  # noqa: B027
         """Refuse a source that this knowledge does not fit."""
@@ -153,9 +162,16 @@ class NoisyCSI(_PartialCSI):
         normal = np.stack([rng.standard_normal(shape) for rng in drops.generators(_ERROR_STREAM)])
         error = torch.view_as_complex(torch.from_numpy(normal)).to(channel.dtype).to(drops.device)
         estimate = channel + math.sqrt(variance / 2) * error
-        remaining = channel.real.new_full((len(drops),), variance)
+        known = drops.only(_BEAM_FIELDS)
         if self.denoise:
-            estimate, uncertainty = denoised(estimate, variance)
-            remaining = uncertainty.mean((1, 2))
+            return with_denoised(known, estimate, variance, drops.combiner)
+        variances = channel.real.new_full((len(drops),), variance)
         estimate = beams_to_chains(estimate, drops.combiner)
-        return drops.only(_BEAM_FIELDS).replace(channel=estimate, error_variance=remaining)
+        return known.replace(channel=estimate, error_variance=variances)
+
+
+def with_denoised(drops: Drops, on_beams: Tensor, variance: float | Tensor, combiner: str) -> Drops:
+    """`drops` with the posterior mean of an estimate [drops, K, N], and the error that remains."""
+    estimate, uncertainty = denoised(on_beams, variance)
+    channel = beams_to_chains(estimate, combiner)
+    return drops.replace(channel=channel, error_variance=uncertainty.mean((1, 2)))

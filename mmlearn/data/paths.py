@@ -1,7 +1,7 @@
 """Generated channels that are sums of paths: what the geometric and clustered kinds share."""
 
 import math
-from abc import abstractmethod
+from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial
@@ -40,7 +40,7 @@ def spatial_angles(azimuth: np.ndarray, elevation: np.ndarray) -> np.ndarray:
 
 
 @dataclass(frozen=True, kw_only=True)
-class PathChannels(GeneratedChannels):
+class PathChannels(GeneratedChannels, ABC):
     """h = sqrt(M) sum_l sqrt(share_l) g_l a(direction_l), with a gain for each polarisation."""
 
     @abstractmethod

@@ -54,6 +54,8 @@ class DropSource:
         require_integer("seed", self.seed, 0)
         require_choice("precision", self.precision, _PRECISIONS)
         check_device(self.device)
+        if not isinstance(self.channels, Channels):
+            raise InputError(f"channel must be an instance of mmlearn.Channels: {self.channels!r}")
         self.channels.check(self.system)
         if self.channels.combined and self.beams != "random":
             raise InputError(f"beams={self.beams} needs antennas, but channel.axes names beams")

@@ -4,12 +4,14 @@ import math
 import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import asdict, dataclass, field
+from typing import Any
 
 import numpy as np
 from tqdm import tqdm
 
 from mmlearn.backend import BACKENDS
 from mmlearn.cell.scenario import Scenario
+from mmlearn.data.csi import PerfectCSI
 from mmlearn.data.files.fingerprint import overlaps
 from mmlearn.drops import Drops
 from mmlearn.errors import (
@@ -20,12 +22,12 @@ from mmlearn.errors import (
     require_memory,
 )
 from mmlearn.evaluation.latency import decision_times, summarise_times
-from mmlearn.evaluation.runner import Outcome, run, seen_by
+from mmlearn.evaluation.runner import Outcome, run
+from mmlearn.evaluation.state import snapshot
 from mmlearn.evaluation.statistics import Row, parameters_used, summarise, without_intervals
-from mmlearn.evaluation.tuning import default_tuning_drops, plan_folds, tune, tuning_bytes
-from mmlearn.report.table import format_table
-from mmlearn.scheduler import Bound, Scheduler
-from mmlearn.tuned import Tuned, configured
+from mmlearn.evaluation.tuning import default_tuning_drops, grid_of, plan_folds, tune, tuning_bytes
+from mmlearn.parts import is_built_in
+from mmlearn.scheduler import Scheduler, hook, on_backend
 
 DEFAULT_DROPS = 1000
 # A pick is kept with its rate and its count of candidates, and copied when it is summarised.
@@ -37,20 +39,13 @@ _ONE_DROP = (
 
 
 @dataclass(frozen=True)
-class Comparison:
-    """rows: one for each scheduler, as in results.json. arrays: per-drop data, as in drops.npz.
-
-    left_out: the schedulers that could not run, with the reason. notes: all that a reader should
-    know beside the numbers, warnings included. `str()` gives the notes and the table.
-    """
+class Results:
+    """What a plan's run gives. `Comparison` explains the fields."""
 
     rows: list[Row]
     arrays: dict[str, np.ndarray]
     left_out: dict[str, str]
     notes: list[str] = field(default_factory=list)
-
-    def __str__(self) -> str:
-        return "\n".join([*self.notes, format_table(self.rows)])
 
 
 class ComparisonPlan:
@@ -87,30 +82,33 @@ class ComparisonPlan:
         self._check_memory(min(tuning_drops, available or tuning_drops))
         self._one_drop = channels.repeats_one_drop(system)
         self.warnings = list(channels.warnings(system))
+        if scenario.source.beams_follow_gains and not isinstance(scenario.csi, PerfectCSI):
+            self.warnings.append(
+                f"beams={scenario.source.beams} chooses the beams by the true channel, whatever "
+                f"csi={scenario.csi.name} hides."
+            )
         self.notes = [
             *channels.notes(system),
             *(f"{name} is left out: {reason}." for name, reason in self.left_out.items()),
+            *self._remarks(),
             *(f"Warning: {warning}" for warning in self.warnings),
             *([_ONE_DROP] if self._one_drop else []),
         ]
 
     def _admit(self, schedulers: Mapping[str, Scheduler], backend: str) -> None:
-        views = self.scenario.first_slot([0], "tuning")
+        self._shared_probe = self.scenario.probe()
         for name, given in schedulers.items():
             if not isinstance(given, Scheduler):
                 raise InputError(f"scheduler {name} is not an instance of mmlearn.Scheduler")
-            scheduler = given.adapted_to(self.scenario)
-            if backend != "auto":
-                scheduler = configured(scheduler, {"backend": backend})
-            probe = seen_by(scheduler, *views)
-            if reason := self._obstacle(scheduler, probe):
+            scheduler = on_backend(hook(given, "adapted_to")(self.scenario), backend)
+            if reason := self._obstacle(scheduler, self._probe(scheduler)):
                 self.left_out[name] = reason
             else:
                 # This refuses a back end that cannot take such drops.
-                scheduler.backend_for(probe, self.scenario.source.system)
+                self._ask(scheduler, "backend_for")
                 self.schedulers[name] = scheduler
         choosers = [name for name, s in self.schedulers.items() if "beamspace" in s.needs]
-        bounds = [name for name, s in self.schedulers.items() if isinstance(s, Bound)]
+        bounds = [n for n, s in self.schedulers.items() if s.scored_alone and is_built_in(s)]
         for name in bounds if choosers else ():
             del self.schedulers[name]
             self.left_out[name] = f"it holds on the given beams, and {choosers[0]} chooses its own"
@@ -118,14 +116,28 @@ class ComparisonPlan:
             reasons = "; ".join(f"scheduler={n}: {reason}" for n, reason in self.left_out.items())
             raise InputError(f"no scheduler can run. {reasons}")
 
+    def _probe(self, scheduler: Scheduler) -> Drops:
+        """What the scheduler knows of one drop outside the test split."""
+        own = scheduler._scenario_to_run_in(self.scenario)
+        return self._shared_probe.replace() if own.csi is self.scenario.csi else own.probe()
+
+    def _ask(self, scheduler: Scheduler, method: str) -> Any:
+        return hook(scheduler, method)(self._probe(scheduler), self.scenario.source.system)
+
+    def _remarks(self) -> list[str]:
+        about: dict[str, list[str]] = {}
+        for name, scheduler in self.schedulers.items():
+            for remark in scheduler._remarks_on(self.scenario):
+                about.setdefault(remark, []).append(name)
+        return [f"{', '.join(names)}: {remark}" for remark, names in about.items()]
+
     def _obstacle(self, scheduler: Scheduler, probe: Drops) -> str | None:
         source = self.scenario.source
         if reason := scheduler.obstacle(probe, source.system):
             return reason
         if not self.folds[0].tuning:
-            optional = ("limit", "stop") if isinstance(scheduler, Tuned) else ("denoise",)
-            grid = scheduler.tuning_grid(probe, source.system)
-            if keys := [f"scheduler.{key}" for key in grid if key not in optional]:
+            grid = grid_of(scheduler, probe, self.scenario)
+            if keys := [f"scheduler.{key}" for key, values in grid.items() if not values.optional]:
                 return f"one drop leaves none to tune on; set {', '.join(keys)}"
         if scheduler.trained_on and overlaps(scheduler.trained_on, source.channels.fingerprint()):
             return (
@@ -140,19 +152,18 @@ class ComparisonPlan:
         picks = self.drops * slots * system.subcarriers * system.scheduled * len(schedulers)
         cause = f"drops={self.drops}" + (f" with fairness.slots={slots}" if slots > 1 else "")
         require_memory(f"keeping the picks of {cause}", _BYTES_A_PICK * picks)
-        require_memory(
-            f"tuning_drops={tuning_drops}", tuning_bytes(scenario, schedulers, tuning_drops)
-        )
+        for scheduler in schedulers:
+            grid = grid_of(scheduler, self._probe(scheduler), scenario)
+            require_memory(f"tuning_drops={tuning_drops}", tuning_bytes(grid, tuning_drops))
 
-    def run(self, progress: str | None = None) -> Comparison:
+    def run(self, progress: str | None = None) -> Results:
         """progress: the label of a progress bar, or None for no bar."""
         scenario = self.scenario
         system, slots = scenario.source.system, scenario.fairness.slots
         outcomes = {name: Outcome(self.drops, slots) for name in self.schedulers}
-        views = scenario.first_slot([0], "tuning")
         for scheduler in self.schedulers.values():
-            scheduler.warm_up(seen_by(scheduler, *views), system)
-        tuned = []
+            self._ask(scheduler, "warm_up")
+        tuned, found = [], []
         unit = "drop" if slots == 1 else "slot"
         with tqdm(
             total=self.drops * slots, disable=progress is None, unit=unit, leave=False
@@ -162,16 +173,22 @@ class ComparisonPlan:
                 tuned.append(tune(scenario, self.schedulers, fold.tuning))
                 # The settings that tuning chose may need other kernels.
                 for scheduler in tuned[-1].values():
-                    scheduler.warm_up(seen_by(scheduler, *views), system)
+                    self._ask(scheduler, "warm_up")
                 bar.set_description(progress)
+                before = {name: snapshot(scheduler) for name, scheduler in tuned[-1].items()}
                 run(scenario, tuned[-1], fold.test, "test", outcomes, fold.test.start, bar.update)
+                found += _state_warnings(tuned[-1], before)
+        notes = list(self.notes)
+        for warning in dict.fromkeys(found):
+            warnings.warn(warning, InputWarning, stacklevel=3)
+            notes.append(f"Warning: {warning}")
         watts = scenario.power.watts(system, scenario.source.beams)
         # A receiver with no quantiser has no finite power.
         for outcome in outcomes.values() if 0 < watts < math.inf else ():
             megabits = outcome.per_drop["sum_rate"] * scenario.power.bandwidth_hz / 1e6
             outcome.per_drop["energy_efficiency"] = megabits / watts
         rows = self._rows(outcomes, tuned)
-        return Comparison(rows, _arrays(outcomes), self.left_out, self.notes)
+        return Results(rows, _arrays(outcomes), self.left_out, notes)
 
     def _rows(
         self,
@@ -185,7 +202,6 @@ class ComparisonPlan:
         best = max(real, key=lambda name: outcomes[name].per_drop[objective].mean(), default=None)
         reference = outcomes.get(self.reference)
         leader = outcomes[best] if best is not None and len(outcomes) > 1 else None
-        views = scenario.first_slot([0], "tuning")
         rows = []
         for name, outcome in outcomes.items():
             scheduler = tuned[0][name]
@@ -196,7 +212,7 @@ class ComparisonPlan:
                 "reference": self.reference if reference else None,
                 "best": best if leader else None,
                 "is_bound": name not in real,
-                "backend": scheduler.backend_for(seen_by(scheduler, *views), system),
+                "backend": self._ask(scheduler, "backend_for"),
                 "parameters": parameters_used([fold[name] for fold in tuned]),
                 "system": asdict(system),
                 "scoring": scenario.scoring.name,
@@ -206,32 +222,20 @@ class ComparisonPlan:
         return rows
 
 
-def compare(
-    schedulers: Mapping[str, Scheduler],
-    scenario: Scenario | None = None,
-    *,
-    drops: int | None = None,
-    tuning_drops: int | None = None,
-    reference: str = "greedy",
-    progress: bool = False,
-    backend: str = "auto",
-    timed_drops: int = 0,
-) -> Comparison:
-    """Tune what is left open, then run every scheduler on the same test drops.
-
-    scenario: the paper's point by default. drops: 1,000 by default, or all of a file's.
-    reference: the name of the scheduler that paired differences are taken from.
-    backend: `torch` or `compiled` for every scheduler; `auto` leaves each its own.
-    timed_drops: how many of the drops are also decided one at a time, for `ms_alone`.
-
-    Doubtful input runs, with an `InputWarning`.
-    """
-    plan = ComparisonPlan(
-        schedulers, scenario or Scenario(), drops, tuning_drops, reference, backend, timed_drops
-    )
-    for warning in plan.warnings:
-        warnings.warn(warning, InputWarning, stacklevel=2)
-    return plan.run("comparing" if progress else None)
+def _state_warnings(
+    schedulers: Mapping[str, Scheduler], before: Mapping[str, Mapping[str, int]]
+) -> list[str]:
+    changed = {
+        name: [key for key, now in snapshot(scheduler).items() if before[name].get(key) != now]
+        for name, scheduler in schedulers.items()
+    }
+    return [
+        f"{name} changed its own {', '.join(keys)} while it ran. Such state passes from one drop "
+        "or tuning trial to the next, so its result may depend on what ran before. Keep it in "
+        "drops.memory."
+        for name, keys in changed.items()
+        if keys
+    ]
 
 
 def _arrays(outcomes: Mapping[str, Outcome]) -> dict[str, np.ndarray]:

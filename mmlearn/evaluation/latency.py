@@ -4,8 +4,9 @@ from collections.abc import Mapping
 
 import numpy as np
 
+from mmlearn.cell.loop import Cell
 from mmlearn.cell.scenario import Scenario
-from mmlearn.evaluation.runner import seen_by, timed_decision
+from mmlearn.evaluation.runner import KeptDraws, timed_decision
 from mmlearn.scheduler import Scheduler
 
 # Schedulers take turns this often, so that a slow spell of the machine meets them all.
@@ -20,12 +21,12 @@ def decision_times(
     times: dict[str, list[float]] = {name: [] for name in schedulers}
     turn, rows = min(_TURN, scenario.source.batch_size), system.subcarriers
     for start in range(0, len(numbers), turn):
-        views = scenario.first_slot(numbers[start : start + turn], "test")
+        batch, draw = numbers[start : start + turn], KeptDraws()
         for name, scheduler in schedulers.items():
-            seen = seen_by(scheduler, *views)
+            seen = Cell(scheduler._scenario_to_run_in(scenario), batch, draw=draw).reset()
             alone = [seen[row : row + rows] for row in range(0, len(seen), rows)]
             # Its code and weights are then in the cache, as where nothing else runs.
-            scheduler.decide(alone[-1], system)
+            scheduler.decide(seen[-rows:]._remembering(None), system)
             times[name] += [timed_decision(scheduler, drop, system)[1] for drop in alone]
     return times
 

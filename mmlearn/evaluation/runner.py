@@ -1,29 +1,21 @@
-"""The one path of the data: drops -> knowledge -> scheduler -> rates on the true channel."""
+"""Running schedulers side by side in cells, and keeping what they did."""
 
 import time
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import TypeVar
 
 import numpy as np
-import torch
 from torch import Tensor
 
-from mmlearn.cell.fairness import THROUGHPUT_FLOOR
+from mmlearn.cell.loop import Cell, Draw
 from mmlearn.cell.scenario import Scenario
-from mmlearn.cell.scoring import AQNMScoring, BussgangScoring, Scoring, scheduled_channel
-from mmlearn.drops import Drops
-from mmlearn.errors import InputError
-from mmlearn.scheduler import Bound, Decision, Scheduler
+from mmlearn.data.csi import CSI
+from mmlearn.data.knowledge import known_through
+from mmlearn.drops import Decision, Deferred, Drops
+from mmlearn.scheduler import Scheduler
 from mmlearn.system import System
 
 Key = TypeVar("Key")
-# As `Scenario.slots`.
-Draw = Callable[[Sequence[int], str], Iterable[tuple[Drops, Drops]]]
-
-# How many channel elements the schedules that are scored in one call may hold.
-_SCORED_ELEMENTS = 2**17
-# A user's scoring may not expect an axis for the schedulers, so it gets them one by one.
-_STACKING = (AQNMScoring, BussgangScoring)
 
 
 class Outcome:
@@ -58,6 +50,30 @@ class Outcome:
         self.per_drop[name][rows] = values
 
 
+class KeptDraws:
+    """A `Draw` for scenarios with one source, which draws and observes each batch only once.
+
+    all_beams: whether `beamspace`, the largest field, is kept too.
+    """
+
+    def __init__(self, all_beams: bool = True) -> None:
+        self._lean = {} if all_beams else {"beamspace": None}
+        self._kept: dict[tuple, tuple[CSI, list[tuple[Drops, Drops]]]] = {}
+
+    def __call__(
+        self, scenario: Scenario, numbers: Sequence[int], split: str
+    ) -> Iterator[tuple[Drops, Drops]]:
+        if (numbers, split) not in self._kept:
+            slots = [
+                (truth.replace(**self._lean), known.replace(**self._lean))
+                for truth, known in scenario.slots(numbers, split)
+            ]
+            self._kept[numbers, split] = (scenario.csi, slots)
+        csi, slots = self._kept[numbers, split]
+        for truth, known in slots:
+            yield truth, known if csi is scenario.csi else known_through(scenario.csi, truth)
+
+
 def run(
     scenario: Scenario,
     schedulers: Mapping[Key, Scheduler],
@@ -65,145 +81,57 @@ def run(
     split: str,
     outcomes: Mapping[Key, Outcome],
     first_row: int = 0,
-    advance: Callable[[int], object] = lambda count: None,
+    advance: Callable[[float], object] = lambda count: None,
     draw: Draw | None = None,
 ) -> None:
     """Run every scheduler on the same drops, and fill `outcomes` from `first_row` on.
 
     `advance` is told how many slots of drops have been finished since its last call.
-    `draw` stands in for the scenario's, for a caller that keeps drops.
     """
-    source, fairness = scenario.source, scenario.fairness
-    system = source.system
-    runners = [(scheduler, outcomes[key]) for key, scheduler in schedulers.items()]
-    for start in range(0, len(numbers), source.batch_size):
-        batch = tuple(numbers[start : start + source.batch_size])
+    # A bound has a scenario, and so a cell, of its own.
+    teams: dict[int, tuple[Scenario, list[Key]]] = {id(scenario): (scenario, [])}
+    for key, scheduler in schedulers.items():
+        own = scheduler._scenario_to_run_in(scenario)
+        teams.setdefault(id(own), (own, []))[1].append(key)
+    playing = [team for team in teams.values() if team[1]]
+    for start in range(0, len(numbers), scenario.source.batch_size):
+        batch = numbers[start : start + scenario.source.batch_size]
         rows = slice(first_row + start, first_row + start + len(batch))
-        shape = (len(batch), len(runners), system.users)
-        average = throughput = torch.zeros(shape, dtype=source.dtype, device=source.device)
-        means: dict[str, Tensor] = {}
-        for slot, (truth, known) in enumerate((draw or scenario.slots)(batch, split)):
-            decisions = list(_decide(runners, truth, known, system, fairness.weights(average)))
-            users = torch.stack([decision.users for decision in decisions], 1)
-            users = users.unflatten(0, (-1, system.subcarriers))
-            rates, figures = _score(scenario, truth, [*schedulers.values()], decisions, users >= 0)
-            for index, (_, outcome) in enumerate(runners):
-                if outcome.keeps_slots:
-                    outcome.record_slot(rows, slot, decisions[index], rates[:, :, index])
-            for name, value in figures.items():
-                means[name] = means.get(name, 0) + value.cpu().double() / fairness.slots
-            served = _by_user(users, rates, system.users)
-            average = fairness.update(average, served)
-            throughput = throughput + served / fairness.slots
-            advance(len(batch))
-        for name, value in (means | fairness.figures(throughput)).items():
-            for (_, outcome), values in zip(runners, value.cpu().numpy().T, strict=True):
-                outcome.record_drops(rows, name, values)
+        shared = draw or (KeptDraws() if scenario.fairness.slots == 1 else Scenario.slots)
+        for place, (own, keys) in enumerate(playing):
+            cell = Cell(own, batch, split, copies=len(keys), draw=shared)
+            for _ in _play(cell, [(schedulers[key], outcomes[key]) for key in keys], rows):
+                advance(0 if place else len(batch))
 
 
-def seen_by(scheduler: Scheduler, truth: Drops, known: Drops) -> Drops:
-    """A bound holds for the true channel, whatever the schedulers know of it."""
-    return truth if isinstance(scheduler, Bound) else known
+def _play(cell: Cell, players: Sequence[tuple[Scheduler, Outcome]], rows: slice) -> Iterator[None]:
+    """Drive a cell to its end, with a pause after each slot."""
+    known = cell.reset_all()
+    while not cell.done:
+        slot, decisions = cell.slot, []
+        for (scheduler, outcome), own in zip(players, known, strict=True):
+            decision, seconds = timed_decision(scheduler, own, cell.system)
+            decisions.append(decision)
+            outcome.seconds += seconds
+        known, result = cell.step_all(decisions)
+        for copy, (_, outcome) in enumerate(players):
+            if outcome.keeps_slots:
+                outcome.record_slot(rows, slot, decisions[copy], result.rates[copy])
+        yield
+    for name, figure in cell.figures().items():
+        for (_, outcome), values in zip(players, figure.cpu().numpy(), strict=True):
+            outcome.record_drops(rows, name, values)
 
 
 def timed_decision(scheduler: Scheduler, known: Drops, system: System) -> tuple[Decision, float]:
     """The decision, and the seconds that it took."""
-    if "beamspace" in (*scheduler.needs, *scheduler.uses):
-        # It is made on first use, which is no part of a decision.
-        known = known.replace(beamspace=known.get("beamspace"))
+    for name in (*scheduler.needs, *scheduler.uses):
+        # Making a field on its first use is no part of a decision.
+        if isinstance(known._fields.get(name), Deferred):
+            known.get(name)
     started = time.perf_counter()
     decision = scheduler.decide(known, system)
     if not decision.users.is_cpu:
         # Reading a result back waits for an accelerator to finish.
         decision.users[-1].tolist()
     return decision, time.perf_counter() - started
-
-
-def _decide(
-    runners: Sequence[tuple[Scheduler, Outcome]],
-    truth: Drops,
-    known: Drops,
-    system: System,
-    weights: Tensor | None,
-) -> Iterator[Decision]:
-    """weights: [drops, schedulers, K]."""
-    if weights is not None:
-        weights = weights.repeat_interleave(system.subcarriers, 0).transpose(0, 1).contiguous()
-    for index, (scheduler, outcome) in enumerate(runners):
-        own = seen_by(scheduler, truth, known)
-        own = own if weights is None else own.replace(weights=weights[index])
-        decision, seconds = timed_decision(scheduler, own, system)
-        outcome.seconds += seconds
-        yield decision
-
-
-def _score(
-    scenario: Scenario,
-    truth: Drops,
-    schedulers: Sequence[Scheduler],
-    decisions: Sequence[Decision],
-    present: Tensor,
-) -> tuple[Tensor, dict[str, Tensor]]:
-    """Rates shaped as `present`, [drops, subcarriers, schedulers, S], and figures of each drop."""
-    system = scenario.source.system
-
-    def scored(scoring: Scoring) -> dict[str, Tensor]:
-        parts = list(_scored_parts(scoring, truth, schedulers, decisions, system))
-        shape = (*present.shape[:2], -1, system.scheduled)
-        return {
-            name: torch.cat([part[name].reshape(shape) for part in parts], 2) * present
-            for name in parts[0]
-        }
-
-    main = scored(scenario.scoring)
-    rates = main.pop("rates")
-    per_subcarrier = {"sum_rate": rates, "scheduled": present, "served": rates > THROUGHPUT_FLOOR}
-    for scoring in scenario.also_score:
-        per_subcarrier[f"sum_rate_{scoring.name}"] = scored(scoring)["rates"]
-    figures = {name: v.sum((1, 3)) / system.subcarriers for name, v in per_subcarrier.items()}
-    if not all(value.isfinite().all() for value in figures.values()):
-        raise InputError(
-            f"system.snr_db={system.snr_db} overflows: lower it, or set precision=double"
-        )
-    count = present.sum((1, 3)).clamp_min(1)
-    return rates, figures | {name: value.sum((1, 3)) / count for name, value in main.items()}
-
-
-def _scored_parts(
-    scoring: Scoring,
-    truth: Drops,
-    schedulers: Sequence[Scheduler],
-    decisions: Sequence[Decision],
-    system: System,
-) -> Iterator[dict[str, Tensor]]:
-    """Each user's rate and other figures, for a few schedulers at a time, in order.
-
-    With a few drops in each of many slots, a call for each scheduler would take most of the time.
-    """
-    elements = _SCORED_ELEMENTS if type(scoring) in _STACKING else 0
-    most = elements // (len(truth) * system.scheduled * system.rf_chains)
-    pairs = list(zip(schedulers, decisions, strict=True))
-    plain = [decision.beams is None and not scheduler.scored_alone for scheduler, decision in pairs]
-    stop = 0
-    while (start := stop) < len(pairs):
-        (scheduler, decision), stop = pairs[start], start + 1
-        if isinstance(scheduler, Bound):
-            yield {"rates": scheduler.rates(truth, decision.users, system)}
-            continue
-        while plain[start] and stop < min(len(pairs), start + most) and plain[stop]:
-            stop += 1
-        if stop > start + 1:
-            decision = Decision(torch.stack([other.users for other in decisions[start:stop]], 1))
-        channel = scheduled_channel(truth, decision, system)
-        score = scoring.score(
-            channel[..., None, :] if scheduler.scored_alone else channel, truth, system
-        )
-        yield score.per_user | {"rates": score.rates}
-
-
-def _by_user(users: Tensor, rates: Tensor, count: int) -> Tensor:
-    """Each user's rate [drops, schedulers, K], averaged over the band."""
-    subcarriers = users.shape[1]
-    users, rates = (values.transpose(1, 2).flatten(2) for values in (users, rates))
-    served = rates.new_zeros(*users.shape[:2], count)
-    return served.scatter_add_(2, users.clamp_min(0), rates / subcarriers)

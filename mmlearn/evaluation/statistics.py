@@ -1,6 +1,6 @@
 """From per-drop outcomes to the rows of a result file."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -8,7 +8,6 @@ from scipy.special import stdtrit
 
 from mmlearn.evaluation.runner import Outcome
 from mmlearn.scheduler import Scheduler
-from mmlearn.tuned import Tuned
 
 Row = dict[str, Any]
 
@@ -75,15 +74,6 @@ def interval_key(figure: str) -> str:
 
 def parameters_used(per_fold: Sequence[Scheduler]) -> Row:
     """A scheduler's plain public attributes. One that differs between folds becomes a list."""
-    folds = [_attributes(scheduler) for scheduler in per_fold]
-    used: Row = {}
-    for name, value in folds[0].items():
-        plain = isinstance(value, int | float | str | np.number)
-        if plain and not name.startswith("_") and name != "backend":
-            values = [np.asarray(fold[name]).item() for fold in folds]
-            used[name] = values[0] if len(set(values)) == 1 else values
-    return used
-
-
-def _attributes(scheduler: Scheduler) -> Mapping[str, Any]:
-    return vars(scheduler) | (vars(scheduler.scheduler) if isinstance(scheduler, Tuned) else {})
+    folds = [scheduler._settings_used() for scheduler in per_fold]
+    used = {name: [fold.get(name) for fold in folds] for name in folds[0]}
+    return {name: values[0] if len(set(values)) == 1 else values for name, values in used.items()}

@@ -4,18 +4,16 @@ import itertools
 import math
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
-from functools import cache
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
+from mmlearn.cell.loop import Draw
 from mmlearn.cell.scenario import Scenario
-from mmlearn.data.csi import PerfectCSI
 from mmlearn.drops import Drops
-from mmlearn.evaluation.runner import Draw, Outcome, run
+from mmlearn.evaluation.runner import KeptDraws, Outcome, run
 from mmlearn.evaluation.statistics import mean_interval
-from mmlearn.scheduler import Scheduler
-from mmlearn.tuned import OWN_PARAMETERS, Tuned, configured
+from mmlearn.scheduler import Choices, Scheduler, configured
 
 # A setting is its place in each list of a grid.
 Setting = tuple[int, ...]
@@ -59,6 +57,12 @@ def plan_folds(drops: int, tuning_drops: int, available: int | None) -> list[Fol
     ]
 
 
+def grid_of(scheduler: Scheduler, probe: Drops, scenario: Scenario) -> dict[str, Choices]:
+    """The scheduler's tuning grid, with the flags of every key."""
+    grid = scheduler.tuning_grid(probe, scenario.source.system)
+    return {key: v if isinstance(v, Choices) else Choices(v) for key, v in grid.items()}
+
+
 def tune(
     scenario: Scenario, schedulers: Mapping[str, Scheduler], numbers: Sequence[int]
 ) -> dict[str, Scheduler]:
@@ -66,104 +70,77 @@ def tune(
     if not numbers:
         return dict(schedulers)
     scenario = replace(scenario, scoring=scenario.scoring.closed_form(), also_score=())
-    probe = scenario.first_slot([0], "tuning")[1]
-    draw = _tuning_draw(scenario, schedulers.values(), len(numbers))
+    probe, draw = scenario.probe(), _tuning_draw(scenario, schedulers.values(), len(numbers))
     tuned = dict(schedulers)
     for name, scheduler in schedulers.items():
-        if grid := scheduler.tuning_grid(probe, scenario.source.system):
-            tuned[name] = _Search(scenario, scheduler, grid, numbers, draw).best()
+        if grid := grid_of(scheduler, probe, scenario):
+            tuned[name] = _best(_Race(scenario, scheduler, grid, numbers, draw), grid)
     return tuned
 
 
-def tuning_bytes(scenario: Scenario, schedulers: Iterable[Scheduler], drops: int) -> int:
-    """What `tune` holds at most: a few figures for each drop and setting of the largest block."""
-    probe, most = scenario.first_slot([0], "tuning")[1], 0
-    for scheduler in schedulers:
-        if grid := scheduler.tuning_grid(probe, scenario.source.system):
-            added = _added_keys(scheduler, grid)
-            own = math.prod(len(values) for key, values in grid.items() if key not in added)
-            most = max(most, own + sum(len(grid[key]) for key in added))
-    return 64 * most * drops
+def tuning_bytes(grid: Mapping[str, Choices], drops: int) -> int:
+    """What `tune` holds for one scheduler: a few figures for each drop and setting of a round."""
+    return 64 * drops * sum(math.prod(len(grid[key]) for key in keys) for keys in _turns(grid))
 
 
-def _added_keys(scheduler: Scheduler, grid: Mapping[str, Any]) -> list[str]:
-    return [key for key in OWN_PARAMETERS if key in grid and isinstance(scheduler, Tuned)]
+def _turns(grid: Mapping[str, Choices]) -> list[list[str]]:
+    turns = sorted({values.turn for values in grid.values()})
+    return [[key for key, values in grid.items() if values.turn == turn] for turn in turns]
 
 
 def _tuning_draw(scenario: Scenario, schedulers: Iterable[Scheduler], drops: int) -> Draw:
     system = scenario.source.system
     all_beams = any("beamspace" in (*s.needs, *s.uses) for s in schedulers)
-
     rows = drops * scenario.fairness.slots * system.subcarriers
-    if rows * system.users * (system.rf_chains + all_beams * system.antennas) > _KEPT_ELEMENTS:
-        return scenario.slots
-
-    def lean(drops: Drops) -> Drops:
-        return drops if all_beams else drops.replace(beamspace=None)
-
-    @cache
-    def kept(numbers: Sequence[int], split: str) -> list[tuple[Drops, Drops]]:
-        return [(lean(truth), lean(known)) for truth, known in scenario.slots(numbers, split)]
-
-    return kept
+    elements = rows * system.users * (system.rf_chains + all_beams * system.antennas)
+    return Scenario.slots if elements > _KEPT_ELEMENTS else KeptDraws(all_beams)
 
 
-class _Search:
-    """The search of one scheduler's grid.
+def _best(race: "_Race", grid: Mapping[str, Choices]) -> Scheduler:
+    """Each turn tries its keys, with the others at their best so far, until nothing is new."""
+    current = (0,) * len(grid)
+    tried: set[Setting] = set()
+    while True:
+        before = len(tried)
+        for keys in _turns(grid):
+            places = [
+                range(len(values)) if key in keys else [place]
+                for (key, values), place in zip(grid.items(), current, strict=True)
+            ]
+            settings = [s for s in itertools.product(*places) if s not in tried]
+            tried.update(settings)
+            race.enter(settings)
+            if any(grid[key].risky for key in keys):
+                race.keep_proven(settings, current)
+            current = race.cheapest_of_the_best()
+        if len(tried) == before:
+            return race.at(current)
 
-    A scheduler's own grid is tried whole. `Tuned` multiplies it by hundreds, so there the blocks
-    take turns: that grid, then each of Tuned's parameters, until no new setting comes up.
-    """
+
+class _Race:
+    """One scheduler's settings, and their scores on the tuning drops."""
 
     def __init__(
         self,
         scenario: Scenario,
         scheduler: Scheduler,
-        grid: Mapping[str, Sequence[Any]],
+        grid: Mapping[str, Choices],
         numbers: Sequence[int],
         draw: Draw,
     ) -> None:
         self._scenario, self._scheduler, self._grid = scenario, scheduler, grid
         self._numbers, self._draw = numbers, draw
-        self._added = _added_keys(scheduler, grid)
-        self._tried: set[Setting] = set()
         # The objective on every tuning drop, of the settings that were not dropped on the way.
         self._scores: dict[Setting, np.ndarray] = {}
 
-    def best(self) -> Scheduler:
-        own = [name for name in self._grid if name not in self._added]
-        # Stopping comes first: where it matters, it changes the best of all the others.
-        blocks = [own, *([name] for name in sorted(self._added, key=lambda n: n != "stop"))]
-        # Serving fewer can do harm, unless `stop` judges by the objective on the true channel.
-        exact = isinstance(self._scenario.csi, PerfectCSI) and self._scenario.fairness.slots == 1
-        risky = [
-            [name] for name in self._added if name == "limit" or (name == "stop" and not exact)
-        ]
-        current = (0,) * len(self._grid)
-        while True:
-            before = len(self._tried)
-            for block in blocks:
-                places = [
-                    range(len(values)) if name in block else [place]
-                    for (name, values), place in zip(self._grid.items(), current, strict=True)
-                ]
-                settings = [s for s in itertools.product(*places) if s not in self._tried]
-                self._race(settings)
-                if block in risky:
-                    self._keep_proven(settings, current)
-                current = self._cheapest_of_the_best()
-            if len(self._tried) == before:
-                return self._at(current)
-
-    def _at(self, setting: Setting) -> Scheduler:
+    def at(self, setting: Setting) -> Scheduler:
         places = zip(self._grid.items(), setting, strict=True)
         return configured(self._scheduler, {name: values[i] for (name, values), i in places})
 
-    def _race(self, settings: Sequence[Setting]) -> None:
+    def enter(self, settings: Sequence[Setting]) -> None:
         """Score the settings on more and more drops, leaving those that are surely behind."""
-        self._tried.update(settings)
         scenario, total = self._scenario, len(self._numbers)
-        trials = {setting: self._at(setting) for setting in settings}
+        trials = {setting: self.at(setting) for setting in settings}
         scores = dict.fromkeys(settings, np.empty(0))
         done, stage = 0, _FIRST_STAGE if len(settings) > 4 else total
         while trials and done < total:
@@ -182,13 +159,13 @@ class _Search:
                 }
         self._scores |= {setting: scores[setting] for setting in trials}
 
-    def _keep_proven(self, settings: Sequence[Setting], current: Setting) -> None:
-        """Forget the settings that serve fewer users than `current` and are not clearly ahead."""
+    def keep_proven(self, settings: Sequence[Setting], current: Setting) -> None:
+        """Forget the settings that come after `current` and are not clearly ahead of it."""
         for setting in self._scores.keys() & settings:
             if setting > current and not _behind(self._scores[current], self._scores[setting]):
                 del self._scores[setting]
 
-    def _cheapest_of_the_best(self) -> Setting:
+    def cheapest_of_the_best(self) -> Setting:
         """A grid lists cheaper values first, and its later keys decide before its earlier."""
         means = {setting: float(values.mean()) for setting, values in self._scores.items()}
         best = max(means, key=means.__getitem__)
@@ -199,8 +176,7 @@ class _Search:
             for setting, values in self._scores.items()
             if means[best] - means[setting] <= margin and not _behind(values, self._scores[best])
         ]
-        # A back-off costs nothing, so there is no reason to give up any rate for a smaller one.
-        costly = [i for i, name in enumerate(self._grid) if name != "backoff_db"][::-1]
+        costly = [i for i, values in enumerate(self._grid.values()) if not values.free][::-1]
         return min(
             tied, key=lambda setting: ([setting[i] for i in costly], -means[setting], setting)
         )

@@ -7,7 +7,7 @@ import sys
 import tempfile
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import nullcontext
+from contextlib import ExitStack, suppress
 from functools import cached_property, partial
 from pathlib import Path
 from typing import Any
@@ -122,7 +122,11 @@ class Kernel:
         name = self._function.__name__.strip("_").replace("_", " ")
         folder = cache_folder(self._function)
         # Processes that start together take turns, and all but the first find it done.
-        with FileLock(folder / f"{self._function.__name__}.lock") if folder else nullcontext():
+        with ExitStack() as held:
+            # Where a file system has no locks each compiles for itself, and saves atomically.
+            with suppress(OSError, NotImplementedError):
+                if folder:
+                    held.enter_context(FileLock(folder / f"{self._function.__name__}.lock"))
             dispatcher._cache = _AnnouncingCache(self._function, folder, name)
             dispatcher.compile(signature)
         dispatcher.disable_compile()

@@ -36,7 +36,7 @@ def export_pointer(pointer: Pointer, system: System) -> torch.export.ExportedPro
 
     The number of drops is free. K, N, S, the SNR and the bits are those of `system`.
     """
-    loaded = pointer._loaded_for(system.receiver)
+    loaded = pointer._weights(system.receiver)
     if loaded.csi != "perfect" or loaded.policy.needs:
         raise InputError("only a network that reads the channel alone, with csi=perfect, exports")
     network = copy.deepcopy(loaded.policy).to("cpu", torch.float32)

@@ -11,6 +11,7 @@ from mmlearn.cell.scenario import Scenario
 from mmlearn.data.csi import chain_responses
 from mmlearn.drops import Drops
 from mmlearn.errors import InputError
+from mmlearn.parts import is_built_in
 from mmlearn.phy.combiner import chains_to_beams
 from mmlearn.phy.tensors import power, take_users
 from mmlearn.system import System
@@ -53,7 +54,7 @@ class PolicyInputs(NamedTuple):
 
 def reading_of(scenario: Scenario) -> str:
     """The key of `NEEDS` that a policy reads by. A user's CSI takes the first that it can fill."""
-    if type(scenario.csi).__module__.startswith("mmlearn.") and scenario.csi.name in NEEDS:
+    if is_built_in(scenario.csi) and scenario.csi.name in NEEDS:
         return scenario.csi.name
     known = scenario.probe()
     for reading in (scenario.csi.name, "noisy", "perfect", "aoa"):

@@ -8,12 +8,13 @@ import torch
 from torch import Tensor
 
 from mmlearn.backend import has_kernel
-from mmlearn.compat.formula_pointer import FormulaPointer
+from mmlearn.cell.scoring import is_aqnm
 from mmlearn.drops import Drops
 from mmlearn.errors import require_integer, require_memory, require_number
 from mmlearn.phy.tensors import take_users
 from mmlearn.policy.base import Policy
 from mmlearn.policy.decoding import decode
+from mmlearn.policy.inputs import PolicyInputs
 from mmlearn.policy.schedulers import Pointer, policy_batch_size
 from mmlearn.search.candidates import CandidateRates
 from mmlearn.search.local_search import exchange
@@ -27,7 +28,7 @@ class PointerSearch(Pointer):
     temperature: scales the randomness of the others.
     polish: rounds of exchanges within the shortlist, from the best decoding; 0 for none.
     The exchanges go by AQNM, and the last choice goes by `scoring`.
-    The three default to 2, 4 and 1; for a checkpoint of format 1, to 4, 2 and 2.
+    The three default to 2, 4 and 1, or to what an earlier release used with its network.
     """
 
     def __init__(
@@ -43,13 +44,16 @@ class PointerSearch(Pointer):
         denoise: bool | None = None,
     ) -> None:
         super().__init__(checkpoint, csi, scoring=scoring, policy=policy, denoise=denoise)
-        usual = (4, 2.0, 2) if isinstance(self.network, FormulaPointer) else (2, 4.0, 1)
+        usual = getattr(self._own and self._own.policy, "_search_defaults", (2, 4.0, 1))
         self.samples = usual[0] if samples is None else samples
         self.temperature = usual[1] if temperature is None else temperature
         self.polish = usual[2] if polish is None else polish
         require_integer("scheduler.samples", self.samples)
         require_number("scheduler.temperature", self.temperature, 0, 100)
         require_integer("scheduler.polish", self.polish, 0)
+
+    def _read(self, csi: str) -> None:
+        super()._read(csi)
         self.needs = tuple(dict.fromkeys(("channel", *self.needs)))
 
     def obstacle(self, drops: Drops, system: System) -> str | None:
@@ -70,31 +74,28 @@ class PointerSearch(Pointer):
             values[:, 0] = 0
             return torch.from_numpy(values).to(drops.device, torch.float32)
 
-        drops = self._estimate(drops, system)
-        if kernel := self._kernel(drops, system):
-            csi = self._loaded_for(system.receiver).csi
-            sets = torch.from_numpy(kernel.decode(drops, system, csi, noise, self.polish))
+        drops, own = self._estimate(drops, system), self._weights(system.receiver)
+        if self.backend_for(drops, system) == "compiled":
+            sets = torch.from_numpy(own.kernel.decode(drops, system, own.csi, noise, self.polish))
         else:
-            sets = self._sets_by_torch(drops, system, noise)
-        if not self._scoring or self._scoring.name == "aqnm":
+            sets = self._sets_by_torch(own.policy, own.inputs(drops, system), drops, noise)
+        if not self._scoring or is_aqnm(self._scoring):
             return sets[:, -1]
         rates = self._scoring.set_rates(drops.channel, sets, system)
         rates = rates * take_users(drops.weights, sets) if "weights" in drops else rates
         return take_users(sets, rates.sum(-1).argmax(1, keepdim=True))[:, 0]
 
     def _sets_by_torch(
-        self, drops: Drops, system: System, noise: Callable[[int], Tensor]
+        self, policy: Policy, inputs: PolicyInputs, drops: Drops, noise: Callable[[int], Tensor]
     ) -> Tensor:
         """[drops, samples + 1, S]: the decodings, and then the best of them, polished."""
-        policy, inputs = self._loaded_for(system.receiver).policy, self._inputs(drops, system)
-        rollout = decode(policy, inputs, noise)
-        # Format 1 keeps its picks: it ranks on the bare estimate, and empties no place.
-        format_1 = isinstance(policy, FormulaPointer)
-        received = drops.channel * system.snr**0.5 if format_1 else inputs.received
+        system, rollout = inputs.system, decode(policy, inputs, noise)
+        bare = getattr(policy, "_searches_on_bare_estimate", False)
+        received = drops.channel * system.snr**0.5 if bare else inputs.received
         channel, weights = (take_users(x, rollout.shortlist) for x in (received, inputs.weights))
         rates = CandidateRates(channel, 1.0, system.distortion, system.receiver, weights, "torch")
         picks = rollout.picks.masked_fill(rollout.picks == channel.shape[1], -1)
         best = take_users(picks, rates.of(picks).argmax(1, keepdim=True))[:, 0]
-        best = exchange(rates, best, allow_fewer=not format_1, max_rounds=self.polish)
+        best = exchange(rates, best, allow_fewer=not bare, max_rounds=self.polish)
         polished = take_users(rollout.shortlist, best).masked_fill(best < 0, -1)
         return torch.cat([rollout.users, polished[:, None]], 1)

@@ -1,35 +1,36 @@
 """The schedulers that decode a policy once."""
 
 import copy
+from functools import cached_property
 from pathlib import Path
-from typing import TYPE_CHECKING, Self
+from typing import Any, Self
 
 import torch
 from torch import Tensor
 
 from mmlearn.backend import has_kernel
+from mmlearn.cell.scenario import Scenario
 from mmlearn.cell.scoring import scoring_named
+from mmlearn.data.csi import with_denoised
 from mmlearn.drops import Drops
 from mmlearn.errors import (
+    InputError,
     require_boolean,
     require_choice,
 )
-from mmlearn.phy.combiner import beams_to_chains, chains_to_beams
-from mmlearn.phy.denoising import denoised
+from mmlearn.parts import is_built_in
+from mmlearn.phy.combiner import chains_to_beams
 from mmlearn.policy.base import Policy
-from mmlearn.policy.checkpoint import Loaded, load_policy
+from mmlearn.policy.checkpoint import load_policy
 from mmlearn.policy.decoding import decode
 from mmlearn.policy.formula import FormulaPolicy
-from mmlearn.policy.inputs import NEEDS, USES, PolicyInputs, policy_inputs
+from mmlearn.policy.inputs import NEEDS, USES, PolicyInputs, policy_inputs, reading_of
 from mmlearn.policy.networks.pointer.compiled import CompiledPointer
 from mmlearn.policy.networks.pointer.network import PointerNetwork
 from mmlearn.policy.shipped import shipped_checkpoint, shipped_for
-from mmlearn.scheduler import Scheduler
+from mmlearn.scheduler import Choices, Scheduler
 from mmlearn.search.shortlist import shortlist_size
 from mmlearn.system import System
-
-if TYPE_CHECKING:
-    from mmlearn.cell.scenario import Scenario
 
 
 def policy_batch_size(system: System, samples: int = 1) -> int:
@@ -37,7 +38,66 @@ def policy_batch_size(system: System, samples: int = 1) -> int:
     return max(1, 2 * 24_576 // (shortlist_size(system.users, system.scheduled) * (1 + samples)))
 
 
-class Pointer(Scheduler):
+class _Weights:
+    """A network, with the key of `NEEDS` that it reads by and the data that it was trained on."""
+
+    def __init__(self, policy: Policy, csi: str, data: Any = None) -> None:
+        self.policy, self.csi, self.data = policy, csi, data
+        # These go with the network if it is given to another pointer.
+        vars(policy)["_read_as"] = (csi, data)
+
+    @cached_property
+    def kernel(self) -> CompiledPointer:
+        assert isinstance(self.policy, PointerNetwork)
+        return CompiledPointer(self.policy)
+
+    def inputs(self, drops: Drops, system: System) -> PolicyInputs:
+        """For torch. The network moves to their device and precision."""
+        inputs = policy_inputs(drops, system, self.csi, self.policy.needs)._replace(backend="torch")
+        self.policy.to(drops.device, inputs.weights.dtype)
+        return inputs
+
+
+class _Shelf:
+    """Reads each file on first use, once for all the copies of a pointer."""
+
+    def __init__(self, kind: type[Policy] | None) -> None:
+        self._kind = kind
+        self._held: dict[str | Path, _Weights] = {}
+
+    def load(self, path: str | Path) -> _Weights:
+        policy, csi, training = load_policy(path, "scheduler.checkpoint", self._kind)
+        return _Weights(policy, csi, training.get("data"))
+
+    def shipped(self, name: str) -> _Weights:
+        if name not in self._held:
+            self._held[name] = self.load(shipped_checkpoint(name))
+        return self._held[name]
+
+
+class _ReadsCSI(Scheduler):
+    """`csi` is a key of `NEEDS`. Any other name stands for a user's CSI, found in the scenario."""
+
+    uses = USES
+    _csi: str
+
+    def _read(self, csi: str) -> None:
+        self._csi = csi
+        self.needs = NEEDS.get(csi, NEEDS["perfect"])
+
+    def adapted_to(self, scenario: Scenario) -> Self:
+        adapted = copy.copy(self)
+        if self._csi not in NEEDS and not is_built_in(scenario.csi):
+            adapted._read(reading_of(scenario))
+        return adapted
+
+    def obstacle(self, drops: Drops, system: System) -> str | None:
+        if self._csi not in NEEDS:
+            require_choice("csi", self._csi, NEEDS)
+        return super().obstacle(drops, system)
+
+
+class Pointer(_ReadsCSI):
     """A trained network, decoded once.
 
     checkpoint: a file from training, or None for the shipped weights that suit `csi`, `scoring`
@@ -47,8 +107,6 @@ class Pointer(Scheduler):
     denoise: with `csi=noisy`, first denoise the estimate as `csi.denoise` does. None is tuned for
         the shipped weights, and otherwise off.
     """
-
-    uses = USES
 
     def __init__(
         self,
@@ -62,102 +120,85 @@ class Pointer(Scheduler):
         if denoise is not None:
             require_boolean("scheduler.denoise", denoise)
         self.denoise = denoise
-        if checkpoint is None:
-            require_choice("csi", csi, NEEDS)
         self.checkpoint = None if checkpoint is None else str(checkpoint)
-        self._csi, self._kind = csi, policy
+        self._read(csi)
         self._scoring = None if scoring is None else scoring_named(scoring).closed_form()
         self._receiver = "zf"
-        # Copies share these, so that a file is read once.
-        self._loaded: dict[str, Loaded] = {}
-        self._compiled: dict[Policy, CompiledPointer] = {}
-        loaded = self._loaded_for(self._receiver)
-        self.trained_on = loaded.training.get("data")
-        self.needs = (*NEEDS[loaded.csi], *loaded.policy.needs)
+        self._shelf = _Shelf(policy)
+        self._own: _Weights | None = None
+        if checkpoint is not None:
+            self._take(self._shelf.load(checkpoint))
+        elif policy is not None:
+            self._weights(self._receiver)
 
     @property
     def network(self) -> Policy:
-        return self._loaded_for(self._receiver).policy
+        """The network that decides. Assign another to replace it under every condition."""
+        return self._weights(self._receiver).policy
 
-    def adapted_to(self, scenario: "Scenario") -> Self:
-        adapted = copy.copy(self)
+    @network.setter
+    def network(self, policy: Policy) -> None:
+        if not isinstance(policy, Policy):
+            raise InputError(f"network must be an mmlearn.Policy, not {type(policy).__name__}")
+        self._take(_Weights(policy, *vars(policy).get("_read_as", (self._csi, None))))
+
+    def adapted_to(self, scenario: Scenario) -> Self:
+        adapted = super().adapted_to(scenario)
         adapted._scoring = self._scoring or scenario.scoring.closed_form()
         adapted._receiver = scenario.source.system.receiver
-        if self.checkpoint is None:
+        if self._own is None:
             # A result row lists a scheduler's plain attributes.
-            vars(adapted)["shipped"] = adapted._source(adapted._receiver)
+            vars(adapted)["shipped"] = adapted._shipped(adapted._receiver)
         return adapted
 
-    def tuning_grid(self, drops: Drops, system: System) -> dict[str, tuple[bool, ...]]:
-        is_open = self.denoise is None and self.checkpoint is None and self._csi == "noisy"
-        return {"denoise": (False, True)} if is_open else {}
+    def tuning_grid(self, drops: Drops, system: System) -> dict[str, Choices]:
+        is_open = self.denoise is None and self._own is None and self._csi == "noisy"
+        return {"denoise": Choices((False, True), optional=True)} if is_open else {}
 
     def batch_size(self, system: System) -> int:
         return policy_batch_size(system)
 
     def backend_for(self, drops: Drops, system: System) -> str:
-        if type(self._loaded_for(system.receiver).policy) is not PointerNetwork:
+        if self._own and type(self._own.policy) is not PointerNetwork:
             return "torch"
         return super().backend_for(drops, system)
 
     @has_kernel
     def schedule(self, drops: Drops, system: System) -> Tensor:
-        drops = self._estimate(drops, system)
-        policy, csi, _ = self._loaded_for(system.receiver)
-        if kernel := self._kernel(drops, system):
-            return torch.from_numpy(kernel.decode(drops, system, csi)[:, 0])
-        return decode(policy, self._inputs(drops, system)).users[:, 0]
+        drops, weights = self._estimate(drops, system), self._weights(system.receiver)
+        if self.backend_for(drops, system) == "compiled":
+            return torch.from_numpy(weights.kernel.decode(drops, system, weights.csi)[:, 0])
+        return decode(weights.policy, weights.inputs(drops, system)).users[:, 0]
 
     def _estimate(self, drops: Drops, system: System) -> Drops:
         if not self.denoise or "error_variance" not in drops:
             return drops
         on_beams = chains_to_beams(drops.channel, system.combiner)
-        estimate, uncertainty = denoised(on_beams, drops.error_variance[:, None, None, None])
-        channel = beams_to_chains(estimate, system.combiner)
-        return drops.replace(channel=channel, error_variance=uncertainty.mean((1, 2)))
+        variance = drops.error_variance[:, None, None, None]
+        return with_denoised(drops, on_beams, variance, system.combiner)
 
-    def _source(self, receiver: str) -> str:
-        """The checkpoint's path, or the name of the shipped weights."""
-        scoring = self._scoring.name if self._scoring else "aqnm"
-        return self.checkpoint or shipped_for(self._csi, scoring, receiver)
+    def _take(self, weights: _Weights) -> None:
+        self._own, self.trained_on = weights, weights.data
+        self._read(weights.csi)
+        self.needs = (*self.needs, *weights.policy.needs)
 
-    def _loaded_for(self, receiver: str) -> Loaded:
-        source = self._source(receiver)
-        if source not in self._loaded:
-            path = self.checkpoint or shipped_checkpoint(source)
-            self._loaded[source] = load_policy(path, "scheduler.checkpoint", self._kind)
-        return self._loaded[source]
+    def _shipped(self, receiver: str) -> str:
+        return shipped_for(self._csi, self._scoring.name if self._scoring else "aqnm", receiver)
 
-    def _kernel(self, drops: Drops, system: System) -> CompiledPointer | None:
-        policy = self._loaded_for(system.receiver).policy
-        if not isinstance(policy, PointerNetwork) or self.backend_for(drops, system) == "torch":
-            return None
-        if policy not in self._compiled:
-            self._compiled[policy] = CompiledPointer(policy)
-        return self._compiled[policy]
-
-    def _inputs(self, drops: Drops, system: System) -> PolicyInputs:
-        """For torch. The network moves to their device and precision."""
-        policy, csi, _ = self._loaded_for(system.receiver)
-        inputs = policy_inputs(drops, system, csi, policy.needs)._replace(backend="torch")
-        policy.to(drops.device, inputs.weights.dtype)
-        return inputs
+    def _weights(self, receiver: str) -> _Weights:
+        return self._own or self._shelf.shipped(self._shipped(receiver))
 
 
-class Formula(Scheduler):
+class Formula(_ReadsCSI):
     """No network: the highest estimated gain at each step, while it is positive.
 
     varied: shortlist as the pointer does, and not by single-user rates alone.
     """
 
-    uses = USES
-
     def __init__(self, csi: str = "perfect", *, varied: bool = False) -> None:
-        require_choice("csi", csi, NEEDS)
         require_boolean("scheduler.varied", varied)
-        self._csi = csi
+        self._read(csi)
         self._policy = FormulaPolicy(varied)
-        self.needs = NEEDS[csi]
 
     def batch_size(self, system: System) -> int:
         return policy_batch_size(system)

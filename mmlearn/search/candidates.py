@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from mmlearn.backend import choose_backend, kernels
+from mmlearn.decisions import require_finite
 from mmlearn.errors import InputError, require_choice, require_number
 from mmlearn.phy.rates import RECEIVERS, is_separable, ridge, user_rates, zero_forcing
 from mmlearn.phy.tensors import power, take_users, unit_rows, user_mask
@@ -40,6 +41,9 @@ class CandidateRates:
             raise InputError(
                 f"weights must be real {list(channel.shape[:2])}, not {_described(weights)}"
             )
+        if not torch.compiler.is_compiling():
+            require_finite("channel", channel)
+            require_finite("weights", weights)
         require_number("snr (a ratio, not dB)", snr, 0)
         require_number("distortion", distortion, 0, 1)
         require_choice("receiver", receiver, RECEIVERS)

@@ -1,18 +1,13 @@
 """Growing and improving a set of users by its exact sum rate."""
 
 import math
-from typing import TYPE_CHECKING
 
 import torch
 from torch import Tensor
 
 from mmlearn.backend import kernels
-from mmlearn.phy.tensors import take_users, user_mask
+from mmlearn.phy.tensors import user_mask
 from mmlearn.search.candidates import CandidateRates
-from mmlearn.system import System
-
-if TYPE_CHECKING:
-    from mmlearn.cell.scoring import Scoring
 
 MAX_ROUNDS = 100
 _PROPOSALS = 16
@@ -88,21 +83,16 @@ def exchange(
 
 
 def exchange_by(
-    scoring: "Scoring", system: System, rates: CandidateRates, users: Tensor, max_rounds: int = 4
+    exact: CandidateRates, rates: CandidateRates, users: Tensor, max_rounds: int = 4
 ) -> Tensor:
-    """`exchange` on the rate of any `scoring`, which is too slow to ask about every candidate.
+    """`exchange` on `exact` rates, which are too slow to ask about every candidate.
 
-    At each place it is asked about the best few by AQNM, and about leaving the place empty.
+    At each place they are asked about the best few by `rates`, and about leaving the place empty.
     """
-
-    def value(rows: Tensor, sets: Tensor) -> Tensor:
-        each = scoring.set_rates(rates.channel[rows], sets, system)
-        return (each * take_users(rates.weights[rows], sets)).sum(-1)
-
     users = users.clone()
     places = users.shape[1]
     active = torch.arange(len(users), device=users.device)
-    best, unchanged = value(active, users), torch.zeros_like(active)
+    best, unchanged = exact.of(users), torch.zeros_like(active)
     margin = 1 + 16 * torch.finfo(best.dtype).eps
     for step in range(max_rounds * places):
         place = step % places
@@ -112,7 +102,7 @@ def exchange_by(
         proposed = totals.topk(min(_PROPOSALS, totals.shape[1] - places + 1)).indices
         sets = rest[:, None].repeat(1, proposed.shape[1] + 1, 1)
         sets[:, :-1, place] = proposed
-        found, index = value(active, sets).max(1)
+        found, index = exact.subset(active).of(sets).max(1)
         improves = found > best * margin
         choice = sets[..., place].gather(1, index[:, None])[:, 0]
         users[active, place] = choice.where(improves, users[active, place])

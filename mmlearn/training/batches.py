@@ -7,7 +7,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from mmlearn.cell.scoring import Scoring
+from mmlearn.cell.loop import Cell
+from mmlearn.cell.scoring import Scoring, checked_score
 from mmlearn.drops import Drops
 from mmlearn.phy.rates import single_user_rates
 from mmlearn.phy.tensors import take_users
@@ -20,15 +21,20 @@ class Batch:
     """The drops of one step. With F subcarriers, a drop takes F consecutive rows.
 
     channel: the true one, [drops, K, N]. known: what the policy may see.
+    truth: the true drops, which a scoring is shown as it is in evaluation.
     """
 
     channel: Tensor
     known: Drops
     system: System
     scoring: Scoring
+    truth: Drops | None = None
 
     def to(self, device: torch.device) -> "Batch":
-        return replace(self, channel=self.channel.to(device), known=self.known.to(device))
+        truth = self.truth and self.truth.to(device)
+        return replace(
+            self, channel=self.channel.to(device), known=self.known.to(device), truth=truth
+        )
 
     def rates(
         self, users: Tensor, amplitudes: Tensor | None = None, receiver: str | None = None
@@ -42,7 +48,8 @@ class Batch:
             channel = channel * amplitudes[..., None]
         system = replace(self.system, receiver=receiver) if receiver else self.system
         by_drop = channel.unflatten(0, (-1, system.subcarriers))
-        return self.scoring.score(by_drop, self.known, system).rates.flatten(0, 1)
+        drops = self.truth or self.known
+        return checked_score(self.scoring, by_drop, drops, system)["rates"].flatten(0, 1)
 
     def weighted_rates(
         self, users: Tensor, amplitudes: Tensor | None = None, receiver: str | None = None
@@ -58,13 +65,14 @@ def draw_batch(
     """needs: the policy's. The channel on all M beams is kept only if it is among them."""
     scenario = setting.scenario
     source = scenario.source
-    truth = source.draw(numbers, split)
-    known = scenario.csi.observe(truth)
+    cell = Cell(scenario, numbers, split)
+    known = cell.reset()._remembering(None)
+    truth = cell.truth.replace(beamspace=None)
     if "beamspace" not in needs:
         known = known.replace(beamspace=None)
     if setting.weighted:
         known = known.replace(weights=_fair_weights(source.draw(numbers, split, 1), source.system))
-    return Batch(truth.channel, known, source.system, scenario.scoring)
+    return Batch(truth.channel, known, source.system, scenario.scoring, truth)
 
 
 def _fair_weights(other_slot: Drops, system: System) -> Tensor:

@@ -77,6 +77,10 @@ class FileChannels(Channels):
     def combined(self) -> bool:
         return self._array.combined
 
+    @property
+    def has_slots(self) -> bool:
+        return False
+
     def sizes(self) -> dict[str, int]:
         sizes = {name: size for name, size in self._fixed_sizes().items() if name != "columns"}
         if not self._array.is_pool:

@@ -1,0 +1,2 @@
+_target_: parts.Rician
+k_factor: 4

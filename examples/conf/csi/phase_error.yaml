@@ -1,0 +1,2 @@
+_target_: parts.PhaseError
+degrees: 30

@@ -1,0 +1,62 @@
+"""The checks on what goes into a decision, and on what comes out."""
+
+import math
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from mmlearn.drops import Decision
+from mmlearn.errors import InputError
+from mmlearn.system import System
+
+
+def require_finite(name: str, values: Tensor | None) -> None:
+    """Torch would pick a NaN user where a kernel skips it, so neither is given one."""
+    if values is None:
+        return
+    # One BLAS call clears nearly every input, in a small part of a compiled decision's time.
+    if values.is_cpu and values.dtype is not torch.bfloat16:
+        array = values.numpy(force=True)
+        if math.isfinite(np.vdot(array, array).real):
+            return
+    if not values.isfinite().all():
+        place = (~values.isfinite()).nonzero()[0].tolist()
+        raise InputError(f"{name} holds NaN or infinity, first at {place}")
+
+
+def check_decision(owner: str, answer: object, rows: int, system: System) -> Decision:
+    """`answer` as a `Decision`, if its users and beams are in range, distinct and complete."""
+    decision = answer if isinstance(answer, Decision) else Decision(answer)  # type: ignore[arg-type]
+    _check_indices(owner, "user", decision.users, (rows, system.scheduled), -1, system.users)
+    if decision.beams is not None:
+        _check_indices(owner, "beam", decision.beams, (rows, system.rf_chains), 0, system.antennas)
+    return decision
+
+
+def _check_indices(
+    owner: str, noun: str, indices: object, shape: tuple[int, int], lowest: int, count: int
+) -> None:
+    if not isinstance(indices, Tensor) or indices.dtype != torch.int64:
+        found = indices.dtype if isinstance(indices, Tensor) else type(indices).__name__
+        raise InputError(f"{owner} must return its {noun}s as an int64 tensor, not {found}")
+    if indices.shape != shape:
+        raise InputError(
+            f"{owner} returned the wrong count of {noun}s: shape {list(indices.shape)}, "
+            f"not {list(shape)}" + (" (pad with -1)" if lowest < 0 else "")
+        )
+    # For one drop, Python sees that all is well in less time than one call of torch takes.
+    if shape[0] == 1:
+        (row,) = indices.tolist()
+        distinct = len(set(row)) + max(0, row.count(-1) - 1) == len(row)
+        if distinct and lowest <= min(row) and max(row) < count:
+            return
+    outside = indices[(indices < lowest) | (indices >= count)]
+    if len(outside):
+        raise InputError(
+            f"{owner} returned {noun} {int(outside[0])}, outside the range {lowest} to {count - 1}"
+        )
+    ordered = indices.sort().values
+    repeated = ordered[:, 1:][(ordered.diff() == 0) & (ordered[:, 1:] >= 0)]
+    if len(repeated):
+        raise InputError(f"{owner} returned a duplicate: {noun} {int(repeated[0])} twice in a drop")
