@@ -128,7 +128,7 @@ class ComparisonPlan:
         about: dict[str, list[str]] = {}
         for name, scheduler in self.schedulers.items():
             for remark in scheduler._remarks_on(self.scenario):
-                about.setdefault(remark, []).append(name)
+                about.setdefault(remark, []).append(str(name))
         return [f"{', '.join(names)}: {remark}" for remark, names in about.items()]
 
     def _obstacle(self, scheduler: Scheduler, probe: Drops) -> str | None:

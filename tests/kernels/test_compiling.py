@@ -1,5 +1,9 @@
+import errno
 import multiprocessing
+import os
 import re
+import subprocess
+import sys
 import threading
 
 import numpy as np
@@ -66,6 +70,23 @@ def test_it_runs_where_nothing_can_be_written(tmp_path, monkeypatch, capsys):
     monkeypatch.setattr(compiling, "_FOLDER", blocked)
     run_fresh()
     assert "set NUMBA_CACHE_DIR" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize("code", [errno.ENOLCK, errno.ENOSYS])
+def test_it_is_kept_on_a_file_system_without_locks(cache, monkeypatch, capsys, code):
+    def refuse(*arguments):
+        raise OSError(code, os.strerror(code))
+
+    monkeypatch.setattr(pytest.importorskip("fcntl"), "flock", refuse)
+    run_fresh()
+    run_fresh()
+    assert capsys.readouterr().err.count("Compiling") == 1
+
+
+def test_with_numba_turned_off_torch_does_the_work():
+    code = "import mmlearn, baselines; print(mmlearn.compare({'g': baselines.Greedy()}, drops=2))"
+    off = os.environ | {"NUMBA_DISABLE_JIT": "1"}
+    assert b"torch" in subprocess.check_output([sys.executable, "-c", code], env=off, cwd=ROOT)
 
 
 def test_an_edit_to_a_shared_piece_is_a_new_kernel(tmp_path, monkeypatch):
