@@ -126,7 +126,7 @@ class Kernel:
             # Where a file system has no locks each compiles for itself, and saves atomically.
             with suppress(OSError, NotImplementedError):
                 if folder:
-                    held.enter_context(FileLock(folder / f"{self._function.__name__}.lock"))
+                    held.enter_context(FileLock(folder / f"{self._function.__name__}.lock", 600))
             dispatcher._cache = _AnnouncingCache(self._function, folder, name)
             dispatcher.compile(signature)
         dispatcher.disable_compile()
