@@ -66,9 +66,10 @@ def slurm_job() -> str | None:
 
 
 def requeue() -> str | None:
-    """Ask Slurm to run this job again, from its first task only. Returns what came of it."""
+    """Ask Slurm to run this job again, from its first process only. Returns what came of it."""
     job = slurm_job()
-    if job is None or os.environ.get("SLURM_PROCID", "0") != "0":
+    # Without srun, the ranks that Lightning starts all inherit SLURM_PROCID=0.
+    if job is None or any(os.environ.get(n, "0") != "0" for n in ("SLURM_PROCID", "LOCAL_RANK")):
         return None
     try:
         failed = subprocess.run(["scontrol", "requeue", job], check=False).returncode

@@ -189,6 +189,18 @@ def test_a_signal_to_the_second_rank_stops_the_first(name, tmp_path, srun):
         assert (tmp_path / "requests.txt").read_text() == "requeue 77\n"
 
 
+def test_ddp_under_sbatch_without_srun_requeues_once(tmp_path, slurm):
+    # One task, whose variables the rank that Lightning starts inherits, with a LOCAL_RANK.
+    job = {name: value for name, value in slurm().items() if "NTASKS" not in name}
+    job["MASTER_PORT"] = free_port()
+    command = arguments(tmp_path / "run", "trainer=ddp", *ENDLESS)
+    ranks = [Process(tmp_path, command, job | {"LOCAL_RANK": rank}) for rank in "01"]
+    ranks[0].wait_for(saved(tmp_path / "run"))
+    ranks[0].send(signal.SIGUSR1)
+    assert [rank.exit_code() for rank in ranks] == [128 + signal.SIGUSR1] * 2
+    assert (tmp_path / "requests.txt").read_text() == "requeue 77\n"
+
+
 def test_a_rank_that_waits_for_the_others_can_be_stopped(tmp_path, slurm):
     port = free_port()
     command = arguments(tmp_path / "run", "trainer=ddp")
