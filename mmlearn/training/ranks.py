@@ -4,7 +4,6 @@ import re
 import signal
 import threading
 from collections.abc import Callable, Iterator
-from concurrent.futures import Future
 from contextlib import ExitStack, contextmanager
 from types import FrameType
 from typing import Any, TypeVar
@@ -25,6 +24,7 @@ class Ranks(Callback):
 
     def __init__(self) -> None:
         self._signal = 0
+        # True before the ranks have met, and while the first works alone.
         self._may_leave = True
 
     @contextmanager
@@ -39,11 +39,7 @@ class Ranks(Callback):
                 f"trainer.devices x trainer.num_nodes is {count}, but the job was started with "
                 f"{trainer.world_size} task(s): give srun --ntasks-per-node=<trainer.devices>"
             )
-        with raising(self._note), ExitStack() as stack:
-            if signal.getsignal(signal.SIGINT) is signal.default_int_handler:
-                stack.callback(
-                    signal.signal, signal.SIGINT, signal.signal(signal.SIGINT, self._note)
-                )
+        with raising(self._note), _on_ctrl_c(self._note):
             try:
                 strategy.launcher.launch(_interruptibly, strategy.setup_environment)
                 self._may_leave = False
@@ -85,10 +81,7 @@ class Ranks(Callback):
         if number:
             raise Interrupted(number)
 
-    def on_validation_batch_end(
-        self, trainer: Trainer, module: LightningModule, *args: Any
-    ) -> None:
-        self.on_train_batch_end(trainer, module)
+    on_validation_batch_end = on_train_batch_end  # type: ignore[assignment]
 
     def _note(self, number: int, frame: FrameType | None) -> None:
         self._signal = number
@@ -96,19 +89,29 @@ class Ranks(Callback):
             raise Interrupted(number)
 
 
+@contextmanager
+def _on_ctrl_c(handler: Callable[[int, FrameType | None], None]) -> Iterator[None]:
+    """Unless Ctrl-C is ignored, or someone else handles it."""
+    with ExitStack() as stack:
+        if signal.getsignal(signal.SIGINT) is signal.default_int_handler:
+            earlier = signal.signal(signal.SIGINT, handler)
+            stack.callback(signal.signal, signal.SIGINT, earlier)
+        yield
+
+
 def _interruptibly(wait: Callable[[], None]) -> None:
     """Python handles no signal while its main thread waits for a rank that may never come."""
-    done: Future[None] = Future()
+    errors: list[Exception] = []
 
     def work() -> None:
         try:
             wait()
-            done.set_result(None)
         except Exception as error:
-            done.set_exception(error)
+            errors.append(error)
 
     thread = threading.Thread(target=work, daemon=True)
     thread.start()
     while thread.is_alive():
         thread.join(0.1)
-    done.result()
+    if errors:
+        raise errors[0]
