@@ -146,6 +146,46 @@ def test_a_folder_with_no_record_of_its_data_is_checked_by_its_checkpoint(tmp_pa
     assert same(run(0).network.state_dict(), first.network.state_dict())
 
 
+def test_a_loaded_network_drops_nothing_out(tmp_path):
+    pointer, drops = own(tmp_path, max_steps=2), SCENARIO.source.draw(range(20))
+    assert not pointer.network.training
+    assert torch.equal(pointer(drops, SMALL), pointer(drops, SMALL))
+
+
+def test_the_best_checkpoint_outlives_worse_validations(tmp_path):
+    scores = iter([1.0, 3.0, 2.0])
+
+    def scripted(batch, users):
+        validating = users.shape[1] == 1
+        return torch.full(users.shape[:2], next(scores) if validating else 0.0)
+
+    own(tmp_path, reward=scripted)
+    assert [load(tmp_path, name)["training"]["step"] for name in ("best", "last")] == [4, 6]
+
+
+def test_under_partial_csi_a_policy_learns_from_the_estimate_and_is_paid_by_the_truth(tmp_path):
+    scenario = Scenario(SCENARIO.source, mmlearn.NoisyCSI(error_db=0))
+    seen, paid_by = [], []
+
+    class Watching(Tiny):
+        def encode(self, inputs):
+            seen.append(inputs.received / SMALL.snr**0.5)
+            return super().encode(inputs)
+
+    def reward(batch, users):
+        paid_by.append((seen[-1], batch.channel))
+        return batch.rates(users).sum(-1)
+
+    steps = BRIEF | {"max_steps": 1, "drops_per_step": 5}
+    mmlearn.train(Watching, scenario, reward=reward, output_dir=tmp_path, **steps)
+    splits = {"train": 5, "validation": 8}
+    for (split, count), (estimate, channel) in zip(splits.items(), paid_by[-2:], strict=True):
+        truth = scenario.source.draw(range(count), split)
+        torch.testing.assert_close(channel, truth.channel)
+        torch.testing.assert_close(estimate, scenario.csi.observe(truth).channel)
+        assert (estimate - channel).abs().mean() > 0.1
+
+
 def scaled_rate(batch, users, factor):
     return factor * batch.rates(users).sum(-1)
 
