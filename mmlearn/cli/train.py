@@ -1,6 +1,7 @@
 """The training command."""
 
 from collections.abc import Callable, Mapping, Sequence
+from functools import partial
 from typing import Any
 
 from hydra.core.hydra_config import HydraConfig
@@ -12,17 +13,14 @@ from mmlearn.cli.job import Job
 from mmlearn.cli.keys import construct, target_of
 from mmlearn.cli.launch import launch
 from mmlearn.cli.policies import class_of
+from mmlearn.compat.training import POLICY_TARGET
 from mmlearn.errors import InputError
 from mmlearn.policy.base import Policy
 from mmlearn.runs.inputs import code_inputs, file_input
-from mmlearn.training.mixture import Mixture
-from mmlearn.training.objective import Objective
+from mmlearn.training.plan import TrainingPlan
 from mmlearn.training.rewards import Reward
 from mmlearn.training.settings import TrainerSettings
 from mmlearn.training.start import initial_policy, start_path
-
-# Policy files had no _target_ while there was one network.
-_FORMAT_1_POLICY = "mmlearn.compat.formula_pointer.FormulaPointer"
 
 
 def prepare(job: Job) -> Callable[[], Any]:
@@ -33,34 +31,29 @@ def prepare(job: Job) -> Callable[[], Any]:
             "trainer=ddp cannot run under --multirun, where each new rank would begin the sweep "
             "again: give each run its own command, or use hydra/launcher=submitit_slurm"
         )
-    # Drops are drawn on the CPU, and Lightning moves them to each rank's device.
     scenario = builder.scenario(job, device="cpu")
-    policy = _policy(job, builder, scenario)
-    loss, reward = builder.instantiate("loss", config["loss"]), _reward(builder, config["reward"])
-    objective = Objective(loss, reward, scenario.csi.name)
-    mixture = Mixture(scenario, config["vary"], config["weighted_share"], policy.needs)
-    # The references change no weight, so the run does not depend on them.
-    references = Builder().schedulers(job, config["references"])
     notes = builder.notes()
     if list(config["channel"].get("portion", ())) == [0, 1]:
         notes.append(
             "This uses the whole file. To keep some for a test, add 'channel.portion=[0,0.8]'."
         )
+    plan = TrainingPlan(
+        partial(_policy, job, builder, scenario),
+        scenario,
+        loss=builder.instantiate("loss", config["loss"]),
+        reward=_reward(builder, config["reward"]),
+        vary=config["vary"],
+        weighted_share=config["weighted_share"],
+        settings=settings,
+        device=config["device"],
+        # The references change no weight, so the run does not depend on them.
+        references=Builder().schedulers(job, config["references"]),
+        notes=notes,
+    )
     # Lightning takes seconds to import, which --help and a refusal need not wait for.
     from mmlearn.training.run import TrainingRun
 
-    return TrainingRun(
-        policy=policy,
-        objective=objective,
-        mixture=mixture,
-        settings=settings,
-        folder=job.folder,
-        device=config["device"],
-        config=job.recorded,
-        inputs=builder.inputs,
-        references=references,
-        notes=notes,
-    ).train
+    return TrainingRun(plan, job.folder, job.recorded, builder.inputs).train
 
 
 def _slurm_starts_each_job() -> bool:
@@ -69,7 +62,7 @@ def _slurm_starts_each_job() -> bool:
 
 def _policy(job: Job, builder: Builder, scenario: Scenario) -> Policy:
     arguments, start_from = dict(job.config["policy"]), job.config["start_from"]
-    target = {"_target_": arguments.pop("_target_", _FORMAT_1_POLICY)}
+    target = {"_target_": arguments.pop("_target_", POLICY_TARGET)}
     if not isinstance(start_from, str | int | None):
         raise InputError(f"start_from must be a checkpoint's path, not {start_from!r}")
     path = None if start_from is None else start_path(str(start_from), job.format)

@@ -1,16 +1,23 @@
 """Checkpoints: tensors and plain values, with the network's name and a format version."""
 
+import json
+import warnings
 import zipfile
+from dataclasses import asdict
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import torch
 
-from mmlearn.errors import InputError, require_choice
+from mmlearn.compat.checkpoints import upgraded
+from mmlearn.errors import InputError, InputWarning, require_choice
 from mmlearn.policy.base import Policy
 from mmlearn.policy.inputs import NEEDS
 from mmlearn.policy.networks import BUILT_IN
+from mmlearn.policy.probe import policy_outputs
+from mmlearn.probing import Probe, has_changed, record_of
 from mmlearn.storage import atomic_write
+from mmlearn.system import System
 
 # A built-in network's features are part of the format: weights mean nothing without them.
 FORMAT = 2
@@ -29,8 +36,7 @@ def policy_name(kind: type[Policy]) -> str:
     return ("mmlearn." if kind.__module__.startswith("mmlearn.") else "") + kind.__name__
 
 
-def policy_entries(policy: Policy, csi: str, training: dict[str, Any]) -> dict[str, Any]:
-    """What every checkpoint holds."""
+def architecture_of(policy: Policy, csi: str) -> dict[str, Any]:
     name, arguments = policy_name(type(policy)), policy._constructor_arguments
     for key, value in arguments.items():
         if not _is_plain(value):
@@ -38,12 +44,25 @@ def policy_entries(policy: Policy, csi: str, training: dict[str, Any]) -> dict[s
                 f"{name} was built with {key}={value!r}, which a checkpoint cannot hold: give the "
                 "constructor only numbers, text, and lists or dicts of them"
             )
-    return {
+    return {"name": name, "arguments": dict(arguments), "csi": csi}
+
+
+def policy_entries(
+    policy: Policy, csi: str, training: dict[str, Any], system: System | None = None
+) -> dict[str, Any]:
+    """What every checkpoint holds. That of a user's network adds what it does on `system`."""
+    entries = {
         "format": FORMAT,
-        "architecture": {"name": name, "arguments": dict(arguments), "csi": csi},
+        "architecture": architecture_of(policy, csi),
         "policy": {key: value.cpu().clone() for key, value in policy.state_dict().items()},
         "training": training,
     }
+    if not policy_name(type(policy)).startswith("mmlearn."):
+        # A size may be a NumPy number, which a checkpoint cannot hold.
+        sizes = json.loads(json.dumps(asdict(system or System()), default=lambda n: n.item()))
+        outputs = record_of(_probe(type(policy), entries, sizes))
+        entries["probe"] = {"system": sizes, "outputs": outputs}
+    return entries
 
 
 def write_checkpoint(entries: dict[str, Any], path: Path) -> None:
@@ -71,8 +90,7 @@ def read_checkpoint(path: str | Path, key: str = "checkpoint") -> dict[str, Any]
         isinstance(entries.get(part), dict) for part in ("architecture", "policy")
     ):
         raise InputError(f"{key}: {path} is not an mmlearn checkpoint")
-    if entries.get("format") == 1:
-        entries = _from_format_1(entries)
+    entries = upgraded(entries)
     if entries.get("format") != FORMAT:
         raise InputError(
             f"{key}: {path} has format {entries.get('format')}, and this release "
@@ -93,7 +111,7 @@ def load_policy(path: str | Path, key: str, kind: type[Policy] | None = None) ->
     kind: the class, unless it is built in.
     """
     entries = read_checkpoint(path, key)
-    name, arguments, csi = (entries["architecture"][part] for part in ("name", "arguments", "csi"))
+    name, csi = entries["architecture"]["name"], entries["architecture"]["csi"]
     require_choice(f"{key}: the csi of {path}", csi, NEEDS)
     if kind is not None and not (isinstance(kind, type) and issubclass(kind, Policy)):
         raise InputError(f"policy must be a subclass of mmlearn.Policy, not {kind!r}")
@@ -105,24 +123,34 @@ def load_policy(path: str | Path, key: str, kind: type[Policy] | None = None) ->
             + f". Pass policy={name} in Python, or add --config-dir with its policy/*.yaml"
         )
     try:
-        # A user's layers draw their first weights from the global generator.
-        with torch.random.fork_rng(devices=[]):
-            policy = known[name](**arguments)
-        if any(weights.dtype == torch.float64 for weights in entries["policy"].values()):
-            policy.double()
-        policy.load_state_dict(entries["policy"], strict=True)
+        policy = _restored(known[name], entries)
     except (TypeError, RuntimeError, AttributeError) as error:
         reason = " ".join(str(error).split())
         raise InputError(f"{key}: the weights in {path} do not fit {name}: {reason}") from None
-    return Loaded(policy.eval(), csi, entries.get("training", {}))
+    probe = entries.get("probe")
+    if probe and has_changed(probe["outputs"], _probe(known[name], entries, probe["system"])):
+        warnings.warn(
+            f"{key}: {name} has changed since {path} was saved: with the same weights, it now "
+            "scores users differently. Undo the change to its code, or train it again.",
+            InputWarning,
+            stacklevel=2,
+        )
+    return Loaded(policy, csi, entries.get("training", {}))
 
 
-def _from_format_1(entries: dict[str, Any]) -> dict[str, Any]:
-    """It knew one network, and kept the CSI among that network's arguments."""
-    arguments = dict(entries["architecture"])
-    csi = arguments.pop("csi", "perfect")
-    architecture = {"name": "mmlearn.FormulaPointer", "arguments": arguments, "csi": csi}
-    return entries | {"format": 2, "architecture": architecture}
+def _restored(kind: type[Policy], entries: dict[str, Any]) -> Policy:
+    # A user's layers draw their first weights from the global generator.
+    with torch.random.fork_rng(devices=[]):
+        policy = kind(**entries["architecture"]["arguments"])
+    if any(weights.dtype == torch.float64 for weights in entries["policy"].values()):
+        policy.double()
+    policy.load_state_dict(entries["policy"], strict=True)
+    return policy.eval()
+
+
+def _probe(kind: type[Policy], entries: dict[str, Any], sizes: dict[str, Any]) -> Probe:
+    """Saving and loading both probe a new instance, so that state on `self` raises no alarm."""
+    return lambda: policy_outputs(_restored(kind, entries), System(**sizes))
 
 
 def _is_plain(value: object) -> bool:

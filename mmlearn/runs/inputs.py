@@ -6,12 +6,13 @@ import inspect
 import json
 import sys
 import sysconfig
-from collections.abc import Iterator, Mapping
+import textwrap
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import suppress
 from functools import partial
 from importlib.util import find_spec, resolve_name
 from pathlib import Path
-from types import CodeType, ModuleType
+from types import ModuleType
 from typing import Any
 
 from mmlearn.data.channels import Channels
@@ -54,19 +55,23 @@ def code_inputs(*objects: Any) -> Inputs:
     """The user's code behind these instances, classes or functions, and behind what they hold.
 
     A module counts whole, with the user's modules that it imports, but without its comments and
-    layout. Of a script or notebook, only the definitions in use count.
+    layout. Of a script or notebook, only the definitions in use count. The data that they read
+    is left to `runs.probes`.
     """
-    code = _Code()
-    for value in objects:
-        code.add(value)
-    return code.inputs
+    return Code(objects).inputs
 
 
-class _Code:
-    def __init__(self) -> None:
+class Code:
+    """Collects the digests of `code_inputs`."""
+
+    label = "the source of"
+
+    def __init__(self, objects: Iterable[Any]) -> None:
         self.inputs: Inputs = {}
         self._seen: dict[int, Any] = {}
         self._modules: set[str] = set()
+        for value in objects:
+            self.add(value)
 
     def add(self, value: Any, depth: int = 0) -> None:
         if id(value) in self._seen or depth > _DEPTH:
@@ -104,24 +109,26 @@ class _Code:
             member = getattr(member, "__func__", getattr(member, "fget", member))
             if inspect.isfunction(member):
                 parts += [name, *self._function_parts(inspect.unwrap(member))]
-            elif _is_plain(member) and not name.startswith("__"):
+            elif is_plain(member) and not name.startswith("__"):
                 parts += [name, member]
-        name = f"the code of {definition.__qualname__}"
+        name = f"{self.label} {definition.__qualname__}"
         self.inputs[name] = digest([self.inputs.get(name), parts])
 
     def _function_parts(self, function: Any) -> Iterator[Any]:
-        """Its bytecode and the plain values that it refers to. Other values are added."""
-        referred = [*(function.__defaults__ or ()), *(function.__kwdefaults__ or {}).values()]
-        referred += inspect.getclosurevars(function).nonlocals.values()
-        codes = [function.__code__]
-        for code in codes:
-            codes += [constant for constant in code.co_consts if isinstance(constant, CodeType)]
-            yield code.co_code.hex(), code.co_names
-            referred += [*code.co_consts, *map(function.__globals__.get, code.co_names)]
-        for value in referred:
-            if _is_plain(value):
-                yield value
-            else:
+        """Its source, if Python kept that. The definitions and modules that it names are added."""
+        # A lambda's source is its whole line, whatever else that holds.
+        if function.__name__ == "<lambda>":
+            return
+        try:
+            tree = ast.parse(textwrap.dedent(inspect.getsource(function)))
+        except (OSError, SyntaxError):
+            return
+        yield ast.unparse(tree)
+        names = [node for node in ast.walk(tree) if isinstance(node, ast.Name)]
+        local = {name.id for name in names if isinstance(name.ctx, ast.Store)}
+        local |= {node.arg for node in ast.walk(tree) if isinstance(node, ast.arg)}
+        for value in (function.__globals__.get(name.id) for name in names if name.id not in local):
+            if isinstance(value, type | ModuleType) or inspect.isfunction(value):
                 self.add(value, 1)
 
     def _add_module(self, name: str, own_package: str | None = None) -> None:
@@ -145,9 +152,9 @@ class _Code:
                 self._add_module(imported, own_package)
 
 
-def _is_plain(value: Any) -> bool:
+def is_plain(value: Any) -> bool:
     if isinstance(value, tuple):
-        return all(map(_is_plain, value))
+        return all(map(is_plain, value))
     return isinstance(value, int | float | complex | str | None)
 
 

@@ -4,7 +4,7 @@ import copy
 import inspect
 import warnings
 from collections.abc import Callable, Mapping
-from dataclasses import asdict, fields, replace
+from dataclasses import asdict, fields
 from datetime import datetime
 from functools import partial
 from pathlib import Path
@@ -17,13 +17,11 @@ from mmlearn.cell.scenario import Scenario
 from mmlearn.data.files.channels import FileChannels
 from mmlearn.errors import InputError, InputWarning, suggestion
 from mmlearn.policy.base import Policy
-from mmlearn.policy.checkpoint import policy_entries
 from mmlearn.policy.schedulers import Pointer
 from mmlearn.runs.inputs import channel_inputs, code_inputs, digest, file_input
 from mmlearn.scheduler import Scheduler
 from mmlearn.training.losses import Loss, Reinforce
-from mmlearn.training.mixture import Mixture
-from mmlearn.training.objective import Objective
+from mmlearn.training.plan import TrainingPlan
 from mmlearn.training.rewards import Reward, weighted_sum_rate
 from mmlearn.training.settings import TrainerSettings
 from mmlearn.training.start import initial_policy, start_path
@@ -71,10 +69,19 @@ def train(
     source = scenario.source
     given = isinstance(policy, nn.Module)
     build: Any = partial(copy.deepcopy, policy) if given else policy
-    network = initial_policy(build, {}, scenario, start_from)
-    on_cpu = replace(scenario, source=replace(source, device="cpu"))
-    mixture = Mixture(on_cpu, {} if vary is None else vary, weighted_share, network.needs)
-
+    plan = TrainingPlan(
+        partial(initial_policy, build, {}, scenario, start_from),
+        scenario,
+        loss=loss,
+        reward=reward,
+        vary={} if vary is None else vary,
+        weighted_share=weighted_share,
+        settings=settings,
+        device=str(source.device),
+        references=references or {},
+        notes=source.channels.notes(source.system),
+    )
+    network = plan.policy
     inputs = code_inputs(type(network), loss, reward, scenario.csi, scenario.scoring)
     inputs |= channel_inputs(source.channels)
     if start_from is not None:
@@ -86,14 +93,14 @@ def train(
     if isinstance(channels, FileChannels):
         channels = [channels._normalize, *channels.notes(source.system)]
     config = {
-        "policy": policy_entries(network, scenario.csi.name, {})["architecture"],
+        "policy": plan.architecture,
         **{key: getattr(source, key) for key in ("system", "beams", "seed", "precision", "device")},
         "channel": channels,
         "csi": scenario.csi,
         "scoring": scenario.scoring,
         "loss": loss,
         "reward": reward,
-        "vary": mixture.vary,
+        "vary": plan.mixture.vary,
         "weighted_share": weighted_share,
         "start_from": start_from,
         "trainer": asdict(settings),
@@ -102,19 +109,8 @@ def train(
         warnings.warn(warning, InputWarning, stacklevel=2)
     if output_dir is None:
         output_dir = f"outputs/train/{datetime.now():%Y-%m-%d_%H-%M-%S_%f}"
-    best = TrainingRun(
-        policy=network,
-        objective=Objective(loss, reward, scenario.csi.name),
-        mixture=mixture,
-        settings=settings,
-        folder=Path(output_dir).expanduser(),
-        device=str(source.device),
-        config={key: _described(value) for key, value in config.items()},
-        inputs=inputs,
-        references=references or {},
-        notes=list(source.channels.notes(source.system)),
-        progress=progress,
-    ).train()
+    config = {key: _described(value) for key, value in config.items()}
+    best = TrainingRun(plan, Path(output_dir).expanduser(), config, inputs, progress).train()
     return Pointer(best, policy=type(network))
 
 

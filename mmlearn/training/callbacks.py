@@ -10,6 +10,7 @@ from lightning.pytorch.plugins import TorchCheckpointIO
 from tqdm import tqdm
 
 from mmlearn.policy.checkpoint import policy_entries, read_checkpoint, write_checkpoint
+from mmlearn.system import System
 from mmlearn.training.module import PolicyModule
 
 
@@ -30,8 +31,8 @@ class BestAndLast(Checkpoint):
 
     folder: Path
 
-    def __init__(self, provenance: dict[str, Any]) -> None:
-        self._provenance = provenance
+    def __init__(self, provenance: dict[str, Any], system: System) -> None:
+        self._provenance, self._system = provenance, system
         self._best = -math.inf
 
     def state_dict(self) -> dict[str, Any]:
@@ -58,7 +59,7 @@ class BestAndLast(Checkpoint):
 
     def _entries(self, trainer: Trainer, module: PolicyModule) -> dict[str, Any]:
         progress = {"step": trainer.global_step, "validation_rate": module.validation_rate}
-        return policy_entries(module.network, module.csi, self._provenance | progress)
+        return policy_entries(module.network, module.csi, self._provenance | progress, self._system)
 
 
 class StepBar(Callback):

@@ -102,7 +102,7 @@ class PolicyModule(LightningModule):
         return {"optimizer": optimizer, "lr_scheduler": {"scheduler": schedule, "interval": "step"}}
 
     def _seed_this_step(self) -> None:
-        """Dropout draws from torch's global generator, which `TrainingRun.fit` puts back."""
+        """Dropout draws from torch's global generator, which `fitting.fit` puts back."""
         sequence = np.random.SeedSequence([self._seed, self.global_step, self.global_rank])
         seed = int(sequence.generate_state(1)[0])
         torch.default_generator.manual_seed(seed)

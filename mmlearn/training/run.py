@@ -1,33 +1,24 @@
-"""One training run, from objects to checkpoints."""
+"""Carrying out a training plan in a folder."""
 
 from collections.abc import Callable, Mapping
 from contextlib import ExitStack
-from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from mmlearn.data.files.fingerprint import same_data
-from mmlearn.errors import InputError
+from mmlearn.compat.training import check_old_data
 from mmlearn.evaluation.runner import Outcome, run
 from mmlearn.evaluation.tuning import default_tuning_drops, tune
-from mmlearn.policy.base import Policy
-from mmlearn.policy.checkpoint import policy_entries, read_checkpoint
+from mmlearn.policy.checkpoint import read_checkpoint
 from mmlearn.report.results import versions
 from mmlearn.runs import folder as folders
 from mmlearn.runs.inputs import Inputs
-from mmlearn.scheduler import Scheduler
 from mmlearn.training.callbacks import BestAndLast, StepBar
 from mmlearn.training.data import DropsModule
 from mmlearn.training.fitting import fit, make_trainer, quiet_lightning
-from mmlearn.training.mixture import Mixture
 from mmlearn.training.module import PolicyModule
-from mmlearn.training.objective import Objective
+from mmlearn.training.plan import TrainingPlan
 from mmlearn.training.ranks import Ranks
 from mmlearn.training.rehearsal import rehearse
-from mmlearn.training.settings import TrainerSettings
-
-# The policy's own curves in TensorBoard.
-_TAKEN_NAMES = ("pointer", "score")
 
 
 class _Start(NamedTuple):
@@ -38,65 +29,61 @@ class _Start(NamedTuple):
     references: dict[str, float]
 
 
-@dataclass(kw_only=True)
 class TrainingRun:
-    """Checks its arguments when built, and writes nothing before `train`.
+    """Checks the folder and rehearses a step when built, and writes nothing before `train`.
 
     config, inputs: the settings and digests that tell this run from any other.
-    references: schedulers whose rates are logged beside the validation rate.
-    notes: lines to show first.
     """
 
-    policy: Policy
-    objective: Objective
-    mixture: Mixture
-    settings: TrainerSettings
-    folder: Path
-    device: str
-    config: Mapping[str, Any]
-    inputs: Inputs
-    references: Mapping[str, Scheduler] = field(default_factory=dict)
-    notes: list[str] = field(default_factory=list)
-    progress: bool = True
-
-    def __post_init__(self) -> None:
-        source = self.mixture.base.source
-        self._data = DropsModule(self.mixture, self.settings)
+    def __init__(
+        self,
+        plan: TrainingPlan,
+        folder: Path,
+        config: Mapping[str, Any],
+        inputs: Inputs,
+        progress: bool = True,
+    ) -> None:
+        self.plan, self.folder, self._config, self._progress = plan, folder, config, progress
+        source = plan.mixture.base.source
+        data = self._data = DropsModule(plan.mixture, plan.settings)
         self._provenance = {
-            "config": {key: value for key, value in self.config.items() if key != "output_dir"},
+            "config": {key: value for key, value in config.items() if key != "output_dir"},
             "versions": versions(),
             "data": source.channels.fingerprint(),
         }
-        self.policy.to(source.dtype).train()
-        policy_entries(self.policy, self.objective.csi, {})
-        self._references = self._usable_references()
-        folders.check(self.folder, self.config, self.inputs)
-        drops = self._data.validation_drops
-        rehearse(self.policy, self.objective, self._data.training, self.settings, drops)
+        self._probes = plan.probes()
+        self._inputs = self._probes.check(folder, config, inputs)
+        plan.policy.to(source.dtype).train()
+        rehearse(plan.policy, plan.objective, data.training, plan.settings, data.validation_drops)
 
     def train(self) -> Path:
         """Train, or finish what the folder holds. Every rank returns the best checkpoint."""
-        ranks, checkpoints = Ranks(), BestAndLast(self._provenance)
-        callbacks = [StepBar(self.settings.max_steps, self.progress), ranks, checkpoints]
+        plan, settings, source = self.plan, self.plan.settings, self.plan.mixture.base.source
+        ranks, checkpoints = Ranks(), BestAndLast(self._provenance, source.system)
+        callbacks = [StepBar(settings.max_steps, self._progress), ranks, checkpoints]
         with quiet_lightning(), ExitStack() as held:
-            trainer = make_trainer(self.settings, self.device, self.folder, callbacks)
-            held.enter_context(ranks.joined(trainer, self.settings.ranks))
-            folder, done, references = ranks.on_first(lambda: self._begin(held.enter_context))
+            trainer = make_trainer(settings, plan.device, self.folder, callbacks)
+            held.enter_context(ranks.joined(trainer, settings.ranks))
+            folder, done, rates = ranks.on_first(lambda: self._begin(held.enter_context))
             checkpoints.folder = folder / "checkpoints"
-            if done < self.settings.max_steps:
-                seed = self.mixture.base.source.seed
-                module = PolicyModule(self.policy, self.objective, self.settings, references, seed)
+            if done < settings.max_steps:
+                module = PolicyModule(plan.policy, plan.objective, settings, rates, source.seed)
                 fit(trainer, module, self._data, folder, done)
-                ranks.on_first(lambda: self._summarise(references))
+                ranks.on_first(lambda: self._summarise(rates))
         return folder / "checkpoints" / "best.ckpt"
 
     def _begin(self, hold: Callable[[Any], Any]) -> _Start:
         folder = self.folder
-        hold(folders.claim(folder, self.config, self.inputs, self._check_old_data))
-        for note in self.notes:
+
+        def on_upgrade(inputs_known: bool) -> None:
+            check_old_data(folder, self._last().get("data"), self._provenance["data"], inputs_known)
+
+        hold(folders.claim(folder, self._config, self._inputs, on_upgrade))
+        self._probes.save(folder)
+        for note in self.plan.notes:
             self._say(note)
         done = self._last().get("step", 0)
-        if done >= self.settings.max_steps:
+        if done >= self.plan.settings.max_steps:
             self._say(f"{folder} holds this run, finished. Nothing was trained.")
             return _Start(folder, done, {})
         if done:
@@ -110,32 +97,12 @@ class TrainingRun:
         path = self.folder / "checkpoints" / "last.ckpt"
         return read_checkpoint(path, "output_dir")["training"] if path.exists() else {}
 
-    def _check_old_data(self, inputs_known: bool) -> None:
-        """A folder of format 1 recorded its data only in its checkpoints."""
-        earlier, now = self._last().get("data"), self._provenance["data"]
-        if earlier and not inputs_known:
-            same_part = now and all(earlier[end] == now[end] for end in ("start", "stop"))
-            if not (same_part and same_data(earlier, now)):
-                raise folders.changed(self.folder, ["the data in channel.path"])
-
-    def _usable_references(self) -> dict[str, Scheduler]:
-        scenario, usable = self._data.training.base, {}
-        probe = scenario.probe()
-        for name, scheduler in self.references.items():
-            if not isinstance(scheduler, Scheduler):
-                raise InputError(f"references: {name} is not an instance of mmlearn.Scheduler")
-            if reason := scheduler.obstacle(probe, scenario.source.system):
-                self.notes.append(f"The reference {name} is left out: {reason}")
-            else:
-                usable[f"reference_{name}" if name in _TAKEN_NAMES else name] = scheduler
-        return usable
-
     def _reference_rates(self) -> dict[str, float]:
         """Mean sum rates on the validation drops, after tuning on others."""
-        if not self._references:
+        if not self.plan.references:
             return {}
         training, drops = self._data.training.base, self._data.validation_drops
-        tuned = tune(training, self._references, range(default_tuning_drops(training)))
+        tuned = tune(training, self.plan.references, range(default_tuning_drops(training)))
         outcomes = {name: Outcome(drops, keeps_slots=False) for name in tuned}
         run(self._data.validation.base, tuned, range(drops), "validation", outcomes)
         return {name: float(o.per_drop["sum_rate"].mean()) for name, o in outcomes.items()}
@@ -151,5 +118,5 @@ class TrainingRun:
         )
 
     def _say(self, line: str) -> None:
-        if self.progress:
+        if self._progress:
             print(line, flush=True)

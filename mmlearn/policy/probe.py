@@ -1,0 +1,39 @@
+"""What a policy does on two fixed drops."""
+
+import torch
+from torch import Tensor
+
+from mmlearn.data.source import DropSource
+from mmlearn.policy.base import Policy
+from mmlearn.policy.decoding import decode
+from mmlearn.policy.inputs import policy_inputs
+from mmlearn.system import System
+
+
+def awakened(policy: Policy) -> Policy:
+    """Fill each layer that is still near zero, since it would hide all that comes before it."""
+    generator = torch.Generator().manual_seed(0)
+    for weights in policy.parameters():
+        if weights.numel() and weights.abs().max() < 0.01:
+            noise = 2 * torch.rand(weights.shape, generator=generator) - 1
+            weights.data += noise / (weights.shape[-1] if weights.ndim else 1) ** 0.5
+    return policy
+
+
+@torch.no_grad()
+def policy_outputs(policy: Policy, system: System) -> dict[str, Tensor]:
+    """The logits along fixed picks. Give it a policy to spare, since it changes the weights."""
+    double = any(weights.dtype == torch.float64 for weights in policy.parameters())
+    source = DropSource(system, precision="double" if double else "single")
+    drops = source.draw(range(2), "tuning")
+    # Uneven weights and hints, so that the code which reads them shows too.
+    uneven = 0.5 + drops.uniform(system.users).to(source.dtype)
+    drops = drops.replace(weights=uneven, error_variance=uneven[:, 0] / 10)
+    inputs = policy_inputs(drops, system, "noisy", policy.needs)._replace(backend="torch")
+
+    def forcing(options: int) -> Tensor:
+        """Picks the users in order, so that no near tie decides what the next step sees."""
+        return -1e4 * torch.arange(options).expand(len(drops), 1, system.scheduled, -1)
+
+    logits = torch.stack(decode(awakened(policy), inputs, forcing).logits)
+    return {"logits": logits.where(logits.abs() < 1e7, 0)}
