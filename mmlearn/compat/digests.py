@@ -12,9 +12,10 @@ def old_inputs(recorded: Inputs, parts: Sequence[Any]) -> Inputs:
     """Those of a folder's recorded inputs that the bytecode of these parts still gives."""
     if not any(name.startswith(_Bytecode.label) for name in recorded):
         return {}
-    found = _Bytecode(parts).inputs
+    # A CSI or scoring that states no name is given one now, and was not then.
+    found = [*_Bytecode(parts).inputs.items(), *_Bytecode(parts, ignored="name").inputs.items()]
     # The commands digest each digest again.
-    return {n: recorded[n] for n, one in found.items() if recorded.get(n) in (one, digest([one]))}
+    return {n: recorded[n] for n, one in found if recorded.get(n) in (one, digest([one]))}
 
 
 class _Bytecode(Code):

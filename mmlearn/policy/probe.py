@@ -28,7 +28,7 @@ def policy_outputs(policy: Policy, system: System) -> dict[str, Tensor]:
     drops = source.draw(range(2), "tuning")
     # Uneven weights and hints, so that the code which reads them shows too.
     uneven = 0.5 + drops.uniform(system.users).to(source.dtype)
-    drops = drops.replace(weights=uneven, error_variance=uneven[:, 0] / 10)
+    drops = drops.replace(weights=uneven, delivered=uneven, error_variance=uneven[:, 0] / 10)
     inputs = policy_inputs(drops, system, "noisy", policy.needs)._replace(backend="torch")
 
     def forcing(options: int) -> Tensor:

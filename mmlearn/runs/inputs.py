@@ -16,10 +16,10 @@ from types import ModuleType
 from typing import Any
 
 from mmlearn.data.channels import Channels
+from mmlearn.parts import PACKAGES, is_built_in
 
 Inputs = dict[str, str]
 
-_PACKAGES = ("mmlearn", "baselines")
 # Far enough to find a network in a scheduler that another wraps.
 _DEPTH = 5
 
@@ -42,13 +42,8 @@ def channel_inputs(channels: Channels, name: str = "the channel data") -> Inputs
 def package_digest() -> str:
     """Changes with any upgrade or edit of this package's code."""
     root = Path(__file__).parents[2]
-    files = sorted(file for package in _PACKAGES for file in (root / package).rglob("*.py"))
+    files = sorted(file for package in PACKAGES for file in (root / package).rglob("*.py"))
     return hashlib.sha256(b"".join(file.read_bytes() for file in files)).hexdigest()
-
-
-def is_built_in(definition: Any) -> bool:
-    """Whether a class or function comes with this package."""
-    return str(getattr(definition, "__module__", "")).partition(".")[0] in _PACKAGES
 
 
 def code_inputs(*objects: Any) -> Inputs:
@@ -62,11 +57,12 @@ def code_inputs(*objects: Any) -> Inputs:
 
 
 class Code:
-    """Collects the digests of `code_inputs`."""
+    """Collects the digests of `code_inputs`. ignored: a class attribute that does not count."""
 
     label = "the source of"
 
-    def __init__(self, objects: Iterable[Any]) -> None:
+    def __init__(self, objects: Iterable[Any], ignored: str = "") -> None:
+        self._ignored = ignored
         self.inputs: Inputs = {}
         self._seen: dict[int, Any] = {}
         self._modules: set[str] = set()
@@ -109,7 +105,7 @@ class Code:
             member = getattr(member, "__func__", getattr(member, "fget", member))
             if inspect.isfunction(member):
                 parts += [name, *self._function_parts(inspect.unwrap(member))]
-            elif is_plain(member) and not name.startswith("__"):
+            elif is_plain(member) and not name.startswith("__") and name != self._ignored:
                 parts += [name, member]
         name = f"{self.label} {definition.__qualname__}"
         self.inputs[name] = digest([self.inputs.get(name), parts])
@@ -133,7 +129,7 @@ class Code:
 
     def _add_module(self, name: str, own_package: str | None = None) -> None:
         package = name.partition(".")[0]
-        if name in self._modules or package in (*_PACKAGES, *sys.stdlib_module_names, "__main__"):
+        if name in self._modules or package in (*PACKAGES, *sys.stdlib_module_names, "__main__"):
             return
         # Finding a submodule imports its package, so a library is recognised by its top alone.
         if package != own_package and _is_installed(package):

@@ -9,6 +9,7 @@ from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any
 
+from mmlearn.cell.loop import Cell
 from mmlearn.cell.scenario import Scenario
 from mmlearn.compat.digests import old_inputs
 from mmlearn.drops import FIELDS, Drops
@@ -16,9 +17,8 @@ from mmlearn.errors import InputError
 from mmlearn.probing import Probe, has_changed, record_of
 from mmlearn.runs import folder as folders
 from mmlearn.runs.inputs import Inputs, code_inputs
-from mmlearn.scheduler import Scheduler
+from mmlearn.scheduler import Scheduler, configured
 from mmlearn.storage import write_text
-from mmlearn.tuned import configured
 
 # Picks move only where a change tips a choice, so a scheduler needs more drops than other parts.
 _DROPS, _SCHEDULER_DROPS = 2, 16
@@ -91,7 +91,7 @@ def _true_fields(scenario: Scenario) -> dict[str, Any]:
 
 
 def _known_fields(scenario: Scenario) -> dict[str, Any]:
-    return _fields(scenario.first_slot(range(_DROPS), "tuning")[1])
+    return _fields(Cell(scenario, range(_DROPS), "tuning").reset())
 
 
 def _rates(scenario: Scenario) -> dict[str, Any]:
@@ -102,12 +102,13 @@ def _rates(scenario: Scenario) -> dict[str, Any]:
 
 
 def _picks(scheduler: Scheduler, scenario: Scenario, count: int) -> dict[str, Any]:
-    system = scenario.source.system
-    truth, known = scenario.first_slot(range(count), "tuning")
+    cell = Cell(scenario, range(count), "tuning")
+    known, system = cell.reset(), cell.system
+    # A fair scheduler's first weights are all alike, which would hide what is done with them.
     if "weights" in known:
         known = known.replace(weights=known.weights * (0.5 + known.uniform(system.users)))
     # A bound is handed the truth.
-    drops = truth if scheduler.obstacle(known, system) else known
+    drops = cell.truth if scheduler.obstacle(known, system) else known
     grid = scheduler.tuning_grid(drops, system)
     middle = {name: values[len(values) // 2] for name, values in grid.items()}
     return {"users": configured(scheduler, middle)(drops, system)}

@@ -186,6 +186,31 @@ def test_under_partial_csi_a_policy_learns_from_the_estimate_and_is_paid_by_the_
         assert (estimate - channel).abs().mean() > 0.1
 
 
+class Fading(mmlearn.Channels):
+    def draw(self, system, keys, slot, dtype):
+        values = np.stack([gaussian(key.number, system.users, system.antennas) for key in keys])
+        return Drops(beamspace=torch.from_numpy(values).to(dtype.to_complex()))
+
+
+class Halved(mmlearn.CSI):
+    def observe(self, drops):
+        return drops.replace(channel=drops.channel / 2)
+
+
+class Energy(mmlearn.Scoring):
+    def score(self, channel, drops, system):
+        return mmlearn.Score(channel.abs().square().sum(-1), {})
+
+
+def test_own_channels_csi_and_scoring_train_from_python(tmp_path):
+    scenario = Scenario(small_source(Fading()), Halved(), scoring=Energy())
+    pointer = mmlearn.train(Tiny, scenario, output_dir=tmp_path, **BRIEF)
+    truth = scenario.source.draw(range(8), "validation")
+    users = pointer(Halved().observe(truth), SMALL)
+    energy = truth.channel.abs().square().sum(-1).gather(1, users).sum(-1).mean()
+    assert load(tmp_path, "best")["training"]["validation_rate"] == pytest.approx(float(energy))
+
+
 def scaled_rate(batch, users, factor):
     return factor * batch.rates(users).sum(-1)
 
