@@ -6,6 +6,7 @@ A digest of the source cannot see the data that code reads, such as a global dic
 import copy
 import json
 from collections.abc import Callable, Mapping
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -14,6 +15,7 @@ from mmlearn.cell.scenario import Scenario
 from mmlearn.compat.digests import old_inputs
 from mmlearn.drops import FIELDS, Drops
 from mmlearn.errors import InputError
+from mmlearn.evaluation.comparison import ComparisonPlan
 from mmlearn.probing import Probe, has_changed, record_of
 from mmlearn.runs import folder as folders
 from mmlearn.runs.inputs import Inputs, code_inputs
@@ -47,12 +49,10 @@ class Probes:
         add("the CSI model", scenario.csi, _known_fields)
         add("the scoring", (scenario.scoring, *scenario.also_score), _rates)
 
-    def add_scheduler(
-        self, name: str, scheduler: Scheduler, scenario: Scenario, drops: int
-    ) -> None:
-        """drops: the run's own, which a slow scheduler's probe should not exceed."""
-        count = min(drops, _SCHEDULER_DROPS, scenario.source.batch_size)
-        self.add(name, scheduler, lambda: _picks(copy.deepcopy(scheduler), spare(scenario), count))
+    def add_comparison(self, plan: ComparisonPlan) -> None:
+        self.add_scenario(plan.scenario)
+        for name, scheduler in plan.schedulers.items():
+            self.add(f"scheduler={name}", scheduler, partial(_picks, scheduler, plan))
 
     def check(self, folder: Path, config: Mapping[str, Any], inputs: Inputs) -> Inputs:
         """`folder.check`, and refuse parts that act otherwise now. Returns the inputs to record."""
@@ -101,8 +101,9 @@ def _rates(scenario: Scenario) -> dict[str, Any]:
     return {f"rates {i}": scoring.score(channel, truth, system).rates for i, scoring in scorings}
 
 
-def _picks(scheduler: Scheduler, scenario: Scenario, count: int) -> dict[str, Any]:
-    cell = Cell(scenario, range(count), "tuning")
+def _picks(scheduler: Scheduler, plan: ComparisonPlan) -> dict[str, Any]:
+    count = min(_SCHEDULER_DROPS, plan.drops, plan.scenario.source.batch_size)
+    scheduler, cell = copy.deepcopy(scheduler), Cell(spare(plan.scenario), range(count), "tuning")
     known, system = cell.reset(), cell.system
     # A fair scheduler's first weights are all alike, which would hide what is done with them.
     if "weights" in known:

@@ -14,6 +14,7 @@ import torch
 
 import mmlearn
 from mmlearn import InputError, InputWarning, Pointer, Scenario, Tuned
+from mmlearn.evaluation.comparison import ComparisonPlan
 from mmlearn.probing import has_changed, record_of
 from mmlearn.runs.folder import claim
 from mmlearn.runs.inputs import code_inputs
@@ -133,13 +134,14 @@ def test_the_command_probes_too(refused, monkeypatch):
 def test_a_scheduler_is_probed_inside_its_wrapper_and_left_as_it_was():
     scope, folder, probes = notebook(), Path("run"), Probes()
     scheduler = scope["MyScheduler"]()
-    probes.add_scheduler("mine", Tuned(scheduler), Scenario(small_source()), 100)
+    probes.add_comparison(ComparisonPlan({"mine": Tuned(scheduler)}, Scenario(small_source())))
     with claim(folder, {"seed": 0}, {}):
         probes.save(folder)
     probes.check(folder, {"seed": 0}, {})
     assert scheduler.calls == ()
+    assert code_inputs(Tuned(mmlearn.Formula()), torch.nn.Linear(1, 1)) == {}
     scope["KNOBS"]["scheduler"] = 0.6
-    with pytest.raises(InputError, match="what mine does"):
+    with pytest.raises(InputError, match="what scheduler=mine does"):
         probes.check(folder, {"seed": 0}, {})
 
 
