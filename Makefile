@@ -19,7 +19,7 @@ demo: $(INSTALLED)
 	@echo "TensorBoard: $(BIN)/tensorboard --logdir $(DEMO)/train/tensorboard"
 
 test: $(INSTALLED)
-	$(BIN)/python -m pytest -q
+	$(BIN)/python -m pytest -q --numprocesses auto --maxprocesses 4
 
 lint: $(INSTALLED)
 	$(BIN)/ruff check .

@@ -16,6 +16,7 @@ from mmlearn.report.results import leaves, read_results
 from mmlearn.report.table import format_table
 from mmlearn.runs import folder as folders
 from mmlearn.runs.inputs import Inputs, digest
+from mmlearn.runs.probes import Probes
 from mmlearn.runs.sweep import CLOSED_FORMS, Point, run_points, saved_rows
 
 _RESUMED = "Resumed: "
@@ -26,11 +27,16 @@ def prepare(job: Job) -> Callable[[], None]:
     plot = construct("plot", PlotSettings, job.config["plot"])
     builder = Builder()
     points = list(_points(job, builder))
-    folders.check(job.folder, job.recorded, builder.inputs)
-    return partial(_run, job, points, plot, builder.inputs)
+    probes = Probes()
+    for point in points:
+        probes.add_comparison(point.plan)
+    inputs = probes.check(job.folder, job.recorded, builder.inputs)
+    return partial(_run, job, points, plot, inputs, probes)
 
 
-def _run(job: Job, points: Sequence[Point], plot: PlotSettings, inputs: Inputs) -> None:
+def _run(
+    job: Job, points: Sequence[Point], plot: PlotSettings, inputs: Inputs, probes: Probes
+) -> None:
     folder, config = job.folder, job.recorded
     notes = [note for point in points for note in point.plan.notes]
 
@@ -40,6 +46,7 @@ def _run(job: Job, points: Sequence[Point], plot: PlotSettings, inputs: Inputs) 
         notes.extend([_RESUMED + note] if note else [])
 
     with folders.claim(folder, config, inputs, on_upgrade) as claim:
+        probes.save(folder)
         rows = saved_rows(folder)
         if claim.resumed:
             done = len({row["arrays"] for row in rows})

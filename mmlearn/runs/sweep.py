@@ -44,6 +44,9 @@ def run_points(
     if rows:
         # A spreadsheet may have held the table open when the last point was saved.
         write_csv(folder, rows)
+        # What a saved point warned of while it ran still holds.
+        found = [note for note in read_results(folder)["notes"] if note.startswith("At ")]
+        notes = list(dict.fromkeys([*notes, *found]))
     for index, point in enumerate(points):
         arrays = "drops.npz" if len(points) == 1 else f"points/{index:03d}.npz"
         if any(row["arrays"] == arrays for row in rows):
@@ -58,4 +61,6 @@ def run_points(
         rows += [
             where | row | {"theory": closed_forms, "arrays": arrays} for row in comparison.rows
         ]
-        write_results(folder, config, rows, complete=index + 1 == len(points), notes=list(notes))
+        where_found = f"At {point}: " if str(point) else ""
+        notes = [*notes, *(where_found + n for n in comparison.notes if n not in point.plan.notes)]
+        write_results(folder, config, rows, complete=index + 1 == len(points), notes=notes)

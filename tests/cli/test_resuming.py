@@ -12,13 +12,12 @@ import numpy as np
 import pytest
 import torch
 
-from baselines import SUS, Random
-from mmlearn import Tuned, read_results
+from baselines import SUS
+from mmlearn import read_results
 from mmlearn.cli import build, report
 from mmlearn.cli import evaluate as evaluate_command
 from mmlearn.cli.launch import job_of
 from mmlearn.runs.folder import locked
-from mmlearn.runs.inputs import code_inputs
 from tests.helpers import FIXTURES, ROOT, SMALL_OVERRIDES, gaussian
 
 pytestmark = pytest.mark.usefixtures("no_plots")
@@ -87,23 +86,12 @@ def test_other_shipped_weights_are_refused(evaluate, refused, tmp_path, monkeypa
     assert "the shipped weights perfect.ckpt" in refused(evaluate, "scheduler=pointer")
 
 
-def test_in_a_script_only_the_definitions_in_use_count():
-    script = (
-        "import baselines\nSCALE = 2\nTITLE = 'a'\n"
-        "def helper(x): return SCALE * x + 1\n"
-        "class Mine(baselines.Random):\n"
-        "    def batch_size(self, system): return helper(3)\n"
-    )
-
-    def inputs(text):
-        scope = {"__name__": "__main__"}
-        exec(text, scope)
-        return code_inputs(Tuned(scope["Mine"]()))
-
-    assert inputs(script) == inputs("\n" + script.replace("'a'", "'b'"))
-    for old, new in (("SCALE = 2", "SCALE = 3"), ("x + 1", "x - 1"), ("(3)", "(4)")):
-        assert inputs(script) != inputs(script.replace(old, new))
-    assert code_inputs(Tuned(Random()), torch.nn.Linear(1, 1)) == {}
+def test_a_value_that_the_source_does_not_show_is_refused(evaluate, refused):
+    Path("knobbed.py").write_text(MINE.replace("from my_helper import FIRST", "FIRST = 0"))
+    command = ["scheduler=random", "scheduler._target_=knobbed.Mine"]
+    assert evaluate(*command) == evaluate(*command)
+    sys.modules["knobbed"].FIRST = 1
+    assert "what scheduler=random does" in refused(evaluate, *command)
 
 
 def test_merging_runs_of_different_code_warns(evaluate, capsys, monkeypatch):

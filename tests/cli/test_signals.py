@@ -53,10 +53,12 @@ def test_sigusr1_requeues_a_slurm_job_which_finds_its_default_folder(
 
 
 PREEMPTED = """
-import pathlib, signal, baselines
+import pathlib, signal, baselines, mmlearn
 
 class Preempted(baselines.Random):
     def schedule(self, drops, system):
+        if drops.seeds[0] != mmlearn.DropSource(system).draw([0]).seeds[0]:
+            return super().schedule(drops, system)  # A probe, and not the test drops.
         with pathlib.Path("calls").open("a+") as calls:
             calls.write(f"{system.bits} ")
         if system.bits == 2 and not pathlib.Path("preempted").exists():
