@@ -1,7 +1,7 @@
 """All that the schedulers of a comparison share."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import torch
 
@@ -35,6 +35,9 @@ class Scenario:
         for key, base in (("source", DropSource), ("csi", CSI), ("scoring", Scoring)):
             if not isinstance(part := getattr(self, key), base):
                 raise InputError(f"{key} must be an instance of mmlearn.{base.__name__}: {part!r}")
+        channels = self.source.channels.in_drops_of(self.fairness.slots)
+        if channels is not self.source.channels:
+            vars(self)["source"] = replace(self.source, channels=channels)
         self.csi.check(self.source)
         others = self.also_score
         if not isinstance(others, list | tuple) or not all(isinstance(s, Scoring) for s in others):

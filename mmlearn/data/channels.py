@@ -83,6 +83,15 @@ class Channels:
         """Whether a drop has a channel for each of several slots."""
         return self.drop_count is None
 
+    @property
+    def drops_follow_in_time(self) -> bool:
+        """Whether the drops are consecutive pieces of one trace, and so not independent."""
+        return False
+
+    def in_drops_of(self, slots: int) -> Self:
+        """These channels for a cell whose drops last this many slots. A trace is cut to fit."""
+        return self
+
     def sizes(self) -> dict[str, int]:
         """The fields of `System` that these channels dictate or suggest."""
         return {}

@@ -202,12 +202,12 @@ class ComparisonPlan:
         best = max(real, key=lambda name: outcomes[name].per_drop[objective].mean(), default=None)
         reference = outcomes.get(self.reference)
         leader = outcomes[best] if best is not None and len(outcomes) > 1 else None
-        rows = []
+        rows, in_time = [], scenario.source.channels.drops_follow_in_time
         for name, outcome in outcomes.items():
             scheduler = tuned[0][name]
             row = {
                 "scheduler": name,
-                **summarise(outcome, reference, leader, objective),
+                **summarise(outcome, reference, leader, objective, in_time),
                 **(summarise_times(times[name]) if times[name] else {}),
                 "reference": self.reference if reference else None,
                 "best": best if leader else None,

@@ -31,7 +31,11 @@ def percent_of(values: np.ndarray, base: np.ndarray | float) -> np.ndarray:
 
 
 def summarise(
-    outcome: Outcome, reference: Outcome | None, best: Outcome | None, objective: str
+    outcome: Outcome,
+    reference: Outcome | None,
+    best: Outcome | None,
+    objective: str,
+    in_time: bool = False,
 ) -> Row:
     """Means with intervals. The paired differences from the two others are in the `objective`."""
     figures = dict(outcome.per_drop)
