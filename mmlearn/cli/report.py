@@ -27,7 +27,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
     parser.add_argument("paths", nargs="+", type=Path, help="result files, or folders to search")
     parser.add_argument("--output", type=Path, help="by default the run's folder, or its merged/")
     parser.add_argument("--x", help="the key to draw merged runs against")
-    parser.add_argument("--kind", help="means, candidates, grid, rate_cdf or speed")
+    parser.add_argument("--kind", help="means, candidates, grid, rate_cdf, speed or timeline")
     parser.add_argument("--figures", nargs="+", help="one panel each, such as sum_rate difference")
     options = parser.parse_args(arguments)
     with user_errors():
@@ -40,7 +40,8 @@ def main(arguments: Sequence[str] | None = None) -> None:
             plot = plot | {"figures": options.figures, "name": "_".join(options.figures)}
         settings = construct("plot", PlotSettings, plot)
         if len(documents) == 1:
-            rows, output = document["results"], options.output or Path(folder)
+            rows = [{"run": folder} | row for row in document["results"]]
+            output = options.output or Path(folder)
         else:
             rows = merge(aligned(documents), options.x)
             output = options.output or Path(os.path.commonpath(list(documents))) / "merged"

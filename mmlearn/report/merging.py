@@ -19,6 +19,8 @@ _IGNORED = (
     "scheduler._target_",
     "scoring._target_",
     "csi._target_",
+    "link._target_",
+    "traffic._target_",
 )
 # These change no row's rate, and so label runs only where nothing else tells their rows apart.
 _SELECTION = ("scheduler.names", "scheduler.extra", "also_score", "backend", "timed_drops")
@@ -63,8 +65,8 @@ def _merged(
 
 
 def _named(config: Mapping[str, Any]) -> dict[str, Any]:
-    """A user's csi or scoring that has no name goes by its class."""
-    parts = {key: config[key] for key in ("csi", "scoring") if key in config}
+    """A user's part that has no name goes by its class."""
+    parts = {key: config[key] for key in ("csi", "scoring", "link", "traffic") if key in config}
     return {**config, **{key: {"name": p.get("_target_"), **p} for key, p in parts.items()}}
 
 

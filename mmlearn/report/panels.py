@@ -7,16 +7,18 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
 from matplotlib.patches import Rectangle
-from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullFormatter
+from matplotlib.ticker import FixedLocator, FuncFormatter, LogLocator, MaxNLocator, NullFormatter
 
 from mmlearn.evaluation.statistics import Row, interval_key
+from mmlearn.report.figures import FIGURES, SCORING_LABELS, headline, is_difference, quantity_of
 from mmlearn.report.styles import AXIS_LABELS, LINE_STYLES, THEORY_STYLES, style_of
-from mmlearn.report.table import FIGURES, SCORING_LABELS, format_mean, format_value, is_difference
+from mmlearn.report.table import format_mean, format_value
 
 # One slot of 5G NR at a subcarrier spacing of 120 kHz.
 SLOT_MS = 0.125
-# A panel of differences is scaled to the schedulers within this share of the best rate.
+# A panel of differences is scaled to the schedulers within this share of the best.
 _CLOSE = 0.03
+_PERCENT_TICKS = (0, 0.1, 0.2, 0.5, 1, 2, 5, 10, 20, 50, 100)
 
 
 class Legend:
@@ -86,6 +88,13 @@ def curves(axes: Axes, rows: Sequence[Row], legend: Legend, figure: str, x: str 
     if figure == "bit_error_rate" and any(row.get("mean_bit_error_rate") for row in rows):
         axes.set_yscale("log", nonpositive="mask")
         _plain_numbers(axes.yaxis)
+    late = [row["mean_late_share"] for row in rows if "mean_late_share" in row]
+    if figure == "late_share" and late and max(late) > max(1, 10 * min(late)):
+        # Logarithmic, but with a place for no late frames at all.
+        axes.set_yscale("symlog", linthresh=0.1, linscale=0.4)
+        _plain_numbers(axes.yaxis)
+        axes.yaxis.set_major_locator(FixedLocator(_PERCENT_TICKS))
+        axes.set_ylim(max(-0.02, 0.5 * min(late) - 0.02), min(110, 2 * max(late)))
 
 
 def dots(axes: Axes, rows: Sequence[Row], legend: Legend, figure: str) -> None:
@@ -136,20 +145,21 @@ def rate_cdf(axes: Axes, rows: Sequence[Row], legend: Legend) -> None:
 def speed(axes: Axes, rows: Sequence[Row], legend: Legend) -> None:
     """Against the median time of a drop alone, or the time in batches if that was not measured."""
     alone = all("ms_alone" in row for row in rows)
-    for row in rows:
+    figure = headline(rows[0])
+    for row in (row for row in rows if f"mean_{figure}" in row):
         look = legend.look(row)
         look.update(linestyle="", markersize=1.4 * look["markersize"])
         time = row["ms_alone" if alone else "ms_per_drop"]
-        axes.errorbar(time, row["mean_sum_rate"], row["ci95"], capsize=2, **look)
+        axes.errorbar(time, row[f"mean_{figure}"], row[interval_key(figure)], capsize=2, **look)
     if alone:
         axes.axvline(SLOT_MS, **legend.line("One slot, 125 µs", "0.45", "--"), zorder=1)
     label = "Time of one decision (ms, median)" if alone else "Time per drop, in batches (ms)"
-    axes.set(xscale="log", xlabel=label, ylabel=_label(rows, "sum_rate"))
+    axes.set(xscale="log", xlabel=label, ylabel=_label(rows, figure))
     _plain_numbers(axes.xaxis)
 
 
 def grid(axes: Axes, rows: Sequence[Row], figure: str, span: tuple[float, float]) -> None:
-    """One scheduler's figure for each variant and swept value, with the highest boxed."""
+    """One scheduler's figure for each variant and swept value, with the best boxed."""
     key = next(key for row in rows for key in row["point"])
     rows = [row for row in rows if f"mean_{figure}" in row and key in row["point"]]
     across = sorted({float(row["point"][key]) for row in rows})
@@ -162,7 +172,8 @@ def grid(axes: Axes, rows: Sequence[Row], figure: str, span: tuple[float, float]
     low, high = span
     # The darkest colours are left unused, so that the numbers stay legible.
     axes.imshow(cells, "Blues", vmin=low, vmax=high + 0.7 * (high - low), aspect="auto")
-    line, column = divmod(int(np.nanargmax(cells)), len(across))
+    best = np.nanargmin if quantity_of(rows[0], figure).lower_is_better else np.nanargmax
+    line, column = divmod(int(best(cells)), len(across))
     axes.add_patch(Rectangle((column - 0.5, line - 0.5), 1, 1, fill=False, ec="#d55e00", lw=2))
     axes.set_xticks(range(len(across)), map(format_value, across))
     axes.set_yticks(range(len(variants)), variants)
@@ -176,11 +187,13 @@ def _zoom(series: Sequence[Sequence[Row]], figure: str) -> tuple[float, float] |
     real = [s for s in series if not s[0].get("is_bound", s[0]["scheduler"] == "bound")]
 
     def behind(row: Row) -> float:
-        """As a share of the rate."""
-        top = max(r[key] for s in real for r in s if r.get("point") == row.get("point"))
-        in_logs = row["difference_in"] == "sum_log_throughput"
-        scale = row["system"]["users"] if in_logs else row["mean_sum_rate"]
-        return (top - row[key]) / max(scale, 1e-30)
+        """As a share of the objective, or of the whole where that is itself a share."""
+        objective, quantity = row["difference_in"], quantity_of(row, figure)
+        rivals = [r[key] for s in real for r in s if r.get("point") == row.get("point")]
+        gap = abs(row[key] - (min if quantity.lower_is_better else max)(rivals))
+        if objective == "sum_log_throughput":
+            return gap / row["system"]["users"]
+        return gap / (100 if quantity.scale == 100 else max(row[f"mean_{objective}"], 1e-30))
 
     distances = [np.median([behind(row) for row in members]) for members in real]
     reach = max([_CLOSE, *sorted(distances)[:3]])
@@ -236,7 +249,7 @@ def _label(rows: Sequence[Row], figure: str) -> str:
     """It names the scoring, unless that is AQNM and no other was used."""
     rows = [row for row in rows if f"mean_{figure}" in row]
     if not rows or not (is_difference(figure) or figure == "sum_rate"):
-        return FIGURES[figure][1]
+        return FIGURES[figure].label if figure in FIGURES else figure
     scorings = {row.get("scoring") for row in rows}
     if figure.startswith("difference_"):
         scorings = {figure.removeprefix("difference_")}
@@ -245,9 +258,12 @@ def _label(rows: Sequence[Row], figure: str) -> str:
     model = SCORING_LABELS.get(str(scorings.pop())) if len(scorings) == 1 else None
     by = f"\nby {model}" if model else ""
     if figure == "sum_rate":
-        return FIGURES[figure][1] + by
+        return FIGURES[figure].label + by
     others = {row["best" if figure == "shortfall" else "reference"] for row in rows}
     several = "the best" if figure == "shortfall" else "each row's reference"
     other = style_of(others.pop()).label if len(others) == 1 else several
-    unit = "bit/s/Hz" if rows[0]["difference_in"] == "sum_rate" else "sum of ln"
+    quantities = [quantity_of(row, figure) for row in rows]
+    unit = " or ".join(dict.fromkeys(quantity.unit for quantity in quantities))
+    if all(quantity.lower_is_better for quantity in quantities):
+        by += "\nlower is better"
     return f"Difference from {other} ({unit}){by}"

@@ -1,4 +1,4 @@
-"""Figures from result rows alone, so that any of them can be redrawn from its files."""
+"""Figures from what a run saves, so that any of them can be redrawn from its files."""
 
 import io
 import itertools
@@ -14,9 +14,10 @@ from matplotlib.figure import Figure
 from mmlearn.errors import InputError, require_choice
 from mmlearn.evaluation.statistics import Row
 from mmlearn.report import panels
+from mmlearn.report.figures import FIGURES, as_shown, headline, quantity_of, wanted
 from mmlearn.report.results import write_view
 from mmlearn.report.styles import style_of
-from mmlearn.report.table import FIGURES
+from mmlearn.report.timeline import timeline
 
 _KINDS = {"candidates": panels.candidates, "rate_cdf": panels.rate_cdf, "speed": panels.speed}
 _APPEARANCE: Any = {
@@ -43,7 +44,7 @@ class PlotSettings:
     theory: Sequence[str] = ()
 
     def __post_init__(self) -> None:
-        require_choice("plot.kind", self.kind, ("means", "grid", *_KINDS))
+        require_choice("plot.kind", self.kind, ("means", "grid", *_KINDS, "timeline"))
         if not isinstance(self.figures, list | tuple) or not self.figures:
             raise InputError("plot.figures must be a list such as [sum_rate]")
         for figure in self.figures:
@@ -59,24 +60,30 @@ def draw(rows: Sequence[Row], settings: PlotSettings, folder: Path) -> Path:
     with mpl.rc_context(_APPEARANCE), warnings.catch_warnings():
         # A label in a script that the font lacks still reaches the table and the CSV.
         warnings.filterwarnings("ignore", "Glyph .* missing")
-        figure = build_figure(rows, settings)
+        name = settings.name
+        if settings.kind == "timeline":
+            figure = timeline(rows, folder, settings.title)
+            name = "timeline" if name == PlotSettings.name else name
+        else:
+            figure = build_figure(rows, settings)
         for suffix in ("pdf", "png"):
             image = io.BytesIO()
             figure.savefig(image, format=suffix, dpi=160, bbox_inches="tight")
-            path = write_view(folder / f"{settings.name}.{suffix}", image.getvalue())
+            path = write_view(folder / f"{name}.{suffix}", image.getvalue())
     return path
 
 
 def build_figure(rows: Sequence[Row], settings: PlotSettings) -> Figure:
     """A panel for each figure, and for each part of a variant's label before " / "."""
     groups: dict[str, list[Row]] = {}
-    for row in rows:
+    for row in map(as_shown, rows):
         panel, _, line = (row.get("variant") or "").rpartition(" / ")
         if settings.kind == "speed":
             # It draws no lines, so only a panel can tell variants apart.
             panel, line = row.get("variant") or "", ""
         groups.setdefault(panel, []).append(row | {"variant": line})
-    shown = [f for f in settings.figures if any(f"mean_{f}" in row for row in rows)] or ["sum_rate"]
+    shown = [f for f in wanted(rows, settings.figures) if any(f"mean_{f}" in row for row in rows)]
+    shown = shown or [headline(rows[0])]
     if settings.kind == "grid" and all(row.get("point") for row in rows):
         return _grids(groups, shown[0], settings.title)
     means = settings.kind not in _KINDS
@@ -126,5 +133,7 @@ def _grids(groups: dict[str, list[Row]], name: str, title: str | None) -> Figure
             axes = figure.add_subplot(len(groups), len(schedulers), index + 1)
             axes.set_title(": ".join(filter(None, (style_of(scheduler).label, group))))
             panels.grid(axes, own, name, (min(values), max(values)))
-    figure.suptitle(str(title or f"{FIGURES[name][1]}; the highest is boxed"), fontsize=9)
+    label = FIGURES[name].label if name in FIGURES else name
+    best = "lowest" if quantity_of(rows[0], name).lower_is_better else "highest"
+    figure.suptitle(str(title or f"{label}; the {best} is boxed"), fontsize=9)
     return figure

@@ -5,41 +5,16 @@ from collections.abc import Sequence
 from typing import Any
 
 from mmlearn.evaluation.statistics import Row, interval_key
-
-SCORING_LABELS = {"aqnm": "AQNM", "bussgang": "the real quantiser", "symbols": "simulated symbols"}
-
-
-def _rescored(scoring: str) -> dict[str, tuple[str, str]]:
-    """The figures that a model in `also_score` adds."""
-    label = SCORING_LABELS.get(scoring, scoring)
-    return {
-        f"sum_rate_{scoring}": (f"by {scoring}", f"Sum rate by {label} (bit/s/Hz)"),
-        f"excess_{scoring}": (f"{scoring} excess (%)", f"Overstatement by {label} (%)"),
-        f"difference_{scoring}": (f"difference by {scoring}", f"Difference by {label}"),
-    }
-
-
-# Each per-drop figure: its column heading, and its axis label.
-FIGURES = {
-    "sum_rate": ("sum rate (bit/s/Hz)", "Sum rate (bit/s/Hz)"),
-    "jain_index": ("Jain's index", "Jain's index"),
-    "rate_p5": ("5th percentile", "5th-percentile throughput (bit/s/Hz)"),
-    "sum_log_throughput": ("sum of logs", "Sum of ln throughputs"),
-    "geometric_throughput": ("geometric mean", "Geometric-mean throughput (bit/s/Hz)"),
-    "sinr_db": ("SINR (dB)", "Measured SINR (dB)"),
-    "bit_error_rate": ("bit error rate", "Bit error rate"),
-    "energy_efficiency": ("Mbit/J", "Energy efficiency (Mbit/J)"),
-    "difference": ("difference", "Paired difference"),
-    "shortfall": ("vs best", "Difference from the best"),
-    **{name: text for scoring in SCORING_LABELS for name, text in _rescored(scoring).items()},
-    "scheduled": ("users", "Users scheduled"),
-    "served": ("served", "Users served"),
-}
-_ONLY_ON_REQUEST = ("energy_efficiency",)
-
-
-def is_difference(figure: str) -> bool:
-    return figure.startswith(("difference", "shortfall"))
+from mmlearn.report.figures import (
+    FIGURES,
+    as_shown,
+    headline,
+    is_difference,
+    kind_of_run,
+    quantity_of,
+    rescored,
+    wanted,
+)
 
 
 def format_mean(mean: float, interval: float | None, sign: str = "") -> str:
@@ -62,7 +37,7 @@ def format_table(rows: Sequence[Row], requested: Sequence[str] = ()) -> str:
 
     A row from an earlier release leaves the cells empty that it has nothing for.
     """
-    columns = {}
+    rows, columns = [as_shown(row) for row in rows], {}
     if any(row.get("variant") for row in rows):
         columns["variant"] = [(row.get("variant") or "").removesuffix(" / ") for row in rows]
     for key in dict.fromkeys(key for row in rows for key in row.get("point", {})):
@@ -71,8 +46,10 @@ def format_table(rows: Sequence[Row], requested: Sequence[str] = ()) -> str:
     references = {row["reference"] for row in rows if "mean_difference" in row}
     if len(references) > 1:
         columns["reference"] = [row.get("reference") or "" for row in rows]
+    if len({headline(row) for row in rows}) > 1:
+        columns["differences in"] = [quantity_of(row, "difference").unit for row in rows]
     text_columns = {*columns, "backend", "parameters"}
-    for figure, heading in _headings(rows, references, requested).items():
+    for figure, heading in _headings(rows, references, wanted(rows, requested)).items():
         columns[heading] = [_cell(row, figure) for row in rows]
     for key, heading in (("ms_per_drop", "ms/drop"), ("ms_alone", "ms alone")):
         if any(key in row for row in rows):
@@ -95,24 +72,31 @@ def _headings(
     rows: Sequence[Row], references: set[str], requested: Sequence[str]
 ) -> dict[str, str]:
     keys = dict.fromkeys(key for row in rows for key in row)
-    known = dict(FIGURES)
+    known = {headline(row): quantity_of(row, headline(row)) for row in rows} | FIGURES
     for key in keys:
         if key.startswith("mean_sum_rate_"):
-            known |= _rescored(key.removeprefix("mean_sum_rate_"))
-    headings = {
-        figure: heading
-        for figure, (heading, _) in known.items()
-        if f"mean_{figure}" in keys and (figure in requested or figure not in _ONLY_ON_REQUEST)
-    }
+            known |= rescored(key.removeprefix("mean_sum_rate_"))
+    kinds, asked = set(map(kind_of_run, rows)), {*requested, *map(headline, rows)}
     against = f"vs {next(iter(references))}" if len(references) == 1 else "vs reference"
-    objectives = {row["difference_in"] for row in rows if "difference_in" in row}
-    prefix = "sum of logs " if objectives == {"sum_log_throughput"} else ""
+    paired = _paired_heading(rows)
     return {
-        figure: prefix + heading.replace("difference", against)
+        figure: paired.format(quantity.heading.replace("difference", against))
         if is_difference(figure)
-        else heading
-        for figure, heading in headings.items()
+        else quantity.heading
+        for figure, quantity in known.items()
+        if f"mean_{figure}" in keys and (figure in asked or kinds.intersection(quantity.suits))
     }
+
+
+def _paired_heading(rows: Sequence[Row]) -> str:
+    """What goes around the heading of a difference, to say what it is a difference in."""
+    objectives = {row["difference_in"]: row for row in rows if "difference_in" in row}
+    if len(objectives) != 1 or "sum_rate" in objectives:
+        return "{}"
+    ((objective, row),) = objectives.items()
+    if objective == "sum_log_throughput":
+        return "sum of logs {}"
+    return f"{{}} ({quantity_of(row, objective).unit})"
 
 
 def _cell(row: Row, figure: str) -> str:

@@ -1,0 +1,94 @@
+"""One drop slot by slot, from a run's saved arrays: who was served, what failed, and the queues."""
+
+from collections.abc import Sequence
+from pathlib import Path
+
+import numpy as np
+from matplotlib.colors import ListedColormap, PowerNorm
+from matplotlib.figure import Figure
+from matplotlib.patches import Patch
+from matplotlib.ticker import MaxNLocator
+
+from mmlearn.errors import InputError
+from mmlearn.evaluation.statistics import Row
+from mmlearn.report.styles import style_of
+from mmlearn.report.table import format_value
+
+ONE_SLOT = "a timeline needs a run of several slots"
+# More slots would be too narrow to see. The last ones are shown, when the cell has settled.
+_WINDOW = 240
+_MOST_SCHEDULERS = 4
+# From light to dark, so that they differ in grey too.
+_STATES = {"Idle": "white", "Served": "#74b3dc", "Block failed": "#a50f15"}
+
+
+def timeline(rows: Sequence[Row], folder: Path, title: str | None = None) -> Figure:
+    """The first drop of the last point. folder: the run's, for rows that do not name theirs."""
+    last = rows[-1]
+    rows = [r for r in rows if (r.get("run"), r["arrays"]) == (last.get("run"), last["arrays"])]
+    leaders_first = sorted(
+        rows, key=lambda r: r["scheduler"] not in (r.get("best"), r["reference"])
+    )
+    names = [row["scheduler"] for row in rows if row in leaders_first[:_MOST_SCHEDULERS]]
+    drop = _first_drop(Path(last.get("run", folder)) / last["arrays"], names)
+    users, subcarriers = last["system"]["users"], last["system"].get("subcarriers", 1)
+    picks = drop[names[0]]["users"]
+    # The arrays have an axis for slots, and one for subcarriers, only where there are several.
+    if picks.ndim < 2 + (subcarriers > 1):
+        raise InputError(ONE_SLOT)
+    first = max(0, len(picks) - _WINDOW)
+    extent = (first - 0.5, len(picks) - 0.5, -0.5, users - 0.5)
+    look = {"extent": extent, "origin": "lower", "aspect": "auto", "interpolation": "none"}
+    queues = [own["queued_bits"][first:].T / 1e3 for own in drop.values() if "queued_bits" in own]
+
+    height = float(np.clip(users / 32, 1.6, 4))
+    figure = Figure((11 if queues else 8, 0.8 + height * len(names)), layout="constrained")
+    panels = figure.subplots(len(names), 1 + bool(queues), sharex=True, sharey=True, squeeze=False)
+    colours = ListedColormap(list(_STATES.values()))
+    states = [_states(drop[name], users)[:, first:] for name in names]
+    for axes, name, state in zip(panels[:, 0], names, states, strict=True):
+        axes.imshow(state, colours, vmin=0, vmax=2, **look)
+        axes.set(title=style_of(name).label, ylabel="User")
+    if queues:
+        # One scale for all, on which a short queue still shows beside a long one.
+        scale = PowerNorm(0.5, 0, max(1, np.max(queues)))
+        for axes, name, queue in zip(panels[:, 1], names, queues, strict=True):
+            image = axes.imshow(queue, "Greys", scale, **look)
+            axes.set_title(f"{style_of(name).label}: queues")
+        figure.colorbar(image, ax=panels[:, 1], label="Queued (kbit)", aspect=15 * len(names))
+    for axes in panels.flat:
+        axes.grid(False)
+        axes.xaxis.set_major_locator(MaxNLocator("auto", steps=[1, 2, 5], integer=True))
+        axes.yaxis.set_major_locator(MaxNLocator(5, integer=True))
+    slot_us = last["system"].get("slot_us")
+    for axes in panels[-1]:
+        axes.set_xlabel(f"Slot ({slot_us:g} µs each)" if slot_us else "Slot")
+    seen = list(_STATES)[1 : 1 + np.max(states)]
+    patches = [Patch(color=_STATES[state], label=state) for state in seen]
+    figure.legend(handles=patches, loc="outside lower center", ncols=2, frameon=False)
+    point = [f"{key}={format_value(value)}" for key, value in last["point"].items()]
+    where = ", ".join(filter(None, ["The first drop", last["variant"], *point]))
+    figure.suptitle(str(title or where), fontsize=9)
+    return figure
+
+
+def _first_drop(path: Path, names: Sequence[str]) -> dict[str, dict[str, np.ndarray]]:
+    if not path.exists():
+        raise InputError(f"a timeline is drawn from {path}, which is missing")
+    with np.load(path) as saved:
+        if missing := [name for name in names if f"{name}.users" not in saved]:
+            raise InputError(f"{path} has no schedule of {missing[0]} for a timeline")
+        fields = ("users", "failed", "queued_bits")
+        return {
+            name: {f: saved[f"{name}.{f}"][0].copy() for f in fields if f"{name}.{f}" in saved}
+            for name in names
+        }
+
+
+def _states(arrays: dict[str, np.ndarray], users: int) -> np.ndarray:
+    """[K, slots] of places in `_STATES`. A failure on any subcarrier counts."""
+    picks = arrays["users"]
+    states = np.zeros((users, len(picks)), int)
+    for state, where in ((1, picks >= 0), (2, (picks >= 0) & arrays.get("failed", False))):
+        states[picks[where], where.nonzero()[0]] = state
+    return states
