@@ -41,6 +41,10 @@ class SingleUserBound(Scheduler):
         others = [s.name for s in (scenario.scoring, *scenario.also_score) if not is_aqnm(s)]
         if scenario.fairness.objective != "sum_rate":
             adapted._refusal = "it bounds the sum rate, not the fairness objective"
+        elif scenario.objective != "sum_rate":
+            adapted._refusal = f"it bounds the sum rate, not {scenario.objective}"
+        elif scenario.source.beams == "follow":
+            adapted._refusal = "it holds on given beams, not under beams=follow"
         elif others:
             adapted._refusal = f"it bounds the AQNM rate, not that of scoring={others[0]}"
         return adapted

@@ -9,6 +9,8 @@ defaults:
   - csi: perfect
   - fairness: none
   - scoring: aqnm
+  - link: shannon
+  - traffic: full_buffer
   - power: default
   - scheduler: all
   - experiment: null
@@ -16,7 +18,9 @@ defaults:
   - override hydra/hydra_logging: none
 
 output_dir: outputs/evaluate/${now:%Y-%m-%d_%H-%M-%S_%f}
-drops: null  # 1,000, or all of a file's
+drops: null  # 1,000; 32 where slots is set; or all of a file's
+slots: null  # the length of a drop; null is fairness.slots, which is 1 without fairness
+settling_slots: 0  # the first slots, which no figure counts
 tuning_drops: null  # 128, or fewer where a drop has several slots or subcarriers
 reference: greedy  # paired differences are taken from this scheduler
 also_score: []  # other scorings of the same schedules, such as [aqnm, symbols]

@@ -6,16 +6,19 @@ The public names are those in `__all__` here, and in `mmlearn.phy`, `mmlearn.the
 
 from mmlearn.cell.energy import PowerModel
 from mmlearn.cell.fairness import ProportionalFair, SumRate
+from mmlearn.cell.link import Blocks, Link, MCSLink, ShannonLink
 from mmlearn.cell.loop import Cell
 from mmlearn.cell.scenario import Scenario
 from mmlearn.cell.scoring import AQNMScoring, BussgangScoring, Score, Scoring, SymbolScoring
+from mmlearn.cell.traffic import Files, Frames, FullBuffer, Traffic
 from mmlearn.conformance import check_scheduler
 from mmlearn.data.channels import Channels
 from mmlearn.data.clustered import ClusteredChannels
-from mmlearn.data.csi import CSI, AngleCSI, NoisyCSI, PerfectCSI, ReportedCSI
+from mmlearn.data.csi import CSI, AngleCSI, NoisyCSI, PerfectCSI, ReportedCSI, TrackingCSI
 from mmlearn.data.files.channels import FileChannels
 from mmlearn.data.geometric import GeometricChannels
 from mmlearn.data.rayleigh import RayleighChannels
+from mmlearn.data.sounding import SoundedCSI
 from mmlearn.data.source import DropSource
 from mmlearn.drops import Decision, Drops
 from mmlearn.errors import InputError, InputWarning
@@ -25,6 +28,7 @@ from mmlearn.policy.features import pair_costs, user_features
 from mmlearn.policy.inputs import PolicyInputs
 from mmlearn.policy.pointer_search import PointerSearch
 from mmlearn.policy.schedulers import Formula, Pointer
+from mmlearn.priorities import Prioritised
 from mmlearn.report.comparison import Comparison, compare
 from mmlearn.report.results import read_results
 from mmlearn.scheduler import Choices, Scheduler
@@ -41,6 +45,7 @@ __all__ = [
     "AQNMScoring",
     "AngleCSI",
     "Batch",
+    "Blocks",
     "BussgangScoring",
     "CandidateRates",
     "Cell",
@@ -52,12 +57,17 @@ __all__ = [
     "DropSource",
     "Drops",
     "FileChannels",
+    "Files",
     "Formula",
+    "Frames",
+    "FullBuffer",
     "GeometricChannels",
     "Imitation",
     "InputError",
     "InputWarning",
+    "Link",
     "Loss",
+    "MCSLink",
     "NoisyCSI",
     "PerfectCSI",
     "Pointer",
@@ -66,6 +76,7 @@ __all__ = [
     "PolicyInputs",
     "PolicyStep",
     "PowerModel",
+    "Prioritised",
     "ProportionalFair",
     "RayleighChannels",
     "Reinforce",
@@ -76,9 +87,13 @@ __all__ = [
     "Scheduler",
     "Score",
     "Scoring",
+    "ShannonLink",
+    "SoundedCSI",
     "SumRate",
     "SymbolScoring",
     "System",
+    "TrackingCSI",
+    "Traffic",
     "Tuned",
     "check_scheduler",
     "compare",

@@ -7,6 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from mmlearn.cell.loop import Cell
 from mmlearn.cell.scenario import Scenario
 from mmlearn.data.csi import CSI, NoisyCSI, PerfectCSI
 from mmlearn.data.source import DropSource
@@ -93,7 +94,7 @@ def _impurities(scheduler: Scheduler, drops: Drops, system: System) -> Iterator[
 def _sample(scenario: Scenario, weights: bool) -> Drops:
     """Drops whose powers span 20 dB, so that a statistic over the batch makes a difference."""
     system = scenario.source.system
-    drops = scenario.first_slot(range(_DROPS), "tuning")[1]
+    drops = Cell(scenario, range(_DROPS), "tuning").reset()._remembering(None)
     gains = torch.logspace(-0.5, 0.5, _DROPS).repeat_interleave(system.subcarriers)
     drops = _changed(drops, _CHANNELS, lambda values: values * gains[:, None, None])
     return drops.replace(weights=(3 * drops.uniform(system.users)).exp() if weights else None)

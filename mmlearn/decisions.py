@@ -31,6 +31,13 @@ def check_decision(owner: str, answer: object, rows: int, system: System) -> Dec
     _check_indices(owner, "user", decision.users, (rows, system.scheduled), -1, system.users)
     if decision.beams is not None:
         _check_indices(owner, "beam", decision.beams, (rows, system.rf_chains), 0, system.antennas)
+    if (margins := decision.margins_db) is not None:
+        shape = (rows, system.users)
+        if not (
+            isinstance(margins, Tensor) and margins.shape == shape and not margins.is_complex()
+        ):
+            raise InputError(f"{owner} must return margins_db as a real tensor {list(shape)}")
+        require_finite(f"margins_db of {owner}", margins)
     return decision
 
 

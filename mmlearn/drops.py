@@ -1,7 +1,8 @@
 """A batch of drops, or the part of it that someone may know; and a decision on them."""
 
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from functools import cached_property
+from types import MappingProxyType
 from typing import Any, NamedTuple, Self
 
 import numpy as np
@@ -9,6 +10,7 @@ import torch
 from torch import Tensor
 
 from mmlearn.errors import InputError
+from mmlearn.phy.tensors import take_users
 
 # Each field, with the words that messages use for it.
 FIELDS = {
@@ -24,20 +26,59 @@ FIELDS = {
     "directions": "the directions of arrival",
     "path_shares": "each path's share of its user's power",
     "delivered": "the rates delivered in the last slot",
+    "throughput": "the users' average throughputs",
+    "served_rate": "the users' average rates when served",
+    "failures": "the failed blocks",
+    "margin_db": "the outer loop's margins",
+    "age": "the age of each estimate (csi=sounded)",
+    "doppler": "the Doppler shifts (channel.speed_kmh)",
+    "staleness": "the staleness of each estimate (csi=sounded)",
+    "backlog": "the queues (traffic=frames or files)",
+    "oldest_bits": "the size of the oldest packet (traffic=frames or files)",
+    "wait": "the queues' waits (traffic=frames or files)",
+    "slots_left": "deadlines (traffic.budget_ms)",
 }
+# As the `combiner` of drops: `channel` is on all M beams, of which N are chosen after the users.
+FOLLOW = "follow"
 
 
-class Decision(NamedTuple):
-    """What a scheduler returns when it has more to say than its users.
+class _Picks(NamedTuple):
+    users: Tensor
+    beams: Tensor | None = None
+    candidates: Tensor | None = None
+
+
+class Decision(_Picks):
+    """What a scheduler returns when it has more to say than its users. It unpacks into three.
 
     users: int64 [drops, S], padded with -1.
     beams: int64 [drops, N], from a scheduler that chooses the DFT beams too.
     candidates: int64 [drops, S], the size of the candidate set at each step.
+    margins_db: [drops, K], by how much the link lowers each user's estimated SINR before it
+        chooses an MCS. They take the place of the outer loop's.
     """
 
-    users: Tensor
-    beams: Tensor | None = None
-    candidates: Tensor | None = None
+    margins_db: Tensor | None = None
+    # The values that tuning chose for this scheduler, of the link's open settings.
+    _link_settings: Mapping[str, float] = MappingProxyType({})
+
+    def __new__(
+        cls,
+        users: Tensor,
+        beams: Tensor | None = None,
+        candidates: Tensor | None = None,
+        *,
+        margins_db: Tensor | None = None,
+    ) -> Self:
+        decision = super().__new__(cls, users, beams, candidates)
+        decision.margins_db = margins_db
+        return decision
+
+    def _replace(self, **changes: Any) -> Self:
+        picks = {name: changes.pop(name, value) for name, value in self._asdict().items()}
+        decision = type(self)(**picks)
+        vars(decision).update(vars(self), **changes)
+        return decision
 
 
 def _equal_shares(directions: Tensor) -> Tensor:
@@ -54,20 +95,33 @@ _IMPLIED: dict[str, tuple[str, Callable[[Tensor], Tensor]]] = {
 
 
 class Deferred:
-    """A field that is costly and seldom read. It is made once, on first use."""
+    """A field that is costly and seldom read. It is made once, on first use.
 
-    def __init__(self, make: Callable[[], Tensor]) -> None:
-        self._make = make
+    pick: makes it for the users [drops, n] alone, as `take_users` would, if that is cheaper.
+    """
+
+    def __init__(
+        self, make: Callable[[], Tensor], pick: Callable[[Tensor], Tensor | None] | None = None
+    ) -> None:
+        self._make, self._pick = make, pick
 
     @cached_property
     def value(self) -> Tensor:
         return self._make()
 
+    def take(self, users: Tensor) -> Tensor:
+        picked = self._pick(users) if self._pick and "value" not in vars(self) else None
+        return take_users(self.value, users) if picked is None else picked
+
+    def mapped(self, change: Callable[[Tensor], Tensor]) -> Self:
+        """The field after a change that treats each user by itself."""
+        return type(self)(lambda: change(self.value), lambda users: change(self.take(users)))
+
     def __getitem__(self, rows: int | slice | Tensor) -> Self:
         return type(self)(lambda: self.value[rows])
 
     def to(self, device: torch.device | str) -> Self:
-        return type(self)(lambda: self.value.to(device))
+        return self.mapped(lambda values: values.to(device))
 
     def __reduce__(self) -> tuple[Any, ...]:
         return torch.as_tensor, (self.value,)
@@ -78,7 +132,8 @@ class Drops:
 
     With F subcarriers a drop takes F consecutive rows, one for each. `seeds` [drops] gives each
     row its own random numbers, and `slot` counts the time slots of a `Cell`.
-    `combiner` is the system's, and tells whether `channel` has passed a second stage.
+    `combiner` is the system's, and tells whether `channel` has passed a second stage. Under
+    `beams=follow` it is "follow", and `channel` is on all M beams.
     """
 
     _memory: dict[Any, Any] | None = None
@@ -167,6 +222,61 @@ class Drops:
         return self._field("delivered")
 
     @property
+    def throughput(self) -> Tensor:
+        """[drops, users]: a moving average of `delivered`."""
+        return self._field("throughput")
+
+    @property
+    def served_rate(self) -> Tensor:
+        """[drops, users]: a moving average of what the link carried for a user when it sent."""
+        return self._field("served_rate")
+
+    @property
+    def failures(self) -> Tensor:
+        """[drops, users]: in how many of its last turns in a row a user lost a block."""
+        return self._field("failures")
+
+    @property
+    def margin_db(self) -> Tensor:
+        """[drops, users]: the margin of the link's outer loop, and 0 where there is none."""
+        return self._field("margin_db")
+
+    @property
+    def age(self) -> Tensor:
+        """[drops, users]: how many slots ago each user's estimate was heard."""
+        return self._field("age")
+
+    @property
+    def doppler(self) -> Tensor:
+        """[drops, users]: each user's largest Doppler shift, in cycles a slot."""
+        return self._field("doppler")
+
+    @property
+    def staleness(self) -> Tensor:
+        """[drops, users]: 1 - J0(2 pi doppler age)^2, the share of the channel that is news."""
+        return self._field("staleness")
+
+    @property
+    def backlog(self) -> Tensor:
+        """[drops, users]: the bits in each user's queue."""
+        return self._field("backlog")
+
+    @property
+    def oldest_bits(self) -> Tensor:
+        """[drops, users]: the bits that are left of each user's oldest packet."""
+        return self._field("oldest_bits")
+
+    @property
+    def wait(self) -> Tensor:
+        """[drops, users]: how many slots the oldest packet has waited."""
+        return self._field("wait")
+
+    @property
+    def slots_left(self) -> Tensor:
+        """[drops, users]: the slots in which the oldest packet can still be sent, this one too."""
+        return self._field("slots_left")
+
+    @property
     def memory(self) -> dict[Any, Any]:
         """A scheduler's own state on these drops. It is empty in slot 0, and lasts to the last."""
         if self._memory is None:
@@ -195,6 +305,13 @@ class Drops:
             special, derive = _IMPLIED[name]
             return derive(self._field(special)) if special in self else None
         return value.value if isinstance(value, Deferred) else value
+
+    def of_users(self, name: str, users: Tensor) -> Tensor:
+        """A field at users [drops, n], with zeros for -1. A moving one is made only for them."""
+        field = self._fields.get(name)
+        if isinstance(field, Deferred):
+            return field.take(users)
+        return take_users(self._field(name), users)
 
     def only(self, names: Iterable[str]) -> Self:
         """The same drops with every other field removed, and with these ones ready to read."""
@@ -230,6 +347,21 @@ class Drops:
         drops._fields, drops.seeds = fields, seeds
         drops.slot, drops.combiner, drops._memory = self.slot, self.combiner, self._memory
         return drops
+
+    def _tiled(self, copies: int) -> Self:
+        """All the rows `copies` times over. Nothing is copied until it is read."""
+
+        def tile(name: str) -> Deferred:
+            def pick(users: Tensor) -> Tensor:
+                side_by_side = users.unflatten(0, (copies, -1)).transpose(0, 1).flatten(1)
+                taken = self.of_users(name, side_by_side).unflatten(1, (copies, -1))
+                return taken.transpose(0, 1).flatten(0, 1)
+
+            return Deferred(lambda: torch.cat([self._field(name)] * copies), pick)
+
+        if copies == 1:
+            return self._with(self.seeds, self._fields)
+        return self._with(self.seeds.repeat(copies), {name: tile(name) for name in self._fields})
 
     def _remembering(self, memory: dict[Any, Any] | None) -> Self:
         self._memory = memory

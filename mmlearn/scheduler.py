@@ -2,6 +2,7 @@
 
 import copy
 import inspect
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
@@ -15,8 +16,9 @@ from torch import Tensor
 from mmlearn.backend import BACKENDS, choose_backend
 from mmlearn.cell.scenario import Scenario
 from mmlearn.cell.scoring import ScoredAlone
+from mmlearn.data.source import on_all_beams
 from mmlearn.decisions import check_decision, require_finite
-from mmlearn.drops import FIELDS, Decision, Drops
+from mmlearn.drops import FIELDS, FOLLOW, Decision, Drops
 from mmlearn.errors import InputError, require_choice
 from mmlearn.parts import is_built_in
 from mmlearn.system import System
@@ -32,6 +34,7 @@ class Choices(list):
     optional: the scheduler can run without this key being tuned.
     free: no value costs more than another, so the best mean wins however small its lead.
     risky: a later value is taken only if its lead is clear of the 95% interval.
+    rounds: how many times at most the key has its turn. It bounds a search that is slow.
     """
 
     def __init__(
@@ -42,9 +45,11 @@ class Choices(list):
         optional: bool = False,
         free: bool = False,
         risky: bool = False,
+        rounds: float = math.inf,
     ) -> None:
         super().__init__(values)
         self.turn, self.optional, self.free, self.risky = turn, optional, free, risky
+        self.rounds = rounds
 
 
 class Scheduler(ABC):
@@ -108,6 +113,7 @@ class Scheduler(ABC):
 
     def decide(self, drops: Drops, system: System) -> Decision:
         """Run `schedule` on the declared knowledge, and check its answer."""
+        system = seen_by(self, drops, system)
         if reason := self.obstacle(drops, system):
             raise InputError(f"{type(self).__name__} cannot run: {reason}")
         known = drops.only((*self.needs, *self.uses))
@@ -131,7 +137,8 @@ class Scheduler(ABC):
                 self._decide_batch(known[start : start + size]._remembering(memory), system)
             )
         users, beams, candidates = zip(*parts, strict=True)
-        return Decision(torch.cat(users), _join(beams), _join(candidates))
+        margins = _join([part.margins_db for part in parts])
+        return Decision(torch.cat(users), _join(beams), _join(candidates), margins_db=margins)
 
     def __call__(self, drops: Drops, system: System) -> Tensor:
         """int64 [drops, S]: the chosen users, padded with -1."""
@@ -146,10 +153,10 @@ class Scheduler(ABC):
         name = type(self).__name__
         if getattr(answer, "beams", None) is not None and "beamspace" not in self.needs:
             raise InputError(f"{name} returned beams, so 'beamspace' must be in its `needs`")
-        users, beams, candidates = check_decision(name, answer, len(drops), system)
-        if not (users.is_cpu and drops.seeds.is_cpu):
-            users = users.to(drops.device)
-        return Decision(users.contiguous(), beams, candidates)
+        decision = check_decision(name, answer, len(drops), system)
+        if decision.users.is_contiguous() and decision.users.is_cpu and drops.seeds.is_cpu:
+            return decision
+        return decision._replace(users=decision.users.to(drops.device).contiguous())
 
     def _with_settings(self, values: Mapping[str, Any]) -> Self:
         changed = copy.copy(self)
@@ -176,6 +183,12 @@ class Scheduler(ABC):
     def _remarks_on(self, scenario: Scenario) -> list[str]:
         """What a reader of its row should know. Each follows the schedulers' names in a note."""
         return []
+
+
+def seen_by(scheduler: Scheduler, drops: Drops, system: System) -> System:
+    """The system that `schedule` is told. Under `beams=follow` every beam has an RF chain."""
+    follow = drops.combiner == FOLLOW and "beamspace" not in scheduler.needs
+    return on_all_beams(system) if follow else system
 
 
 def configured(scheduler: _Scheduler, values: Mapping[str, Any]) -> _Scheduler:

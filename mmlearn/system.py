@@ -33,6 +33,9 @@ class System:
     polarisations: int = 1
     quantiser: str = "lloyd_max"
     combiner: str = "one_stage"
+    carrier_hz: float = 28e9
+    slot_us: float = 125
+    bandwidth_hz: float = 1e9
 
     def __post_init__(self) -> None:
         for name in ("antennas", "rf_chains", "users", "scheduled", "subcarriers", "rows"):
@@ -40,6 +43,9 @@ class System:
         if self.bits != math.inf:
             require_integer("system.bits (inf for no quantiser)", self.bits)
         require_number("system.snr_db", self.snr_db, -300, 300)
+        require_number("system.carrier_hz", self.carrier_hz, 1e6, 1e15)
+        require_number("system.slot_us", self.slot_us, 1e-3, 1e9)
+        require_number("system.bandwidth_hz", self.bandwidth_hz, 1e3, 1e15)
         require_choice("receiver", self.receiver, RECEIVERS)
         require_choice("system.quantiser", self.quantiser, QUANTISERS)
         require_choice("combiner", self.combiner, COMBINERS)
@@ -76,6 +82,11 @@ class System:
     def distortion(self) -> float:
         """beta = 1 - alpha, the quantiser's normalised mean squared error."""
         return distortion_factor(self.bits, self.quantiser)
+
+    @property
+    def symbols_a_slot(self) -> float:
+        """How many bits a slot carries at 1 bit/s/Hz."""
+        return self.bandwidth_hz * self.slot_us / 1e6
 
     @property
     def columns(self) -> int:

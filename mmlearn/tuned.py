@@ -1,11 +1,8 @@
 """A tuned back-off and the freedom to serve fewer than S users, for any scheduler."""
 
-import copy
-import pkgutil
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import replace
 from functools import lru_cache
-from inspect import signature
 from typing import Any, Self
 
 from torch.nn.functional import pad
@@ -14,21 +11,20 @@ from mmlearn.cell.scenario import Scenario
 from mmlearn.cell.scoring import AQNMScoring, Scoring
 from mmlearn.drops import Decision, Drops
 from mmlearn.errors import (
-    InputError,
     require_boolean,
     require_integer,
     require_number,
     require_tuned,
 )
-from mmlearn.scheduler import Choices, Scheduler, configured, hook, on_backend
+from mmlearn.scheduler import Choices, Scheduler, hook, seen_by
 from mmlearn.system import System
 from mmlearn.trimming import trimmed
+from mmlearn.wrapper import Wrapper
 
-_OWN_PARAMETERS = ("backoff_db", "limit", "stop")
 BACKOFFS_DB = (0, 1, 2, 3, 4, 6, 8, 10, 12, 15, 18, 21, 24, 27, 30, 35, 40, 45, 50, 60, -3, -6)
 
 
-class Tuned(Scheduler):
+class Tuned(Wrapper):
     """`scheduler`, told an SNR that is `backoff_db` lower, and free to serve fewer than S.
 
     scheduler: an instance; or a class, or its dotted name, to be called with `parameters`.
@@ -39,6 +35,9 @@ class Tuned(Scheduler):
     What is left as None is tuned, together with what `scheduler` leaves open. The plain scheduler
     is one of the settings tried. Without tuning, an open `limit` is S and an open `stop` is on.
     """
+
+    _own_settings = ("backoff_db", "limit", "stop")
+    _own_uses = ("weights",)
 
     def __init__(
         self,
@@ -60,27 +59,18 @@ class Tuned(Scheduler):
         self.stop = stop
         self._scoring: Scoring = AQNMScoring()
         self._exact = False
-        self._wrap(_built(scheduler, parameters))
+        self._wrap(self._built(scheduler, parameters))
 
-    def _wrap(self, scheduler: Scheduler) -> None:
-        self.scheduler = scheduler
-        self.needs = scheduler.needs
-        self.uses = tuple(dict.fromkeys((*scheduler.uses, "weights")))
-        self.trained_on = scheduler.trained_on
-
-    def adapted_to(self, scenario: Scenario) -> "Tuned":
-        adapted = copy.copy(self)
-        adapted._scoring = scenario.scoring.closed_form()
-        adapted._exact = scenario.knows_all
-        inner = hook(self.scheduler, "adapted_to")(scenario)
+    def adapted_to(self, scenario: Scenario) -> Self:
+        adapted = super().adapted_to(scenario)
+        adapted._scoring, adapted._exact = scenario.scoring.closed_form(), scenario.knows_all
         # Some schedulers have themselves tuned where the channel is not known exactly.
-        adapted._wrap(inner.scheduler if isinstance(inner, Tuned) else inner)
+        if isinstance(adapted.scheduler, Tuned):
+            adapted._wrap(adapted.scheduler.scheduler)
         return adapted
 
-    def tuning_grid(self, drops: Drops, system: System) -> Mapping[str, Sequence[Any]]:
-        grid = dict(self.scheduler.tuning_grid(drops, system))
-        if shared := grid.keys() & set(_OWN_PARAMETERS):
-            raise InputError(f"Tuned and the scheduler in it both tune {', '.join(shared)}")
+    def _own_grid(self, drops: Drops, system: System) -> Mapping[str, Choices]:
+        grid = {}
         if self.backoff_db is None:
             # Far below 0 dB the ADCs no longer matter, and a lower SNR changes no choice.
             backoffs = [b for b in BACKOFFS_DB if b <= max(24, system.snr_db + 34)]
@@ -110,7 +100,7 @@ class Tuned(Scheduler):
             self.decide(drops[: system.subcarriers]._remembering(None), system)
 
     def decide(self, drops: Drops, system: System) -> Decision:
-        """The scheduler within makes the batches and the checks, so they are made only once."""
+        system = seen_by(self, drops, system)
         require_tuned("backoff_db", self.backoff_db)
         told = self._told(system)
         inner = self._inner()
@@ -120,27 +110,11 @@ class Tuned(Scheduler):
             users = trimmed(decision, drops, system, self._scoring, backend)
             decision = decision._replace(users=users)
         if empty := system.scheduled - told.scheduled:
-            users, beams, candidates = decision
+            users, _, candidates = decision
             candidates = None if candidates is None else pad(candidates, (0, empty))
-            decision = Decision(pad(users, (0, empty), value=-1), beams, candidates)
+            users = pad(users, (0, empty), value=-1)
+            decision = decision._replace(users=users, candidates=candidates)
         return decision
-
-    def schedule(self, drops: Drops, system: System) -> Decision:
-        return self.decide(drops, system)
-
-    def _with_settings(self, values: Mapping[str, Any]) -> Self:
-        own = {name: value for name, value in values.items() if name in _OWN_PARAMETERS}
-        inner = configured(self.scheduler, {n: v for n, v in values.items() if n not in own})
-        return super()._with_settings(own | {"scheduler": inner})
-
-    def _settings_used(self) -> dict[str, Any]:
-        return super()._settings_used() | self.scheduler._settings_used()
-
-    def _remarks_on(self, scenario: Scenario) -> list[str]:
-        return self.scheduler._remarks_on(scenario)
-
-    def _inner(self) -> Scheduler:
-        return on_backend(self.scheduler, self.backend)
 
     def _told(self, system: System) -> System:
         return _backed_off(system, self.backoff_db or 0, self.limit or system.scheduled)
@@ -155,26 +129,3 @@ class Tuned(Scheduler):
 def _backed_off(system: System, backoff_db: float, limit: int) -> System:
     snr_db = min(max(system.snr_db - backoff_db, -300), 300)
     return replace(system, snr_db=snr_db, scheduled=min(limit, system.scheduled))
-
-
-def _built(scheduler: Any, parameters: Mapping[str, Any]) -> Scheduler:
-    if isinstance(scheduler, str):
-        try:
-            scheduler = pkgutil.resolve_name(scheduler)
-        except (ImportError, AttributeError, ValueError) as error:
-            raise InputError(f"Tuned cannot import {scheduler}: {error}") from None
-    if isinstance(scheduler, type) and issubclass(scheduler, Scheduler):
-        try:
-            signature(scheduler).bind(**parameters)
-        except TypeError as error:
-            raise InputError(f"Tuned cannot make {scheduler.__name__}: {error}") from None
-        scheduler = scheduler(**parameters)
-    elif not isinstance(scheduler, Scheduler):
-        raise InputError(f"Tuned takes a mmlearn.Scheduler, or its class, not {scheduler!r}")
-    elif parameters:
-        raise InputError(f"give {', '.join(parameters)} to the scheduler itself, not to Tuned")
-    if isinstance(scheduler, Tuned):
-        raise InputError("Tuned cannot wrap a scheduler that is Tuned already")
-    if scheduler.scored_alone:
-        raise InputError("Tuned cannot wrap a bound, which is not a schedule")
-    return scheduler

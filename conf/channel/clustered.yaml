@@ -7,3 +7,4 @@ mean_paths: 2  # echoes a user, besides its line of sight
 k_factor_db: 10  # the line of sight over the echoes
 snr_spread_db: 20  # the range of the users' long-term SNRs
 max_delay: 4  # in samples; matters with several subcarriers
+speed_kmh: null  # a speed, or a list that each user draws from; null is fresh fading in each slot

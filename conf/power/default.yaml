@@ -1,6 +1,6 @@
 # docs/hardware.md gives the formula and the sources.
 _target_: mmlearn.PowerModel
-bandwidth_hz: 1.0e+9  # also the ADCs' sampling rate
+bandwidth_hz: ${oc.select:system.bandwidth_hz,1.0e+9}  # also the ADCs' sampling rate
 lna_mw: 136
 phase_shifter_mw: 42  # 0 for a passive network
 splitter_mw: 19.5

@@ -8,3 +8,6 @@ bits: 3  # inf is no quantiser
 quantiser: lloyd_max  # or uniform
 snr_db: 6
 subcarriers: 1
+carrier_hz: 28.0e+9  # matters for moving users
+slot_us: 125
+bandwidth_hz: 1.0e+9

@@ -7,10 +7,18 @@ from mmlearn.errors import require_number
 from mmlearn.system import System
 
 
+class _Unset(float):
+    """A default that gives way to the system's value."""
+
+
+_SYSTEMS_BANDWIDTH = _Unset(System.bandwidth_hz)
+
+
 @dataclass(frozen=True, kw_only=True)
 class PowerModel:
     """M LNAs, the analog combiner, and N RF chains with two ADCs each.
 
+    bandwidth_hz: the system's, unless it is given.
     rf_chain_mw: a chain's mixer, local oscillator, filter and baseband amplifier.
     splitter_mw, adder_mw: one for each input of a stage that feeds several chains, and one for
         each output that sums several inputs.
@@ -18,7 +26,7 @@ class PowerModel:
     fixed_mw: whatever else is to be counted, such as the baseband.
     """
 
-    bandwidth_hz: float = 1e9
+    bandwidth_hz: float = _SYSTEMS_BANDWIDTH
     lna_mw: float = 136
     phase_shifter_mw: float = 42
     splitter_mw: float = 19.5
@@ -44,8 +52,11 @@ class PowerModel:
             combiner += self._stage_mw(chains, chains)
         analog = system.antennas * self.lna_mw + combiner + chains * self.rf_chain_mw
         steps = 2.0**system.bits if system.bits < 1000 else math.inf
-        adc = 1e-15 * self.adc_fj_per_step * self.bandwidth_hz * steps
+        adc = 1e-15 * self.adc_fj_per_step * self._bandwidth_in(system) * steps
         return 1e-3 * (analog + self.fixed_mw) + 2 * chains * adc
+
+    def _bandwidth_in(self, system: System) -> float:
+        return system.bandwidth_hz if isinstance(self.bandwidth_hz, _Unset) else self.bandwidth_hz
 
     def _stage_mw(self, inputs: int, outputs: int, polarisations: int = 1) -> float:
         """A network in which each output sums all the inputs of one polarisation."""

@@ -14,7 +14,7 @@ THROUGHPUT_FLOOR = 1e-3
 
 @dataclass(frozen=True)
 class SumRate:
-    """One slot a drop, and no weights."""
+    """No weights, and one slot a drop unless the scenario has more."""
 
     # The per-drop figure that tuning maximises.
     objective: ClassVar[str] = "sum_rate"
@@ -24,7 +24,8 @@ class SumRate:
         return None
 
     def update(self, average: Tensor, served: Tensor) -> Tensor:
-        return average
+        """A scheduler that keeps its own priorities still gets the average throughputs."""
+        return average.lerp(served, 1 / ProportionalFair.window)
 
     def figures(self, throughput: Tensor) -> dict[str, Tensor]:
         return {}
@@ -36,7 +37,7 @@ class SumRate:
 
 @dataclass(frozen=True, kw_only=True)
 class ProportionalFair:
-    """`slots` slots of fresh fading a drop. A user's weight is 1 over its average throughput."""
+    """`slots` slots a drop. A user's weight is 1 over its average throughput."""
 
     objective: ClassVar[str] = "sum_log_throughput"
     slots: int = 200

@@ -2,7 +2,7 @@
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import dataclass
 from types import MappingProxyType
 from typing import Any, ClassVar, NamedTuple
@@ -220,7 +220,7 @@ def checked_score(
 
 
 def score_each(
-    scoring: Scoring, channels: Sequence[Tensor], drops: Drops, system: System
+    scoring: Scoring, channels: Tensor, drops: Drops, system: System
 ) -> dict[str, Tensor]:
     """`checked_score` [schedules, drops, subcarriers, S] of several schedules of the same drops.
 
@@ -229,9 +229,7 @@ def score_each(
     """
     most = _SCORED_ELEMENTS // channels[0].numel() if is_built_in(scoring) else 0
     if most > 1 and len(channels) > 1:
-        groups = (
-            torch.stack(list(channels[i : i + most]), 2) for i in range(0, len(channels), most)
-        )
+        groups = channels.movedim(0, 2).split(most, 2)
         parts = [checked_score(scoring, group, drops, system) for group in groups]
         return {key: torch.cat([part[key].movedim(2, 0) for part in parts]) for key in parts[0]}
     parts = [checked_score(scoring, channel, drops, system) for channel in channels]

@@ -9,6 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from mmlearn.data.motion import checked_speeds
 from mmlearn.drops import Drops
 from mmlearn.errors import InputError, require_integer, require_number
 from mmlearn.phy.array import to_beamspace
@@ -27,6 +28,9 @@ class Stream(IntEnum):
     BEAMS = 3
     ROWS = 4
     SETTINGS = 5
+    MOTION = 6
+    LINK = 7
+    TRAFFIC = 8
 
 
 class DropKey(NamedTuple):
@@ -44,7 +48,8 @@ class DropKey(NamedTuple):
         return (self._bits(Stream.ROWS, slot).random_raw(rows) >> 1).view(np.int64)
 
     def _bits(self, stream: Stream, slot: int) -> np.random.PCG64:
-        spawn_key = (SPLITS.index(self.split), self.number, int(stream), slot)
+        # Sounding looks back to negative slots.
+        spawn_key = (SPLITS.index(self.split), self.number, int(stream), slot % 2**32)
         if not 0 <= min(self.seed, *spawn_key) <= max(self.seed, *spawn_key) < 2**32:
             return np.random.PCG64(np.random.SeedSequence(self.seed, spawn_key=spawn_key))
         # The words that SeedSequence would assemble, slowly, from the same seed and key.
@@ -82,6 +87,11 @@ class Channels:
     def has_slots(self) -> bool:
         """Whether a drop has a channel for each of several slots."""
         return self.drop_count is None
+
+    @property
+    def fades_afresh(self) -> bool:
+        """Whether the fading of one slot is known to say nothing of the next."""
+        return False
 
     @property
     def drops_follow_in_time(self) -> bool:
@@ -160,18 +170,26 @@ class Channels:
 
 @dataclass(frozen=True, kw_only=True)
 class GeneratedChannels(Channels):
-    """Channels drawn from a model, with fresh fading in each slot.
+    """Channels drawn from a model.
 
+    speed_kmh: how fast the users move, or a list from which each draws its speed. None gives
+        fresh fading in each slot.
     snr_spread_db: users' long-term SNRs are uniform over this many dB, centred on the system's.
     max_delay: delays are whole samples, uniform from 0 to this. One subcarrier ignores them.
     """
 
     snr_spread_db: float = 0
     max_delay: int = 4
+    speed_kmh: float | Sequence[float] | None = None
 
     def __post_init__(self) -> None:
         require_number("channel.snr_spread_db", self.snr_spread_db, 0, 100)
         require_integer("channel.max_delay", self.max_delay, 0)
+        vars(self)["speed_kmh"] = checked_speeds(self.speed_kmh)
+
+    @property
+    def fades_afresh(self) -> bool:
+        return self.speed_kmh is None
 
     def mean_powers(self, system: System, rng: np.random.Generator) -> np.ndarray:
         """Each user's long-term power per antenna."""

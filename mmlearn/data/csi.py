@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from mmlearn.data.source import DropSource
-from mmlearn.drops import Drops
+from mmlearn.drops import FOLLOW, Drops
 from mmlearn.errors import InputError, require_boolean, require_integer, require_number
 from mmlearn.parts import name_after_class
 from mmlearn.phy.channel import PathsOnBeams
@@ -49,6 +49,23 @@ class CSI(ABC):
         return {}
 
 
+class TrackingCSI(CSI):
+    """Knowledge that builds up over the slots, and depends on who has been scheduled.
+
+    A cell calls `observe` before each slot and `hear` after it, both with that slot's true drops,
+    whose `memory` is this model's own. `drops.of_users("channel", users)` makes a moving channel
+    only for those users. The cell begins `lookback_slots` before slot 0, with nobody scheduled.
+    """
+
+    @property
+    def lookback_slots(self) -> int:
+        return 0
+
+    @abstractmethod
+    def hear(self, drops: Drops, users: Tensor) -> None:
+        """Note in `drops.memory` that users [drops, S], padded with -1, have sent in this slot."""
+
+
 @dataclass(frozen=True)
 class PerfectCSI(CSI):
     """Everything that the source knows."""
@@ -60,7 +77,9 @@ class PerfectCSI(CSI):
 
 
 @dataclass(frozen=True)
-class _PartialCSI(CSI):
+class PartialCSI(CSI):
+    """Knowledge that falls short of the true channel."""
+
     def check(self, source: DropSource) -> None:
         if source.beams_follow_gains:
             raise InputError(
@@ -69,7 +88,7 @@ class _PartialCSI(CSI):
 
 
 @dataclass(frozen=True)
-class AngleCSI(_PartialCSI):
+class AngleCSI(PartialCSI):
     """Only what changes slowly: angles of arrival and long-term powers."""
 
     name: ClassVar[str] = "aoa"
@@ -81,6 +100,8 @@ class AngleCSI(_PartialCSI):
 
     def check(self, source: DropSource) -> None:
         super().check(source)
+        if source.beams == FOLLOW:
+            raise InputError("beams=follow needs an estimate of the channel, which csi=aoa lacks")
         if "directions" not in source.draw([0], "tuning"):
             raise InputError(
                 "csi=aoa needs angles of arrival, which a file and channel=rayleigh lack"
@@ -105,7 +126,7 @@ def chain_responses(drops: Drops, system: System) -> tuple[Tensor, Tensor]:
 
 
 @dataclass(frozen=True, kw_only=True)
-class ReportedCSI(_PartialCSI):
+class ReportedCSI(PartialCSI):
     """Beam training: each user reports its strongest beams, with quantised coefficients.
 
     Under two stages it still reports beams, and the base station works out the chains.
@@ -128,10 +149,10 @@ class ReportedCSI(_PartialCSI):
 
     def check(self, source: DropSource) -> None:
         super().check(source)
-        if self.reported_beams > source.system.rf_chains:
+        if self.reported_beams > source.seen_system.rf_chains:
             raise InputError(
                 f"csi.reported_beams ({self.reported_beams}) cannot exceed system.rf_chains "
-                f"({source.system.rf_chains})"
+                f"({source.seen_system.rf_chains})"
             )
 
     def describe(self, system: System) -> dict[str, float]:
@@ -140,7 +161,7 @@ class ReportedCSI(_PartialCSI):
 
 
 @dataclass(frozen=True, kw_only=True)
-class NoisyCSI(_PartialCSI):
+class NoisyCSI(PartialCSI):
     """The channel plus CN(0, 10^(error_db / 10)) on each element, whose mean power is 1.
 
     denoise: give every scheduler the posterior mean instead, under a prior that is sparse over

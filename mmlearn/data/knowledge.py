@@ -1,9 +1,11 @@
 """Passing the true drops through a CSI model, so that nothing true slips past it by accident."""
 
+from typing import Any
+
 import torch
 from torch import Tensor
 
-from mmlearn.data.csi import CSI
+from mmlearn.data.csi import CSI, TrackingCSI
 from mmlearn.drops import Deferred, Drops
 from mmlearn.errors import InputError
 from mmlearn.phy.combiner import beams_to_chains
@@ -16,6 +18,37 @@ _GEOMETRY = ("angles", "directions", "path_shares")
 
 class _Lent(Deferred):
     """A copy of a true field. Whoever names the field in `only` or `replace` gets a tensor."""
+
+
+class Knowledge:
+    """What each copy of a cell knows of the channel. Unless the CSI tracks, they all know the same.
+
+    stacked: the rows of every copy, one copy after another.
+    """
+
+    def __init__(self, csi: CSI, copies: int) -> None:
+        self._csi, self._copies = csi, copies
+        self._memory: dict[Any, Any] = {}
+
+    def observe(self, truth: Drops, shared: Drops | None) -> list[Drops]:
+        """shared: what `shared_knowledge` gives."""
+        if shared is not None:
+            self.stacked = shared._tiled(self._copies)
+            return [shared] * self._copies
+        self._truth = truth._tiled(self._copies)._remembering(self._memory)
+        self.stacked = known_through(self._csi, self._truth)
+        rows = len(truth)
+        return [self.stacked[copy * rows : (copy + 1) * rows] for copy in range(self._copies)]
+
+    def hear(self, users: Tensor) -> None:
+        """users: [copies x rows, S], who sent in the slot that was last observed."""
+        if isinstance(self._csi, TrackingCSI):
+            self._csi.hear(self._truth, users)
+
+
+def shared_knowledge(csi: CSI, truth: Drops) -> Drops | None:
+    """What every scheduler knows of these drops, or None if that depends on who it has served."""
+    return None if isinstance(csi, TrackingCSI) else known_through(csi, truth)
 
 
 def known_through(csi: CSI, truth: Drops) -> Drops:
@@ -41,7 +74,7 @@ def known_through(csi: CSI, truth: Drops) -> Drops:
 
 
 def _lend(truth: Drops, name: str) -> _Lent:
-    return _Lent(lambda: truth._field(name).clone())
+    return _Lent(lambda: truth._field(name).clone(), lambda users: truth.of_users(name, users))
 
 
 def _is_untouched(known: Drops, truth: Drops, name: str) -> bool:

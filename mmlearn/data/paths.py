@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 
 from mmlearn.data.channels import DropKey, GeneratedChannels, Stream
+from mmlearn.data.motion import TONES, Tones, dopplers, fading_tones, tone_amplitudes
 from mmlearn.drops import Deferred, Drops
 from mmlearn.phy.channel import PathsOnBeams, subcarrier_gains
 from mmlearn.system import System
@@ -97,6 +98,9 @@ class PathChannels(GeneratedChannels, ABC):
             name: values.repeat_interleave(system.subcarriers, 0)
             for name, values in self.known(system, _joined(placed), dtype).items()
         }
+        if self.speed_kmh is not None:
+            tones, doppler = self._tones(system, keys, placed, beams, dtype)
+            known["doppler"] = doppler
         size = max(1, _GROUP_ELEMENTS // (len(placed[0].shares) * beams.shape[1]))
         parts = [slice(start, start + size) for start in range(0, len(keys), size)]
         groups = (
@@ -104,11 +108,52 @@ class PathChannels(GeneratedChannels, ABC):
             for part in parts
         )
         # Only a run of several slots keeps every group's responses.
-        kept = list(groups) if len(slots) > 1 else groups
+        kept = list(groups) if len(slots) > 1 and self.speed_kmh is None else groups
+        seeds = torch.arange(len(keys) * system.subcarriers)
         for slot in slots:
             beamspace = Deferred(partial(self._beamspace, system, keys, slot, dtype))
-            channel = torch.cat([group.channel(slot) for group in kept])
-            yield Drops(channel=channel).replace(beamspace=beamspace, **known)
+            channel = (
+                torch.cat([group.channel(slot) for group in kept])
+                if self.speed_kmh is None
+                else tones.channel(slot)
+            )
+            yield Drops(seeds=seeds, channel=channel).replace(beamspace=beamspace, **known)
+
+    def _tones(
+        self,
+        system: System,
+        keys: Sequence[DropKey],
+        placed: Sequence[Geometry],
+        beams: Tensor,
+        dtype: torch.dtype,
+    ) -> tuple[Tones, Tensor]:
+        """The moving channel, and the Doppler shifts. The last tone is the line of sight's."""
+        assert self.speed_kmh is not None
+        shape = (len(keys), system.users, max(own.counts.max() for own in placed))
+        band, poles = system.subcarriers, system.polarisations
+        frequencies, doppler = np.empty((*shape[:2], TONES + 1)), np.empty(shape[:2])
+        mixing = torch.zeros(*shape, poles, TONES + 1, dtype=dtype.to_complex())
+        responses = mixing.new_zeros(len(keys), band, *shape[1:], poles, beams.shape[1])
+        for drop, (key, own) in enumerate(zip(keys, placed, strict=True)):
+            rng = key.generator(Stream.MOTION)
+            doppler[drop] = dopplers(self.speed_kmh, system, rng)
+            frequencies[drop, :, :-1] = fading_tones(doppler[drop], rng)
+            frequencies[drop, :, -1] = doppler[drop] * np.cos(np.pi * rng.random(system.users))
+            gains = tone_amplitudes((len(own.direct), poles, TONES + 1), rng)
+            direct = torch.from_numpy(own.direct)
+            gains[~direct, :, -1] = gains[direct, :, :-1] = 0
+            gains[direct] *= TONES**0.5
+            present = torch.from_numpy(np.arange(shape[2]) < own.counts[:, None])
+            mixing[drop, present] = gains.to(mixing)
+            group = _Group(system, [key], [own], beams[drop, None], self.max_delay, dtype)
+            responses[drop, :, present] = group.responses()
+        by_row = partial(torch.repeat_interleave, repeats=band, dim=0)
+        tones = Tones(
+            by_row(torch.from_numpy(frequencies)),
+            by_row(mixing.flatten(2, 3).mT.contiguous()),
+            responses.flatten(3, 4).flatten(0, 1),
+        )
+        return tones, by_row(torch.from_numpy(doppler).to(dtype))
 
     def _beamspace(
         self, system: System, keys: Sequence[DropKey], slot: int, dtype: torch.dtype
@@ -142,6 +187,14 @@ class _Group:
                 for key, count in self._drops
             ]
             self._delays = torch.from_numpy(np.concatenate(delays) * ~self._direct)
+
+    def responses(self) -> Tensor:
+        """[subcarriers, paths, polarisations, N]: what each path gives at a gain of 1."""
+        gains = torch.from_numpy(self._amplitudes * 2**0.5 + 0j)[None]
+        if self._system.subcarriers > 1:
+            gains = subcarrier_gains(gains, self._delays[None], self._system.subcarriers)[0]
+        each = self._paths.each()
+        return each * gains[..., None, None].to(each)
 
     def channel(self, slot: int) -> Tensor:
         """[drops x subcarriers, users, N]."""

@@ -1,7 +1,8 @@
 """Channels plus an analog combiner: the drops that schedulers are compared on."""
 
 from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from functools import lru_cache, partial
 
 import numpy as np
 import torch
@@ -9,14 +10,14 @@ from torch import Tensor
 
 from mmlearn.data.channels import SPLITS, Channels, DropKey, Stream
 from mmlearn.data.geometric import GeometricChannels
-from mmlearn.drops import Drops
+from mmlearn.drops import FOLLOW, Deferred, Drops
 from mmlearn.errors import InputError, require_choice, require_integer, require_memory
 from mmlearn.phy.beams import best_beams, best_subarray_beams, contiguous_beams, subarray_beamspace
 from mmlearn.phy.combiner import beams_to_chains
 from mmlearn.phy.tensors import power, take_beams
 from mmlearn.system import System
 
-_BEAMS = ("random", "contiguous", "strongest", "subarray", "subarray_strongest")
+_BEAMS = ("random", "contiguous", "strongest", "subarray", "subarray_strongest", FOLLOW)
 _PRECISIONS = {"single": torch.float32, "double": torch.float64}
 
 
@@ -33,13 +34,20 @@ def check_device(device: str) -> None:
         raise InputError(f"device={device} cannot be used: {reason}") from None
 
 
+@lru_cache(maxsize=256)
+def on_all_beams(system: System) -> System:
+    """What a scheduler is told under `beams=follow`: each of the M beams has an RF chain."""
+    return replace(system, rf_chains=system.antennas, combiner="one_stage")
+
+
 @dataclass(frozen=True)
 class DropSource:
     """Drops that depend only on the seed, the split and their number.
 
     beams: `random` N of the M; a `contiguous` sector at a random place; the `strongest` by power
     summed over the users; or one beam for each `subarray` of M/N antennas, at random or
-    (`subarray_strongest`) by power.
+    (`subarray_strongest`) by power. With `follow` the drops hold all M beams, and a `Cell` chooses
+    N of them in each slot, for the users who are scheduled.
     """
 
     system: System = field(default_factory=System)
@@ -87,10 +95,17 @@ class DropSource:
         return self.beams.endswith("strongest")
 
     @property
+    def seen_system(self) -> System:
+        """The system whose RF chains the drops' `channel` is on."""
+        return on_all_beams(self.system) if self.beams == FOLLOW else self.system
+
+    @property
     def batch_size(self) -> int:
         """How many drops to draw at once, for about 26 MB of channels."""
         system = self.system
-        return min(256, max(1, 3_300_000 // (system.users * system.antennas * system.subcarriers)))
+        # A moving channel holds the response of every path.
+        elements = 3_300_000 if getattr(self.channels, "speed_kmh", None) is None else 410_000
+        return min(256, max(1, elements // (system.users * system.antennas * system.subcarriers)))
 
     def draw(self, numbers: Iterable[int], split: str = "test", slot: int = 0) -> Drops:
         """The true drops with these numbers, in `split`: test, tuning, validation or train."""
@@ -104,24 +119,35 @@ class DropSource:
         keys = [DropKey(self.seed, split, int(number)) for number in numbers]
         if not keys:
             raise InputError("draw needs at least one drop number")
-        combiner, rows = self.system.combiner, self.system.subcarriers
+        combiner = FOLLOW if self.beams == FOLLOW else self.system.combiner
+        rows = self.system.subcarriers
         for slot, drops in zip(slots, self._first_stage(keys, slots), strict=True):
             seeds = np.concatenate([key.row_seeds(slot, rows) for key in keys])
-            channel = beams_to_chains(drops.channel, combiner)
+            channel = drops._fields["channel"]
+            second_stage = partial(beams_to_chains, combiner=combiner)
+            channel = (
+                channel.mapped(second_stage)
+                if isinstance(channel, Deferred)
+                else second_stage(channel)
+            )
             drops = drops.stamped(torch.from_numpy(seeds), slot, combiner, channel=channel)
-            yield drops.to(self.device)
+            yield drops if self.device == "cpu" else drops.to(self.device)
 
     def _first_stage(self, keys: Sequence[DropKey], slots: Sequence[int]) -> Iterator[Drops]:
         """Drops with `channel` on the chosen beams. One choice serves all of a drop's band."""
         system, channels = self.system, self.channels
-        whole = (channels.draw(system, keys, slot, self.dtype) for slot in slots)
         if channels.combined:
-            return whole
-        if self.beams not in ("random", "contiguous"):
-            return (self._combined(drops, keys) for drops in whole)
-        beams = self._best(self._random_scores(keys))
+            return (channels.draw(system, keys, slot, self.dtype) for slot in slots)
+        if self.beams in ("random", "contiguous"):
+            beams = self._best(self._random_scores(keys))
+            by_slot = channels.draw_on_beams(system, keys, slots, beams, self.dtype)
+            return (self._with_beams(drops, beams) for drops in by_slot)
+        beams = torch.arange(system.antennas).expand(len(keys), -1)
         by_slot = channels.draw_on_beams(system, keys, slots, beams, self.dtype)
-        return (self._with_beams(drops, beams) for drops in by_slot)
+        whole = (drops.replace(beamspace=drops._fields["channel"]) for drops in by_slot)
+        if self.beams == FOLLOW:
+            return (self._with_beams(drops, beams) for drops in whole)
+        return (self._combined(drops, keys) for drops in whole)
 
     def _combined(self, drops: Drops, keys: Sequence[DropKey]) -> Drops:
         """The first stage for the choices of beams that need the channel on all M."""
@@ -141,7 +167,8 @@ class DropSource:
     def _with_beams(self, drops: Drops, beams: Tensor) -> Drops:
         system = self.system
         # `beams` promises that chain n hears the angle of beam n on a line.
-        name = "beams" if system.is_line and system.combiner == "one_stage" else "chosen_beams"
+        one_stage = system.combiner == "one_stage" or self.beams == FOLLOW
+        name = "beams" if system.is_line and one_stage else "chosen_beams"
         drops = drops.replace(**{name: beams.repeat_interleave(system.subcarriers, 0)})
         # A scheduler may choose beams only where each row can have any N of its own.
         return drops.replace(beamspace=None) if system.subcarriers > 1 else drops

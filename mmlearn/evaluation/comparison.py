@@ -10,7 +10,10 @@ import numpy as np
 from tqdm import tqdm
 
 from mmlearn.backend import BACKENDS
+from mmlearn.cell.loop import first_known
+from mmlearn.cell.queues import Queues
 from mmlearn.cell.scenario import Scenario
+from mmlearn.data.channels import DropKey
 from mmlearn.data.csi import PerfectCSI
 from mmlearn.data.files.fingerprint import overlaps
 from mmlearn.drops import Drops
@@ -24,12 +27,22 @@ from mmlearn.errors import (
 from mmlearn.evaluation.latency import decision_times, summarise_times
 from mmlearn.evaluation.runner import Outcome, run
 from mmlearn.evaluation.state import snapshot
-from mmlearn.evaluation.statistics import Row, parameters_used, summarise, without_intervals
+from mmlearn.evaluation.statistics import (
+    Row,
+    mean_interval,
+    parameters_used,
+    summarise,
+    without_intervals,
+)
 from mmlearn.evaluation.tuning import default_tuning_drops, grid_of, plan_folds, tune, tuning_bytes
 from mmlearn.parts import is_built_in
-from mmlearn.scheduler import Scheduler, hook, on_backend
+from mmlearn.scheduler import Scheduler, hook, seen_by
+from mmlearn.wrapper import ready_for
 
 DEFAULT_DROPS = 1000
+_DEFAULT_DROPS_OVER_TIME = 32
+# The queues have grown if surely more than this share of the bits offered has stayed in them.
+_GROWTH = 0.02
 # A pick is kept with its rate and its count of candidates, and copied when it is summarised.
 _BYTES_A_PICK = 32
 _ONE_DROP = (
@@ -63,7 +76,9 @@ class ComparisonPlan:
     ) -> None:
         system, channels = scenario.source.system, scenario.source.channels
         available = channels.drop_count
-        self.drops = (available or DEFAULT_DROPS) if drops is None else drops
+        over_time = scenario.slots.given and scenario.slots > 1
+        usual = _DEFAULT_DROPS_OVER_TIME if over_time else DEFAULT_DROPS
+        self.drops = (available or usual) if drops is None else drops
         require_integer("drops", self.drops)
         if available is not None and self.drops > available:
             raise InputError(f"drops is {self.drops}, but the file has only {available}")
@@ -80,6 +95,7 @@ class ComparisonPlan:
         self.schedulers: dict[str, Scheduler] = {}
         self._admit(schedulers, backend)
         self._check_memory(min(tuning_drops, available or tuning_drops))
+        self._check_traffic()
         self._one_drop = channels.repeats_one_drop(system)
         self.warnings = list(channels.warnings(system))
         if scenario.source.beams_follow_gains and not isinstance(scenario.csi, PerfectCSI):
@@ -96,11 +112,11 @@ class ComparisonPlan:
         ]
 
     def _admit(self, schedulers: Mapping[str, Scheduler], backend: str) -> None:
-        self._shared_probe = self.scenario.probe()
+        self._shared_probe = first_known(self.scenario)
         for name, given in schedulers.items():
             if not isinstance(given, Scheduler):
                 raise InputError(f"scheduler {name} is not an instance of mmlearn.Scheduler")
-            scheduler = on_backend(hook(given, "adapted_to")(self.scenario), backend)
+            scheduler = ready_for(given, self.scenario, backend)
             if reason := self._obstacle(scheduler, self._probe(scheduler)):
                 self.left_out[name] = reason
             else:
@@ -119,10 +135,13 @@ class ComparisonPlan:
     def _probe(self, scheduler: Scheduler) -> Drops:
         """What the scheduler knows of one drop outside the test split."""
         own = scheduler._scenario_to_run_in(self.scenario)
-        return self._shared_probe.replace() if own.csi is self.scenario.csi else own.probe()
+        return self._shared_probe.replace() if own.csi is self.scenario.csi else first_known(own)
 
     def _ask(self, scheduler: Scheduler, method: str) -> Any:
-        return hook(scheduler, method)(self._probe(scheduler), self.scenario.source.system)
+        probe = self._probe(scheduler)
+        return hook(scheduler, method)(
+            probe, seen_by(scheduler, probe, self.scenario.source.system)
+        )
 
     def _remarks(self) -> list[str]:
         about: dict[str, list[str]] = {}
@@ -133,7 +152,7 @@ class ComparisonPlan:
 
     def _obstacle(self, scheduler: Scheduler, probe: Drops) -> str | None:
         source = self.scenario.source
-        if reason := scheduler.obstacle(probe, source.system):
+        if reason := scheduler.obstacle(probe, seen_by(scheduler, probe, source.system)):
             return reason
         if not self.folds[0].tuning:
             grid = grid_of(scheduler, probe, self.scenario)
@@ -148,18 +167,29 @@ class ComparisonPlan:
 
     def _check_memory(self, tuning_drops: int) -> None:
         scenario, schedulers = self.scenario, self.schedulers.values()
-        system, slots = scenario.source.system, scenario.fairness.slots
+        system, slots = scenario.source.system, int(scenario.slots)
         picks = self.drops * slots * system.subcarriers * system.scheduled * len(schedulers)
-        cause = f"drops={self.drops}" + (f" with fairness.slots={slots}" if slots > 1 else "")
+        key = "slots" if scenario.slots.given else "fairness.slots"
+        cause = f"drops={self.drops}" + (f" with {key}={slots}" if slots > 1 else "")
         require_memory(f"keeping the picks of {cause}", _BYTES_A_PICK * picks)
         for scheduler in schedulers:
             grid = grid_of(scheduler, self._probe(scheduler), scenario)
             require_memory(f"tuning_drops={tuning_drops}", tuning_bytes(grid, tuning_drops))
 
+    def _check_traffic(self) -> None:
+        """Every drop must have a packet to count."""
+        scenario, source = self.scenario, self.scenario.source
+        slots = range(scenario.settling_slots, scenario.slots)
+        for fold in self.folds if scenario.has_queues else ():
+            for split, numbers in fold._asdict().items():
+                for number in numbers:
+                    key = DropKey(source.seed, split, number)
+                    Queues(scenario.traffic, source.system, [key], slots, 1).counted()
+
     def run(self, progress: str | None = None) -> Results:
         """progress: the label of a progress bar, or None for no bar."""
         scenario = self.scenario
-        system, slots = scenario.source.system, scenario.fairness.slots
+        system, slots = scenario.source.system, int(scenario.slots)
         outcomes = {name: Outcome(self.drops, slots) for name in self.schedulers}
         for scheduler in self.schedulers.values():
             self._ask(scheduler, "warm_up")
@@ -179,13 +209,15 @@ class ComparisonPlan:
                 run(scenario, tuned[-1], fold.test, "test", outcomes, fold.test.start, bar.update)
                 found += _state_warnings(tuned[-1], before)
         notes = list(self.notes)
+        found += _growth_warnings(outcomes)
         for warning in dict.fromkeys(found):
             warnings.warn(warning, InputWarning, stacklevel=3)
             notes.append(f"Warning: {warning}")
         watts = scenario.power.watts(system, scenario.source.beams)
         # A receiver with no quantiser has no finite power.
         for outcome in outcomes.values() if 0 < watts < math.inf else ():
-            megabits = outcome.per_drop["sum_rate"] * scenario.power.bandwidth_hz / 1e6
+            rate = outcome.per_drop.get("goodput", outcome.per_drop["sum_rate"])
+            megabits = rate * scenario.power._bandwidth_in(system) / 1e6
             outcome.per_drop["energy_efficiency"] = megabits / watts
         rows = self._rows(outcomes, tuned)
         return Results(rows, _arrays(outcomes), self.left_out, notes)
@@ -196,10 +228,12 @@ class ComparisonPlan:
         tuned: Sequence[Mapping[str, Scheduler]],
     ) -> list[Row]:
         scenario = self.scenario
-        system, objective = scenario.source.system, scenario.fairness.objective
+        system, objective = scenario.source.system, scenario.objective
         times = decision_times(scenario, tuned[0], self.folds[0].test[: self.timed_drops])
         real = [name for name, scheduler in self.schedulers.items() if not scheduler.scored_alone]
-        best = max(real, key=lambda name: outcomes[name].per_drop[objective].mean(), default=None)
+        best = max(
+            real, key=lambda name: scenario.merit(outcomes[name].per_drop).mean(), default=None
+        )
         reference = outcomes.get(self.reference)
         leader = outcomes[best] if best is not None and len(outcomes) > 1 else None
         rows, in_time = [], scenario.source.channels.drops_follow_in_time
@@ -211,12 +245,13 @@ class ComparisonPlan:
                 **(summarise_times(times[name]) if times[name] else {}),
                 "reference": self.reference if reference else None,
                 "best": best if leader else None,
+                "objective": objective,
                 "is_bound": name not in real,
                 "backend": self._ask(scheduler, "backend_for"),
                 "parameters": parameters_used([fold[name] for fold in tuned]),
                 "system": asdict(system),
                 "scoring": scenario.scoring.name,
-                **scenario.csi.describe(system),
+                **scenario.csi.describe(scenario.source.seen_system),
             }
             rows.append(without_intervals(row) if self._one_drop else row)
         return rows
@@ -236,6 +271,19 @@ def _state_warnings(
         for name, keys in changed.items()
         if keys
     ]
+
+
+def _growth_warnings(outcomes: Mapping[str, Outcome]) -> list[str]:
+    growing = []
+    for name, outcome in outcomes.items():
+        mean, interval = mean_interval(outcome.per_drop.get("queue_growth", np.zeros(1)))
+        growing += [str(name)] if mean - (interval or 0) > _GROWTH else []
+    warning = (
+        f"under {', '.join(growing)} the queues were still growing in the second half of the run, "
+        "so the delays and the perceived throughput depend on its length. Lower the traffic, or "
+        "raise slots and settling_slots."
+    )
+    return [warning] if growing else []
 
 
 def _arrays(outcomes: Mapping[str, Outcome]) -> dict[str, np.ndarray]:

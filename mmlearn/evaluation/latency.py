@@ -21,7 +21,8 @@ def decision_times(
     times: dict[str, list[float]] = {name: [] for name in schedulers}
     turn, rows = min(_TURN, scenario.source.batch_size), system.subcarriers
     for start in range(0, len(numbers), turn):
-        batch, draw = numbers[start : start + turn], KeptDraws()
+        batch = numbers[start : start + turn]
+        draw = KeptDraws() if scenario.slots == 1 else Scenario.draw_slots
         for name, scheduler in schedulers.items():
             seen = Cell(scheduler._scenario_to_run_in(scenario), batch, draw=draw).reset()
             alone = [seen[row : row + rows] for row in range(0, len(seen), rows)]

@@ -7,10 +7,10 @@ from typing import TypeVar
 import numpy as np
 from torch import Tensor
 
-from mmlearn.cell.loop import Cell, Draw
+from mmlearn.cell.loop import Cell, Draw, SlotOutcome
 from mmlearn.cell.scenario import Scenario
 from mmlearn.data.csi import CSI
-from mmlearn.data.knowledge import known_through
+from mmlearn.data.knowledge import shared_knowledge
 from mmlearn.drops import Decision, Deferred, Drops
 from mmlearn.scheduler import Scheduler
 from mmlearn.system import System
@@ -21,8 +21,9 @@ Key = TypeVar("Key")
 class Outcome:
     """What one scheduler did on each drop.
 
-    per_slot: `users` and `rates` [drops, slots, subcarriers, S], and `beams` and `candidates`
-    where the scheduler gives them. per_drop: `sum_rate`, `scheduled` and other figures [drops].
+    per_slot: `users` and `rates` [drops, slots, subcarriers, S], and `beams`, `candidates`,
+    `failed` and `queued_bits` where there are any.
+    per_drop: `sum_rate`, `scheduled` and other figures [drops].
     seconds: the time in the scheduler alone.
     """
 
@@ -34,15 +35,19 @@ class Outcome:
         self.slots = slots
         self.keeps_slots = keeps_slots
 
-    def record_slot(self, rows: slice, slot: int, decision: Decision, rates: Tensor) -> None:
-        """rates: [drops, subcarriers, S]."""
-        for name, value in (decision._asdict() | {"rates": rates}).items():
-            if value is not None:
-                array = value.cpu().numpy().reshape(*rates.shape[:2], -1)
-                if name not in self.per_slot:
-                    shape = (self.drops, self.slots, *array.shape[1:])
-                    self.per_slot[name] = np.empty(shape, array.dtype)
-                self.per_slot[name][rows, slot] = array
+    def record_slot(self, rows: slice, slot: int, values: Mapping[str, Tensor]) -> None:
+        for name, value in values.items():
+            array = value.cpu().numpy()
+            if name not in self.per_slot:
+                shape = (self.drops, self.slots, *array.shape[1:])
+                self.per_slot[name] = np.empty(shape, array.dtype)
+            self.per_slot[name][rows, slot] = array
+
+    def record_queues(self, slot: int, backlog: Tensor) -> None:
+        """Of the first drop only, for its timeline."""
+        if slot == 0:
+            self.per_slot["queued_bits"] = np.empty((1, self.slots, 1, len(backlog)), np.float32)
+        self.per_slot["queued_bits"][0, slot, 0] = backlog.numpy()
 
     def record_drops(self, rows: slice, name: str, values: np.ndarray) -> None:
         if name not in self.per_drop:
@@ -58,20 +63,20 @@ class KeptDraws:
 
     def __init__(self, all_beams: bool = True) -> None:
         self._lean = {} if all_beams else {"beamspace": None}
-        self._kept: dict[tuple, tuple[CSI, list[tuple[Drops, Drops]]]] = {}
+        self._kept: dict[tuple, tuple[CSI, list[tuple[Drops, Drops | None]]]] = {}
 
     def __call__(
         self, scenario: Scenario, numbers: Sequence[int], split: str
-    ) -> Iterator[tuple[Drops, Drops]]:
+    ) -> Iterator[tuple[Drops, Drops | None]]:
         if (numbers, split) not in self._kept:
             slots = [
-                (truth.replace(**self._lean), known.replace(**self._lean))
-                for truth, known in scenario.slots(numbers, split)
+                (truth.replace(**self._lean), known and known.replace(**self._lean))
+                for truth, known in scenario.draw_slots(numbers, split)
             ]
             self._kept[numbers, split] = (scenario.csi, slots)
         csi, slots = self._kept[numbers, split]
         for truth, known in slots:
-            yield truth, known if csi is scenario.csi else known_through(scenario.csi, truth)
+            yield truth, known if csi is scenario.csi else shared_knowledge(scenario.csi, truth)
 
 
 def run(
@@ -97,7 +102,7 @@ def run(
     for start in range(0, len(numbers), scenario.source.batch_size):
         batch = numbers[start : start + scenario.source.batch_size]
         rows = slice(first_row + start, first_row + start + len(batch))
-        shared = draw or (KeptDraws() if scenario.fairness.slots == 1 else Scenario.slots)
+        shared = draw or (KeptDraws() if scenario.slots == 1 else Scenario.draw_slots)
         for place, (own, keys) in enumerate(playing):
             cell = Cell(own, batch, split, copies=len(keys), draw=shared)
             for _ in _play(cell, [(schedulers[key], outcomes[key]) for key in keys], rows):
@@ -113,14 +118,25 @@ def _play(cell: Cell, players: Sequence[tuple[Scheduler, Outcome]], rows: slice)
             decision, seconds = timed_decision(scheduler, own, cell.system)
             decisions.append(decision)
             outcome.seconds += seconds
+        backlog = cell.queues.backlog if cell.queues and rows.start == 0 else None
         known, result = cell.step_all(decisions)
         for copy, (_, outcome) in enumerate(players):
             if outcome.keeps_slots:
-                outcome.record_slot(rows, slot, decisions[copy], result.rates[copy])
+                own_result = SlotOutcome(*(values[copy] for values in result))
+                outcome.record_slot(rows, slot, _arrays_of(cell, decisions[copy], own_result))
+                if backlog is not None:
+                    outcome.record_queues(slot, backlog[copy, 0])
         yield
     for name, figure in cell.figures().items():
         for (_, outcome), values in zip(players, figure.cpu().numpy(), strict=True):
             outcome.record_drops(rows, name, values)
+
+
+def _arrays_of(cell: Cell, decision: Decision, result: SlotOutcome) -> dict[str, Tensor]:
+    """What is kept of a slot, each [drops, subcarriers, ...]."""
+    kept = decision._asdict() | {"users": result.users, "rates": result.rates}
+    kept |= {"failed": result.failed} if cell.scenario.link.adapts else {}
+    return {n: v.reshape(*result.rates.shape[:2], -1) for n, v in kept.items() if v is not None}
 
 
 def timed_decision(scheduler: Scheduler, known: Drops, system: System) -> tuple[Decision, float]:

@@ -8,12 +8,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mmlearn.cell.loop import Draw
+from mmlearn.cell.fairness import SumRate
+from mmlearn.cell.loop import Draw, first_known
 from mmlearn.cell.scenario import Scenario
 from mmlearn.drops import Drops
 from mmlearn.evaluation.runner import KeptDraws, Outcome, run
 from mmlearn.evaluation.statistics import mean_interval
-from mmlearn.scheduler import Choices, Scheduler, configured
+from mmlearn.scheduler import Choices, Scheduler, configured, seen_by
 
 # A setting is its place in each list of a grid.
 Setting = tuple[int, ...]
@@ -37,7 +38,7 @@ class Fold(NamedTuple):
 
 def default_tuning_drops(scenario: Scenario) -> int:
     """128 decisions, but at least 4 drops however many slots and subcarriers each has."""
-    return max(4, 128 // (scenario.fairness.slots * scenario.source.system.subcarriers))
+    return max(4, 128 // (scenario.slots * scenario.source.system.subcarriers))
 
 
 def plan_folds(drops: int, tuning_drops: int, available: int | None) -> list[Fold]:
@@ -59,7 +60,7 @@ def plan_folds(drops: int, tuning_drops: int, available: int | None) -> list[Fol
 
 def grid_of(scheduler: Scheduler, probe: Drops, scenario: Scenario) -> dict[str, Choices]:
     """The scheduler's tuning grid, with the flags of every key."""
-    grid = scheduler.tuning_grid(probe, scenario.source.system)
+    grid = scheduler.tuning_grid(probe, seen_by(scheduler, probe, scenario.source.system))
     return {key: v if isinstance(v, Choices) else Choices(v) for key, v in grid.items()}
 
 
@@ -70,7 +71,7 @@ def tune(
     if not numbers:
         return dict(schedulers)
     scenario = replace(scenario, scoring=scenario.scoring.closed_form(), also_score=())
-    probe, draw = scenario.probe(), _tuning_draw(scenario, schedulers.values(), len(numbers))
+    probe, draw = first_known(scenario), _tuning_draw(scenario, schedulers.values(), len(numbers))
     tuned = dict(schedulers)
     for name, scheduler in schedulers.items():
         if grid := grid_of(scheduler, probe, scenario):
@@ -89,20 +90,21 @@ def _turns(grid: Mapping[str, Choices]) -> list[list[str]]:
 
 
 def _tuning_draw(scenario: Scenario, schedulers: Iterable[Scheduler], drops: int) -> Draw:
-    system = scenario.source.system
+    system = scenario.source.seen_system
     all_beams = any("beamspace" in (*s.needs, *s.uses) for s in schedulers)
-    rows = drops * scenario.fairness.slots * system.subcarriers
+    rows = drops * scenario.slots * system.subcarriers
     elements = rows * system.users * (system.rf_chains + all_beams * system.antennas)
-    return Scenario.slots if elements > _KEPT_ELEMENTS else KeptDraws(all_beams)
+    return Scenario.draw_slots if elements > _KEPT_ELEMENTS else KeptDraws(all_beams)
 
 
 def _best(race: "_Race", grid: Mapping[str, Choices]) -> Scheduler:
     """Each turn tries its keys, with the others at their best so far, until nothing is new."""
     current = (0,) * len(grid)
     tried: set[Setting] = set()
-    while True:
+    for done in itertools.count():
         before = len(tried)
-        for keys in _turns(grid):
+        for turn in _turns(grid):
+            keys = [key for key in turn if done < grid[key].rounds]
             places = [
                 range(len(values)) if key in keys else [place]
                 for (key, values), place in zip(grid.items(), current, strict=True)
@@ -114,7 +116,8 @@ def _best(race: "_Race", grid: Mapping[str, Choices]) -> Scheduler:
                 race.keep_proven(settings, current)
             current = race.cheapest_of_the_best()
         if len(tried) == before:
-            return race.at(current)
+            break
+    return race.at(current)
 
 
 class _Race:
@@ -148,7 +151,7 @@ class _Race:
             outcomes = {setting: Outcome(len(numbers), keeps_slots=False) for setting in trials}
             run(scenario, trials, numbers, "tuning", outcomes, draw=self._draw)
             for setting, outcome in outcomes.items():
-                new = outcome.per_drop[scenario.fairness.objective]
+                new = scenario.merit(outcome.per_drop)
                 scores[setting] = np.concatenate([scores[setting], new])
             done, stage = done + len(numbers), 2 * stage
             if done < total:
@@ -170,7 +173,9 @@ class _Race:
         means = {setting: float(values.mean()) for setting, values in self._scores.items()}
         best = max(means, key=means.__getitem__)
         users = self._scenario.source.system.users
-        margin = self._scenario.fairness.share_of(_NEGLIGIBLE, means[best], users)
+        fair = self._scenario.objective == self._scenario.fairness.objective
+        share_of = (self._scenario.fairness if fair else SumRate()).share_of
+        margin = abs(share_of(_NEGLIGIBLE, means[best], users))
         tied = [
             setting
             for setting, values in self._scores.items()

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from mmlearn.phy.array import Panel, to_antennas, to_beamspace
+from mmlearn.phy.tensors import power
 
 
 def best_beams(scores: Tensor, rf_chains: int) -> Tensor:
@@ -14,6 +15,16 @@ def best_beams(scores: Tensor, rf_chains: int) -> Tensor:
     Uniform scores give random beams, and the power summed over the users the strongest.
     """
     return scores.argsort(dim=-1, descending=True, stable=True)[:, :rf_chains].sort().values
+
+
+def following_beams(channel: Tensor, rf_chains: int) -> Tensor:
+    """The N beams [..., N] with the highest sum of the users' shares of power, in ascending order.
+
+    channel: of the scheduled users on all M beams, [..., subcarriers, S, M].
+    """
+    gains = power(channel)
+    totals = gains.sum(-1, keepdim=True).clamp_min(torch.finfo(gains.dtype).tiny)
+    return (gains / totals).sum((-3, -2)).topk(rf_chains, sorted=False).indices.sort().values
 
 
 def contiguous_beams(first: Tensor, rf_chains: int, panel: Panel) -> Tensor:

@@ -76,7 +76,7 @@ class _Shelf:
 
 
 class _ReadsCSI(Scheduler):
-    """`csi` is a key of `NEEDS`. Any other name stands for a user's CSI, found in the scenario."""
+    """`csi` is a key of `NEEDS`. Any other name stands for the scenario's own CSI."""
 
     uses = USES
     _csi: str
@@ -87,7 +87,9 @@ class _ReadsCSI(Scheduler):
 
     def adapted_to(self, scenario: Scenario) -> Self:
         adapted = copy.copy(self)
-        if self._csi not in NEEDS and not is_built_in(scenario.csi):
+        if self._csi not in NEEDS and (
+            self._csi == scenario.csi.name or not is_built_in(scenario.csi)
+        ):
             adapted._read(reading_of(scenario))
         return adapted
 

@@ -1,0 +1,177 @@
+"""The users' queues: first in, first out, in whole bits."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from mmlearn.cell.fairness import THROUGHPUT_FLOOR
+from mmlearn.cell.traffic import Traffic
+from mmlearn.data.channels import DropKey, Stream
+from mmlearn.errors import InputError, require_number
+from mmlearn.system import System
+
+_NEVER = 2**30
+# A user with this share of its packets on time is satisfied.
+_SATISFIED = 0.99
+
+
+def budget_slots(traffic: Traffic, system: System) -> int | None:
+    if traffic.budget_ms is None:
+        return None
+    require_number("traffic.budget_ms (at least one slot)", traffic.budget_ms, system.slot_us / 1e3)
+    return math.floor(1e3 * traffic.budget_ms / system.slot_us + 1e-9)
+
+
+class Queues:
+    """A queue is one number: how many of the bits that ever arrive at its user have left.
+
+    A packet can be sent from the slot in which it arrives, and its delay counts that slot and the
+    one of its last bit. Tensors are [drops, K, ...] here, and [copies, drops, K] to a caller.
+    """
+
+    def __init__(
+        self, traffic: Traffic, system: System, keys: Sequence[DropKey], slots: range, copies: int
+    ) -> None:
+        """slots: those that the figures count. The cell runs from 0 to their end."""
+        self._system, self._slots, self._budget = system, slots, budget_slots(traffic, system)
+        packets = [
+            _packets(traffic, system, user, slots.stop, key.generator(Stream.TRAFFIC, user))
+            for key in keys
+            for user in range(system.users)
+        ]
+        # One place more than the most packets, for the head of an empty queue.
+        arrival = np.full((len(packets), max(len(bits) for _, bits in packets) + 1), _NEVER)
+        sizes = np.zeros_like(arrival)
+        for row, (when, bits) in enumerate(packets):
+            arrival[row, : len(when)], sizes[row, : len(when)] = when, bits
+        self._arrival = torch.from_numpy(arrival).view(len(keys), system.users, -1)
+        self._sizes = torch.from_numpy(sizes).view_as(self._arrival)
+        self._ends = self._sizes.cumsum(-1)
+        self._starts = self._ends - self._sizes
+        zeros = torch.zeros(len(keys), system.users, copies, dtype=torch.int64)
+        self._gone = self._head = self._busy_slots = self._halfway_backlog = zeros
+        self.sent = self.discarded = zeros
+        # When each packet first became the head: twice the slot, and one more after a discard.
+        self._moves = torch.full((*zeros.shape, arrival.shape[1]), _NEVER, dtype=torch.int32)
+        self._slot = 0
+        self.offered = self._bits_until(0)
+
+    @property
+    def backlog(self) -> Tensor:
+        return (self.offered - self._gone).permute(2, 0, 1)
+
+    def known(self) -> dict[str, Tensor]:
+        """The fields of `Drops` that describe the queues. All are 0 for an empty one."""
+        wait = (self._slot - self._arrival.gather(-1, self._head)).clamp_min(0)
+        has_data = self.offered > self._gone
+        oldest = (self._ends.gather(-1, self._head) - self._gone) * has_data
+        fields = {"wait": wait, "oldest_bits": oldest}
+        if self._budget is not None:
+            fields["slots_left"] = (self._budget - wait) * has_data
+        return {"backlog": self.backlog, **{n: v.permute(2, 0, 1) for n, v in fields.items()}}
+
+    def serve(self, capacity: Tensor) -> Tensor:
+        """End a slot in which each user's link carried `capacity` bits. Returns the bits sent."""
+        backlog, slot = self.offered - self._gone, self._slot
+        if slot == (self._slots.start + self._slots.stop) // 2:
+            self._halfway_backlog = backlog
+        sent = torch.minimum(capacity.cpu().round().long().permute(1, 2, 0), backlog).contiguous()
+        self.sent, self._busy_slots = self.sent + sent, self._busy_slots + (backlog > 0)
+        self._remove(sent, 2 * slot)
+        if self._budget is not None:
+            expired = (self._bits_until(slot + 1 - self._budget) - self._gone).clamp_min(0)
+            self.discarded = self.discarded + expired
+            self._remove(expired, 2 * slot + 1)
+        self._slot += 1
+        self.offered = self._bits_until(self._slot)
+        return sent.permute(2, 0, 1)
+
+    def counted(self) -> Tensor:
+        """bool [drops, K, packets]: those in the figures. No scheduler can change which they are.
+
+        With a budget, they are those whose deadline falls within the drop.
+        """
+        last = self._slots.stop - (self._budget or 1)
+        counted = (self._arrival >= self._slots.start) & (self._arrival <= last)
+        if not counted.flatten(1).any(1).all():
+            raise InputError(
+                f"with slots={self._slots.stop} and settling_slots={self._slots.start}, a drop has "
+                "no packet that arrives in the counted slots"
+                + (f" and {self._budget} slots before the end" if self._budget else "")
+                + ": raise slots, or the traffic"
+            )
+        return counted
+
+    def delays(self) -> tuple[Tensor, Tensor]:
+        """In slots, and whether the packet was late, both [drops, K, copies, packets].
+
+        A late packet counts with its whole budget. One that is still queued at the end counts as
+        if its user went on at the rate that it has had while it had data.
+        """
+        later = torch.nn.functional.pad(self._moves[..., 1:], (0, 1), value=_NEVER)
+        left = later.flip(-1).cummin(-1).values.flip(-1)
+        floor = THROUGHPUT_FLOOR * self._system.symbols_a_slot
+        rate = (self.sent.double() / self._busy_slots.clamp_min(1)).clamp_min(floor)
+        remaining = (self._ends[:, :, None] - self._gone[..., None]) / rate[..., None]
+        end = torch.where(left < _NEVER, left // 2 + 1, self._slots.stop + remaining.ceil())
+        return end - self._arrival[:, :, None], left % 2 == 1
+
+    def figures(self) -> dict[str, Tensor]:
+        """Each is [copies, drops]."""
+        delays, late = self.delays()
+        counted = self.counted()[:, :, None]
+        delays_ms = (delays * self._system.slot_us / 1e3).where(counted, math.nan)
+        pooled = delays_ms.permute(2, 0, 1, 3).flatten(2).numpy()
+        percentiles = torch.from_numpy(np.nanpercentile(pooled, (50, 95, 99), axis=2))
+        figures = dict(
+            zip(("delay_p50_ms", "delay_p95_ms", "delay_p99_ms"), percentiles, strict=True)
+        )
+        if self._budget is None:
+            perceived = (self._sizes[:, :, None] / delays_ms / 1e3).nanmean((1, 3))
+            halfway = self._bits_until((self._slots.start + self._slots.stop) // 2)
+            grown = (self.offered - self._gone - self._halfway_backlog).sum(1).double()
+            growth = grown / (self.offered - halfway).sum(1).clamp_min(1)
+            return figures | {"perceived_mbps": perceived.T, "queue_growth": growth.T}
+        packets, missed = counted.sum(3).double(), (late & counted).sum(3)
+        satisfied = (packets > 0) & (missed <= (1 - _SATISFIED) * packets)
+        return figures | {
+            "late_share": (missed.sum(1) / packets.sum(1)).T,
+            "satisfied_share": (satisfied.sum(1) / (packets > 0).sum(1).double()).T,
+        }
+
+    def _bits_until(self, slot: int) -> Tensor:
+        """[drops, K, 1]: all that has arrived up to and in this slot."""
+        until = torch.full_like(self._gone[..., :1], slot).contiguous()
+        return self._starts.gather(-1, torch.searchsorted(self._arrival, until, right=True))
+
+    def _remove(self, bits: Tensor, move: int) -> None:
+        self._gone = self._gone + bits
+        head = torch.searchsorted(self._ends, self._gone, right=True)
+        self._head = head.clamp_max(self._ends.shape[-1] - 1)
+        at = self._head[..., None]
+        self._moves.scatter_(-1, at, self._moves.gather(-1, at).clamp_max(move))
+
+
+def _packets(
+    traffic: Traffic, system: System, user: int, slots: int, rng: np.random.Generator
+) -> tuple[np.ndarray, np.ndarray]:
+    """The slot in which each of a user's packets arrives, ascending, and its bits."""
+    answer = traffic.arrivals(user, slots * system.slot_us / 1e6, rng)
+    try:
+        times, bits = (np.asarray(values, float) for values in answer)
+        times, bits = np.broadcast_arrays(times, bits)
+        sound = times.ndim == 1 and (times >= 0).all() and ((bits > 0) & (bits < 1e15)).all()
+    except (TypeError, ValueError):
+        sound = False
+    if not sound:
+        raise InputError(
+            f"{type(traffic).__name__}.arrivals must return two lists of one length: the times in "
+            "seconds, from 0 on, and the sizes in bits, above 0"
+        )
+    # A time that is meant to be a slot's start may round to just below it.
+    when = np.floor(times * 1e6 / system.slot_us + 1e-6)
+    order = np.argsort(times, kind="stable")[: (when < slots).sum()]
+    return when[order], np.ceil(bits[order] - 1e-6).clip(1)

@@ -1,0 +1,87 @@
+"""Traffic: when each user's data arrives, and how long it may wait."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.special import ndtr, ndtri
+
+from mmlearn.errors import require_number
+
+
+class Traffic(ABC):
+    """Packets arrive at each user, and wait in its queue. A subclass writes `arrivals`.
+
+    budget_ms: a packet that is not whole after this long is late, and is discarded. With a budget
+        the objective is the share of late packets, and without one the perceived throughput.
+    """
+
+    budget_ms: float | None = None
+
+    @abstractmethod
+    def arrivals(
+        self, user: int, seconds: float, rng: np.random.Generator
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """One user's packets in a drop of this length: their times in seconds, and their bits."""
+
+
+@dataclass(frozen=True)
+class FullBuffer(Traffic):
+    """Every user always has data, so there are no packets and no queues."""
+
+    def arrivals(
+        self, user: int, seconds: float, rng: np.random.Generator
+    ) -> tuple[np.ndarray, np.ndarray]:
+        return np.empty(0), np.empty(0)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Frames(Traffic):
+    """Video, after the XR model of 3GPP TR 38.838: frames at even times, from a random phase.
+
+    rate_mbps: each user's. Sizes are Gaussian with a deviation of 10.5%, cut at 50 and 150%.
+    """
+
+    rate_mbps: float = 30
+    budget_ms: float = 10
+    per_second: float = 60
+
+    def __post_init__(self) -> None:
+        require_number("traffic.rate_mbps", self.rate_mbps, 1e-3, 1e6)
+        require_number("traffic.budget_ms", self.budget_ms, 1e-6, 1e6)
+        require_number("traffic.per_second", self.per_second, 1e-3, 1e5)
+
+    def arrivals(
+        self, user: int, seconds: float, rng: np.random.Generator
+    ) -> tuple[np.ndarray, np.ndarray]:
+        times = np.arange(rng.random(), seconds * self.per_second) / self.per_second
+        tail = ndtr(-0.5 / 0.105)
+        sizes = 1 + 0.105 * ndtri(rng.uniform(tail, 1 - tail, len(times)))
+        return times, sizes * 1e6 * self.rate_mbps / self.per_second
+
+
+@dataclass(frozen=True, kw_only=True)
+class Files(Traffic):
+    """Uploads, after 3GPP's FTP model 3: files of `megabytes` arrive as a Poisson process.
+
+    rate_mbps: each user's mean.
+    """
+
+    rate_mbps: float = 20
+    megabytes: float = 0.5
+    budget_ms: float | None = None
+
+    def __post_init__(self) -> None:
+        require_number("traffic.rate_mbps", self.rate_mbps, 1e-3, 1e6)
+        require_number("traffic.megabytes", self.megabytes, 1e-5, 1e5)
+        if self.budget_ms is not None:
+            require_number("traffic.budget_ms", self.budget_ms, 1e-6, 1e6)
+
+    def arrivals(
+        self, user: int, seconds: float, rng: np.random.Generator
+    ) -> tuple[np.ndarray, np.ndarray]:
+        bits, times = 8e6 * self.megabytes, [0.0]
+        # Gap by gap, so that a longer drop begins with the files of a shorter one.
+        while times[-1] < seconds:
+            times += list(times[-1] + rng.exponential(bits / self.rate_mbps / 1e6, 16).cumsum())
+        return np.array(times[1:]), np.full(len(times) - 1, bits)

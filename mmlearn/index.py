@@ -1,0 +1,109 @@
+"""The index: a weight, a gain and a margin for each user, from a handful of constants."""
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from mmlearn.cell.fairness import THROUGHPUT_FLOOR
+from mmlearn.drops import Drops
+from mmlearn.phy.tensors import power
+from mmlearn.priorities import log_served_rate, weights_from
+from mmlearn.system import System
+
+# What the index reads where it exists.
+USES = (
+    *("throughput", "served_rate", "margin_db", "mean_power", "age", "staleness"),
+    *("backlog", "oldest_bits", "wait", "slots_left"),
+)
+# In nats of weight. A hopeless packet is still sent if nobody else wants its place.
+_GIVEN_UP = 5
+
+
+class Constants(NamedTuple):
+    """The weight is T^-fairness r^-slowness L^-urgency b^-brevity exp(-distrust s).
+
+    T is the average throughput, r the average rate when served, L the slots left, b the bits left
+    of the oldest packet, and s the staleness. A packet that needs over `patience` x L slots is
+    given up. The scheduler is told an SNR `backoff_db` lower.
+
+    A stale estimate that is e dB above its user's mean is lowered by `shrink` x s x e dB. The
+    margin is the outer loop's + `margin_db` + `stale_margin_db` sqrt(s) + `luck_margin` s e.
+    """
+
+    fairness: float = 0
+    slowness: float = 0
+    urgency: float = 0
+    brevity: float = 0
+    patience: float = math.inf
+    distrust: float = 0
+    shrink: float = 0
+    backoff_db: float = 0
+    margin_db: float = 0
+    stale_margin_db: float = 0
+    luck_margin: float = 0
+
+
+class Steering(NamedTuple):
+    """What a selection is told of each user, and what the link is. Each is [drops, K]."""
+
+    log_weight: Tensor
+    gain_db: Tensor
+    margin_db: Tensor
+
+    def applied_to(self, drops: Drops) -> Drops:
+        gain = (self.gain_db * (math.log(10) / 20)).exp()[..., None, None]
+        channel = torch.view_as_complex(torch.view_as_real(drops.channel.resolve_conj()) * gain)
+        return drops.replace(channel=channel, weights=weights_from(self.log_weight, drops))
+
+
+class Knowledge(NamedTuple):
+    """How far each user's estimate can be trusted. Each is [drops, K].
+
+    energy: of the estimate. excess_db: that over the user's mean.
+    """
+
+    staleness: Tensor
+    energy: Tensor
+    excess_db: Tensor
+
+
+def knowledge_of(drops: Drops, system: System) -> Knowledge:
+    """Call it once in each slot."""
+    energy = power(drops.channel).sum(-1)
+    if "mean_power" in drops and system.rf_chains == system.antennas:
+        mean = drops.mean_power * system.antennas
+    else:
+        # Only some beams are seen, so the mean is that of the estimates so far.
+        total, count = drops.memory.get("energy", (0, 0))
+        total, count = drops.memory["energy"] = total + energy, count + (energy > 0)
+        mean = total / count.clamp_min(1)
+    excess_db = 10 * ((energy + 1e-30) / (mean + 1e-30)).log10().clamp(-2, 2)
+    if "staleness" in drops:
+        return Knowledge(drops.staleness, energy, excess_db)
+    # A trace does not say how fast its users move, so the oldest estimate stands for a stale one.
+    age = drops.age if "age" in drops else torch.zeros_like(energy)
+    return Knowledge(age / age.amax(1, keepdim=True).clamp_min(1), energy, excess_db)
+
+
+def steering(drops: Drops, system: System, known: Knowledge, constants: Constants) -> Steering:
+    stale, _, excess_db = known
+    logs = stale * -constants.distrust
+    if constants.fairness:
+        logs = logs - constants.fairness * drops.throughput.clamp_min(THROUGHPUT_FLOOR).log()
+    if "backlog" in drops:
+        log_rate, log_bits = log_served_rate(drops), drops.oldest_bits.clamp_min(1).log()
+        logs = logs - constants.slowness * log_rate - constants.brevity * log_bits
+        if "slots_left" in drops:
+            log_left = drops.slots_left.clamp_min(1).log()
+            most = math.log(constants.patience * system.symbols_a_slot)
+            hopeless = log_bits - log_rate - log_left > most
+            logs = logs - constants.urgency * log_left - _GIVEN_UP * hopeless
+    luck = stale * excess_db
+    margin = (
+        drops.margin_db + constants.stale_margin_db * stale.sqrt() + constants.luck_margin * luck
+    )
+    return Steering(
+        logs, luck * -constants.shrink - constants.backoff_db, margin + constants.margin_db
+    )

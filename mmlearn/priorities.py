@@ -1,0 +1,109 @@
+"""The textbook priorities, each a weight on a user's rate."""
+
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from mmlearn.cell.fairness import THROUGHPUT_FLOOR
+from mmlearn.drops import FIELDS, Decision, Drops
+from mmlearn.errors import require_choice, require_number
+from mmlearn.scheduler import Choices, Scheduler
+from mmlearn.system import System
+from mmlearn.wrapper import Wrapper
+
+# In bit/s/Hz: a user whose blocks all fail must not get an infinite weight.
+_LEAST_RATE = 0.1
+# Single precision tells weighted rates apart over about this many nats of weight.
+_RANGE = 10
+
+
+def log_served_rate(drops: Drops) -> Tensor:
+    return drops.served_rate.clamp_min(_LEAST_RATE).log()
+
+
+def weights_from(logs: Tensor, drops: Drops) -> Tensor:
+    """exp(logs), scaled so that the largest weight of a user with data is 1."""
+    if "backlog" in drops:
+        logs = logs.masked_fill(drops.backlog == 0, -1e30)
+    return (logs - logs.amax(1, keepdim=True)).clamp_min(-_RANGE).exp()
+
+
+def _exponential(drops: Drops, sharpness: float) -> Tensor:
+    urgency = sharpness * drops.wait / (drops.wait + drops.slots_left).clamp_min(1)
+    mean = urgency.sum(1, keepdim=True) / (drops.backlog > 0).sum(1, keepdim=True).clamp_min(1)
+    return urgency / (1 + mean.sqrt()) - log_served_rate(drops)
+
+
+class _Rule(NamedTuple):
+    """log_weight: of the drops and a sharpness, whose values to try are `sharpnesses`."""
+
+    needs: tuple[str, ...]
+    log_weight: Callable[[Drops, float], Tensor]
+    sharpnesses: tuple[float, ...] = ()
+
+
+_RULES = {
+    "proportional_fair": _Rule((), lambda d, _: -d.throughput.clamp_min(THROUGHPUT_FLOOR).log()),
+    "max_weight": _Rule(("backlog",), lambda d, _: d.backlog.clamp_min(1).log()),
+    "mlwdf": _Rule(("wait",), lambda d, _: d.wait.log1p() - log_served_rate(d)),
+    "exp_rule": _Rule(("slots_left",), _exponential, (5, 2, 10, 20)),
+    "earliest_deadline": _Rule(
+        ("slots_left",),
+        lambda d, power: -power * d.slots_left.clamp_min(1).log(),
+        (1, 0.25, 0.5, 2),
+    ),
+}
+
+
+class Prioritised(Wrapper):
+    """`scheduler`, with each user's rate weighted by a priority.
+
+    T is a user's average throughput, r its average rate when served, q its backlog, d the wait of
+    its oldest packet and D the budget. The priorities are `proportional_fair` 1 / T, `max_weight`
+    q, `mlwdf` (d + 1) / r, `exp_rule` exp(u / (1 + sqrt(mean u))) / r with u = sharpness d / D, and
+    `earliest_deadline` (D - d)^-sharpness. A `sharpness` of None is tuned.
+
+    scheduler: one that takes `weights`. As for `Tuned`, it may be a class with its `parameters`.
+    """
+
+    _own_settings = ("sharpness",)
+    _own_uses = ("throughput", "served_rate", "backlog", "wait", "slots_left")
+
+    def __init__(
+        self,
+        scheduler: Scheduler | type[Scheduler] | str,
+        priority: str = "proportional_fair",
+        *,
+        sharpness: float | None = None,
+        **parameters: Any,
+    ) -> None:
+        require_choice("scheduler.priority", priority, _RULES)
+        if sharpness is not None:
+            require_number("scheduler.sharpness", sharpness, 0, 1e3)
+        self._rule, self.sharpness = priority, sharpness
+        self._wrap(self._built(scheduler, parameters))
+
+    def obstacle(self, drops: Drops, system: System) -> str | None:
+        if "weights" not in (*self.scheduler.needs, *self.scheduler.uses):
+            return f"{type(self.scheduler).__name__} does not have 'weights' in its `uses`"
+        for name in ("throughput", *_RULES[self._rule].needs):
+            if name not in drops:
+                return f"it needs {FIELDS[name]}, not known here"
+        return super().obstacle(drops.replace(weights=torch.ones_like(drops.throughput)), system)
+
+    def warm_up(self, drops: Drops, system: System) -> None:
+        super().warm_up(self._weighted(drops), system)
+
+    def decide(self, drops: Drops, system: System) -> Decision:
+        return self._inner().decide(self._weighted(drops), system)
+
+    def _weighted(self, drops: Drops) -> Drops:
+        rule = _RULES[self._rule]
+        sharpness = (*rule.sharpnesses, 1)[0] if self.sharpness is None else self.sharpness
+        return drops.replace(weights=weights_from(rule.log_weight(drops, sharpness), drops))
+
+    def _own_grid(self, drops: Drops, system: System) -> Mapping[str, Choices]:
+        values = _RULES[self._rule].sharpnesses if self.sharpness is None else ()
+        return {"sharpness": Choices(values, turn=110, optional=True, rounds=1)} if values else {}
