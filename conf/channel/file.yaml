@@ -2,11 +2,11 @@
 channel:
   _target_: mmlearn.FileChannels
   path: null  # a file, a folder or a pattern
-  axes: null  # such as [antenna,user,drop]; beam in place of antenna means already combined
+  axes: null  # such as [antenna,user,drop]; beam in place of antenna means already combined; time gives slots
   variable: null  # needed only if the file holds several candidates; A+B is A + jB
   select: {}  # axis: index, for each axis that is cut to one index
   normalize: user  # or drop, none
-  portion: [0, 1]  # the range of the file's drops (or of a pool's users) to use
+  portion: [0, 1]  # the range of the file's drops (a pool's users, one long trace's snapshots) to use
   element_order: [polarisation, row, column]  # of the antenna axis on a panel, slowest first
 
 # null sizes come from the file

@@ -6,5 +6,6 @@ defaults:
 
 channel:
   axes: [drop, rx, antenna, user, tx_ant, time, subcarrier]
-  select: {rx: 0, tx_ant: 0, time: 0, subcarrier: 0}  # subcarrier: null keeps the whole band
+  # subcarrier: null keeps the whole band, and time: null keeps each drop's snapshots as its slots
+  select: {rx: 0, tx_ant: 0, time: 0, subcarrier: 0}
   element_order: [polarisation, column, row]  # of a single panel, as in AntennaArray

@@ -71,6 +71,8 @@ def _report(path: str, overrides: list[str], plot: Path | None) -> None:
     config = job_of("evaluate", overrides).config
     node = {key: value for key, value in config["channel"].items() if key != "_target_"}
     channels = construct("channel", FileChannels, node)
+    # A trace is cut as evaluate would cut it.
+    channels = channels.in_drops_of(config.get("slots") or config["fairness"].get("slots", 1))
     system = _system(config, channels)
     if system.scheduled != config["system"]["scheduled"]:
         overrides = [item for item in overrides if not item.startswith("system.scheduled=")]

@@ -11,14 +11,45 @@ from mmlearn.scheduler import Scheduler
 
 Row = dict[str, Any]
 
+# Drops that follow in time are averaged in this many batches. Fewer drops than `_FEWEST_DROPS`
+# cannot show their correlation, and fewer samples than `_FEWEST_SAMPLES` cannot show their spread.
+_BATCHES = 20
+_FEWEST_DROPS = 10
+_FEWEST_SAMPLES = 2
 
-def mean_interval(values: np.ndarray, confidence: float = 0.95) -> tuple[float, float | None]:
-    """The mean over drops and the half-width of its Student interval (None for one drop)."""
+
+def mean_interval(
+    values: np.ndarray, confidence: float = 0.95, in_time: bool = False
+) -> tuple[float, float | None]:
+    """The mean over drops and the half-width of its Student interval (None for one drop).
+
+    in_time: the drops are consecutive pieces of one trace, which may be too short for an interval.
+    """
+    if in_time:
+        return float(values.mean()), _half_width_in_time(values, confidence)
     count = len(values)
     if count < 2:
         return float(values.mean()), None
     half_width = stdtrit(count - 1, (1 + confidence) / 2) * values.std(ddof=1) / count**0.5
     return float(values.mean()), float(half_width)
+
+
+def _half_width_in_time(values: np.ndarray, confidence: float) -> float | None:
+    """By batch means: b of them, correlated by r with the next, are b (1 - r) / (1 + r) samples."""
+    if len(values) < _FEWEST_DROPS:
+        return None
+    batches = min(_BATCHES, len(values))
+    means = np.array([batch.mean() for batch in np.array_split(values.astype(float), batches)])
+    if not means.var():
+        return 0.0
+    # Von Neumann's estimate, which sees a steady drift as r near 1.
+    r = 1 - np.mean(np.diff(means) ** 2) / (2 * means.var(ddof=1))
+    # Few batches make it too low, and fading's correlation has a longer tail than r implies.
+    r = np.clip(r + (4 + 3 * r) / batches, 0, 1)
+    samples = batches * (1 - r) / (1 + r)
+    if samples < _FEWEST_SAMPLES:
+        return None
+    return float(stdtrit(samples - 1, (1 + confidence) / 2) * means.std() / (samples - 1) ** 0.5)
 
 
 def percent_of(values: np.ndarray, base: np.ndarray | float) -> np.ndarray:
@@ -52,19 +83,25 @@ def summarise(
             if reference is not None and objective == "sum_rate":
                 figures[f"difference_{scoring}"] = values - reference.per_drop[name]
     for name, values in figures.items():
-        row[f"mean_{name}"], row[interval_key(name)] = mean_interval(values)
+        row[f"mean_{name}"], row[interval_key(name)] = mean_interval(values, in_time=in_time)
     row["ms_per_drop"] = 1e3 * outcome.seconds / (outcome.drops * outcome.slots)
     if "candidates" in outcome.per_slot:
-        steps = [mean_interval(step) for step in outcome.per_slot["candidates"].mean((1, 2)).T]
+        by_step = outcome.per_slot["candidates"].mean((1, 2)).T
+        steps = [mean_interval(step, in_time=in_time) for step in by_step]
         row["mean_candidates"], row["candidates_ci95"] = map(list, zip(*steps, strict=True))
     rates = outcome.per_slot["rates"][outcome.per_slot["users"] >= 0]
     if len(rates):
         row["user_rate_percentiles"] = np.percentile(rates, range(101)).round(4).tolist()
+    if in_time:
+        # A drift that one figure shows may lie hidden under the noise of the others.
+        witnesses = [each.per_drop[objective] for each in (outcome, reference, best) if each]
+        if any(mean_interval(values, in_time=True)[1] is None for values in witnesses):
+            return without_intervals(row)
     return row
 
 
 def without_intervals(row: Row) -> Row:
-    """For drops that are all one drop, whose spread says nothing about any other."""
+    """For drops so alike that their spread says nothing about any other."""
     return row | {
         key: [None] * len(value) if isinstance(value, list) else None
         for key, value in row.items()

@@ -8,7 +8,7 @@ from mmlearn.errors import InputError, require_integer, suggestion
 
 PANEL_AXES = ("polarisation", "row", "column")
 _NEVER_CUT = ("drop", "user", "antenna", "beam")
-_KNOWN = (*_NEVER_CUT, "subcarrier", *PANEL_AXES, "complex", "path")
+_KNOWN = (*_NEVER_CUT, "subcarrier", "time", *PANEL_AXES, "complex", "path")
 _PRESET_CUTS = ("rx", "tx_ant", "ue_ant", "time", "subcarrier")
 
 

@@ -17,6 +17,7 @@ from mmlearn.data.files.fingerprint import identity
 from mmlearn.data.files.inspection import Inspection, readings
 from mmlearn.data.files.layout import ChannelArray
 from mmlearn.data.files.survey import survey
+from mmlearn.data.files.trace import Trace
 from mmlearn.drops import Drops
 from mmlearn.errors import InputError, require_choice, require_number
 from mmlearn.phy.array import to_beamspace
@@ -30,12 +31,14 @@ class FileChannels(Channels):
     """Channels in a file, a folder or a pattern of files, checked in full when opened.
 
     axes: the array's axes in order, from drop, user, antenna (or beam), subcarrier, a panel's row,
-        column and polarisation, complex (real and imaginary parts) and path (summed). With no drop
-        axis the users are one pool, from which each drop draws K.
+        column and polarisation, complex (real and imaginary parts), path (summed) and time (the
+        slots of a trace). With no drop axis, a trace is cut into consecutive drops; with no time
+        either, the users are one pool, from which each drop draws K.
     variable: the array's name, needed only if several could be meant. `A+B` is A + jB.
-    select: an index for each other axis, and for subcarrier if one is to be used alone.
+    select: an index for each other axis, and for subcarrier or time if one is to be used alone.
     normalize: the mean power per element is 1 for each `user`, for each `drop`, or as stored.
-    portion: the range of drops (or of a pool's users) to use, as shares of the whole.
+        In a trace that mean is over all the snapshots, so the fading stays.
+    portion: the range of drops (a pool's users, one long trace's snapshots) to use, as shares.
     element_order: how the antenna axis runs over the system's panel, slowest first. None is
         polarisation, row, column.
     """
@@ -66,11 +69,15 @@ class FileChannels(Channels):
                 f"channel.portion={list(portion)} leaves none of the file's {array.items}"
             )
         self._identity = cache(lambda: identity(array))
-        self._survey = survey(array, self._items)
+        # One long trace is scaled as a whole, so that a snapshot is the same in any portion.
+        self._survey = survey(array, range(array.items) if array.is_one_trace else self._items)
+        self._trace = Trace(array, self._items, 1) if array.is_trace else None
         self._doubts = doubts.about_the_reading(array, self._survey)
 
     @property
     def drop_count(self) -> int | None:
+        if self._trace:
+            return len(self._trace.starts)
         return None if self._array.is_pool else len(self._items)
 
     @property
@@ -79,7 +86,18 @@ class FileChannels(Channels):
 
     @property
     def has_slots(self) -> bool:
-        return False
+        return self._array.is_trace
+
+    @property
+    def drops_follow_in_time(self) -> bool:
+        return self._array.is_one_trace
+
+    def in_drops_of(self, slots: int) -> Self:
+        if not self._trace or slots == self._trace.slots:
+            return self
+        cut = copy.copy(self)
+        cut._trace = Trace(self._array, self._items, slots)
+        return cut
 
     def sizes(self) -> dict[str, int]:
         sizes = {name: size for name, size in self._fixed_sizes().items() if name != "columns"}
@@ -113,23 +131,24 @@ class FileChannels(Channels):
             self._order.flat_axes(system.panel)
 
     def hold_out(self, share: float) -> tuple[Self, Self]:
-        if len(self._items) < 2:
+        # Each part keeps at least one drop, which in one long trace is several items.
+        least = self._trace.starts.step if self._trace else 1
+        if len(self._items) < 2 * least:
             raise InputError("channel.path: training needs two drops, to hold one out")
-        held = min(max(1, round(share * len(self._items))), len(self._items) - 1)
-        training, validation = copy.copy(self), copy.copy(self)
-        training._items, validation._items = self._items[:-held], self._items[-held:]
-        return training, validation
+        held = min(max(least, round(share * len(self._items))), len(self._items) - least)
+        return self._part(self._items[:-held]), self._part(self._items[-held:])
 
     def fingerprint(self) -> dict[str, Any]:
         return self._identity() | {"start": self._items.start, "stop": self._items.stop}
 
     def notes(self, system: System | None = None) -> list[str]:
         array, found = self._array, self._survey
+        group = "pool" if array.is_pool else "snapshot" if array.is_trace else "drop"
         notes = [
             self._what_was_read(),
-            f"Of {len(self._items) * array.users} user channels, {found.blocked} are blocked (all "
-            f"zero) and {found.repeated} are identical to an earlier one in their "
-            f"{'pool' if array.is_pool else 'drop'}.",
+            *(self._trace.notes() if self._trace else []),
+            f"Of {found.count} user channels, {found.blocked} are blocked (all zero) and "
+            f"{found.repeated} are identical to an earlier one in their {group}.",
         ]
         if system is not None and not self.combined:
             notes.append(self._how_antennas_were_read(system))
@@ -159,8 +178,14 @@ class FileChannels(Channels):
         return Inspection(self._survey.power_db, *found)
 
     def draw(self, system: System, keys: Sequence[DropKey], slot: int, dtype: torch.dtype) -> Drops:
-        count = len(self._items)
-        if self._array.is_pool:
+        count = self.drop_count or len(self._items)
+        amplitudes = None
+        if self._trace:
+            starts = [self._trace.starts[key.number % count] for key in keys]
+            values = self._trace.read(starts, slot)
+            traces = [0] * len(keys) if self._array.is_one_trace else starts
+            amplitudes = np.stack([self._survey.amplitudes[trace] for trace in traces])
+        elif self._array.is_pool:
             users = [
                 np.sort(key.generator(Stream.GEOMETRY).choice(count, system.users, replace=False))
                 for key in keys
@@ -171,17 +196,36 @@ class FileChannels(Channels):
             values = self._array.read(np.array([self._items[key.number % count] for key in keys]))
         if not self.combined:
             values = self._order.arranged(values, system.panel)
-        channel = torch.from_numpy(self._normalised(values, dtype)).flatten(0, 1).contiguous()
+        mean_power = None
+        if amplitudes is not None:
+            # A user's mean power is that of one element with the user's amplitude.
+            steady = amplitudes[:, None, :, None]
+            scaled = self._normalised(steady, dtype)
+            values = values * (scaled / np.where(steady > 0, steady, 1))
+            mean_power = torch.from_numpy(scaled[:, 0, :, 0] ** 2).to(dtype)
+            mean_power = mean_power.repeat_interleave(system.subcarriers, 0)
+        else:
+            values = self._normalised(values, dtype)
+        channel = torch.from_numpy(values).flatten(0, 1).contiguous()
         if self.combined:
-            return Drops(channel=channel.to(dtype.to_complex()))
+            return Drops(channel=channel.to(dtype.to_complex()), mean_power=mean_power)
         beamspace = to_beamspace(channel, system.rows, system.polarisations)
-        return Drops(beamspace=beamspace.to(dtype.to_complex()))
+        return Drops(beamspace=beamspace.to(dtype.to_complex()), mean_power=mean_power)
+
+    def _part(self, items: range) -> Self:
+        part = copy.copy(self)
+        part._items = items
+        part._trace = self._trace and Trace(self._array, items, self._trace.slots)
+        return part
 
     def _what_was_read(self) -> str:
         array = self._array
         what = f"{len(self._items)} drops of {array.users} users"
         if array.is_pool:
             what = f"a pool of {len(self._items)} users"
+        elif array.is_one_trace:
+            what = f"one trace of {len(self._items)} snapshots of {array.users} users"
+        what += f" over {array.snapshots} snapshots" * (array.snapshots > 1)
         what += f" on {array.elements} {'beams' if array.combined else 'antennas'}"
         what += f" and {array.subcarriers} subcarriers" * (array.subcarriers > 1)
         what += f", with {array.paths} paths summed" * (array.paths > 1)

@@ -74,7 +74,7 @@ def _paths(array: ChannelArray) -> str | None:
         if not (isinstance(other, StoredArray) and other.shape and _DELAY_NAME.search(name)):
             continue
         count = next((length for length in other.shape[::-1] if length > 1), 0)
-        free = [*array.selected, "subcarrier"]
+        free = [*array.selected, "subcarrier", "time"]
         axes = [axis for axis, n in array.lengths.items() if n == count and axis in free]
         if not axes:
             continue

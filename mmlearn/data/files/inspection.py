@@ -144,7 +144,7 @@ def _panels(users: np.ndarray, order: ElementOrder) -> Iterator[tuple[int, Readi
 def _swapped_axes(array: ChannelArray) -> Iterator[Reading]:
     """Each other axis taken for a line of antennas."""
     part, values = next(array.chunks(range(array.items)))
-    places = {"user": 0} if array.is_pool else {"drop": 0, "user": 2}
+    places = {"user": 0} if array.is_pool else {array.item_axis: 0, "user": 2}
     for axis, place in (places | {"subcarrier": 1}).items():
         length = values.shape[place]
         if 4 <= length <= _LONGEST_ARRAY and (place or len(part) == array.items) and values.any():

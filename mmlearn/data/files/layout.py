@@ -1,5 +1,6 @@
 """A file's channel with its axes in one order, whatever the order in which it was saved."""
 
+import itertools
 import math
 from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
@@ -13,12 +14,15 @@ from mmlearn.errors import InputError
 from mmlearn.system import MAX_DROP_ELEMENTS
 
 _CHUNK_ELEMENTS = 2**21
+_FIRST = range(1)
 
 
 class ChannelArray:
     """A file's channel as [items, subcarriers, users, elements].
 
     An item is a drop. With no drop axis the file is a pool: each item is then a single user.
+    A time axis makes it a trace: each drop then has several `snapshots`. With time but no drop
+    axis the file is one long trace, and each item is one snapshot of it.
     The elements run over `element_axes`: any of polarisation, row and column, then a flat axis.
     lengths: of every named axis as stored. selected: the index taken of each that is cut.
     """
@@ -53,10 +57,12 @@ class ChannelArray:
         self.selected = checked_selection(select, self.lengths, self.stored.is_complex)
         self._kept = kept = {a: n for a, n in self.lengths.items() if a not in self.selected}
         self.combined = "beam" in axes
-        self.is_pool = "drop" not in axes
-        self._item_axis = "user" if self.is_pool else "drop"
+        self.is_trace = kept.get("time", 1) > 1
+        self.item_axis = "drop" if "drop" in axes else "time" if self.is_trace else "user"
+        self.is_pool, self.is_one_trace = self.item_axis == "user", self.item_axis == "time"
+        self.snapshots = 1 if self.is_one_trace else kept.get("time", 1)
         self.element_axes = {a: kept[a] for a in (*PANEL_AXES, "antenna", "beam") if a in kept}
-        self.items = kept[self._item_axis]
+        self.items = kept[self.item_axis]
         self.users = 1 if self.is_pool else kept["user"]
         self.elements = math.prod(self.element_axes.values())
         self.subcarriers = kept.get("subcarrier", 1)
@@ -64,34 +70,45 @@ class ChannelArray:
         self._item_size = self.subcarriers * self.users * self.elements * self.paths
         self._check(has_parts)
 
-    def chunks(self, items: range) -> Iterator[tuple[range, np.ndarray]]:
-        """`read` over a range of items, a few at a time."""
-        step = max(1, _CHUNK_ELEMENTS // self._item_size)
-        for start in range(0, len(items), step):
-            part = items[start : start + step]
-            yield part, self.read(np.array(part))
+    @property
+    def chunk_length(self) -> int:
+        """How many snapshots, of one item or of several, to read at once."""
+        return max(1, _CHUNK_ELEMENTS // self._item_size)
 
-    def read(self, items: np.ndarray) -> np.ndarray:
-        """complex128 [len(items), subcarriers, users, elements], for items in any order."""
+    def chunks(self, items: range, snapshots: range = _FIRST) -> Iterator[tuple[range, np.ndarray]]:
+        """`read` over a range of items, a few at a time, or a part of one that is long."""
+        span = self.chunk_length
+        step = max(1, span // len(snapshots))
+        for start, first in itertools.product(
+            range(0, len(items), step), range(0, len(snapshots), span)
+        ):
+            part = items[start : start + step]
+            yield part, self.read(np.array(part), snapshots[first : first + span])
+
+    def read(self, items: np.ndarray, snapshots: range = _FIRST) -> np.ndarray:
+        """complex128 [items x snapshots, subcarriers, users, elements], for items in any order."""
         wanted, order = np.unique(items, return_inverse=True)
         # Paths are summed as they are read, so that they do not multiply a batch's memory.
         pieces = np.array_split(wanted, min(self.paths, len(wanted)))
-        return np.concatenate([self._ascending(piece) for piece in pieces])[order]
+        values = np.concatenate([self._ascending(piece, snapshots) for piece in pieces])[order]
+        return values.reshape(-1, *values.shape[2:])
 
-    def _ascending(self, items: np.ndarray) -> np.ndarray:
+    def _ascending(self, items: np.ndarray, snapshots: range) -> np.ndarray:
         run = items[-1] - items[0] + 1 == len(items)
         rank = max(len(self.stored.shape), len(self._positions))
         index: list[slice | np.ndarray] = [slice(None)] * rank
         for axis, position in self.selected.items():
             index[self._positions[axis]] = slice(position, position + 1)
-        index[self._positions[self._item_axis]] = slice(items[0], items[-1] + 1) if run else items
+        if self.snapshots > 1:
+            index[self._positions["time"]] = slice(snapshots.start, snapshots.stop)
+        index[self._positions[self.item_axis]] = slice(items[0], items[-1] + 1) if run else items
         with reading(self.path):
             values = self.stored.fetch(tuple(index[: len(self.stored.shape)]))
         values = values.reshape(*values.shape, *[1] * (rank - values.ndim))
-        axes = ("complex", "path", self._item_axis, "subcarrier", "user", *self.element_axes)
+        axes = ("complex", "path", self.item_axis, "time", "subcarrier", "user", *self.element_axes)
         leading = [self._positions[axis] for axis in dict.fromkeys(axes) if axis in self._kept]
         parts = np.moveaxis(values, leading, range(len(leading))).reshape(
-            -1, self.paths, len(items), self.subcarriers, self.users, self.elements
+            -1, self.paths, len(items), len(snapshots), self.subcarriers, self.users, self.elements
         )
         paths = np.array(parts[0], np.complex128, order="C")
         if len(parts) == 2:

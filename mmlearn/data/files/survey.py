@@ -16,13 +16,17 @@ class Survey:
     """Counts of user channels, and the powers of those that are heard (thinned in a large file).
 
     power_db: a user's mean power per element as stored. in_drop_db: the same over its drop's mean.
+    amplitudes: by drop, or under 0 for one long trace, the root of each user's mean power per
+        element over the trace. It is empty if the file is no trace.
     """
 
+    count: int
     blocked: int
     repeated: int
     is_real: bool
     power_db: np.ndarray
     in_drop_db: np.ndarray
+    amplitudes: dict[int, np.ndarray]
 
 
 def survey(array: ChannelArray, items: range) -> Survey:
@@ -30,9 +34,11 @@ def survey(array: ChannelArray, items: range) -> Survey:
     blocked = repeated = 0
     is_real = True
     seen: set[bytes] = set()
-    stride = 1 + len(items) * array.users // _KEPT_POWERS
+    count = len(items) * array.snapshots * array.users
+    stride = 1 + count // _KEPT_POWERS
     powers = []
-    for part, chunk in array.chunks(items):
+    amplitudes: dict[int, np.ndarray] = {}
+    for part, chunk in array.chunks(items, range(array.snapshots)):
         # Adding zero turns -0 into 0, so that equal values have equal bytes.
         values = np.ascontiguousarray(chunk.swapaxes(1, 2)) + 0
         _check_finite(array, part, values)
@@ -46,7 +52,14 @@ def survey(array: ChannelArray, items: range) -> Survey:
             seen.update(hashlib.blake2b(user, digest_size=16).digest() for user in users[mask])
             repeated += int(mask.sum()) - (len(seen) - before)
         powers.append(_powers_db(values[heard.any(1)][::stride]))
-    if blocked == len(items) * array.users:
+        if array.is_trace:
+            traces = range(1) if array.is_one_trace else part
+            # hypot gives the root of a sum of squares, and stays in range at any path loss.
+            each = 10 ** (_powers_db(values) / 20) / np.sqrt(array.lengths["time"])
+            roots = np.hypot.reduce(each.reshape(len(traces), -1, array.users), 1)
+            for trace, root in zip(traces, roots, strict=True):
+                amplitudes[trace] = np.hypot(amplitudes.get(trace, 0), root)
+    if blocked == count:
         raise InputError(f"channel.path: {array.name} in {array.path} is all zero")
     power_db = np.concatenate(powers)
     # A pool's drops are drawn from all of it.
@@ -54,7 +67,8 @@ def survey(array: ChannelArray, items: range) -> Survey:
     peak = drops.max(1, keepdims=True)
     mean_db = peak + 10 * np.log10((10 ** ((drops - peak) / 10)).mean(1, keepdims=True))
     audible = np.isfinite(drops)
-    return Survey(blocked, repeated, is_real, drops[audible], (drops - mean_db)[audible])
+    in_drop_db = (drops - mean_db)[audible]
+    return Survey(count, blocked, repeated, is_real, drops[audible], in_drop_db, amplitudes)
 
 
 def _powers_db(values: np.ndarray) -> np.ndarray:
@@ -68,8 +82,9 @@ def _powers_db(values: np.ndarray) -> np.ndarray:
 
 def _check_finite(array: ChannelArray, items: range, values: np.ndarray) -> None:
     if not np.isfinite(values).all():
-        item, user = np.argwhere(~np.isfinite(values))[0, :2]
-        place = f"user {items[item]}" if array.is_pool else f"drop {items[item]}, user {user}"
+        row, user = np.argwhere(~np.isfinite(values))[0, :2]
+        place = f"{array.item_axis} {items[row * len(items) // len(values)]}"
+        place += f", user {user}" * (not array.is_pool)
         raise InputError(
             f"channel.path: {array.name} in {array.path} has NaN or infinity at {place} "
             "(counting from 0)"
