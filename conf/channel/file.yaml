@@ -2,7 +2,7 @@
 channel:
   _target_: mmlearn.FileChannels
   path: null  # a file, a folder or a pattern
-  axes: null  # such as [antenna,user,drop]; beam in place of antenna means already combined; time gives slots
+  axes: null  # such as [antenna,user,drop]; beam means already combined, and time gives slots
   variable: null  # needed only if the file holds several candidates; A+B is A + jB
   select: {}  # axis: index, for each axis that is cut to one index
   normalize: user  # or drop, none

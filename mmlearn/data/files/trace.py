@@ -5,7 +5,7 @@ from functools import lru_cache, partial
 import numpy as np
 
 from mmlearn.data.files.layout import ChannelArray
-from mmlearn.errors import InputError
+from mmlearn.errors import InputError, require_integer
 
 # Of a batch's coming slots, this many chunks are read at once.
 _CHUNKS_AHEAD = 2
@@ -19,6 +19,7 @@ class Trace:
     """
 
     def __init__(self, array: ChannelArray, items: range, slots: int) -> None:
+        require_integer("slots", slots)
         self._array, self._items, self.slots = array, items, slots
         length = len(items) if array.is_one_trace else array.snapshots
         if slots > length:
