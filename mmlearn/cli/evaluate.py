@@ -11,9 +11,11 @@ from mmlearn.cli.launch import launch
 from mmlearn.compat.replay import carry_over
 from mmlearn.errors import InputError, require_choice, require_number, suggestion
 from mmlearn.evaluation.comparison import ComparisonPlan
+from mmlearn.report.figures import kind_of_run
 from mmlearn.report.plots import PlotSettings, draw
 from mmlearn.report.results import leaves, read_results
 from mmlearn.report.table import format_table
+from mmlearn.report.timeline import ONE_SLOT
 from mmlearn.runs import folder as folders
 from mmlearn.runs.inputs import Inputs, digest
 from mmlearn.runs.probes import Probes
@@ -27,6 +29,8 @@ def prepare(job: Job) -> Callable[[], None]:
     plot = construct("plot", PlotSettings, job.config["plot"])
     builder = Builder()
     points = list(_points(job, builder))
+    if plot.kind == "timeline" and points[-1].plan.scenario.slots == 1:
+        raise InputError(f"plot.kind=timeline: {ONE_SLOT}")
     probes = Probes()
     for point in points:
         probes.add_comparison(point.plan)
@@ -60,6 +64,9 @@ def _run(
         print(format_table(rows, plot.figures))
         print(f"Means with 95% intervals; differences are paired. Table: {folder / 'results.csv'}")
         print(f"Plot: {draw(rows, plot, folder)}")
+        over_time = points[-1].plan.scenario.slots != 1 and kind_of_run(rows[-1]) != "plain"
+        if over_time and "timeline" not in (plot.kind, plot.name):
+            print(f"Timeline: {draw(rows, PlotSettings(kind='timeline'), folder)}")
 
 
 def _points(job: Job, builder: Builder) -> Iterator[Point]:

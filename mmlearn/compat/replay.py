@@ -5,21 +5,23 @@ No digest can tell whether an upgrade changed a result, so saved drops are run a
 
 import copy
 import shutil
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
+import torch
 
-from mmlearn.cell.fairness import ProportionalFair
+from mmlearn.cell.loop import Cell, first_known
+from mmlearn.cell.scenario import Scenario
 from mmlearn.evaluation.comparison import ComparisonPlan
 from mmlearn.evaluation.statistics import Row
+from mmlearn.evaluation.tuning import grid_of, tune
 from mmlearn.report.results import read_results, write_arrays, write_mat, write_results
 from mmlearn.runs.folder import changed
 from mmlearn.runs.inputs import is_built_in
 from mmlearn.runs.sweep import Point, saved_rows
-from mmlearn.scheduler import Scheduler
-from mmlearn.tuned import configured
+from mmlearn.scheduler import Scheduler, configured
 
 _DROPS = 32
 _SLOTS = 4
@@ -77,29 +79,54 @@ def _replay(saved: SavedPoint, folder: Path, every_drop: bool) -> dict[str, bool
     """Whether each scheduler, with the parameters that it was given, gets its saved rates again."""
     point, rows = saved
     scenario = replace(point.plan.scenario, also_score=())
-    fairness, slots = scenario.fairness, scenario.fairness.slots
-    if isinstance(fairness, ProportionalFair) and slots > _SLOTS:
-        scenario = replace(scenario, fairness=replace(fairness, slots=_SLOTS))
-    probe, system = scenario.probe(), scenario.source.system
+    probe = first_known(scenario)
     fixed = {}
     for row in rows:
         if scheduler := point.plan.schedulers.get(row["scheduler"]):
             used = row["parameters"]
-            tuned = scheduler.tuning_grid(probe, system).keys() & used.keys()
+            tuned = grid_of(scheduler, probe, scenario).keys() & used.keys()
             fixed[row["scheduler"]] = configured(scheduler, {n: _first(used[n]) for n in tuned})
     if not fixed:
         return {}
     # A later fold has other parameters.
     first_fold = len(point.plan.folds[0].test)
     drops = first_fold if every_drop else min(first_fold, _DROPS)
-    arrays = ComparisonPlan(fixed, scenario, drops, tuning_drops=1).run().arrays
+    part: tuple[slice, ...]
+    if scenario.slots > _SLOTS:
+        arrays, part = _first_slots(fixed, scenario, drops), np.s_[:drops, :_SLOTS]
+    else:
+        plan = ComparisonPlan(fixed, scenario, drops, tuning_drops=1)
+        arrays, part = plan.run().arrays, (slice(drops),)
     same = {}
     with np.load(folder / rows[0]["arrays"]) as earlier:
         for name in fixed:
             keys = (f"{name}.users", f"{name}.rates")
-            then = [earlier[k][:drops, :_SLOTS] if slots > 1 else earlier[k][:drops] for k in keys]
+            then = [earlier[key][part] for key in keys]
             same[name] = keys[0] in arrays and _agree(*then, *(arrays[key] for key in keys))
     return same
+
+
+def _first_slots(
+    schedulers: Mapping[str, Scheduler], scenario: Scenario, drops: int
+) -> dict[str, np.ndarray]:
+    """Users and rates as a run saves them, from cells that are stopped early.
+
+    A shorter scenario would not do: it cuts a trace into other drops, and traffic may refuse it.
+    """
+    parts: dict[str, list[np.ndarray]] = {}
+    size = scenario.source.batch_size
+    for name, scheduler in tune(scenario, schedulers, range(1)).items():
+        own = scheduler._scenario_to_run_in(scenario)
+        for start in range(0, drops, size):
+            cell = Cell(own, range(drops)[start : start + size])
+            known, outcomes = cell.reset_all(), []
+            for _ in range(_SLOTS):
+                known, outcome = cell.step_all([scheduler.decide(known[0], cell.system)])
+                outcomes.append(outcome)
+            for field in ("users", "rates"):
+                values = torch.stack([getattr(each, field)[0] for each in outcomes], 1)
+                parts.setdefault(f"{name}.{field}", []).append(values.squeeze(2).cpu().numpy())
+    return {key: np.concatenate(values) for key, values in parts.items()}
 
 
 def _run_again(saved: Sequence[SavedPoint], names: Collection[str], folder: Path) -> Path:
