@@ -104,14 +104,18 @@ class Deferred:
         self, make: Callable[[], Tensor], pick: Callable[[Tensor], Tensor | None] | None = None
     ) -> None:
         self._make, self._pick = make, pick
+        self._last: tuple[Tensor, Tensor] | None = None
 
     @cached_property
     def value(self) -> Tensor:
         return self._make()
 
     def take(self, users: Tensor) -> Tensor:
-        picked = self._pick(users) if self._pick and "value" not in vars(self) else None
-        return take_users(self.value, users) if picked is None else picked
+        """The users who send are asked for twice, to score them and to hear them."""
+        if self._last is None or self._last[0] is not users:
+            picked = self._pick(users) if self._pick and "value" not in vars(self) else None
+            self._last = users, take_users(self.value, users) if picked is None else picked
+        return self._last[1]
 
     def mapped(self, change: Callable[[Tensor], Tensor]) -> Self:
         """The field after a change that treats each user by itself."""
@@ -147,16 +151,13 @@ class Drops:
         **fields: Tensor | Deferred | None,
     ) -> None:
         self._fields = {name: value for name, value in fields.items() if value is not None}
-        if unknown := self._fields.keys() - FIELDS.keys():
-            raise InputError(f"Drops has no field {sorted(unknown)}; it has {', '.join(FIELDS)}")
         if seeds is None:
+            _check_fields(self._fields, None)
             if not self._fields:
                 raise InputError("Drops needs at least one field, such as channel=")
             first = self._field(next(iter(self._fields)))
             seeds = torch.arange(len(first), device=first.device)
-        for name, value in self._fields.items():
-            if not isinstance(value, Deferred) and len(value) != len(seeds):
-                raise InputError(f"Drops field {name} has {len(value)} rows, not {len(seeds)}")
+        _check_fields(self._fields, len(seeds))
         self.seeds = seeds
         self.slot = slot
         self.combiner = combiner
@@ -325,8 +326,11 @@ class Drops:
         self, seeds: Tensor, slot: int, combiner: str, **fields: Tensor | Deferred | None
     ) -> Self:
         """`replace`, with other attributes too."""
-        drops = type(self)(seeds=seeds, slot=slot, combiner=combiner, **(self._fields | fields))
-        return drops._remembering(self._memory)
+        _check_fields(fields if seeds is self.seeds else self._fields | fields, seeds.shape[0])
+        merged = {name: v for name, v in (self._fields | fields).items() if v is not None}
+        drops = self._with(seeds, merged)
+        drops.slot, drops.combiner = slot, combiner
+        return drops
 
     def to(self, device: torch.device | str) -> Self:
         fields = {name: value.to(device) for name, value in self._fields.items()}
@@ -375,3 +379,11 @@ class Drops:
                 f"that it declares: is {name!r} in its `needs`?"
             )
         return value
+
+
+def _check_fields(fields: Mapping[str, Tensor | Deferred | None], rows: int | None) -> None:
+    for name, value in fields.items():
+        if value is not None and name not in FIELDS:
+            raise InputError(f"Drops has no field {[name]}; it has {', '.join(FIELDS)}")
+        if rows is not None and not isinstance(value, Deferred | None) and value.shape[0] != rows:
+            raise InputError(f"Drops field {name} has {len(value)} rows, not {rows}")

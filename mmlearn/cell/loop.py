@@ -16,7 +16,7 @@ from mmlearn.cell.history import History, Tally
 from mmlearn.cell.link import Blocks
 from mmlearn.cell.queues import Queues
 from mmlearn.cell.scenario import Scenario
-from mmlearn.cell.scoring import score_each
+from mmlearn.cell.scoring import quickest, score_each
 from mmlearn.data.channels import DropKey, Stream
 from mmlearn.data.knowledge import Knowledge
 from mmlearn.decisions import check_decision
@@ -103,6 +103,9 @@ class Cell:
         self.queues = None
         if scenario.has_queues:
             self.queues = Queues(scenario.traffic, self.system, keys, counted, copies)
+        # Plain runs keep torch's rates, to the last digit.
+        scoring, timed = scenario.scoring, scenario.link.adapts or scenario.slots.given
+        self._scoring = quickest(scoring, self.system, zeros) if timed else scoring
         self._luck = [key.generator(Stream.LINK) for key in keys if scenario.link.adapts]
         self._link_memory = {"margin_db": zeros.flatten(0, 1).clone()}
         self._memories: list[dict[Any, Any]] = [{} for _ in range(copies)]
@@ -118,7 +121,8 @@ class Cell:
         if self.queues:
             users = users.where(self._at(self.queues.backlog.to(users), users) > 0, -1)
         present = users >= 0
-        channel, estimate = self._channels(decisions, users)
+        rows = users.flatten(0, 2)
+        channel, estimate = self._channels(decisions, users, rows)
         rates, figures = self._score(channel, present)
         arrived = self._send(decisions, users, rates, estimate) * present
         failed = present & (arrived == 0) & self.scenario.link.adapts
@@ -126,7 +130,7 @@ class Cell:
         delivered, discarded = self._serve(carried)
         sent, lost = (self._by_user(users, flags) > 0 for flags in (present, failed))
         self._history.note(sent, lost, carried, delivered)
-        self._knowledge.hear(users.flatten(0, 2))
+        self._knowledge.hear(rows)
         if self.slot >= self.scenario.settling_slots:
             figures["goodput"] = delivered.sum(2) if self.queues else arrived.sum((2, 3)) / band
             figures |= {"failed": failed.sum((2, 3)) / band} if self.scenario.link.adapts else {}
@@ -170,16 +174,15 @@ class Cell:
         return values if band == 1 else values.repeat_interleave(band, 1)
 
     def _channels(
-        self, decisions: Sequence[Decision], users: Tensor
+        self, decisions: Sequence[Decision], users: Tensor, rows: Tensor
     ) -> tuple[Tensor, Tensor | None]:
         """The true and the known channel of the users on the RF chains, [*users.shape, N].
 
         The second is None unless the beams or the link depend on it.
         """
         system, follow = self.system, self.scenario.source.beams == FOLLOW
-        views = [self.truth._tiled(self._copies)]
+        views = [self._knowledge.truth]
         views += [self._knowledge.stacked] if follow or self.scenario.link.adapts else []
-        rows = users.flatten(0, 2)
         channels = [view.of_users("channel", rows).unflatten(0, users.shape[:3]) for view in views]
         if follow:
             beams = following_beams(channels[1], system.rf_chains)[:, :, None, None]
@@ -187,6 +190,7 @@ class Cell:
             channels = [beams_to_chains(channel, system.combiner) for channel in on_beams]
         for copy, decision in enumerate(decisions):
             if decision.beams is not None:
+                channels = [channel.clone() for channel in channels]
                 for channel, view in zip(
                     channels, (self.truth, self._observed[copy]), strict=False
                 ):
@@ -198,7 +202,7 @@ class Cell:
     def _score(self, channel: Tensor, present: Tensor) -> tuple[Tensor, dict[str, Tensor]]:
         """Rates shaped as `present`, [copies, drops, subcarriers, S], and this slot's figures."""
         scenario, system = self.scenario, self.system
-        per_user = score_each(scenario.scoring, channel, self.truth, system)
+        per_user = score_each(self._scoring, channel, self.truth, system)
         rates = per_user.pop("rates") * present
         sums = {"sum_rate": rates, "scheduled": present, "served": rates > THROUGHPUT_FLOOR}
         for scoring in scenario.also_score:
@@ -218,7 +222,7 @@ class Cell:
         expected = luck = None
         if link.adapts:
             assert estimate is not None
-            scoring = self.scenario.scoring.closed_form()
+            scoring = self._scoring.closed_form()
             expected = score_each(scoring, estimate, self.truth, system)["rates"].flatten(0, 1)
             draws = np.stack([rng.random((system.subcarriers, system.users)) for rng in self._luck])
             everyone = torch.from_numpy(draws).to(rates.device).expand(self._copies, -1, -1, -1)

@@ -37,25 +37,20 @@ class Queues:
     ) -> None:
         """slots: those that the figures count. The cell runs from 0 to their end."""
         self._system, self._slots, self._budget = system, slots, budget_slots(traffic, system)
-        packets = [
-            _packets(traffic, system, user, slots.stop, key.generator(Stream.TRAFFIC, user))
-            for key in keys
-            for user in range(system.users)
-        ]
+        packets = [_packets(traffic, system, slots.stop, key) for key in keys]
+        counts = np.stack([np.bincount(users, minlength=system.users) for users, _, _ in packets])
         # One place more than the most packets, for the head of an empty queue.
-        arrival = np.full((len(packets), max(len(bits) for _, bits in packets) + 1), _NEVER)
-        sizes = np.zeros_like(arrival)
-        for row, (when, bits) in enumerate(packets):
-            arrival[row, : len(when)], sizes[row, : len(when)] = when, bits
-        self._arrival = torch.from_numpy(arrival).view(len(keys), system.users, -1)
-        self._sizes = torch.from_numpy(sizes).view_as(self._arrival)
+        present = np.arange(counts.max() + 1) < counts[..., None]
+        arrival, sizes = np.full(present.shape, _NEVER), np.zeros(present.shape, np.int64)
+        _, arrival[present], sizes[present] = map(np.concatenate, zip(*packets, strict=True))
+        self._arrival, self._sizes = torch.from_numpy(arrival), torch.from_numpy(sizes)
         self._ends = self._sizes.cumsum(-1)
         self._starts = self._ends - self._sizes
         zeros = torch.zeros(len(keys), system.users, copies, dtype=torch.int64)
         self._gone = self._head = self._busy_slots = self._halfway_backlog = zeros
         self.sent = self.discarded = zeros
         # When each packet first became the head: twice the slot, and one more after a discard.
-        self._moves = torch.full((*zeros.shape, arrival.shape[1]), _NEVER, dtype=torch.int32)
+        self._moves = torch.full((*zeros.shape, arrival.shape[2]), _NEVER, dtype=torch.int32)
         self._slot = 0
         self.offered = self._bits_until(0)
 
@@ -155,15 +150,14 @@ class Queues:
         self._moves.scatter_(-1, at, self._moves.gather(-1, at).clamp_max(move))
 
 
-def _packets(
-    traffic: Traffic, system: System, user: int, slots: int, rng: np.random.Generator
-) -> tuple[np.ndarray, np.ndarray]:
-    """The slot in which each of a user's packets arrives, ascending, and its bits."""
-    answer = traffic.arrivals(user, slots * system.slot_us / 1e6, rng)
+def _packets(traffic: Traffic, system: System, slots: int, key: DropKey) -> tuple[np.ndarray, ...]:
+    """The user, slot and bits of each packet of a drop, in the order of the users and of time."""
+    rng, seconds = key.generator(Stream.TRAFFIC), slots * system.slot_us / 1e6
+    answers = [traffic.arrivals(user, seconds, rng) for user in range(system.users)]
     try:
-        times, bits = (np.asarray(values, float) for values in answer)
-        times, bits = np.broadcast_arrays(times, bits)
-        sound = times.ndim == 1 and (times >= 0).all() and ((bits > 0) & (bits < 1e15)).all()
+        times, bits = (np.concatenate(part, dtype=float) for part in zip(*answers, strict=True))
+        sound = all(len(one) == len(other) for one, other in answers) and times.ndim == 1
+        sound = sound and (times >= 0).all() and ((bits > 0) & (bits < 1e15)).all()
     except (TypeError, ValueError):
         sound = False
     if not sound:
@@ -171,7 +165,9 @@ def _packets(
             f"{type(traffic).__name__}.arrivals must return two lists of one length: the times in "
             "seconds, from 0 on, and the sizes in bits, above 0"
         )
+    users = np.repeat(np.arange(system.users), [len(own) for own, _ in answers])
     # A time that is meant to be a slot's start may round to just below it.
     when = np.floor(times * 1e6 / system.slot_us + 1e-6)
-    order = np.argsort(times, kind="stable")[: (when < slots).sum()]
-    return when[order], np.ceil(bits[order] - 1e-6).clip(1)
+    order = np.lexsort((times, users))
+    order = order[when[order] < slots]
+    return users[order], when[order], np.ceil(bits[order] - 1e-6).clip(1)

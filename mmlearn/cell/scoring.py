@@ -10,6 +10,7 @@ from typing import Any, ClassVar, NamedTuple
 import torch
 from torch import Tensor
 
+from mmlearn.backend import choose_backend, kernels
 from mmlearn.drops import Decision, Drops
 from mmlearn.errors import InputError, require_choice, require_integer
 from mmlearn.parts import is_built_in, name_after_class
@@ -195,6 +196,20 @@ class ScoredAlone(Scoring):
         return Score(figures.pop("rates"), figures)
 
 
+class _CompiledAQNM(AQNMScoring):
+    def score(self, channel: Tensor, drops: Drops, system: System) -> Score:
+        sets = channel.flatten(0, -3)
+        rates = torch.empty(sets.shape[:2], dtype=torch.float32)
+        kernels("rates").zero_forcing_rates(sets, system.snr, system.distortion, rates)
+        return Score(rates.view(channel.shape[:-1]))
+
+
+def quickest(scoring: Scoring, system: System, like: Tensor) -> Scoring:
+    """`scoring`, or its compiled twin where there is one for tensors `like` this."""
+    plain = is_aqnm(scoring) and system.receiver == "zf" and system.subcarriers == 1
+    return _CompiledAQNM() if plain and choose_backend("auto", like) == "compiled" else scoring
+
+
 def is_aqnm(scoring: Scoring) -> bool:
     """A subclass inherits the name, and may give other rates."""
     return type(scoring).score is AQNMScoring.score
@@ -209,7 +224,7 @@ def checked_score(
     rates = getattr(score, "rates", None)
     if not isinstance(rates, Tensor) or rates.numel() != shape.numel() or rates.is_complex():
         raise InputError(f"{name} must return mmlearn.Score(rates), with real rates {list(shape)}")
-    if not rates.isfinite().all():
+    if not math.isfinite(rates.detach().sum()):
         raise InputError(
             f"system.snr_db={system.snr_db} overflows: lower it, or set precision=double"
             if is_built_in(scoring)
@@ -227,8 +242,10 @@ def score_each(
     With a few drops in each of many slots, a call for each schedule would take most of the time.
     But a user's scoring may not expect a further axis, so it gets them one by one.
     """
+    if len(channels) == 1:
+        return {k: v[None] for k, v in checked_score(scoring, channels[0], drops, system).items()}
     most = _SCORED_ELEMENTS // channels[0].numel() if is_built_in(scoring) else 0
-    if most > 1 and len(channels) > 1:
+    if most > 1:
         groups = channels.movedim(0, 2).split(most, 2)
         parts = [checked_score(scoring, group, drops, system) for group in groups]
         return {key: torch.cat([part[key].movedim(2, 0) for part in parts]) for key in parts[0]}

@@ -80,8 +80,6 @@ class Files(Traffic):
     def arrivals(
         self, user: int, seconds: float, rng: np.random.Generator
     ) -> tuple[np.ndarray, np.ndarray]:
-        bits, times = 8e6 * self.megabytes, [0.0]
-        # Gap by gap, so that a longer drop begins with the files of a shorter one.
-        while times[-1] < seconds:
-            times += list(times[-1] + rng.exponential(bits / self.rate_mbps / 1e6, 16).cumsum())
-        return np.array(times[1:]), np.full(len(times) - 1, bits)
+        bits = 8e6 * self.megabytes
+        count = rng.poisson(seconds * 1e6 * self.rate_mbps / bits)
+        return rng.uniform(0, seconds, count), np.full(count, bits)

@@ -23,7 +23,7 @@ class _Lent(Deferred):
 class Knowledge:
     """What each copy of a cell knows of the channel. Unless the CSI tracks, they all know the same.
 
-    stacked: the rows of every copy, one copy after another.
+    truth, stacked: the true and the known rows of every copy, one copy after another.
     """
 
     def __init__(self, csi: CSI, copies: int) -> None:
@@ -32,18 +32,18 @@ class Knowledge:
 
     def observe(self, truth: Drops, shared: Drops | None) -> list[Drops]:
         """shared: what `shared_knowledge` gives."""
+        self.truth = truth._tiled(self._copies)._remembering(self._memory)
         if shared is not None:
             self.stacked = shared._tiled(self._copies)
             return [shared] * self._copies
-        self._truth = truth._tiled(self._copies)._remembering(self._memory)
-        self.stacked = known_through(self._csi, self._truth)
+        self.stacked = known_through(self._csi, self.truth)
         rows = len(truth)
         return [self.stacked[copy * rows : (copy + 1) * rows] for copy in range(self._copies)]
 
     def hear(self, users: Tensor) -> None:
         """users: [copies x rows, S], who sent in the slot that was last observed."""
         if isinstance(self._csi, TrackingCSI):
-            self._csi.hear(self._truth, users)
+            self._csi.hear(self.truth, users)
 
 
 def shared_knowledge(csi: CSI, truth: Drops) -> Drops | None:
@@ -74,7 +74,7 @@ def known_through(csi: CSI, truth: Drops) -> Drops:
 
 
 def _lend(truth: Drops, name: str) -> _Lent:
-    return _Lent(lambda: truth._field(name).clone(), lambda users: truth.of_users(name, users))
+    return _Lent(lambda: truth._field(name).clone(), lambda users: truth.of_users(name, users).clone())
 
 
 def _is_untouched(known: Drops, truth: Drops, name: str) -> bool:

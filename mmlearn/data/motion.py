@@ -11,7 +11,6 @@ from torch import Tensor
 
 from mmlearn.drops import Deferred
 from mmlearn.errors import InputError, require_number
-from mmlearn.phy.tensors import take_users
 from mmlearn.system import System
 
 # The sinusoids of one fading gain.
@@ -71,10 +70,16 @@ class Tones(NamedTuple):
     def _of_users(self, slot: int, users: Tensor) -> Tensor | None:
         if 2 * users.shape[1] > self.frequencies.shape[1]:
             return None
+        rows, count = self.frequencies.shape[:2]
         users = users.cpu()
-        mixing = None if self.mixing is None else take_users(self.mixing, users)
-        frequencies = take_users(self.frequencies, users)
-        return Tones(frequencies, mixing, take_users(self.responses, users))._at(slot)
+        at = (users.clamp_min(0) + torch.arange(0, rows * count, count)[:, None]).flatten()
+
+        def taken(values: Tensor) -> Tensor:
+            return values.flatten(0, 1).index_select(0, at).unflatten(0, users.shape)
+
+        mixing = None if self.mixing is None else taken(self.mixing)
+        channel = Tones(taken(self.frequencies), mixing, taken(self.responses))._at(slot)
+        return channel.masked_fill_((users < 0)[..., None], 0)
 
     def _at(self, slot: int) -> Tensor:
         # Whole turns go in double precision, so that a late slot is as exact as an early one.

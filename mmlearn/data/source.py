@@ -104,7 +104,7 @@ class DropSource:
         """How many drops to draw at once, for about 26 MB of channels."""
         system = self.system
         # A moving channel holds the response of every path.
-        elements = 3_300_000 if getattr(self.channels, "speed_kmh", None) is None else 410_000
+        elements = 3_300_000 if getattr(self.channels, "speed_kmh", None) is None else 1_650_000
         return min(256, max(1, elements // (system.users * system.antennas * system.subcarriers)))
 
     def draw(self, numbers: Iterable[int], split: str = "test", slot: int = 0) -> Drops:
@@ -121,8 +121,12 @@ class DropSource:
             raise InputError("draw needs at least one drop number")
         combiner = FOLLOW if self.beams == FOLLOW else self.system.combiner
         rows = self.system.subcarriers
+        first_seeds = np.concatenate([key.row_seeds(0, rows) for key in keys])
         for slot, drops in zip(slots, self._first_stage(keys, slots), strict=True):
-            seeds = np.concatenate([key.row_seeds(slot, rows) for key in keys])
+            # A generator for each drop would take a good part of a moving channel's slot.
+            seeds = first_seeds ^ (slot % 2**32)
+            if slot and self.channels.fades_afresh:
+                seeds = np.concatenate([key.row_seeds(slot, rows) for key in keys])
             channel = drops._fields["channel"]
             second_stage = partial(beams_to_chains, combiner=combiner)
             channel = (
