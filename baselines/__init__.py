@@ -6,6 +6,7 @@ from baselines.chordal import Chordal
 from baselines.css import CSS
 from baselines.exhaustive import Exhaustive
 from baselines.greedy import Greedy
+from baselines.index import Index
 from baselines.joint import Joint
 from baselines.mbas import MBAS
 from baselines.random import Random
@@ -23,6 +24,7 @@ __all__ = [
     "Chordal",
     "Exhaustive",
     "Greedy",
+    "Index",
     "Joint",
     "Random",
     "RandomBeamforming",

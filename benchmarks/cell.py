@@ -40,7 +40,10 @@ def measure(case: tuple[str, str, int, int]) -> list[object]:
     cell.step(Greedy().decide(cell.reset(), cell.system))
     started = time.perf_counter()
     (row,) = mmlearn.compare({"greedy": Greedy()}, scenario, drops=drops).rows
-    whole, greedy = 1e6 * (time.perf_counter() - started) / (drops * slots), 1e3 * row["ms_per_drop"]
+    whole, greedy = (
+        1e6 * (time.perf_counter() - started) / (drops * slots),
+        1e3 * row["ms_per_drop"],
+    )
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**10
     return [*case, f"{greedy:.0f}", f"{whole - greedy:.0f}", f"{peak:.0f}"]
 

@@ -23,7 +23,11 @@ _PER_USER = (*_CHANNELS, "angles", "directions", "path_shares", "paths", "mean_p
 
 
 def check_scheduler(
-    scheduler: Scheduler, system: System | None = None, csi: CSI | None = None
+    scheduler: Scheduler,
+    system: System | None = None,
+    csi: CSI | None = None,
+    *,
+    scenario: Scenario | None = None,
 ) -> None:
     """Raise an `InputError` that lists every fault found in `scheduler`, if there is any.
 
@@ -32,12 +36,13 @@ def check_scheduler(
     One that takes weights is tried with and without them.
 
     system: a small one by default. csi: perfect by default, or noisy if that is what it needs.
+    scenario: in place of both, for a scheduler that needs queues or ages. Slot 0 is checked.
     A parameter that is left to be tuned takes the middle of its grid.
     """
     if not isinstance(scheduler, Scheduler):
         raise InputError("check_scheduler takes an instance of mmlearn.Scheduler")
     csi = csi or (NoisyCSI() if "error_variance" in scheduler.needs else PerfectCSI())
-    scenario = Scenario(DropSource(system or _SMALL), csi)
+    scenario = scenario or Scenario(DropSource(system or _SMALL), csi)
     weighted = "weights" in (*scheduler.needs, *scheduler.uses)
     cases = [True] if "weights" in scheduler.needs else [False, True] if weighted else [False]
     faults = [fault for weights in cases for fault in _faults(scheduler, scenario, weights)]
@@ -52,7 +57,7 @@ def _faults(scheduler: Scheduler, scenario: Scenario, weights: bool) -> Iterator
     if reason := scheduler.obstacle(drops, system):
         raise InputError(
             f"{type(scheduler).__name__} cannot be checked: {reason}. "
-            "Give check_scheduler a system and csi that suit it"
+            "Give check_scheduler a system and csi, or a scenario, that suit it"
         )
     single = replace(system, scheduled=1)
     cases: dict[str, Callable[[], object]] = {

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from mmlearn.cell.fairness import THROUGHPUT_FLOOR
+from mmlearn.cell.scenario import Scenario
 from mmlearn.drops import Drops
 from mmlearn.phy.tensors import power
 from mmlearn.priorities import log_served_rate, weights_from
@@ -29,7 +30,8 @@ class Constants(NamedTuple):
     given up. The scheduler is told an SNR `backoff_db` lower.
 
     A stale estimate that is e dB above its user's mean is lowered by `shrink` x s x e dB. The
-    margin is the outer loop's + `margin_db` + `stale_margin_db` sqrt(s) + `luck_margin` s e.
+    margin is `margin_db` + `stale_margin_db` sqrt(s) + `luck_margin` s e, plus the share
+    `outer_loop` of the outer loop's margin.
     """
 
     fairness: float = 0
@@ -43,6 +45,40 @@ class Constants(NamedTuple):
     margin_db: float = 0
     stale_margin_db: float = 0
     luck_margin: float = 0
+    outer_loop: float = 0
+
+
+# For each constant, the value that tuning starts from, and then the others that it tries.
+_Grid = dict[str, tuple[float, ...]]
+_FOR_ALL: _Grid = {"backoff_db": (4, 0, 8, 14)}
+_FOR_OBJECTIVE: dict[str, _Grid] = {
+    "sum_log_throughput": {"fairness": (1, 0.8)},
+    "late_share": {
+        "slowness": (0.6, 0.2, 1),
+        "urgency": (0.5, 0.25, 1),
+        "patience": (1.1, 0.8, 1.5),
+        "fairness": (0.15, 0, 0.4),
+    },
+    "perceived_mbps": {"slowness": (-0.3, -0.7, 0.1), "brevity": (0.15, 0, 0.4, 0.7)},
+}
+_FOR_STALE: _Grid = {"distrust": (0.3, 0, 0.15, 0.5), "shrink": (0.4, 0, 0.8)}
+_FOR_LINK: _Grid = {"margin_db": (0, -0.6, 0.6, 1.5), "outer_loop": (0.1, 0, 0.3, 1)}
+_FOR_STALE_LINK: _Grid = {"stale_margin_db": (3, 2, 4), "luck_margin": (0.45, 0.2, 0.7)}
+
+
+def grid_for(scenario: Scenario) -> _Grid:
+    """The constants that matter in a scenario, in the order in which they are tuned."""
+    stale, adapts = "age" in scenario.probe(), scenario.link.adapts
+    grid: _Grid = {}
+    for part, applies in (
+        (_FOR_OBJECTIVE.get(scenario.objective, {}), True),
+        (_FOR_STALE, stale),
+        (_FOR_STALE_LINK, stale and adapts),
+        (_FOR_LINK, adapts),
+        (_FOR_ALL, True),
+    ):
+        grid |= part if applies else {}
+    return grid
 
 
 class Steering(NamedTuple):
@@ -101,9 +137,6 @@ def steering(drops: Drops, system: System, known: Knowledge, constants: Constant
             hopeless = log_bits - log_rate - log_left > most
             logs = logs - constants.urgency * log_left - _GIVEN_UP * hopeless
     luck = stale * excess_db
-    margin = (
-        drops.margin_db + constants.stale_margin_db * stale.sqrt() + constants.luck_margin * luck
-    )
-    return Steering(
-        logs, luck * -constants.shrink - constants.backoff_db, margin + constants.margin_db
-    )
+    margin = constants.margin_db + constants.outer_loop * drops.margin_db
+    margin = margin + constants.stale_margin_db * stale.sqrt() + constants.luck_margin * luck
+    return Steering(logs, luck * -constants.shrink - constants.backoff_db, margin)

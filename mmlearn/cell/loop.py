@@ -163,7 +163,7 @@ class Cell:
         for copy, (observed, memory) in enumerate(zip(self._observed, self._memories, strict=True)):
             fields = observed._fields | {name: values[copy] for name, values in by_row.items()}
             for name in fields.keys() & ("channel", "beamspace") if self.queues else ():
-                fields[name] = Deferred(partial(_silenced, observed, name, fields["backlog"]))
+                fields[name] = Deferred(partial(_silenced, observed, name, by_row["backlog"][copy]))
             known.append(observed._with(observed.seeds, fields)._remembering(memory))
         return known
 

@@ -50,7 +50,7 @@ class Queues:
         self._gone = self._head = self._busy_slots = self._halfway_backlog = zeros
         self.sent = self.discarded = zeros
         # When each packet first became the head: twice the slot, and one more after a discard.
-        self._moves = torch.full((*zeros.shape, arrival.shape[2]), _NEVER, dtype=torch.int32)
+        self._moves = torch.full((*zeros.shape, present.shape[-1]), _NEVER, dtype=torch.int32)
         self._slot = 0
         self.offered = self._bits_until(0)
 
@@ -157,7 +157,7 @@ def _packets(traffic: Traffic, system: System, slots: int, key: DropKey) -> tupl
     try:
         times, bits = (np.concatenate(part, dtype=float) for part in zip(*answers, strict=True))
         sound = all(len(one) == len(other) for one, other in answers) and times.ndim == 1
-        sound = sound and (times >= 0).all() and ((bits > 0) & (bits < 1e15)).all()
+        sound = sound and bool(((times >= 0) & (bits > 0) & (bits < 1e15)).all())
     except (TypeError, ValueError):
         sound = False
     if not sound:

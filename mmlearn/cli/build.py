@@ -81,13 +81,14 @@ class Builder:
             precision=config["precision"],
             device=device or config["device"],
         )
-        self._notes += channels.notes(system)
-        self._notes += [f"Warning: {warning}" for warning in channels.warnings(system)]
         keys = [part.name for part in fields(Scenario) if part.name not in ("source", "also_score")]
         parts = {key: self._part(key, config[key]) for key in keys if key in config}
         others = [self._option(job, "scoring", name) for name in config.get("also_score", ())]
         also_score = tuple(self._part("scoring", node) for node in others)
-        return Scenario(source, also_score=also_score, **parts)
+        scenario = Scenario(source, also_score=also_score, **parts)
+        self._notes += scenario.source.channels.notes(system)
+        self._notes += [f"Warning: {text}" for text in scenario.source.channels.warnings(system)]
+        return scenario
 
     def schedulers(self, job: Job, names: Sequence[str]) -> dict[str, Scheduler]:
         return {n: self._scheduler(job, n, self._option(job, "scheduler", n)) for n in names}

@@ -74,7 +74,9 @@ def known_through(csi: CSI, truth: Drops) -> Drops:
 
 
 def _lend(truth: Drops, name: str) -> _Lent:
-    return _Lent(lambda: truth._field(name).clone(), lambda users: truth.of_users(name, users).clone())
+    return _Lent(
+        lambda: truth._field(name).clone(), lambda users: truth.of_users(name, users).clone()
+    )
 
 
 def _is_untouched(known: Drops, truth: Drops, name: str) -> bool:

@@ -236,12 +236,13 @@ class ComparisonPlan:
         )
         reference = outcomes.get(self.reference)
         leader = outcomes[best] if best is not None and len(outcomes) > 1 else None
+        counted = slice(scenario.settling_slots, None)
         rows, in_time = [], scenario.source.channels.drops_follow_in_time
         for name, outcome in outcomes.items():
             scheduler = tuned[0][name]
             row = {
                 "scheduler": name,
-                **summarise(outcome, reference, leader, objective, in_time),
+                **summarise(outcome, reference, leader, objective, in_time, counted),
                 **(summarise_times(times[name]) if times[name] else {}),
                 "reference": self.reference if reference else None,
                 "best": best if leader else None,

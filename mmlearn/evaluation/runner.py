@@ -70,7 +70,10 @@ class KeptDraws:
     ) -> Iterator[tuple[Drops, Drops | None]]:
         if (numbers, split) not in self._kept:
             slots = [
-                (truth.replace(channel=truth.channel, **self._lean), known and known.replace(**self._lean))
+                (
+                    truth.replace(channel=truth.channel, **self._lean),
+                    known and known.replace(**self._lean),
+                )
                 for truth, known in scenario.draw_slots(numbers, split)
             ]
             self._kept[numbers, split] = (scenario.csi, slots)

@@ -67,6 +67,7 @@ def summarise(
     best: Outcome | None,
     objective: str,
     in_time: bool = False,
+    counted: slice = slice(None),
 ) -> Row:
     """Means with intervals. The paired differences from the two others are in the `objective`."""
     figures = dict(outcome.per_drop)
@@ -86,10 +87,10 @@ def summarise(
         row[f"mean_{name}"], row[interval_key(name)] = mean_interval(values, in_time=in_time)
     row["ms_per_drop"] = 1e3 * outcome.seconds / (outcome.drops * outcome.slots)
     if "candidates" in outcome.per_slot:
-        by_step = outcome.per_slot["candidates"].mean((1, 2)).T
+        by_step = outcome.per_slot["candidates"][:, counted].mean((1, 2)).T
         steps = [mean_interval(step, in_time=in_time) for step in by_step]
         row["mean_candidates"], row["candidates_ci95"] = map(list, zip(*steps, strict=True))
-    rates = outcome.per_slot["rates"][outcome.per_slot["users"] >= 0]
+    rates = outcome.per_slot["rates"][:, counted][outcome.per_slot["users"][:, counted] >= 0]
     if len(rates):
         row["user_rate_percentiles"] = np.percentile(rates, range(101)).round(4).tolist()
     if in_time:

@@ -53,7 +53,9 @@ def _rates(
 
 
 @kernel(channel="complex64 drops S N", snr=float, distortion=float, rates="float32 drops S")
-def zero_forcing_rates(channel: np.ndarray, snr: float, distortion: float, rates: np.ndarray) -> None:
+def zero_forcing_rates(
+    channel: np.ndarray, snr: float, distortion: float, rates: np.ndarray
+) -> None:
     users, chains = channel.shape[1:]
     unit, noise = np.empty((2, users + 1, chains)), np.empty(chains)
     energy, gram = np.empty(users), np.empty((users, users), np.complex128)

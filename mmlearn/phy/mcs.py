@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 # Tables 5.1.3.1-1 and -2 of 3GPP TS 38.214: for each number of bits a symbol, 1024 x the code rate.
-TABLES = {
+TABLES: dict[int, dict[int, tuple[float, ...]]] = {
     1: {
         2: (120, 157, 193, 251, 308, 379, 449, 526, 602, 679),
         4: (340, 378, 434, 490, 553, 616, 658),

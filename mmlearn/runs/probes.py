@@ -10,6 +10,8 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
+import torch
+
 from mmlearn.cell.loop import Cell
 from mmlearn.cell.scenario import Scenario
 from mmlearn.compat.digests import old_inputs
@@ -24,6 +26,7 @@ from mmlearn.storage import write_text
 
 # Picks move only where a change tips a choice, so a scheduler needs more drops than other parts.
 _DROPS, _SCHEDULER_DROPS = 2, 16
+_SLOTS = 32
 
 
 class Probes:
@@ -47,6 +50,8 @@ class Probes:
 
         add("the channel model", scenario.source.channels, _true_fields)
         add("the CSI model", scenario.csi, _known_fields)
+        add("the traffic", scenario.traffic, _first_slots)
+        add("the link", scenario.link, _first_slots)
         add("the scoring", (scenario.scoring, *scenario.also_score), _rates)
 
     def add_comparison(self, plan: ComparisonPlan) -> None:
@@ -99,6 +104,22 @@ def _rates(scenario: Scenario) -> dict[str, Any]:
     channel = truth.channel[:, : system.scheduled].unflatten(0, (-1, system.subcarriers))
     scorings = enumerate((scenario.scoring, *scenario.also_score))
     return {f"rates {i}": scoring.score(channel, truth, system).rates for i, scoring in scorings}
+
+
+def _first_slots(scenario: Scenario) -> dict[str, Any]:
+    """The users take turns for a while."""
+    cell, system = Cell(scenario, range(_DROPS), "tuning"), scenario.source.system
+    known, delivered = cell.reset(), []
+    while not cell.done and cell.slot < _SLOTS:
+        turn = (torch.arange(system.scheduled) + cell.slot * system.scheduled) % system.users
+        known, outcome = cell.step(turn.repeat(len(known), 1).to(known.device))
+        delivered.append(outcome.delivered.sum(1))
+    packets = (
+        {"packets": cell.queues.counted().sum(2), "bits": cell.queues.offered}
+        if cell.queues
+        else {}
+    )
+    return {"delivered": torch.stack(delivered), **packets}
 
 
 def _picks(scheduler: Scheduler, plan: ComparisonPlan) -> dict[str, Any]:

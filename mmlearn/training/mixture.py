@@ -59,7 +59,9 @@ class Mixture:
 
     def __post_init__(self) -> None:
         require_number("weighted_share", self.weighted_share, 0, 1)
-        if self.weighted_share and not self.base.source.channels.has_slots:
+        if self.weighted_share and (
+            self.base.source.channels.drop_count or not self.base.source.channels.has_slots
+        ):
             raise InputError("weighted_share needs channels with fresh fading, not channel=file")
         if self.base.fairness.slots > 1:
             raise InputError("training takes no fairness: set weighted_share to train with weights")

@@ -1,0 +1,58 @@
+"""The strongest rule over time that learns nothing."""
+
+from collections.abc import Mapping
+from typing import Any, Self
+
+from baselines.greedy import Greedy
+from mmlearn import Choices, Decision, Drops, InputError, Scenario, Scheduler, System
+from mmlearn.errors import require_number
+from mmlearn.index import USES, Constants, grid_for, knowledge_of, steering
+from mmlearn.scheduler import seen_by
+from mmlearn.wrapper import Wrapper
+
+
+class Index(Wrapper):
+    """Greedy, steered by a weight, a gain and a link margin for each user.
+
+    It takes the fields of `mmlearn.index.Constants`, which has the formulas. A comparison tunes
+    those that are left out and that matter in its scenario, for the scenario's objective.
+
+    scheduler: another that takes weights, in place of greedy, as for `Tuned`.
+    """
+
+    _own_settings = Constants._fields
+    _own_uses = ("channel", *USES)
+
+    def __init__(
+        self, scheduler: Scheduler | type[Scheduler] | str = Greedy, **settings: Any
+    ) -> None:
+        self._given = {key: settings.pop(key, None) for key in Constants._fields}
+        self._given = {key: value for key, value in self._given.items() if value is not None}
+        for key, value in self._given.items():
+            require_number(
+                f"scheduler.{key}", value, *((1e-3,) if key == "patience" else (-99, 99))
+            )
+        vars(self).update(self._given)
+        self._grid: Mapping[str, tuple[float, ...]] = {}
+        self._wrap(self._built(scheduler, settings))
+        if self.needs != ("channel",) or "weights" not in self.scheduler.uses:
+            raise InputError("Index steers a scheduler that needs the channel and uses weights")
+
+    def adapted_to(self, scenario: Scenario) -> Self:
+        adapted = super().adapted_to(scenario)
+        adapted._grid = {k: v for k, v in grid_for(scenario).items() if k not in self._given}
+        vars(adapted).update({key: values[0] for key, values in adapted._grid.items()})
+        return adapted
+
+    def decide(self, drops: Drops, system: System) -> Decision:
+        system = seen_by(self, drops, system)
+        constants = Constants(**{k: v for k, v in vars(self).items() if k in Constants._fields})
+        steered = steering(drops, system, knowledge_of(drops, system), constants)
+        decision = self._inner().decide(steered.applied_to(drops), system)
+        return decision._replace(margins_db=steered.margin_db)
+
+    def _own_grid(self, drops: Drops, system: System) -> Mapping[str, Choices]:
+        return {
+            key: Choices(values, turn=120 + turn, optional=True, rounds=2)
+            for turn, (key, values) in enumerate(self._grid.items())
+        }

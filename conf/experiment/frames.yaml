@@ -1,0 +1,20 @@
+# @package _global_
+# Late video frames against the load, on a hybrid array whose beams follow the users.
+defaults:
+  - small_cell
+  - override /beams: follow
+  - override /traffic: frames
+  - _self_
+
+system: {antennas: 64, rf_chains: 16}
+slots: 700
+settling_slots: 150
+reference: index_tuned
+scheduler:
+  names: [proportional_fair, max_weight, mlwdf, exp_rule, earliest_deadline, index_tuned]
+sweep:
+  key: traffic.rate_mbps
+  values: [32, 37, 42]
+plot:
+  name: frames
+  figures: [late_share, satisfied_share]

@@ -1,0 +1,23 @@
+# @package _global_
+# Goodput against the users' speed, on a hybrid array whose beams follow the users.
+defaults:
+  - small_cell
+  - override /beams: follow
+  - _self_
+
+system: {antennas: 64, rf_chains: 16}
+channel:
+  speed_kmh: 3
+slots: 500
+settling_slots: 150
+reference: index_tuned
+scheduler:
+  names: [mbas, sus, css, proportional_fair, index_tuned]
+  max_overlap: null
+  dominant_beams: 2
+sweep:
+  key: channel.speed_kmh
+  values: [0, 1, 3, 30]
+plot:
+  name: mobility
+  figures: [goodput, geometric_throughput, block_error_rate, difference]
