@@ -103,7 +103,10 @@ def test_the_kernel_of_the_rates_is_torch(snr_db):
 
 class Listed(Traffic):
     def __init__(self, arrivals, budget_ms=None):
-        self.arrivals, self.budget_ms = arrivals, budget_ms
+        self.listed, self.budget_ms = arrivals, budget_ms
+
+    def arrivals(self, user, seconds, rng):
+        return self.listed()
 
 
 def queues(traffic, slots, users=1, copies=1):
@@ -116,7 +119,7 @@ def test_queues_are_the_literal_lists_of_packets(seed, budget):
     rng = np.random.default_rng(seed)
     when, sizes = np.sort(rng.integers(0, 60, 40)), rng.integers(1, 900, 40)
     capacity = rng.integers(0, 1600, 60) * (rng.random(60) < 0.5)
-    ours = queues(Listed(lambda *_: (when / 1e3, sizes), budget), range(5, 60))
+    ours = queues(Listed(lambda: (when / 1e3, sizes), budget), range(5, 60))
     waiting, fate, held = deque(), {}, 0
     for slot, room in enumerate(capacity):
         waiting += [[i, sizes[i]] for i in np.flatnonzero(when == slot)]
@@ -245,7 +248,7 @@ def test_a_users_link_is_tuned_for_each_scheduler():
         ({"traffic": FRAMES, "slots": 7}, "at least 8 slots"),
         ({"traffic": Files(rate_mbps=0.001)}, "no packet"),
         ({"traffic": Frames(budget_ms=0.5)}, "budget_ms"),
-        ({"traffic": Listed(lambda *_: ([0.01], [np.nan]))}, "Listed.arrivals must return"),
+        ({"traffic": Listed(lambda: ([0.01], [np.nan]))}, "Listed.arrivals must return"),
     ],
 )
 def test_traffic_that_cannot_be_judged_is_refused_before_the_run(parts, message):
