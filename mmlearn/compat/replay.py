@@ -91,12 +91,12 @@ def _replay(saved: SavedPoint, folder: Path, every_drop: bool) -> dict[str, bool
     # A later fold has other parameters.
     first_fold = len(point.plan.folds[0].test)
     drops = first_fold if every_drop else min(first_fold, _DROPS)
-    part: tuple[slice, ...]
-    if scenario.slots > _SLOTS:
-        arrays, part = _first_slots(fixed, scenario, drops), np.s_[:drops, :_SLOTS]
+    # A new plan would tune the link's settings again.
+    if scenario.slots > 1 or scenario.link.tuning_grid():
+        arrays = _first_slots(fixed, scenario, drops)
     else:
-        plan = ComparisonPlan(fixed, scenario, drops, tuning_drops=1)
-        arrays, part = plan.run().arrays, (slice(drops),)
+        arrays = ComparisonPlan(fixed, scenario, drops, tuning_drops=1).run().arrays
+    part = np.s_[:drops, : _SLOTS if scenario.slots > 1 else None]
     same = {}
     with np.load(folder / rows[0]["arrays"]) as earlier:
         for name in fixed:
@@ -120,12 +120,12 @@ def _first_slots(
         for start in range(0, drops, size):
             cell = Cell(own, range(drops)[start : start + size])
             known, outcomes = cell.reset_all(), []
-            for _ in range(_SLOTS):
+            for _ in range(min(scenario.slots, _SLOTS)):
                 known, outcome = cell.step_all([scheduler.decide(known[0], cell.system)])
                 outcomes.append(outcome)
             for field in ("users", "rates"):
                 values = torch.stack([getattr(each, field)[0] for each in outcomes], 1)
-                parts.setdefault(f"{name}.{field}", []).append(values.squeeze(2).cpu().numpy())
+                parts.setdefault(f"{name}.{field}", []).append(values.squeeze(1, 2).cpu().numpy())
     return {key: np.concatenate(values) for key, values in parts.items()}
 
 
