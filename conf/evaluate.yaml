@@ -38,8 +38,8 @@ variants: {}
 plot:
   name: sum_rate  # of the PNG and PDF
   title: null
-  kind: means  # or candidates, grid, rate_cdf, speed
-  figures: [sum_rate, shortfall]  # one panel each
+  kind: means  # or candidates, grid, rate_cdf, speed, timeline
+  figures: [sum_rate, shortfall]  # one panel each; with a link or traffic, the objective
   x: null  # feedback_bits draws against that, in place of the swept key
   theory: []  # any of proposition1, proposition2, unquantised
 

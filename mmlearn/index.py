@@ -9,7 +9,7 @@ from torch import Tensor
 from mmlearn.cell.fairness import THROUGHPUT_FLOOR
 from mmlearn.cell.scenario import Scenario
 from mmlearn.drops import Drops
-from mmlearn.phy.tensors import power
+from mmlearn.phy.tensors import power, scaled_users
 from mmlearn.priorities import log_served_rate, weights_from
 from mmlearn.system import System
 
@@ -89,8 +89,7 @@ class Steering(NamedTuple):
     margin_db: Tensor
 
     def applied_to(self, drops: Drops) -> Drops:
-        gain = (self.gain_db * (math.log(10) / 20)).exp()[..., None, None]
-        channel = torch.view_as_complex(torch.view_as_real(drops.channel.resolve_conj()) * gain)
+        channel = scaled_users(drops.channel, (self.gain_db * (math.log(10) / 20)).exp())
         return drops.replace(channel=channel, weights=weights_from(self.log_weight, drops))
 
 

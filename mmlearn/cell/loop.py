@@ -24,7 +24,7 @@ from mmlearn.drops import FOLLOW, Decision, Deferred, Drops
 from mmlearn.errors import InputError, require_integer
 from mmlearn.phy.beams import following_beams
 from mmlearn.phy.combiner import beams_to_chains
-from mmlearn.phy.tensors import take_beams
+from mmlearn.phy.tensors import scaled_users, take_beams
 
 # As `Scenario.draw_slots`.
 Draw = Callable[[Scenario, Sequence[int], str], Iterable[tuple[Drops, Drops | None]]]
@@ -273,5 +273,4 @@ def first_known(scenario: Scenario) -> Drops:
 
 def _silenced(observed: Drops, name: str, backlog: Deferred) -> Tensor:
     """A user with no data looks blocked, so that no scheduler spends a place on it."""
-    parts = torch.view_as_real(observed._field(name).resolve_conj())
-    return torch.view_as_complex(parts * (backlog.value > 0)[..., None, None])
+    return scaled_users(observed._field(name), backlog.value.sign())

@@ -104,12 +104,14 @@ class Queues:
         """In slots, and whether the packet was late, both [drops, K, copies, packets].
 
         A late packet counts with its whole budget. One that is still queued at the end counts as
-        if its user went on at the rate that it has had while it had data.
+        if its user went on at the rate that it has had while it had data, with one more slot
+        at the drop's mean rate so that none is 0.
         """
         later = torch.nn.functional.pad(self._moves[..., 1:], (0, 1), value=_NEVER)
         left = later.flip(-1).cummin(-1).values.flip(-1)
         floor = THROUGHPUT_FLOOR * self._system.symbols_a_slot
-        rate = (self.sent.double() / self._busy_slots.clamp_min(1)).clamp_min(floor)
+        usual = self.sent.sum(1, True).double() / self._busy_slots.sum(1, True).clamp_min(1)
+        rate = ((self.sent + usual) / (self._busy_slots + 1)).clamp_min(floor)
         remaining = (self._ends[:, :, None] - self._gone[..., None]) / rate[..., None]
         end = torch.where(left < _NEVER, left // 2 + 1, self._slots.stop + remaining.ceil())
         return end - self._arrival[:, :, None], left % 2 == 1

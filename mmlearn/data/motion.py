@@ -2,15 +2,16 @@
 
 import math
 from collections.abc import Sequence
-from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from mmlearn.backend import choose_backend, kernels
 from mmlearn.drops import Deferred
 from mmlearn.errors import InputError, require_number
+from mmlearn.phy.tensors import take_users
 from mmlearn.system import System
 
 # The sinusoids of one fading gain.
@@ -52,38 +53,42 @@ def tone_amplitudes(shape: Sequence[int], rng: np.random.Generator) -> Tensor:
 
 
 class Tones(NamedTuple):
-    """h_k(t) = exp(j 2 pi frequencies_k t) @ mixing_k @ responses_k, for each row and user k.
+    """h_k(t) = (mixing_k exp(j 2 pi frequencies_k t)) @ responses_k, for each row and user k.
 
     frequencies: float64 [rows, K, tones], in cycles a slot.
-    mixing: [rows, K, tones, paths], or None where each tone is a path.
+    mixing: [rows, K, paths, tones]. It has no paths where each tone is one.
+    counts: [rows, K], the paths that are not padding.
     responses: [rows, K, paths, beams].
     """
 
     frequencies: Tensor
-    mixing: Tensor | None
+    mixing: Tensor
+    counts: Tensor
     responses: Tensor
+
+    @classmethod
+    def of_paths(cls, frequencies: Tensor, responses: Tensor) -> "Tones":
+        """Each path turns at one frequency."""
+        rows, users, paths = frequencies.shape
+        mixing = responses.new_empty(rows, users, 0, paths)
+        return cls(frequencies, mixing, torch.full((rows, users), paths), responses.contiguous())
 
     def channel(self, slot: int) -> Deferred:
         """[rows, K, beams], made only for the users who are asked for."""
-        return Deferred(partial(self._at, slot), partial(self._of_users, slot))
+        rows, count = self.counts.shape
 
-    def _of_users(self, slot: int, users: Tensor) -> Tensor | None:
-        if 2 * users.shape[1] > self.frequencies.shape[1]:
-            return None
-        rows, count = self.frequencies.shape[:2]
-        users = users.cpu()
-        at = (users.clamp_min(0) + torch.arange(0, rows * count, count)[:, None]).flatten()
+        def pick(users: Tensor) -> Tensor | None:
+            return self._at(int(slot), users.cpu()) if users.shape[1] < count else None
 
-        def taken(values: Tensor) -> Tensor:
-            return values.flatten(0, 1).index_select(0, at).unflatten(0, users.shape)
+        return Deferred(lambda: self._at(int(slot), torch.arange(count).expand(rows, -1)), pick)
 
-        mixing = None if self.mixing is None else taken(self.mixing)
-        channel = Tones(taken(self.frequencies), mixing, taken(self.responses))._at(slot)
-        return channel.masked_fill_((users < 0)[..., None], 0)
-
-    def _at(self, slot: int) -> Tensor:
+    def _at(self, slot: int, users: Tensor) -> Tensor:
+        if choose_backend("auto", self.responses) == "compiled":
+            channel = self.responses.new_empty(*users.shape, self.responses.shape[-1])
+            kernels("motion").moving_channel(users, slot, *self, channel)
+            return channel
         # Whole turns go in double precision, so that a late slot is as exact as an early one.
-        phases = (self.frequencies * slot).frac_().to(self.responses.dtype.to_real()) * math.tau
-        gains = torch.complex(phases.cos(), phases.sin())[:, :, None]
-        gains = gains if self.mixing is None else gains @ self.mixing
-        return (gains @ self.responses)[:, :, 0]
+        phases = (take_users(self.frequencies, users) * slot).frac() * math.tau
+        gains = torch.polar(torch.ones_like(phases), phases).to(self.responses)[..., None]
+        gains = take_users(self.mixing, users) @ gains if self.mixing.numel() else gains
+        return (gains.mT @ take_users(self.responses, users))[:, :, 0]

@@ -150,7 +150,8 @@ class PathChannels(GeneratedChannels, ABC):
         by_row = partial(torch.repeat_interleave, repeats=band, dim=0)
         tones = Tones(
             by_row(torch.from_numpy(frequencies)),
-            by_row(mixing.flatten(2, 3).mT.contiguous()),
+            by_row(mixing.flatten(2, 3)),
+            by_row(torch.from_numpy(np.stack([own.counts * poles for own in placed]))),
             responses.flatten(3, 4).flatten(0, 1),
         )
         return tones, by_row(torch.from_numpy(doppler).to(dtype))

@@ -60,7 +60,7 @@ class RayleighChannels(GeneratedChannels):
                 taps[..., own] * torch.from_numpy(np.outer(shares, power)).sqrt()[..., None, None]
             )
             responses.append(torch.fft.fft(taps, system.subcarriers, 0).to(dtype.to_complex()))
-        tones = Tones(_rows(frequencies, system, torch.float64), None, torch.cat(responses))
+        tones = Tones.of_paths(_rows(frequencies, system, torch.float64), torch.cat(responses))
         known = Drops(mean_power=_rows(mean_power, system, dtype))
         known = known.replace(doppler=_rows(doppler, system, dtype))
         for slot in slots:

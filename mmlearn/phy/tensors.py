@@ -20,6 +20,12 @@ def unit_rows(channel: Tensor) -> tuple[Tensor, Tensor]:
     return torch.view_as_complex(parts), energy
 
 
+def scaled_users(channel: Tensor, gains: Tensor) -> Tensor:
+    """channel [drops, K, N] times real gains [drops, K], in real arithmetic, which is quicker."""
+    parts = torch.view_as_real(channel.resolve_conj())
+    return torch.view_as_complex((parts.flatten(2) * gains[..., None].to(parts)).view_as(parts))
+
+
 def take_users(values: Tensor, users: Tensor) -> Tensor:
     """values [drops, K, ...] at users [drops, *picks], with zeros where a user is -1."""
     drops, count = values.shape[:2]

@@ -68,6 +68,19 @@ def test_a_moving_drop_is_the_same_alone_for_some_users_and_on_all_beams(kind, b
     assert alone.doppler.unique().tolist() == pytest.approx([DOPPLER / 10, DOPPLER])
 
 
+@pytest.mark.parametrize("kind", KINDS)
+def test_the_kernel_of_a_moving_channel_is_torch(kind):
+    sizes = {"subcarriers": 2, "polarisations": 2}
+    sources = (small_source(kind(speed_kmh=30), precision=p, **sizes) for p in ("single", "double"))
+    single, double = (source.draw(range(3), slot=54_321) for source in sources)
+    users = torch.tensor([[13, -1, 0]]).expand(6, -1)
+    for found, expected in (
+        (single.of_users("channel", users), double.of_users("channel", users)),
+        (single.channel, double.channel),
+    ):
+        assert torch.allclose(found.to(expected), expected, atol=1e-4)
+
+
 def stale_rayleigh(delay):
     """8 users on one antenna, all sounded in every slot: their true and their known gains."""
     system = System(antennas=1, rf_chains=1, users=8, scheduled=1)
@@ -126,7 +139,9 @@ def test_a_true_channel_is_made_only_for_those_heard_or_served(monkeypatch):
     source = small_source(GeometricChannels(speed_kmh=3), "follow", users=60)
     cell = Cell(Scenario(source, SoundedCSI(period=30), link=MCSLink(), slots=9))
     known, made, make = cell.reset(), [], Tones._at
-    monkeypatch.setattr(Tones, "_at", lambda t, s: made.append(len(t.responses[0])) or make(t, s))
+    monkeypatch.setattr(
+        Tones, "_at", lambda t, s, users: made.append(users.numel()) or make(t, s, users)
+    )
     for _ in range(5):
         known, _ = cell.step(Greedy().decide(known, cell.system))
     assert sum(made) == 5 * (4 + 2)
