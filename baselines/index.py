@@ -53,6 +53,6 @@ class Index(Wrapper):
 
     def _own_grid(self, drops: Drops, system: System) -> Mapping[str, Choices]:
         return {
-            key: Choices(values, turn=120 + turn, optional=True, rounds=2)
+            key: Choices(values, turn=120 + turn, optional=True, rounds=1)
             for turn, (key, values) in enumerate(self._grid.items())
         }

@@ -15,7 +15,7 @@ from mmlearn.system import System
 
 # What the index reads where it exists.
 USES = (
-    *("throughput", "served_rate", "margin_db", "mean_power", "age", "staleness"),
+    *("delivered", "served_rate", "failures", "margin_db", "mean_power", "age", "staleness"),
     *("backlog", "oldest_bits", "wait", "slots_left"),
 )
 # In nats of weight. A hopeless packet is still sent if nobody else wants its place.
@@ -23,15 +23,15 @@ _GIVEN_UP = 5
 
 
 class Constants(NamedTuple):
-    """The weight is T^-fairness r^-slowness L^-urgency b^-brevity exp(-distrust s).
+    """The weight is T^-fairness r^-slowness L^-urgency b^-brevity exp(-distrust s - wariness f).
 
-    T is the average throughput, r the average rate when served, L the slots left, b the bits left
-    of the oldest packet, and s the staleness. A packet that needs over `patience` x L slots is
-    given up. The scheduler is told an SNR `backoff_db` lower.
+    T is the mean throughput since slot 0, r the average rate when served, L the slots left, b the
+    bits left of the oldest packet, s the staleness, and f the failed turns in a row, up to 2.
+    A packet that needs over `patience` x L slots is given up.
 
-    A stale estimate that is e dB above its user's mean is lowered by `shrink` x s x e dB. The
-    margin is `margin_db` + `stale_margin_db` sqrt(s) + `luck_margin` s e, plus the share
-    `outer_loop` of the outer loop's margin.
+    An estimate that is e dB above its user's mean is lowered by `backoff_db` + `shrink` s e dB.
+    The margin is `margin_db` + `stale_margin_db` sqrt(s) + `luck_margin` s e + `failure_margin_db`
+    f, plus the share `outer_loop` of the outer loop's margin.
     """
 
     fairness: float = 0
@@ -40,29 +40,35 @@ class Constants(NamedTuple):
     brevity: float = 0
     patience: float = math.inf
     distrust: float = 0
+    wariness: float = 0
     shrink: float = 0
     backoff_db: float = 0
     margin_db: float = 0
     stale_margin_db: float = 0
     luck_margin: float = 0
+    failure_margin_db: float = 0
     outer_loop: float = 0
 
 
 # For each constant, the value that tuning starts from, and then the others that it tries.
 _Grid = dict[str, tuple[float, ...]]
-_FOR_ALL: _Grid = {"backoff_db": (4, 0, 8, 14)}
+_FOR_ALL: _Grid = {"backoff_db": (4, 0, 9)}
 _FOR_OBJECTIVE: dict[str, _Grid] = {
-    "sum_log_throughput": {"fairness": (1, 0.8)},
+    "sum_log_throughput": {"fairness": (0.9, 0.7, 1.1)},
     "late_share": {
-        "slowness": (0.6, 0.2, 1),
-        "urgency": (0.5, 0.25, 1),
-        "patience": (1.1, 0.8, 1.5),
-        "fairness": (0.15, 0, 0.4),
+        "slowness": (0.7, 0.3, 1.1),
+        "urgency": (0.9, 0.5, 1.4),
+        "patience": (1.3, 1, 1.8),
     },
     "perceived_mbps": {"slowness": (-0.3, -0.7, 0.1), "brevity": (0.15, 0, 0.4, 0.7)},
 }
-_FOR_STALE: _Grid = {"distrust": (0.3, 0, 0.15, 0.5), "shrink": (0.4, 0, 0.8)}
-_FOR_LINK: _Grid = {"margin_db": (0, -0.6, 0.6, 1.5), "outer_loop": (0.1, 0, 0.3, 1)}
+_FOR_STALE: _Grid = {"distrust": (0.3, 0.1, 0.55), "shrink": (0.4, 0, 0.8)}
+_FOR_LINK: _Grid = {
+    "margin_db": (0, -0.6, 0.6, 1.5),
+    "outer_loop": (0.1, 0, 0.5),
+    "failure_margin_db": (1, 0, 2),
+    "wariness": (0.1, 0, 0.25),
+}
 _FOR_STALE_LINK: _Grid = {"stale_margin_db": (3, 2, 4), "luck_margin": (0.45, 0.2, 0.7)}
 
 
@@ -94,14 +100,15 @@ class Steering(NamedTuple):
 
 
 class Knowledge(NamedTuple):
-    """How far each user's estimate can be trusted. Each is [drops, K].
+    """What the index works out of each user. Each is [drops, K].
 
-    energy: of the estimate. excess_db: that over the user's mean.
+    energy: of the estimate. excess_db: that over the user's mean. throughput: since slot 0.
     """
 
     staleness: Tensor
     energy: Tensor
     excess_db: Tensor
+    throughput: Tensor
 
 
 def knowledge_of(drops: Drops, system: System) -> Knowledge:
@@ -115,18 +122,21 @@ def knowledge_of(drops: Drops, system: System) -> Knowledge:
         total, count = drops.memory["energy"] = total + energy, count + (energy > 0)
         mean = total / count.clamp_min(1)
     excess_db = 10 * ((energy + 1e-30) / (mean + 1e-30)).log10().clamp(-2, 2)
+    total = drops.memory["delivered"] = drops.memory.get("delivered", 0) + drops.delivered
+    throughput = (total / max(drops.slot, 1)).clamp_min(THROUGHPUT_FLOOR)
     if "staleness" in drops:
-        return Knowledge(drops.staleness, energy, excess_db)
+        return Knowledge(drops.staleness, energy, excess_db, throughput)
     # A trace does not say how fast its users move, so the oldest estimate stands for a stale one.
     age = drops.age if "age" in drops else torch.zeros_like(energy)
-    return Knowledge(age / age.amax(1, keepdim=True).clamp_min(1), energy, excess_db)
+    return Knowledge(age / age.amax(1, keepdim=True).clamp_min(1), energy, excess_db, throughput)
 
 
 def steering(drops: Drops, system: System, known: Knowledge, constants: Constants) -> Steering:
-    stale, _, excess_db = known
-    logs = stale * -constants.distrust
+    stale, _, excess_db, throughput = known
+    failures = drops.failures.clamp_max(2)
+    logs = (stale * -constants.distrust).sub_(failures, alpha=constants.wariness)
     if constants.fairness:
-        logs = logs - constants.fairness * drops.throughput.clamp_min(THROUGHPUT_FLOOR).log()
+        logs.sub_(throughput.log(), alpha=constants.fairness)
     if "backlog" in drops:
         log_rate, log_bits = log_served_rate(drops), drops.oldest_bits.clamp_min(1).log()
         logs = logs - constants.slowness * log_rate - constants.brevity * log_bits
@@ -137,5 +147,6 @@ def steering(drops: Drops, system: System, known: Knowledge, constants: Constant
             logs = logs - constants.urgency * log_left - _GIVEN_UP * hopeless
     luck = stale * excess_db
     margin = constants.margin_db + constants.outer_loop * drops.margin_db
-    margin = margin + constants.stale_margin_db * stale.sqrt() + constants.luck_margin * luck
+    margin.add_(stale.sqrt(), alpha=constants.stale_margin_db)
+    margin.add_(luck, alpha=constants.luck_margin).add_(failures, alpha=constants.failure_margin_db)
     return Steering(logs, luck * -constants.shrink - constants.backoff_db, margin)

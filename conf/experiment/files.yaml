@@ -7,8 +7,8 @@ defaults:
   - _self_
 
 system: {antennas: 64, rf_chains: 16, bandwidth_hz: 4.0e+8}
-slots: 1200
-settling_slots: 300
+slots: 800
+settling_slots: 200
 reference: index_tuned
 scheduler:
   names: [proportional_fair, max_weight, mlwdf, index_tuned]

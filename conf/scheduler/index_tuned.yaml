@@ -12,3 +12,5 @@ margin_db: null
 stale_margin_db: null
 luck_margin: null
 outer_loop: null
+wariness: null
+failure_margin_db: null
