@@ -122,18 +122,20 @@ def knowledge_of(drops: Drops, system: System) -> Knowledge:
         total, count = drops.memory["energy"] = total + energy, count + (energy > 0)
         mean = total / count.clamp_min(1)
     excess_db = 10 * ((energy + 1e-30) / (mean + 1e-30)).log10().clamp(-2, 2)
-    total = drops.memory["delivered"] = drops.memory.get("delivered", 0) + drops.delivered
+    total = drops.memory["delivered"] = drops.memory.get("delivered", 0) + _or_zero(
+        drops, "delivered"
+    )
     throughput = (total / max(drops.slot, 1)).clamp_min(THROUGHPUT_FLOOR)
     if "staleness" in drops:
         return Knowledge(drops.staleness, energy, excess_db, throughput)
     # A trace does not say how fast its users move, so the oldest estimate stands for a stale one.
-    age = drops.age if "age" in drops else torch.zeros_like(energy)
+    age = _or_zero(drops, "age")
     return Knowledge(age / age.amax(1, keepdim=True).clamp_min(1), energy, excess_db, throughput)
 
 
 def steering(drops: Drops, system: System, known: Knowledge, constants: Constants) -> Steering:
     stale, _, excess_db, throughput = known
-    failures = drops.failures.clamp_max(2)
+    failures = _or_zero(drops, "failures").clamp_max(2)
     logs = (stale * -constants.distrust).sub_(failures, alpha=constants.wariness)
     if constants.fairness:
         logs.sub_(throughput.log(), alpha=constants.fairness)
@@ -146,7 +148,13 @@ def steering(drops: Drops, system: System, known: Knowledge, constants: Constant
             hopeless = log_bits - log_rate - log_left > most
             logs = logs - constants.urgency * log_left - _GIVEN_UP * hopeless
     luck = stale * excess_db
-    margin = constants.margin_db + constants.outer_loop * drops.margin_db
+    margin = constants.margin_db + constants.outer_loop * _or_zero(drops, "margin_db")
     margin.add_(stale.sqrt(), alpha=constants.stale_margin_db)
     margin.add_(luck, alpha=constants.luck_margin).add_(failures, alpha=constants.failure_margin_db)
     return Steering(logs, luck * -constants.shrink - constants.backoff_db, margin)
+
+
+def _or_zero(drops: Drops, name: str) -> Tensor:
+    """Drops from outside a cell have no past."""
+    values = drops.get(name)
+    return torch.zeros_like(drops.channel.real[..., 0]) if values is None else values
