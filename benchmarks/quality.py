@@ -1,6 +1,6 @@
 """Sum rates as a percentage of a reference, with paired 95% intervals: docs/pointer.md's tables.
 
-Usage: python -m benchmarks.quality targets|search|cases|knowledge [DROPS]
+Usage: python -m benchmarks.quality targets|search|shortlist|cases|knowledge [DROPS]
        python -m benchmarks.quality networks DROPS NAME=CHECKPOINT ...
 """
 
@@ -132,6 +132,9 @@ def main(table: str, drops: str = "2000", *checkpoints: str) -> None:
         shares(rival | {"pointer": Pointer()} | searches, targets(), int(drops))
     elif table == "search":
         shares(rival | {"pointer": Pointer(), "search": Search()}, targets(), int(drops))
+    elif table == "shortlist":
+        lists = {f"{size} listed": Pointer(shortlist=size) for size in (96, 48, 32)}
+        shares(rival | lists, dict(list(targets().items())[:3]), int(drops))
     elif table == "cases":
         shares(rival | {"pointer": Pointer()}, cases(), int(drops))
     elif table == "knowledge":

@@ -9,7 +9,7 @@ also_score: [aqnm]
 reference: greedy_tuned
 scheduler:
   names: [css, css_tuned, greedy, greedy_tuned, greedy_shortlist, swap_tuned, swap_shortlist,
-          formula_tuned, pointer, pointer_search]
+          formula_tuned, pointer_fast, pointer, pointer_search]
 variants:
   '6 dB, 3 bits': []
   '20 dB, 3 bits': [system.snr_db=20]

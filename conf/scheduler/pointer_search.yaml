@@ -5,3 +5,4 @@ denoise: null  # with csi=noisy; null is tuned for the shipped weights
 samples: null  # decodings; null is 2
 temperature: null  # null is 4
 polish: null  # rounds of exchanges; null is 1
+shortlist: null  # how many users the network looks at; null is 96

@@ -39,7 +39,7 @@ def export_pointer(pointer: Pointer, system: System) -> torch.export.ExportedPro
     loaded = pointer._weights(system.receiver)
     if loaded.csi != "perfect" or loaded.policy.needs:
         raise InputError("only a network that reads the channel alone, with csi=perfect, exports")
-    network = copy.deepcopy(loaded.policy).to("cpu", torch.float32)
+    network = copy.deepcopy(loaded.listing(pointer._listed)).to("cpu", torch.float32)
     example = torch.ones(2, system.users, system.rf_chains, 2)
     return torch.export.export(
         _FixedSystem(network, system).requires_grad_(False).eval(),

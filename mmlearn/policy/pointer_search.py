@@ -15,10 +15,10 @@ from mmlearn.phy.tensors import take_users
 from mmlearn.policy.base import Policy
 from mmlearn.policy.decoding import decode
 from mmlearn.policy.inputs import PolicyInputs
+from mmlearn.policy.networks.pointer.network import listed_users
 from mmlearn.policy.schedulers import Pointer, policy_batch_size
 from mmlearn.search.candidates import CandidateRates
 from mmlearn.search.local_search import exchange
-from mmlearn.search.shortlist import shortlist_size
 from mmlearn.system import System
 
 
@@ -42,8 +42,11 @@ class PointerSearch(Pointer):
         scoring: str | None = None,
         policy: type[Policy] | None = None,
         denoise: bool | None = None,
+        shortlist: int | str | None = None,
     ) -> None:
-        super().__init__(checkpoint, csi, scoring=scoring, policy=policy, denoise=denoise)
+        super().__init__(
+            checkpoint, csi, scoring=scoring, policy=policy, denoise=denoise, shortlist=shortlist
+        )
         usual = getattr(self._own and self._own.policy, "_search_defaults", (2, 4.0, 1))
         self.samples = usual[0] if samples is None else samples
         self.temperature = usual[1] if temperature is None else temperature
@@ -57,7 +60,7 @@ class PointerSearch(Pointer):
         self.needs = tuple(dict.fromkeys(("channel", *self.needs)))
 
     def obstacle(self, drops: Drops, system: System) -> str | None:
-        each = 64 * shortlist_size(system.users, system.scheduled) * system.rf_chains
+        each = 64 * listed_users(system, self._listed) * system.rf_chains
         require_memory(f"scheduler.samples={self.samples}", each * self.samples)
         return super().obstacle(drops, system)
 
@@ -76,9 +79,11 @@ class PointerSearch(Pointer):
 
         drops, own = self._estimate(drops, system), self._weights(system.receiver)
         if self.backend_for(drops, system) == "compiled":
-            sets = torch.from_numpy(own.kernel.decode(drops, system, own.csi, noise, self.polish))
+            found = own.kernel.decode(drops, system, own.csi, self._listed, noise, self.polish)
+            sets = torch.from_numpy(found)
         else:
-            sets = self._sets_by_torch(own.policy, own.inputs(drops, system), drops, noise)
+            policy = own.listing(self._listed)
+            sets = self._sets_by_torch(policy, own.inputs(drops, system), drops, noise)
         if not self._scoring or is_aqnm(self._scoring):
             return sets[:, -1]
         rates = self._scoring.set_rates(drops.channel, sets, system)

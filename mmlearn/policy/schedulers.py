@@ -17,6 +17,7 @@ from mmlearn.errors import (
     InputError,
     require_boolean,
     require_choice,
+    require_integer,
 )
 from mmlearn.parts import is_built_in
 from mmlearn.phy.combiner import chains_to_beams
@@ -26,7 +27,7 @@ from mmlearn.policy.decoding import decode
 from mmlearn.policy.formula import FormulaPolicy
 from mmlearn.policy.inputs import NEEDS, USES, PolicyInputs, policy_inputs, reading_of
 from mmlearn.policy.networks.pointer.compiled import CompiledPointer
-from mmlearn.policy.networks.pointer.network import PointerNetwork
+from mmlearn.policy.networks.pointer.network import USUAL_SHORTLIST, PointerNetwork, listed_users
 from mmlearn.policy.shipped import shipped_checkpoint, shipped_for
 from mmlearn.scheduler import Choices, Scheduler
 from mmlearn.search.shortlist import shortlist_size
@@ -50,6 +51,19 @@ class _Weights:
     def kernel(self) -> CompiledPointer:
         assert isinstance(self.policy, PointerNetwork)
         return CompiledPointer(self.policy)
+
+    def listing(self, shortlist: int) -> Policy:
+        """The network on a list of this length. A copy shares the parameters."""
+        if shortlist == USUAL_SHORTLIST:
+            return self.policy
+        if type(self.policy).shortlist is not PointerNetwork.shortlist:
+            raise InputError(
+                f"scheduler.shortlist is for the pointer's own network, and "
+                f"{type(self.policy).__name__} lists users by its `shortlist` method"
+            )
+        policy = copy.copy(self.policy)
+        vars(policy)["_listed"] = shortlist
+        return policy
 
     def inputs(self, drops: Drops, system: System) -> PolicyInputs:
         """For torch. The network moves to their device and precision."""
@@ -108,7 +122,12 @@ class Pointer(_ReadsCSI):
     policy: the class of the checkpoint's network, unless it is built in.
     denoise: with `csi=noisy`, first denoise the estimate as `csi.denoise` does. None is tuned for
         the shipped weights, and otherwise off.
+    shortlist: how many users the network looks at. None and "pointer" are the usual 96. With S
+        above 12 the list is longer by S / 12.
     """
+
+    # Private, because a subclass may have a `shortlist` of its own.
+    _listed = USUAL_SHORTLIST
 
     def __init__(
         self,
@@ -118,7 +137,11 @@ class Pointer(_ReadsCSI):
         scoring: str | None = None,
         policy: type[Policy] | None = None,
         denoise: bool | None = None,
+        shortlist: int | str | None = None,
     ) -> None:
+        if shortlist is not None and shortlist != "pointer":
+            require_integer("scheduler.shortlist (or null for the usual one)", shortlist)
+            self._listed = int(shortlist)
         if denoise is not None:
             require_boolean("scheduler.denoise", denoise)
         self.denoise = denoise
@@ -153,6 +176,11 @@ class Pointer(_ReadsCSI):
             vars(adapted)["shipped"] = adapted._shipped(adapted._receiver)
         return adapted
 
+    def obstacle(self, drops: Drops, system: System) -> str | None:
+        if listed_users(system, self._listed) < system.scheduled:
+            return f"scheduler.shortlist={self._listed} lists fewer users than system.scheduled"
+        return super().obstacle(drops, system)
+
     def tuning_grid(self, drops: Drops, system: System) -> dict[str, Choices]:
         is_open = self.denoise is None and self._own is None and self._csi == "noisy"
         return {"denoise": Choices((False, True), optional=True)} if is_open else {}
@@ -169,8 +197,13 @@ class Pointer(_ReadsCSI):
     def schedule(self, drops: Drops, system: System) -> Tensor:
         drops, weights = self._estimate(drops, system), self._weights(system.receiver)
         if self.backend_for(drops, system) == "compiled":
-            return torch.from_numpy(weights.kernel.decode(drops, system, weights.csi)[:, 0])
-        return decode(weights.policy, weights.inputs(drops, system)).users[:, 0]
+            sets = weights.kernel.decode(drops, system, weights.csi, self._listed)
+            return torch.from_numpy(sets[:, 0])
+        return decode(weights.listing(self._listed), weights.inputs(drops, system)).users[:, 0]
+
+    def _settings_used(self) -> dict[str, Any]:
+        usual = self._listed == USUAL_SHORTLIST
+        return ({} if usual else {"shortlist": self._listed}) | super()._settings_used()
 
     def _estimate(self, drops: Drops, system: System) -> Drops:
         if not self.denoise or "error_variance" not in drops:
@@ -180,6 +213,7 @@ class Pointer(_ReadsCSI):
         return with_denoised(drops, on_beams, variance, system.combiner)
 
     def _take(self, weights: _Weights) -> None:
+        weights.listing(self._listed)  # Refuses a network that cannot take the key.
         self._own, self.trained_on = weights, weights.data
         self._read(weights.csi)
         self.needs = (*self.needs, *weights.policy.needs)

@@ -7,9 +7,12 @@ import numpy as np
 import pytest
 import torch
 
+import mmlearn
 from mmlearn import AngleCSI, NoisyCSI, Pointer, PointerSearch, ReportedCSI, varied_shortlist
 from mmlearn.backend import kernels
+from mmlearn.policy.formula import FormulaPolicy
 from mmlearn.policy.networks.pointer.network import PointerNetwork
+from mmlearn.scheduler import configured
 from tests.helpers import perturbed, random_weights, saved, small_source, sum_rates
 
 
@@ -96,3 +99,29 @@ def test_the_shortlist_is_torchs(seed):
     kernels("pointer_shortlist").shortlist(drops.channel, weights, *model, members)
     expected = varied_shortlist(drops.channel * system.snr**0.5, *model[1:], 29, weights)
     assert members.tolist() == expected.tolist()
+
+
+@pytest.mark.parametrize("kind", [Pointer, PointerSearch])
+def test_a_shorter_list_holds_on_both_back_ends(kind):
+    source = mmlearn.DropSource()
+    drops, system, short = source.draw(range(6)), source.system, kind(shortlist=32)
+    listed = varied_shortlist(drops.channel * system.snr**0.5, system.distortion, 12, 32)
+    users = short(drops, system)
+    assert ((users[..., None] == listed[:, None]).any(-1) | (users < 0)).all()
+    assert torch.equal(users, configured(short, {"backend": "torch"})(drops, system))
+    assert not torch.equal(users, kind()(drops, system))
+
+
+def test_the_usual_list_by_any_name_gives_the_same_row_and_bad_lists_are_refused():
+    scenario = mmlearn.Scenario(mmlearn.DropSource(mmlearn.System(scheduled=16)))
+    pointers = {str(size): Pointer(shortlist=size) for size in (None, 96, "pointer", 48)}
+    rows = mmlearn.compare(pointers, scenario, drops=3).rows
+    usual, *same, short = ((row["parameters"], row["mean_sum_rate"]) for row in rows)
+    assert same == [usual, usual]
+    assert short[0]["shortlist"] == 48
+    with pytest.raises(mmlearn.InputError, match=r"scheduler\.shortlist"):
+        Pointer(shortlist="few")
+    with pytest.raises(mmlearn.InputError, match="lists fewer users"):
+        Pointer(shortlist=4)(scenario.source.draw([0]), scenario.source.system)
+    with pytest.raises(mmlearn.InputError, match=r"scheduler\.shortlist.*FormulaPolicy"):
+        Pointer(shortlist=48).network = FormulaPolicy()

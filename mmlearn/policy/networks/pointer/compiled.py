@@ -9,8 +9,7 @@ from torch import Tensor, nn
 from mmlearn.backend import kernels
 from mmlearn.drops import Drops
 from mmlearn.policy.inputs import HINTS, policy_inputs
-from mmlearn.policy.networks.pointer.network import PointerNetwork
-from mmlearn.search.shortlist import shortlist_size
+from mmlearn.policy.networks.pointer.network import PointerNetwork, listed_users
 from mmlearn.system import System
 
 
@@ -26,6 +25,7 @@ class CompiledPointer:
         drops: Drops,
         system: System,
         csi: str,
+        shortlist: int,
         noise: Callable[[int], Tensor] | None = None,
         polish: int = 0,
     ) -> np.ndarray:
@@ -35,7 +35,7 @@ class CompiledPointer:
         """
         if self._first.data_ptr() != self._flat.data_ptr():
             self._flatten()
-        count, size = len(drops), shortlist_size(system.users, system.scheduled)
+        count, size = len(drops), listed_users(system, shortlist)
         hints: Tensor | np.ndarray
         if csi == "perfect":
             channel, snr, hints = drops.channel, system.snr, np.empty((count, 0, HINTS), np.float32)

@@ -14,8 +14,10 @@ from mmlearn.policy.inputs import PolicyInputs
 from mmlearn.policy.networks.pointer.encoder import Encoder
 from mmlearn.policy.networks.pointer.layers import Dense, compressed, progress_features
 from mmlearn.search.candidates import CandidateRates
-from mmlearn.search.shortlist import shortlist_size, varied_shortlist
+from mmlearn.search.shortlist import varied_shortlist
+from mmlearn.system import System
 
+USUAL_SHORTLIST = 96
 ROUNDS = 3
 # The users with the best prospects at a step, who alone go through the last layers.
 FINALISTS = 16
@@ -37,6 +39,11 @@ class _Encoded(NamedTuple):
     loading: Tensor
 
 
+def listed_users(system: System, shortlist: int) -> int:
+    """`shortlist` users for up to 12 places, and more in proportion beyond that."""
+    return min(system.users, max(shortlist, shortlist * system.scheduled // 12))
+
+
 class PointerNetwork(Policy):
     """Untrained, it is greedy on a shortlist, and stops when no user adds to the sum rate.
 
@@ -44,6 +51,7 @@ class PointerNetwork(Policy):
     """
 
     learning_rate = 0.007
+    _listed = USUAL_SHORTLIST
 
     def __init__(self, width: int = 32, attention: bool = True, seed: int = 0) -> None:
         require_integer("policy.width", width, 2)
@@ -65,7 +73,7 @@ class PointerNetwork(Policy):
 
     def shortlist(self, inputs: PolicyInputs) -> Tensor:
         system = inputs.system
-        size = shortlist_size(system.users, system.scheduled)
+        size = listed_users(system, self._listed)
         return varied_shortlist(
             inputs.received, system.distortion, system.scheduled, size, inputs.weights
         )
