@@ -58,7 +58,7 @@ hydra:
         mmlearn-evaluate channel=file channel.path=H.mat 'channel.axes=[antenna,user,drop]'
         mmlearn-evaluate --config-dir my/conf 'scheduler.extra=[mine]'
 
-      Choices (group=option), of which loss, policy, recipe, reward and trainer are train's:
+      Choices (group=option), of which loss, optimizer, policy, recipe, reward and trainer are train's:
       $APP_CONFIG_GROUPS
       Settings (key=value):
       $CONFIG

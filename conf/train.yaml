@@ -7,10 +7,14 @@ defaults:
   - combiner: one_stage
   - receiver: zf
   - csi: perfect
+  - fairness: none
   - scoring: aqnm
+  - link: shannon
+  - traffic: full_buffer
   - policy: attention
   - loss: reinforce
   - reward: sum_rate
+  - optimizer: adam
   - trainer: single
   - recipe: null
   - override hydra/job_logging: none
@@ -18,7 +22,11 @@ defaults:
 
 output_dir: outputs/train/${now:%Y-%m-%d_%H-%M-%S_%f}
 start_from: null  # weights to begin with: a checkpoint, or the name of shipped ones
-references: [css, greedy]  # logged beside the validation rate
+slots: null  # the length of a drop; null is fairness.slots, which is 1 without fairness
+settling_slots: 0  # the first slots, which validation does not count
+lr_schedule: {}  # a _target_ to call with the optimiser; by default a warm-up and a linear fall
+callbacks: {}  # name: {_target_: a Lightning callback}
+references: null  # logged beside the policy; null is [css, greedy], or [index_tuned] over time
 vary: {}  # lists of values to draw from for each batch; see recipe/pointer.yaml
 weighted_share: 0  # the share of batches with user weights, for fairness
 
@@ -32,9 +40,10 @@ hydra:
         mmlearn-train system.bits=1 trainer.max_steps=500 output_dir=runs/one_bit
         mmlearn-train recipe=pointer
         mmlearn-train channel=file channel.path=H.mat 'channel.axes=[antenna,user,drop]'
+        mmlearn-train loss=ppo link=mcs slots=100 channel.speed_kmh=3 csi=sounded
         mmlearn-train trainer=ddp trainer.devices=2
 
-      Choices (group=option), of which experiment, fairness and scheduler are evaluate's:
+      Choices (group=option), of which experiment, power and scheduler are evaluate's:
       $APP_CONFIG_GROUPS
       Settings (key=value):
       $CONFIG

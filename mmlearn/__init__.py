@@ -22,10 +22,10 @@ from mmlearn.data.sounding import SoundedCSI
 from mmlearn.data.source import DropSource
 from mmlearn.drops import Decision, Drops
 from mmlearn.errors import InputError, InputWarning
-from mmlearn.policy.base import Policy, PolicyStep
+from mmlearn.policy.base import DirectPolicy, Policy, PolicyStep
 from mmlearn.policy.export import export_pointer
 from mmlearn.policy.features import pair_costs, user_features
-from mmlearn.policy.inputs import PolicyInputs
+from mmlearn.policy.inputs import CELL_FIELDS, PolicyInputs
 from mmlearn.policy.pointer_search import PointerSearch
 from mmlearn.policy.schedulers import Formula, Pointer
 from mmlearn.priorities import Prioritised
@@ -35,14 +35,19 @@ from mmlearn.scheduler import Choices, Scheduler
 from mmlearn.search.candidates import CandidateRates
 from mmlearn.search.shortlist import varied_shortlist
 from mmlearn.system import System
+from mmlearn.training.actor_critic import PPO, ActorCritic
 from mmlearn.training.api import train
 from mmlearn.training.batches import Batch
-from mmlearn.training.losses import Imitation, Loss, Reinforce, Relaxed, Samples
+from mmlearn.training.episodes import Episode
+from mmlearn.training.losses import EpisodeLoss, Imitation, Loss, Reinforce, Relaxed, Samples
 from mmlearn.tuned import Tuned
 
 __all__ = [
+    "CELL_FIELDS",
     "CSI",
+    "PPO",
     "AQNMScoring",
+    "ActorCritic",
     "AngleCSI",
     "Batch",
     "Blocks",
@@ -54,8 +59,11 @@ __all__ = [
     "ClusteredChannels",
     "Comparison",
     "Decision",
+    "DirectPolicy",
     "DropSource",
     "Drops",
+    "Episode",
+    "EpisodeLoss",
     "FileChannels",
     "Files",
     "Formula",

@@ -4,7 +4,10 @@ from collections.abc import Callable, Mapping, Sequence
 from functools import partial
 from typing import Any
 
+import torch
 from hydra.core.hydra_config import HydraConfig
+from hydra.errors import InstantiationException
+from hydra.utils import instantiate
 
 from mmlearn.cell.scenario import Scenario
 from mmlearn.cli.app import Config
@@ -17,6 +20,7 @@ from mmlearn.compat.training import POLICY_TARGET
 from mmlearn.errors import InputError
 from mmlearn.policy.base import Policy
 from mmlearn.runs.inputs import code_inputs, file_input
+from mmlearn.training.optimising import Optimising
 from mmlearn.training.plan import TrainingPlan
 from mmlearn.training.rewards import Reward
 from mmlearn.training.settings import TrainerSettings
@@ -37,18 +41,31 @@ def prepare(job: Job) -> Callable[[], Any]:
         notes.append(
             "This uses the whole file. To keep some for a test, add 'channel.portion=[0,0.8]'."
         )
+    references = config["references"]
+    if references is None:
+        references = ["index_tuned"] if scenario.slots > 1 else ["css", "greedy"]
+    if not isinstance(references, list):
+        raise InputError(f"references must be a list in brackets, not {references!r}")
+    with torch.random.fork_rng(devices=[]):
+        # The first weights of a critic follow from the seed.
+        torch.default_generator.manual_seed(scenario.source.seed)
+        loss = builder.instantiate("loss", config["loss"])
     plan = TrainingPlan(
         partial(_policy, job, builder, scenario),
         scenario,
-        loss=builder.instantiate("loss", config["loss"]),
+        loss=loss,
         reward=_reward(builder, config["reward"]),
         vary=config["vary"],
         weighted_share=config["weighted_share"],
         settings=settings,
         device=config["device"],
         # The references change no weight, so the run does not depend on them.
-        references=Builder().schedulers(job, config["references"]),
+        references=Builder().schedulers(job, references),
         notes=notes,
+        optimising=Optimising(
+            *(_partial(builder, key, config[key]) for key in ("optimizer", "lr_schedule"))
+        ),
+        callbacks=[_callback(name, node) for name, node in config["callbacks"].items()],
     )
     # Lightning takes seconds to import, which --help and a refusal need not wait for.
     from mmlearn.training.run import TrainingRun
@@ -85,6 +102,28 @@ def _reward(builder: Builder, node: Config) -> Reward:
         raise InputError(f"there is no key reward.{key}: only a class takes settings")
     builder.depend(code_inputs(target))
     return target
+
+
+def _partial(builder: Builder, key: str, node: Config) -> Callable[..., Any] | None:
+    """Its first argument exists only later, so the node is partial whether it says so or not."""
+    if not node:
+        return None
+    builder.depend(code_inputs(target_of(key, node)))
+    return _by_hydra(key, {**node, "_partial_": True})
+
+
+def _callback(name: str, node: Any) -> Any:
+    if not isinstance(node, dict):
+        raise InputError(f"callbacks.{name} must be a mapping with a _target_, not {node!r}")
+    return _by_hydra(f"callbacks.{name}", node)
+
+
+def _by_hydra(key: str, node: Config) -> Any:
+    target_of(key, node)
+    try:
+        return instantiate(node, _convert_="all")
+    except InstantiationException as error:
+        raise InputError(f"{key}: {error.__cause__ or error}") from None
 
 
 def main(arguments: Sequence[str] | None = None) -> None:

@@ -6,6 +6,8 @@ from typing import Any, NamedTuple, Self
 
 from torch import Tensor, nn
 
+from mmlearn.drops import Decision
+from mmlearn.errors import InputError
 from mmlearn.policy.inputs import PolicyInputs
 
 
@@ -64,6 +66,13 @@ class Policy(nn.Module, ABC):
     def ignore_hints(self) -> None:
         """Called before weights that were trained under one CSI are fine-tuned under another."""
 
+    def link_margins_db(self, encoded: Any, picks: Tensor) -> Tensor | None:
+        """Each user's link margin [drops, samples, K], or None to leave it to the outer loop.
+
+        picks: the finished schedules [drops, samples, S]. Training adds 1 dB of Gaussian noise.
+        """
+        return None
+
     @abstractmethod
     def encode(self, inputs: PolicyInputs) -> Any:
         """Whatever `score` needs that no pick changes. Called once for each decoding."""
@@ -74,3 +83,21 @@ class Policy(nn.Module, ABC):
 
         -inf bars a user. With no logit for stopping, a decoding ends only when nobody is left.
         """
+
+
+class DirectPolicy(Policy):
+    """A policy that decides all at once. It learns by an `EpisodeLoss`.
+
+    While `self.training` it may explore with torch's generator, which is seeded for each step,
+    and keep what its loss will need in `inputs.known.memory`.
+    """
+
+    @abstractmethod
+    def decide(self, inputs: PolicyInputs) -> Decision:
+        """The users of one slot, and their margins if it sets them."""
+
+    def encode(self, inputs: PolicyInputs) -> Any:
+        raise InputError(f"{type(self).__name__} decides all at once, and has no steps to decode")
+
+    def score(self, encoded: Any, step: PolicyStep) -> Tensor:
+        return self.encode(encoded)

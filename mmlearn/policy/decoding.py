@@ -1,19 +1,23 @@
 """Turning a policy's scores into schedules: masking, stopping and sampling."""
 
+import inspect
 import math
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
+from torch.utils._pytree import tree_map_only
 
+from mmlearn.drops import Decision
 from mmlearn.errors import InputError
 from mmlearn.phy.tensors import power
-from mmlearn.policy.base import Policy, PolicyStep
+from mmlearn.policy.base import DirectPolicy, Policy, PolicyStep
 from mmlearn.policy.inputs import PolicyInputs
 
 # Finite, so that probabilities and entropies have gradients.
 _BARRED = -1e8
+_MARGIN_NOISE_DB = 1.0
 
 
 class Rollout(NamedTuple):
@@ -22,6 +26,8 @@ class Rollout(NamedTuple):
     picks: [drops, samples, S], positions in the shortlist, with C for stopping.
     logits: S tensors [drops, samples, C + 1], masked.
     noise: [drops, samples, S, C + 1] as it was added to them, or None.
+    inputs: of all K users, with the memory as it was before. encoded: what `encode` returned.
+    margins_db, mean_margins_db: [drops, samples, C], with and without noise, if there are any.
     """
 
     users: Tensor
@@ -29,17 +35,55 @@ class Rollout(NamedTuple):
     picks: Tensor
     logits: list[Tensor]
     noise: Tensor | None
+    policy: Policy
+    inputs: PolicyInputs
+    encoded: Any
+    margins_db: Tensor | None
+    mean_margins_db: Tensor | None
+
+    def decision(self) -> Decision:
+        """That of each drop's first sample."""
+        margins = self.margins_db
+        if margins is not None:
+            everyone = margins.new_zeros(self.inputs.users.shape)
+            margins = everyone.scatter(1, self.shortlist, margins[:, 0])
+        return Decision(self.users[:, 0], margins_db=margins)
+
+    def margin_log_likelihood(self) -> Tensor | None:
+        """[drops, samples]: -sum (m - mean)^2 / (2 sigma^2) over the users who were picked."""
+        if self.margins_db is None or self.mean_margins_db is None:
+            return None
+        squares = ((self.margins_db - self.mean_margins_db) / _MARGIN_NOISE_DB).square()
+        return -nn.functional.pad(squares, (0, 1)).gather(-1, self.picks).sum(-1) / 2
+
+
+def act(policy: Policy, inputs: PolicyInputs, explore: bool = False) -> Decision:
+    """One decision of any policy. With `explore`, picks and margins are sampled."""
+    if isinstance(policy, DirectPolicy):
+        answer = policy.decide(inputs)
+        return answer if isinstance(answer, Decision) else Decision(answer)
+    return decode(policy, inputs, fresh_noise(inputs) if explore else None).decision()
 
 
 def decode(
-    policy: Policy, inputs: PolicyInputs, noise: Callable[[int], Tensor] | None = None
+    policy: Policy,
+    inputs: PolicyInputs,
+    noise: Callable[[int], Tensor] | None = None,
+    like: Rollout | None = None,
 ) -> Rollout:
     """Take the highest logit at each step, until the policy stops or S users are chosen.
 
     noise: given C + 1, returns [drops, samples, S, C + 1] to add to the logits. `gumbel` noise
     samples their softmax. With none, each drop is decoded once.
+    like: an earlier rollout, whose shortlist, picks and margins are taken again.
     """
+    before = inputs
+    if noise is not None and torch.is_grad_enabled():
+        before = _with_own_memory(inputs)
+        # No gradient passes from one slot to another.
+        inputs.known.memory.update(_detached(inputs.known.memory))
     if (kept := policy.shortlist(inputs)) is not None:
+        kept = kept if like is None else like.shortlist
         _check_shortlist(policy, kept, inputs)
         inputs = inputs.of_users(kept)
     drops, count = inputs.users.shape
@@ -56,7 +100,7 @@ def decode(
         step = PolicyStep(chosen, available, inputs.system.scheduled - done - 1, memory)
         logits.append(_masked(policy, policy.score(encoded, step), step, active))
         noisy = logits[-1] if added is None else logits[-1].detach() + added[:, :, done]
-        pick = noisy.argmax(-1, keepdim=True)
+        pick = noisy.argmax(-1, keepdim=True) if like is None else like.picks[..., done, None]
         active = pick < count
         available = available & (everyone != pick) & active
         chosen = torch.cat([chosen, pick.where(active, -1)], -1)
@@ -67,12 +111,58 @@ def decode(
         )
     picks = chosen.where(chosen >= 0, count)
     users = nn.functional.pad(inputs.users, (0, 1), value=-1).gather(1, picks.flatten(1))
-    return Rollout(users.view_as(picks), inputs.users, picks, logits, added)
+    margins = means = _margins(policy, encoded, chosen, count)
+    if like is not None:
+        margins = like.margins_db
+    elif means is not None and noise is not None:
+        margins = means.detach() + _MARGIN_NOISE_DB * torch.randn_like(means)
+    users = users.view_as(picks)
+    return Rollout(
+        users, inputs.users, picks, logits, added, policy, before, encoded, margins, means
+    )
+
+
+def decode_again(rollout: Rollout) -> Rollout:
+    """The same samples, with the logits that the policy gives them now."""
+    noise = rollout.noise
+    assert noise is not None
+    return decode(rollout.policy, _with_own_memory(rollout.inputs), lambda _: noise, rollout)
+
+
+def fresh_noise(inputs: PolicyInputs) -> Callable[[int], Tensor]:
+    """For one sample of each row, from torch's generator."""
+    shape = (len(inputs.users), 1, inputs.system.scheduled)
+    return lambda options: gumbel(torch.rand(*shape, options, device=inputs.users.device))
 
 
 def gumbel(uniform: Tensor) -> Tensor:
     """Gumbel noise from uniform numbers in [0, 1)."""
     return uniform.clamp(1e-12, 1 - 1e-7).log_().neg_().log_().neg_()
+
+
+def _with_own_memory(inputs: PolicyInputs) -> PolicyInputs:
+    known = inputs.known
+    return inputs._replace(known=known.replace()._remembering(_detached(known.memory)))
+
+
+def _detached(memory: dict[Any, Any]) -> dict[Any, Any]:
+    """A copy of the containers and of the tensors in them."""
+    return tree_map_only(Tensor, lambda values: values.detach().clone(), memory)
+
+
+def _margins(policy: Policy, encoded: Any, picks: Tensor, count: int) -> Tensor | None:
+    # A subclass may use the name for a value of its own.
+    method = policy.link_margins_db
+    margins = method(encoded, picks) if inspect.ismethod(method) else None
+    if margins is None:
+        return None
+    drops, samples, _ = picks.shape
+    if getattr(margins, "shape", ()) not in ((drops, samples, count), (drops, 1, count)):
+        raise InputError(
+            f"{type(policy).__name__}.link_margins_db must return [drops, samples, users], here "
+            f"{[drops, samples, count]}"
+        )
+    return margins.expand(-1, samples, -1)
 
 
 def _masked(policy: Policy, scores: Tensor, step: PolicyStep, active: Tensor) -> Tensor:

@@ -24,6 +24,12 @@ NEEDS = {
     "noisy": ("channel", "error_variance"),
 }
 USES = ("weights", "beams")
+# What the rules see of each user in a cell, each [drops, K]. A policy gets those that exist.
+CELL_FIELDS = (
+    *("delivered", "throughput", "served_rate", "failures", "margin_db"),
+    *("age", "staleness", "doppler", "mean_power"),
+    *("backlog", "oldest_bits", "wait", "slots_left"),
+)
 
 
 class PolicyInputs(NamedTuple):
@@ -34,7 +40,8 @@ class PolicyInputs(NamedTuple):
     weights: of the users' rates, [drops, K]. All 1 without fairness.
     hints: [drops, K, 2], how far each user's channel can be trusted. All 0 with perfect CSI.
     users: int64 [drops, K], each user's number in `known`. A shortlist cuts all four down.
-    known: the fields of `Drops` that the policy names in its `needs`.
+    known: the fields of `Drops` that the policy names in its `needs`, and those of
+        `CELL_FIELDS` that exist. `known.memory` is the policy's own, and lasts from slot to slot.
     backend: the scheduler's, to hand to `CandidateRates`.
     """
 
@@ -82,7 +89,8 @@ def policy_inputs(
     received = torch.view_as_complex(torch.view_as_real(channel.resolve_conj()) * system.snr**0.5)
     weights = drops.weights if "weights" in drops else torch.ones_like(hints[..., 0])
     users = torch.arange(system.users, device=drops.device).expand(len(drops), -1)
-    return PolicyInputs(received, weights.to(hints.dtype), hints, users, system, drops.only(needs))
+    known = drops.only((*needs, *CELL_FIELDS))
+    return PolicyInputs(received, weights.to(hints.dtype), hints, users, system, known)
 
 
 def _from_angles(drops: Drops, system: System) -> tuple[Tensor, Tensor]:

@@ -4,9 +4,9 @@ import torch
 from torch import Tensor
 
 from mmlearn.data.source import DropSource
-from mmlearn.policy.base import Policy
-from mmlearn.policy.decoding import decode
-from mmlearn.policy.inputs import policy_inputs
+from mmlearn.policy.base import DirectPolicy, Policy
+from mmlearn.policy.decoding import act, decode
+from mmlearn.policy.inputs import CELL_FIELDS, policy_inputs
 from mmlearn.system import System
 
 
@@ -29,11 +29,19 @@ def policy_outputs(policy: Policy, system: System) -> dict[str, Tensor]:
     # Uneven weights and hints, so that the code which reads them shows too.
     uneven = 0.5 + drops.uniform(system.users).to(source.dtype)
     drops = drops.replace(weights=uneven, delivered=uneven, error_variance=uneven[:, 0] / 10)
+    drops = drops.replace(**{name: uneven for name in CELL_FIELDS if name not in drops})
     inputs = policy_inputs(drops, system, "noisy", policy.needs)._replace(backend="torch")
+    if isinstance(policy, DirectPolicy):
+        decision = act(awakened(policy).eval(), inputs)
+        margins = decision.margins_db
+        return {"users": decision.users} | ({} if margins is None else {"margins": margins})
 
     def forcing(options: int) -> Tensor:
         """Picks the users in order, so that no near tie decides what the next step sees."""
         return -1e4 * torch.arange(options).expand(len(drops), 1, system.scheduled, -1)
 
-    logits = torch.stack(decode(awakened(policy), inputs, forcing).logits)
-    return {"logits": logits.where(logits.abs() < 1e7, 0)}
+    with torch.random.fork_rng(devices=[]):
+        rollout = decode(awakened(policy), inputs, forcing)
+    logits, margins = torch.stack(rollout.logits), rollout.mean_margins_db
+    outputs = {"logits": logits.where(logits.abs() < 1e7, 0)}
+    return outputs if margins is None else outputs | {"margins": margins}

@@ -2,18 +2,28 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from mmlearn.cell.loop import Cell
+from mmlearn.cell.loop import Cell, SlotOutcome
+from mmlearn.cell.scenario import Scenario
 from mmlearn.cell.scoring import Scoring, checked_score
-from mmlearn.drops import Drops
+from mmlearn.drops import FOLLOW, Drops
+from mmlearn.phy.beams import following_beams
+from mmlearn.phy.combiner import beams_to_chains
 from mmlearn.phy.rates import single_user_rates
 from mmlearn.phy.tensors import take_users
 from mmlearn.system import System
-from mmlearn.training.mixture import Setting
+
+
+class Setting(NamedTuple):
+    """The operating point of a batch, and whether its users get random weights."""
+
+    scenario: Scenario
+    weighted: bool
 
 
 @dataclass(frozen=True)
@@ -22,6 +32,7 @@ class Batch:
 
     channel: the true one, [drops, K, N]. known: what the policy may see.
     truth: the true drops, which a scoring is shown as it is in evaluation.
+    outcome: what came of the slot, for a reward in a cell.
     """
 
     channel: Tensor
@@ -29,6 +40,12 @@ class Batch:
     system: System
     scoring: Scoring
     truth: Drops | None = None
+    outcome: SlotOutcome | None = None
+
+    def rows(self, count: int) -> "Batch":
+        """The first rows alone."""
+        truth = self.truth and self.truth[:count]
+        return replace(self, channel=self.channel[:count], known=self.known[:count], truth=truth)
 
     def to(self, device: torch.device) -> "Batch":
         truth = self.truth and self.truth.to(device)
@@ -48,6 +65,11 @@ class Batch:
             channel = channel * amplitudes[..., None]
         system = replace(self.system, receiver=receiver) if receiver else self.system
         by_drop = channel.unflatten(0, (-1, system.subcarriers))
+        if self.known.combiner == FOLLOW:
+            known = take_users(self.known.channel, users).view_as(by_drop)
+            beams = following_beams(known.movedim(1, -3), system.rf_chains)[:, None, ..., None, :]
+            on_beams = by_drop.gather(-1, beams.expand(*by_drop.shape[:-1], -1))
+            by_drop = beams_to_chains(on_beams, system.combiner)
         drops = self.truth or self.known
         return checked_score(self.scoring, by_drop, drops, system)["rates"].flatten(0, 1)
 

@@ -58,7 +58,7 @@ class BestAndLast(Checkpoint):
         checkpoint.update(self._entries(trainer, module))
 
     def _entries(self, trainer: Trainer, module: PolicyModule) -> dict[str, Any]:
-        progress = {"step": trainer.global_step, "validation_rate": module.validation_rate}
+        progress = {"step": module.steps_done, "validation_rate": module.validation_rate}
         return policy_entries(module.network, module.csi, self._provenance | progress, self._system)
 
 
@@ -69,10 +69,11 @@ class StepBar(Callback):
         self._steps, self._shown = steps, shown
 
     def on_train_start(self, trainer: Trainer, module: LightningModule) -> None:
+        assert isinstance(module, PolicyModule)
         self._bar = tqdm(
             desc="training",
             total=self._steps,
-            initial=trainer.global_step,
+            initial=module.steps_done,
             unit="step",
             mininterval=1,
             disable=not (self._shown and trainer.is_global_zero),

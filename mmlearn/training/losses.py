@@ -1,32 +1,75 @@
 """The learning rules. Each turns several sampled schedules of every drop into a loss."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
-from torch import Tensor
+import torch
+from torch import Tensor, nn
 
-from mmlearn.errors import require_number
+from mmlearn.errors import InputError, require_number
 from mmlearn.phy.tensors import take_users
-from mmlearn.policy.decoding import Rollout
+from mmlearn.policy.base import Policy
+from mmlearn.policy.decoding import Rollout, decode_again
+from mmlearn.policy.inputs import PolicyInputs
 from mmlearn.training.batches import Batch
+from mmlearn.training.episodes import Episode
 
 
 class Samples(NamedTuple):
-    """Several sampled schedules of each drop, which are `rollout.users` [drops, samples, S].
+    """Several sampled schedules of each drop, which are `users` [drops, samples, S].
 
     log_probabilities: [drops, samples, S, C + 1], of the C users considered and of stopping.
-    reward: [drops, samples].
+    reward: [drops, samples]. Over time it is the discounted return from this slot on.
+
+    Over time the samples of a drop have gone separate ways. `rollout`, `inputs` and `encoded` then
+    have a row for each sample of each drop, which `by_drop` arranges as [drops, samples].
     """
 
     rollout: Rollout
     log_probabilities: Tensor
     reward: Tensor
 
+    @classmethod
+    def of(cls, rollout: Rollout, reward: Tensor) -> "Samples":
+        by_row = torch.stack(rollout.logits, 2).log_softmax(-1)
+        return cls(rollout, _by_drop(by_row, len(reward)), reward)
+
+    @property
+    def policy(self) -> Policy:
+        return self.rollout.policy
+
+    @property
+    def inputs(self) -> PolicyInputs:
+        """What the policy was given, before any shortlist."""
+        return self.rollout.inputs
+
+    @property
+    def encoded(self) -> Any:
+        """What the policy's `encode` returned, with its gradients."""
+        return self.rollout.encoded
+
+    @property
+    def users(self) -> Tensor:
+        """[drops, samples, S], padded with -1."""
+        return _by_drop(self.rollout.users, len(self.reward))
+
+    def by_drop(self, values: Tensor) -> Tensor:
+        """One value for each row of `inputs` or `encoded`, as [drops, samples] or [drops, 1]."""
+        return _by_drop(values[:, None], len(self.reward))
+
+    def again(self) -> "Samples":
+        """The same schedules and rewards, with the probabilities that the policy gives them now."""
+        return self.of(decode_again(self.rollout), self.reward)
+
     @property
     def log_likelihood(self) -> Tensor:
-        """[drops, samples]: of each sampled sequence."""
-        return self.log_probabilities.gather(-1, self.rollout.picks[..., None]).sum((-1, -2))
+        """[drops, samples]: of each sampled sequence, and of its margins if it has any."""
+        picks = _by_drop(self.rollout.picks, len(self.reward))
+        picked = self.log_probabilities.gather(-1, picks[..., None]).sum((-1, -2))
+        margins = self.rollout.margin_log_likelihood()
+        return picked if margins is None else picked + _by_drop(margins, len(self.reward))
 
     @property
     def entropy(self) -> Tensor:
@@ -36,7 +79,10 @@ class Samples(NamedTuple):
 
 @dataclass(frozen=True, kw_only=True)
 class Loss(ABC):
-    """`entropy_bonus` rewards entropy to keep the policy exploring, and falls linearly to zero."""
+    """`entropy_bonus` rewards entropy to keep the policy exploring, and falls linearly to zero.
+
+    Any torch module or parameter that a loss holds is trained with the policy.
+    """
 
     entropy_bonus: float = 0.0
 
@@ -44,8 +90,19 @@ class Loss(ABC):
         require_number("loss.entropy_bonus", self.entropy_bonus, 0, 100)
 
     @abstractmethod
+    def __call__(self, samples: Samples, batch: Batch) -> Tensor | Iterator[Tensor]:
+        """The one number to make smaller. To get several updates, yield one number for each."""
+
+
+class EpisodeLoss(Loss):
+    """A rule that learns from a whole episode, which the policy played in training mode."""
+
+    @abstractmethod
+    def learn(self, policy: Policy, episode: Episode) -> Iterator[Tensor]:
+        """Yield one number to make smaller for each update. The episode holds no gradients."""
+
     def __call__(self, samples: Samples, batch: Batch) -> Tensor:
-        """The one number to make smaller."""
+        raise InputError(f"{type(self).__name__} learns from episodes, and not from samples")
 
 
 class Reinforce(Loss):
@@ -87,6 +144,30 @@ class Relaxed(Loss):
         users = take_users(rollout.shortlist, places)
         rates = batch.weighted_rates(users, gates.sqrt(), "mmse")
         return -(gates * rates).sum(-1).mean() / _spread(samples)
+
+
+def learned_parts(held: Any, depth: int = 3) -> nn.Module:
+    """One module with all the modules and parameters in a loss's attributes, lists and dicts."""
+    if isinstance(held, nn.Module):
+        return held
+    if isinstance(held, nn.Parameter):
+        return nn.ParameterList([held])
+    if isinstance(held, Loss):
+        held = vars(held)
+    if isinstance(held, list | tuple):
+        held = dict(enumerate(held))
+    parts = nn.Module()
+    for name, value in held.items() if depth and isinstance(held, Mapping) else ():
+        if list((part := learned_parts(value, depth - 1)).parameters()):
+            parts._modules[str(name)] = part
+    return parts
+
+
+def _by_drop(values: Tensor, drops: int) -> Tensor:
+    """[repeats x drops, samples, ...] as [drops, repeats x samples, ...]."""
+    if len(values) == drops:
+        return values
+    return values.unflatten(0, (-1, drops)).transpose(0, 1).flatten(1, 2)
 
 
 def _spread(samples: Samples) -> Tensor:

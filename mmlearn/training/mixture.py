@@ -5,28 +5,39 @@ from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, fields, replace
 from numbers import Integral
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, TypeVar
 
 import numpy as np
 
+from mmlearn.cell.fairness import ProportionalFair, SumRate
+from mmlearn.cell.link import MCSLink, ShannonLink
+from mmlearn.cell.loop import first_known
 from mmlearn.cell.scenario import Scenario
 from mmlearn.cell.scoring import scoring_named
-from mmlearn.data.channels import Channels, DropKey, Stream
+from mmlearn.cell.traffic import Files, Frames, FullBuffer
+from mmlearn.data.channels import DropKey, Stream
 from mmlearn.data.clustered import ClusteredChannels
 from mmlearn.data.geometric import GeometricChannels
 from mmlearn.data.rayleigh import RayleighChannels
 from mmlearn.drops import FIELDS
 from mmlearn.errors import InputError, InputWarning, require_choice, require_number, suggestion
-from mmlearn.policy.inputs import NEEDS, reading_of
+from mmlearn.policy.inputs import CELL_FIELDS, NEEDS, reading_of
 from mmlearn.system import System
+from mmlearn.training.batches import Setting
+from mmlearn.training.episodes import needs_cell
 
-_KINDS: dict[str, Callable[[], Channels]] = {
-    "geometric": GeometricChannels,
-    "clustered": ClusteredChannels,
-    "rayleigh": RayleighChannels,
+_KINDS: dict[str, dict[str, Callable[[], Any]]] = {
+    "channel": {
+        "geometric": GeometricChannels,
+        "clustered": ClusteredChannels,
+        "rayleigh": RayleighChannels,
+    },
+    "link": {"shannon": ShannonLink, "mcs": MCSLink},
+    "traffic": {"full_buffer": FullBuffer, "frames": Frames, "files": Files},
+    "fairness": {"none": SumRate, "proportional": ProportionalFair},
 }
-_GROUPS = ("system", "channel", "csi")
-_CHOICES = ("beams", "combiner", "receiver", "scoring")
+_GROUPS = ("system", "channel", "csi", "link", "traffic")
+_CHOICES = ("beams", "combiner", "receiver", "scoring", "fairness")
 _WEIGHTED_SPREADS_DB = (0, 10, 20, 30)
 _ATTEMPTS = 200
 
@@ -34,18 +45,14 @@ _Part = TypeVar("_Part")
 Lists = Mapping[str, Sequence[Any]]
 
 
-class Setting(NamedTuple):
-    scenario: Scenario
-    weighted: bool
-
-
 @dataclass(frozen=True)
 class Mixture:
     """`base`, with each key of `vary` drawn anew for every batch.
 
-    vary: lists of values under `system`, `channel` and `csi`, and as `beams`, `combiner`,
-    `receiver` and `scoring`. `channel.kind` lists kinds of generated channel. `channel.<kind>`
-    holds the lists of one kind, and the other lists of `channel` serve each kind that has the key.
+    vary: lists of values under `system`, `channel`, `csi`, `link` and `traffic`, and as `beams`,
+    `combiner`, `receiver`, `scoring` and `fairness`. `channel.kind` lists kinds of generated
+    channel. `channel.<kind>` holds the lists of one kind, and the other lists of `channel` serve
+    each kind that has the key. `link` and `traffic` have kinds in the same way.
     Drawn sizes are cut down to fit, and any other combination that does not is drawn again.
     A value that never fits is refused, unless `optional` lists it under the same key.
     weighted_share: the share of batches with unequal SNRs and weights like a fair scheduler's.
@@ -63,17 +70,17 @@ class Mixture:
             self.base.source.channels.drop_count or not self.base.source.channels.has_slots
         ):
             raise InputError("weighted_share needs channels with fresh fading, not channel=file")
-        if self.base.fairness.slots > 1:
-            raise InputError("training takes no fairness: set weighted_share to train with weights")
         if not isinstance(self.needs, tuple | list) or not set(self.needs) <= FIELDS.keys():
             raise InputError(f"a policy's `needs` is a tuple of: {', '.join(FIELDS)}")
+        self._check_weights(self.base)
         self._check_knowledge(self.base)
         lists, listed = self._lists(), _flattened(self.vary)
         self._check_keys(lists)
         # Meet every listed value now, so that a bad one is not silently drawn again for ever.
         rng = np.random.default_rng(0)
         for key, values in lists.items():
-            kind = {"channel.kind": [key.split(".")[1]]} if key.count(".") == 2 else {}
+            path = key.split(".")
+            kind = {f"{path[0]}.kind": [path[1]]} if len(path) == 3 else {}
             for value in {repr(value): value for value in values}.values():
                 if value not in listed.get(f"optional.{key}", ()):
                     self._fitting({**lists, **kind, key: [value]}, rng, weighted=False)
@@ -104,41 +111,52 @@ class Mixture:
         source = self.base.source
         if "channel.kind" in lists and source.channels.drop_count is not None:
             raise InputError("vary.channel.kind draws generated channels, and not channel=file")
-        if "channel.kind" in lists and type(source.channels) not in _KINDS.values():
+        if "channel.kind" in lists and type(source.channels) not in _KINDS["channel"].values():
             message = (
                 f"vary.channel.kind draws built-in channels, so {type(source.channels).__name__} "
                 "serves only for validation: set vary.channel=null to train on it"
             )
             warnings.warn(message, InputWarning, stacklevel=1)
-        known = [*_CHOICES, "channel.kind"]
+        known = list(_CHOICES)
         owners: list[tuple[str, object]] = [("system", source.system), ("csi", self.base.csi)]
-        for kind in lists.get("channel.kind", ()):
-            require_choice("vary.channel.kind", kind, _KINDS)
-            owners += [("channel", self._channels(kind)), (f"channel.{kind}", self._channels(kind))]
-        if "channel.kind" not in lists:
-            owners.append(("channel", source.channels))
+        for group in ("channel", "link", "traffic"):
+            known.append(f"{group}.kind")
+            for kind in lists.get(f"{group}.kind", [None]):
+                part = self._part(group, kind)
+                owners += [(group, part), (f"{group}.{kind}", part)] if kind else [(group, part)]
         known += [f"{group}.{name}" for group, owner in owners for name in _settings(owner)]
         for key in lists:
             if key not in known:
                 raise InputError(
                     f"vary.{key} is not a key here. vary takes the keys of {', '.join(_GROUPS)}, "
-                    f"and of each channel.<kind> that channel.kind lists; and {', '.join(_CHOICES)}"
+                    f"and of each <kind> that their `kind` lists; and {', '.join(_CHOICES)}"
                     ". A class of your own must be a dataclass to be varied"
                     + suggestion(key, known)
                 )
+
+    def _check_weights(self, scenario: Scenario) -> None:
+        if self.weighted_share and needs_cell(scenario):
+            raise InputError(
+                "weighted_share is for one slot with fixed beams and no link: set it to 0, and "
+                "vary.fairness=[none,proportional] to train with weights over time"
+            )
 
     def _check_knowledge(self, scenario: Scenario) -> None:
         wanted = [*NEEDS[reading_of(scenario)], *self.needs]
         # Looking costs a drop, and each kind of CSI that needs these has them.
         if self.needs or set(wanted) - {"channel", "error_variance"}:
-            known = scenario.probe()
+            in_cell = set(wanted) & set(CELL_FIELDS)
+            known = first_known(scenario) if in_cell else scenario.probe()
             if missing := [FIELDS[name] for name in wanted if name not in known]:
                 raise InputError(f"the policy needs {' and '.join(missing)}, not known here")
 
-    def _channels(self, kind: str) -> Channels:
-        """The configured channels if they are of this kind, and otherwise its defaults."""
-        configured = self.base.source.channels
-        return configured if type(configured) is _KINDS[kind] else _KINDS[kind]()
+    def _part(self, group: str, kind: str | None) -> Any:
+        """The configured part, unless another kind is named, which then has its defaults."""
+        configured = self.base.source.channels if group == "channel" else getattr(self.base, group)
+        if kind is None:
+            return configured
+        require_choice(f"vary.{group}" + ".kind" * (group in _GROUPS), kind, _KINDS[group])
+        return configured if type(configured) is _KINDS[group][kind] else _KINDS[group][kind]()
 
     def _fitting(self, lists: Lists, rng: np.random.Generator, weighted: bool) -> Scenario:
         refusals: Counter[str] = Counter()
@@ -159,16 +177,17 @@ class Mixture:
             keys = (key.rpartition(".") for key in lists)
             return {name: choose(lists[f"{group}.{name}"]) for of, _, name in keys if of == group}
 
+        def drawn_part(group: str) -> tuple[Any, dict[str, Any]]:
+            changes = drawn(group)
+            part = self._part(group, kind := changes.pop("kind", None))
+            if kind:
+                changes = {name: v for name, v in changes.items() if name in _settings(part)}
+                changes |= drawn(f"{group}.{kind}")
+            return part, changes
+
         source = self.base.source
         sizes = _settings(source.system) | drawn("system")
-        changes = drawn("channel")
-        channels: Any = source.channels
-        if kind := changes.pop("kind", None):
-            channels = self._channels(kind)
-            changes = {
-                name: value for name, value in changes.items() if name in _settings(channels)
-            }
-            changes |= drawn(f"channel.{kind}")
+        channels, changes = drawn_part("channel")
         if weighted and "snr_spread_db" in _settings(channels):
             changes["snr_spread_db"] = choose(_WEIGHTED_SPREADS_DB)
         beams = choose(lists.get("beams", [source.beams]))
@@ -183,9 +202,13 @@ class Mixture:
             channels=_changed(channels, changes),
             beams=beams,
         )
+        parts = {group: _changed(*drawn_part(group)) for group in ("link", "traffic")}
+        if "fairness" in lists:
+            parts["fairness"] = self._part("fairness", choose(lists["fairness"]))
         scenario = replace(
-            self.base, source=source, csi=csi, scoring=scoring.closed_form(), also_score=()
+            self.base, source=source, csi=csi, scoring=scoring.closed_form(), also_score=(), **parts
         )
+        self._check_weights(scenario)
         self._check_knowledge(scenario)
         return scenario
 

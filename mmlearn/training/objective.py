@@ -1,19 +1,30 @@
-"""From a policy and a batch to the loss and the validation figures."""
+"""From a policy and some drops to the losses of one step, and to the validation figures."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
+from mmlearn.drops import Decision, Drops
 from mmlearn.errors import InputError
 from mmlearn.policy.base import Policy
-from mmlearn.policy.decoding import decode, gumbel
-from mmlearn.policy.inputs import policy_inputs
+from mmlearn.policy.decoding import act, decode, fresh_noise, gumbel
+from mmlearn.policy.inputs import PolicyInputs, policy_inputs
 from mmlearn.training.batches import Batch
-from mmlearn.training.losses import Loss, Relaxed, Samples
-from mmlearn.training.rewards import Reward, weighted_sum_rate
+from mmlearn.training.episodes import CellDrops, Episode, play, present_batch
+from mmlearn.training.losses import EpisodeLoss, Loss, Relaxed, Samples
+from mmlearn.training.rewards import Reward, rewards_of, weighted_sum_rate, worth
+from mmlearn.training.settings import TrainerSettings
+
+
+class Lesson(NamedTuple):
+    """One step. Each of `losses` is one update, and is worked out after the one before it."""
+
+    losses: Iterator[Tensor]
+    figures: dict[str, Tensor]
 
 
 @dataclass(frozen=True)
@@ -32,6 +43,23 @@ class Objective:
         if isinstance(self.loss, Relaxed) and self.reward is not weighted_sum_rate:
             raise InputError("loss=relaxed differentiates the sum rate, and takes no other reward")
 
+    def lesson(
+        self, policy: Policy, drops: Batch | CellDrops, settings: TrainerSettings, left: float = 1
+    ) -> Lesson:
+        """left: the share of the run that is still to come, which scales the entropy bonus."""
+        if isinstance(drops, Batch):
+            parts = [(self.sample(policy, drops, settings.samples), drops)]
+            reward = parts[0][0].reward
+        elif isinstance(self.loss, EpisodeLoss):
+            episode = self._explore(policy, drops, settings)
+            losses = self._checked(self.loss.learn(policy, episode))
+            return Lesson(losses, {"reward": episode.rewards.mean()})
+        else:
+            parts, reward = self._sample_over_time(policy, drops, settings)
+        entropy = torch.stack([samples.entropy for samples, _ in parts]).mean()
+        losses = self._updates(parts, self.loss.entropy_bonus * left * entropy)
+        return Lesson(losses, {"reward": reward.mean(), "entropy": entropy})
+
     def sample(self, policy: Policy, batch: Batch, count: int) -> Samples:
         def noise(options: int) -> Tensor:
             # It belongs to the drop, so a resumed run samples what the first would have.
@@ -39,44 +67,88 @@ class Objective:
 
         inputs = policy_inputs(batch.known, batch.system, self.csi, policy.needs)
         rollout = decode(policy, inputs, noise)
-        log_probabilities = torch.stack(rollout.logits, 2).log_softmax(-1)
-        return Samples(rollout, log_probabilities, self._rewards(batch, rollout.users))
+        return Samples.of(rollout, rewards_of(self.reward, batch, rollout.users))
 
-    def loss_of(self, samples: Samples, batch: Batch) -> Tensor:
-        loss = self.loss(samples, batch)
-        if not isinstance(loss, Tensor) or loss.ndim or not loss.requires_grad:
-            raise InputError(
-                f"the loss {type(self.loss).__name__} must return one number, as a tensor that "
-                "depends on the policy's weights"
-            )
-        return loss
+    def losses_of(self, samples: Samples, batch: Batch) -> Iterator[Tensor]:
+        return self._checked(self.loss(samples, batch))
 
-    def validate(self, policy: Policy, batch: Batch) -> tuple[float, float]:
-        """The mean weighted sum rate and the mean reward, decoding each drop once."""
-        inputs = policy_inputs(batch.known, batch.system, self.csi, policy.needs)
-        users = decode(policy, inputs).users
-        reward = float(self._rewards(batch, users).mean())
-        if self.reward is weighted_sum_rate:
-            return reward, reward
-        return float(weighted_sum_rate(batch, users).mean()), reward
+    def validate(self, policy: Policy, drops: Batch | CellDrops) -> tuple[float, float]:
+        """The scenario's objective, and the figure that `overall` takes. Nothing is explored."""
+        own_reward = self.reward is not weighted_sum_rate
+        if isinstance(drops, Batch):
+            inputs = policy_inputs(drops.known, drops.system, self.csi, policy.needs)
+            users = act(policy, inputs).users[:, None]
+            reward = float(rewards_of(self.reward, drops, users).mean())
+            return float(weighted_sum_rate(drops, users).mean()) if own_reward else reward, reward
+        cell, scenario = drops.cell(), drops.scenario
+        episode = play(
+            cell,
+            lambda known: act(policy, self._inputs(policy, known, drops)),
+            self.reward,
+            scenario.slots,
+        )
+        figure = float(cell.figures()[scenario.objective].mean())
+        reward = float(episode.rewards[scenario.settling_slots :].mean())
+        return figure, reward if own_reward else worth(scenario, figure)
 
     def overall(self, rewards: Sequence[float]) -> float:
         """One figure for the validation points.
 
-        Rates take the geometric mean, so that each point counts alike. Another reward may be
+        Objectives take the geometric mean, so that each point counts alike. Another reward may be
         negative, and takes the plain mean.
         """
         if self.reward is not weighted_sum_rate:
             return sum(rewards) / len(rewards)
         return math.exp(sum(math.log(max(rate, 1e-30)) for rate in rewards) / len(rewards))
 
-    def _rewards(self, batch: Batch, users: Tensor) -> Tensor:
-        rewards = self.reward(batch, users)
-        if not isinstance(rewards, Tensor) or rewards.shape != users.shape[:2]:
-            found = list(rewards.shape) if isinstance(rewards, Tensor) else type(rewards).__name__
-            raise InputError(
-                f"reward must return [drops, samples], here {list(users.shape[:2])}, not {found}"
-            )
-        if not rewards.isfinite().all():
-            raise InputError(f"reward returned NaN or infinity, at {batch.system}")
-        return rewards.to(batch.channel.real.dtype)
+    def _inputs(self, policy: Policy, known: Drops, drops: CellDrops) -> PolicyInputs:
+        return policy_inputs(known, drops.scenario.source.seen_system, self.csi, policy.needs)
+
+    def _explore(self, policy: Policy, drops: CellDrops, settings: TrainerSettings) -> Episode:
+        def decide(known: Drops) -> Decision:
+            return act(policy, self._inputs(policy, known, drops), explore=True)
+
+        slots = min(drops.scenario.slots, settings.episode_slots)
+        return play(drops.cell(), decide, self.reward, slots)
+
+    def _sample_over_time(
+        self, policy: Policy, drops: CellDrops, settings: TrainerSettings
+    ) -> tuple[list[tuple[Samples, Batch]], Tensor]:
+        """Play each drop `samples` times. A few slots keep their gradients, and earn the return."""
+        slots = min(drops.scenario.slots, settings.episode_slots)
+        chosen = torch.randperm(slots)[: settings.learned_slots].tolist()
+        cell, kept = drops.cell(settings.samples), {}
+
+        def decide(known: Drops) -> Decision:
+            inputs = self._inputs(policy, known, drops)
+            if known.slot not in chosen:
+                return act(policy, inputs, explore=True)
+            with torch.enable_grad():
+                rollout = decode(policy, inputs, fresh_noise(inputs))
+            # The repeats share the true channel, so the first serves them all.
+            first = present_batch(cell, known).rows(len(known) // settings.samples)
+            kept[known.slot] = rollout, first
+            return rollout.decision()
+
+        episode = play(cell, decide, self.reward, slots)
+        returns = episode.returns(settings.discount).repeat_interleave(cell.system.subcarriers, 1)
+        parts = [
+            (Samples.of(rollout, returns[slot].view(settings.samples, -1).T), batch)
+            for slot, (rollout, batch) in kept.items()
+        ]
+        return parts, episode.rewards
+
+    def _updates(self, parts: Sequence[tuple[Samples, Batch]], bonus: Tensor) -> Iterator[Tensor]:
+        """Each update takes the mean over the slots. The entropy bonus joins the first."""
+        by_update = zip(*(self.losses_of(*part) for part in parts), strict=False)
+        for done, losses in enumerate(by_update):
+            yield torch.stack(losses).mean() - (0 if done else bonus)
+
+    def _checked(self, answer: object) -> Iterator[Tensor]:
+        for loss in answer if isinstance(answer, Iterator) else [answer]:
+            if not isinstance(loss, Tensor) or loss.ndim or not loss.requires_grad:
+                raise InputError(
+                    f"the loss {type(self.loss).__name__} must return one number, as a tensor that "
+                    "depends on the policy's weights, or yield one such number for each update"
+                )
+            yield loss

@@ -7,20 +7,24 @@ from typing import Any
 
 import torch
 
+from mmlearn.cell.loop import first_known
 from mmlearn.cell.scenario import Scenario
 from mmlearn.errors import InputError
-from mmlearn.policy.base import Policy
+from mmlearn.policy.base import DirectPolicy, Policy
 from mmlearn.policy.checkpoint import architecture_of
 from mmlearn.policy.inputs import reading_of
 from mmlearn.policy.probe import awakened, policy_outputs
 from mmlearn.runs.probes import Probes, spare
-from mmlearn.scheduler import Scheduler
-from mmlearn.training.batches import Batch, draw_batch
-from mmlearn.training.losses import Loss, Samples
-from mmlearn.training.mixture import Mixture, Setting
+from mmlearn.scheduler import Scheduler, seen_by
+from mmlearn.training.batches import Batch, Setting, draw_batch
+from mmlearn.training.episodes import CellDrops, needs_cell
+from mmlearn.training.losses import EpisodeLoss, Loss, Relaxed, Samples, learned_parts
+from mmlearn.training.mixture import Mixture
 from mmlearn.training.objective import Objective
+from mmlearn.training.optimising import Optimising
 from mmlearn.training.rewards import Reward
 from mmlearn.training.settings import TrainerSettings
+from mmlearn.wrapper import ready_for
 
 # The policy's own curves in TensorBoard.
 _TAKEN_NAMES = ("pointer", "score")
@@ -30,7 +34,8 @@ class TrainingPlan:
     """The parts of a run, checked against each other. `TrainingRun` carries it out in a folder.
 
     build: makes the policy with its first weights, anew at each call.
-    references: schedulers whose rates are logged beside the validation rate.
+    references: schedulers whose objective is logged beside the policy's.
+    callbacks: Lightning's, which come after the run's own.
     notes: lines to show first.
     """
 
@@ -47,31 +52,58 @@ class TrainingPlan:
         device: str,
         references: Mapping[str, Scheduler],
         notes: Sequence[str],
+        optimising: Optimising,
+        callbacks: Sequence[Any],
     ) -> None:
         # Drops are drawn on the CPU, and Lightning moves them to each rank's device.
         scenario = replace(scenario, source=replace(scenario.source, device="cpu"))
         self.settings, self.device, self.notes = settings, device, list(notes)
         self._build, self.policy = build, build()
         self.objective = Objective(loss, reward, reading_of(scenario))
+        if isinstance(self.policy, DirectPolicy) and not isinstance(loss, EpisodeLoss):
+            raise InputError(
+                f"{type(self.policy).__name__} is a DirectPolicy, which learns by an EpisodeLoss, "
+                f"and not by {type(loss).__name__}"
+            )
+        self.loss_parts = learned_parts(loss).to(scenario.source.dtype)
+        self.optimising, self.callbacks = optimising, callbacks
+        optimising.check(self.policy, settings)
         self.architecture = architecture_of(self.policy, self.objective.csi)
         self.mixture = Mixture(scenario, vary, weighted_share, self.policy.needs)
         self.references = self._usable(references)
+
+    def draw(self, setting: Setting, numbers: Sequence[int], split: str) -> Batch | CellDrops:
+        """One slot's batch where that tells all, and otherwise drops to play in a cell."""
+        loss = self.objective.loss
+        if not (needs_cell(setting.scenario) or isinstance(loss, EpisodeLoss)):
+            return draw_batch(setting, numbers, split, self.policy.needs)
+        if isinstance(loss, Relaxed):
+            raise InputError("loss=relaxed is for one slot with fixed beams and no link")
+        return CellDrops(setting.scenario, numbers, split)
 
     def probes(self) -> Probes:
         probes = Probes()
         probes.add_scenario(self.mixture.base)
         probes.add("the policy", type(self.policy), self._policy_outputs)
+        loss, reward = self.objective.loss, self.objective.reward
+        learns = any(weights.requires_grad for weights in self.loss_parts.parameters())
+        if learns or needs_cell(self.mixture.base) or isinstance(loss, EpisodeLoss):
+            probes.add("the loss or the reward", (loss, reward), self._step_outputs)
+            return probes
         probes.add("the reward", self.objective.reward, lambda: {"reward": self._try()[1].reward})
         probes.add("the loss", self.objective.loss, self._loss_outputs)
         return probes
 
     def _usable(self, references: Mapping[str, Scheduler]) -> dict[str, Scheduler]:
         scenario, usable = self.mixture.base, {}
-        probe = scenario.probe()
+        probe = first_known(scenario)
         for name, scheduler in references.items():
             if not isinstance(scheduler, Scheduler):
                 raise InputError(f"references: {name} is not an instance of mmlearn.Scheduler")
-            if reason := scheduler.obstacle(probe, scenario.source.system):
+            scheduler = ready_for(scheduler, scenario)
+            if reason := scheduler.obstacle(
+                probe, seen_by(scheduler, probe, scenario.source.system)
+            ):
                 self.notes.append(f"The reference {name} is left out: {reason}")
             else:
                 usable[f"reference_{name}" if name in _TAKEN_NAMES else name] = scheduler
@@ -82,7 +114,7 @@ class TrainingPlan:
 
     def _policy_outputs(self) -> dict[str, Any]:
         policy = self._spare_policy().train()
-        outputs = policy_outputs(policy, self.mixture.base.source.system)
+        outputs = policy_outputs(policy, self.mixture.base.source.seen_system)
         return {**outputs, "learning_rate": policy.learning_rate}
 
     def _try(self) -> tuple[Objective, Samples, Batch]:
@@ -97,6 +129,20 @@ class TrainingPlan:
     def _loss_outputs(self) -> dict[str, Any]:
         """A loss acts through its gradient. Its value may be a sum that cancels."""
         objective, samples, batch = self._try()
-        loss, logits = objective.loss_of(samples, batch), samples.rollout.logits
+        loss, logits = next(objective.losses_of(samples, batch)), samples.rollout.logits
         gradient = torch.stack(torch.autograd.grad(loss, logits, materialize_grads=True))
         return {"gradient": gradient, "entropy_bonus": objective.loss.entropy_bonus}
+
+    @torch.enable_grad()
+    def _step_outputs(self) -> dict[str, Any]:
+        """A short step on copies. The loss's own weights are set aside, since they are trained."""
+        scenario, objective = spare(self.mixture.base), copy.deepcopy(self.objective)
+        scenario = replace(scenario, scoring=scenario.scoring.closed_form())
+        drops = self.draw(Setting(scenario, False), range(2), "tuning")
+        policy, settings = awakened(self._spare_policy()), replace(self.settings, episode_slots=8)
+        with torch.random.fork_rng(devices=[]):
+            torch.default_generator.manual_seed(0)
+            for values in learned_parts(objective.loss).state_dict().values():
+                values.copy_(torch.rand(values.shape) / 10)
+            losses, figures = objective.lesson(policy, drops, settings)
+            return {name: x.detach() for name, x in (figures | {"loss": next(losses)}).items()}

@@ -1,36 +1,31 @@
 """A step on two drops, which meets a bad policy, loss, reward or size before the run begins."""
 
 import copy
+from dataclasses import replace
 
 import torch
 from torch import Tensor
 
 from mmlearn.errors import InputError, require_memory
-from mmlearn.policy.base import Policy
-from mmlearn.training.batches import draw_batch
+from mmlearn.training.batches import Setting
 from mmlearn.training.data import DROPS_PER_VARIED_POINT
-from mmlearn.training.mixture import Mixture, Setting
-from mmlearn.training.objective import Objective
-from mmlearn.training.settings import TrainerSettings
+from mmlearn.training.mixture import Mixture
+from mmlearn.training.plan import TrainingPlan
 
 _DROPS = 2
 _POINTS_LOOKED_AT = 32
 
 
-def rehearse(
-    policy: Policy,
-    objective: Objective,
-    mixture: Mixture,
-    settings: TrainerSettings,
-    validation_drops: int,
-) -> None:
+def rehearse(plan: TrainingPlan, mixture: Mixture, validation_drops: int) -> None:
     """Memory is what autograd keeps, measured for 2 and 3 samples and scaled up."""
+    policy, settings = plan.policy, plan.settings
     if not any(weights.requires_grad for weights in policy.parameters()):
         raise InputError(f"the policy {type(policy).__name__} has no weights to train")
     steps = range(min(settings.max_steps, _POINTS_LOOKED_AT) if mixture.vary else 1)
     largest = max((mixture.setting("train", step) for step in steps), key=_channel_bytes)
     with torch.random.fork_rng(devices=[]):
-        two, three = (_kept_bytes(policy, objective, largest, count) for count in (2, 3))
+        torch.default_generator.manual_seed(0)
+        two, three = (_kept_bytes(plan, largest, count) for count in (2, 3))
     per_sample = max(three - two, 0)
     per_drop = max(two - 2 * per_sample, 0) + _channel_bytes(largest)
     require_memory(
@@ -53,9 +48,9 @@ def _channel_bytes(setting: Setting) -> int:
     return 2 * source.dtype.itemsize * system.subcarriers * system.users * system.rf_chains
 
 
-def _kept_bytes(policy: Policy, objective: Objective, setting: Setting, samples: int) -> float:
+def _kept_bytes(plan: TrainingPlan, setting: Setting, samples: int) -> float:
     # A copy, since a forward pass moves running statistics.
-    policy = copy.deepcopy(policy)
+    policy = copy.deepcopy(plan.policy)
     weights = {parameter.untyped_storage().data_ptr() for parameter in policy.parameters()}
     kept: dict[int, torch.UntypedStorage] = {}
 
@@ -64,7 +59,8 @@ def _kept_bytes(policy: Policy, objective: Objective, setting: Setting, samples:
             kept[tensor.untyped_storage().data_ptr()] = tensor.untyped_storage()
         return tensor.detach()
 
-    batch = draw_batch(setting, range(_DROPS), "train", policy.needs)
+    batch = plan.draw(setting, range(_DROPS), "train")
+    settings = replace(plan.settings, samples=samples)
     with torch.enable_grad(), torch.autograd.graph.saved_tensors_hooks(note, lambda t: t):
-        objective.loss_of(objective.sample(policy, batch, samples), batch)
+        next(plan.objective.lesson(policy, batch, settings).losses, None)
     return sum(storage.nbytes() for at, storage in kept.items() if at not in weights) / _DROPS

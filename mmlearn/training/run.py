@@ -5,7 +5,10 @@ from contextlib import ExitStack
 from pathlib import Path
 from typing import Any, NamedTuple
 
+from lightning import Callback
+
 from mmlearn.compat.training import check_old_data
+from mmlearn.errors import InputError
 from mmlearn.evaluation.runner import Outcome, run
 from mmlearn.evaluation.tuning import default_tuning_drops, tune
 from mmlearn.policy.checkpoint import read_checkpoint
@@ -44,8 +47,11 @@ class TrainingRun:
         progress: bool = True,
     ) -> None:
         self.plan, self.folder, self._config, self._progress = plan, folder, config, progress
+        for callback in plan.callbacks:
+            if not isinstance(callback, Callback):
+                raise InputError(f"callbacks must be instances of lightning.Callback: {callback!r}")
         source = plan.mixture.base.source
-        data = self._data = DropsModule(plan.mixture, plan.settings)
+        data = self._data = DropsModule(plan.mixture, plan.draw, plan.settings)
         self._provenance = {
             "config": {key: value for key, value in config.items() if key != "output_dir"},
             "versions": versions(),
@@ -54,21 +60,21 @@ class TrainingRun:
         self._probes = plan.probes()
         self._inputs = self._probes.check(folder, config, inputs)
         plan.policy.to(source.dtype).train()
-        rehearse(plan.policy, plan.objective, data.training, plan.settings, data.validation_drops)
+        rehearse(plan, data.training, data.validation_drops)
 
     def train(self) -> Path:
         """Train, or finish what the folder holds. Every rank returns the best checkpoint."""
         plan, settings, source = self.plan, self.plan.settings, self.plan.mixture.base.source
-        ranks, checkpoints = Ranks(), BestAndLast(self._provenance, source.system)
+        ranks, checkpoints = Ranks(), BestAndLast(self._provenance, source.seen_system)
         callbacks = [StepBar(settings.max_steps, self._progress), ranks, checkpoints]
+        callbacks += plan.callbacks
         with quiet_lightning(), ExitStack() as held:
             trainer = make_trainer(settings, plan.device, self.folder, callbacks)
             held.enter_context(ranks.joined(trainer, settings.ranks))
             folder, done, rates = ranks.on_first(lambda: self._begin(held.enter_context))
             checkpoints.folder = folder / "checkpoints"
             if done < settings.max_steps:
-                module = PolicyModule(plan.policy, plan.objective, settings, rates, source.seed)
-                fit(trainer, module, self._data, folder, done)
+                fit(trainer, PolicyModule(plan, rates, done), self._data, folder, done)
                 ranks.on_first(lambda: self._summarise(rates))
         return folder / "checkpoints" / "best.ckpt"
 
@@ -98,23 +104,25 @@ class TrainingRun:
         return read_checkpoint(path, "output_dir")["training"] if path.exists() else {}
 
     def _reference_rates(self) -> dict[str, float]:
-        """Mean sum rates on the validation drops, after tuning on others."""
+        """Mean objectives on the validation drops, after tuning on others."""
         if not self.plan.references:
             return {}
         training, drops = self._data.training.base, self._data.validation_drops
         tuned = tune(training, self.plan.references, range(default_tuning_drops(training)))
         outcomes = {name: Outcome(drops, keeps_slots=False) for name in tuned}
         run(self._data.validation.base, tuned, range(drops), "validation", outcomes)
-        return {name: float(o.per_drop["sum_rate"].mean()) for name, o in outcomes.items()}
+        return {name: float(o.per_drop[training.objective].mean()) for name, o in outcomes.items()}
 
     def _summarise(self, references: Mapping[str, float]) -> None:
         best = self.folder / "checkpoints" / "best.ckpt"
         summary = read_checkpoint(best)["training"]
         rates = {"pointer": summary["validation_rate"], **references}
         self._say(f"Best checkpoint (step {summary['step']}): {best}")
+        objective = self.plan.mixture.base.objective
+        figure, digits = ("Sum rates", 2) if objective == "sum_rate" else (objective, 3)
         self._say(
-            "Sum rates on the validation drops that chose it (evaluate for a test with intervals): "
-            + ", ".join(f"{name} {rate:.2f}" for name, rate in rates.items())
+            f"{figure} on the validation drops that chose it (evaluate for a test with intervals): "
+            + ", ".join(f"{name} {rate:.{digits}f}" for name, rate in rates.items())
         )
 
     def _say(self, line: str) -> None:

@@ -17,6 +17,11 @@ class TrainerSettings:
     validation_drops: int = 256
     validation_points: int = 32
     validation_share: float = 0.2
+    clip_norm: float | None = 1.0
+    episode_slots: int = 256
+    learned_slots: int = 8
+    discount: float = 0.95
+    validation_episodes: int = 16
     strategy: str = "auto"
     devices: int = 1
     num_nodes: int = 1
@@ -24,6 +29,11 @@ class TrainerSettings:
     def __post_init__(self) -> None:
         for name in ("max_steps", "drops_per_step", "validate_every", "validation_drops"):
             require_integer(f"trainer.{name}", getattr(self, name))
+        for name in ("episode_slots", "learned_slots", "validation_episodes"):
+            require_integer(f"trainer.{name}", getattr(self, name))
+        require_number("trainer.discount", self.discount, 0, 1)
+        if self.clip_norm is not None:
+            require_number("trainer.clip_norm", self.clip_norm, 1e-12, 1e12)
         require_integer("trainer.devices", self.devices)
         require_integer("trainer.num_nodes", self.num_nodes)
         require_integer("trainer.samples", self.samples, 2)

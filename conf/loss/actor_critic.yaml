@@ -1,0 +1,3 @@
+_target_: mmlearn.ActorCritic
+entropy_bonus: 0.03
+value_weight: 0.5  # of the error of the critic

@@ -1,0 +1,85 @@
+"""Training over time: a policy plays some drops of a cell, slot by slot."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from mmlearn.cell.link import ShannonLink
+from mmlearn.cell.loop import Cell, SlotOutcome
+from mmlearn.cell.scenario import Scenario
+from mmlearn.drops import FOLLOW, Decision, Drops
+from mmlearn.training.batches import Batch
+from mmlearn.training.rewards import Reward, objective_rewards, rewards_of, weighted_sum_rate
+
+
+class Episode(NamedTuple):
+    """The first slots of some drops, as a policy played them.
+
+    outcomes: what came of each slot. Each tensor has a first axis for the slots.
+    rewards: [slots, drops]. memory: the policy's, after the last slot.
+    """
+
+    scenario: Scenario
+    outcomes: SlotOutcome
+    rewards: Tensor
+    memory: dict[Any, Any]
+
+    def returns(self, discount: float) -> Tensor:
+        """[slots, drops]: G_t = r_t + discount x G_(t+1), which is 0 after the last slot."""
+        returns = self.rewards.clone()
+        for slot in reversed(range(len(returns) - 1)):
+            returns[slot] += discount * returns[slot + 1]
+        return returns
+
+
+@dataclass(frozen=True)
+class CellDrops:
+    """Drops that are still to be played. Their course depends on the policy."""
+
+    scenario: Scenario
+    numbers: Sequence[int]
+    split: str
+
+    def to(self, device: torch.device) -> "CellDrops":
+        source = replace(self.scenario.source, device=str(device))
+        return replace(self, scenario=replace(self.scenario, source=source))
+
+    def cell(self, repeats: int = 1) -> Cell:
+        """All the drops `repeats` times over. Repeats share fading, arrivals and error draws."""
+        return Cell(self.scenario, [*self.numbers] * repeats, self.split)
+
+
+def needs_cell(scenario: Scenario) -> bool:
+    """Whether a schedule's worth depends on more than the channel of its users in one slot."""
+    return (
+        scenario.slots > 1
+        or scenario.source.beams == FOLLOW
+        or not isinstance(scenario.link, ShannonLink)
+    )
+
+
+def present_batch(cell: Cell, known: Drops) -> Batch:
+    """The slot that the cell is about to run."""
+    return Batch(cell.truth.channel, known, cell.system, cell.scenario.scoring, cell.truth)
+
+
+@torch.no_grad()
+def play(cell: Cell, decide: Callable[[Drops], Decision], reward: Reward, slots: int) -> Episode:
+    """Run the first `slots` slots. The default reward stands for the scenario's objective."""
+    known, outcomes, rewards = cell.reset(), [], []
+    objective = objective_rewards(cell, slots)
+    for _ in range(slots):
+        batch = None if reward is weighted_sum_rate else present_batch(cell, known)
+        known, outcome = cell.step(decide(known))
+        outcomes.append(outcome)
+        if batch is None:
+            rewards.append(objective(outcome))
+        else:
+            senders = outcome.users.flatten(0, 1)[:, None]
+            by_row = rewards_of(reward, replace(batch, outcome=outcome), senders)
+            rewards.append(by_row.view(-1, cell.system.subcarriers).mean(1))
+    stacked = SlotOutcome(*map(torch.stack, zip(*outcomes, strict=True)))
+    return Episode(cell.scenario, stacked, torch.stack(rewards), known.memory)
