@@ -1,8 +1,10 @@
 """Uplink user scheduling for mmWave hybrid beamforming with low-resolution ADCs.
 
 The public names are those in `__all__` here, and in `mmlearn.phy`, `mmlearn.theory` and
-`baselines`. Every other module is private.
+`baselines`. So is `CellEnv`, which needs the extra `gymnasium`. Every other module is private.
 """
+
+from typing import Any
 
 from mmlearn.cell.energy import PowerModel
 from mmlearn.cell.fairness import ProportionalFair, SumRate
@@ -112,3 +114,12 @@ __all__ = [
     "user_features",
     "varied_shortlist",
 ]
+
+
+def __getattr__(name: str) -> Any:
+    """Gymnasium is optional, so it is imported only when `CellEnv` is asked for."""
+    if name == "CellEnv":
+        from mmlearn.environment import CellEnv
+
+        return CellEnv
+    raise AttributeError(f"module 'mmlearn' has no attribute {name!r}")
