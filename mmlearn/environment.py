@@ -11,6 +11,7 @@ from torch import Tensor
 from mmlearn.cell.loop import Cell, first_known
 from mmlearn.cell.scenario import Scenario
 from mmlearn.data.channels import SPLITS
+from mmlearn.data.source import DropSource
 from mmlearn.drops import Decision, Drops
 from mmlearn.errors import InputError, require_choice, require_integer
 from mmlearn.index import USES, knowledge_of
@@ -65,7 +66,7 @@ class CellEnv(gymnasium.Env[np.ndarray, np.ndarray]):
         require_choice("split", split, SPLITS)
         self.scenario, self.split, self._system = scenario, split, scenario.source.system
         users = self._system.users
-        self._selection = _Agent(None, users)
+        self._selection = _Agent(None, scenario.source)
         if reason := self._selection.obstacle(first_known(scenario), self._system):
             raise InputError(f"CellEnv's greedy selection cannot run: {reason}")
         self.observation_space = gymnasium.spaces.Box(-1, 1, (len(_SCALES) * users,), np.float32)
@@ -100,7 +101,7 @@ class CellEnv(gymnasium.Env[np.ndarray, np.ndarray]):
             counted = scenario.slots - scenario.settling_slots
             self._throughput += outcome.delivered[0].cpu().double() / counted
         before, self._paid = self._paid, self._merit()
-        figures = cell.figures() if cell.done else {}
+        figures: dict[str, Tensor] = cell.figures() if cell.done else {}
         info = {name: value.item() for name, value in figures.items()}
         observation = self._selection.observe(self._known, self._system)[0]
         return observation, self._paid - before, cell.done, False, info
@@ -112,9 +113,7 @@ class CellEnv(gymnasium.Env[np.ndarray, np.ndarray]):
         """
         if not callable(agent):
             raise InputError("the agent must be a function from an observation to an action")
-        scheduler = _Agent(agent, self._system.users)
-        scheduler.trained_on = self.scenario.source.channels.fingerprint()
-        return scheduler
+        return _Agent(agent, self.scenario.source)
 
     def _merit(self) -> float:
         """The objective, counting only what has happened so far. A reward is its rise."""
@@ -129,10 +128,12 @@ class _Agent(Wrapper):
 
     _own_uses = ("throughput", *USES)
 
-    def __init__(self, agent: Any, users: int) -> None:
-        self._agent, self._users = agent, users
+    def __init__(self, agent: Any, source: DropSource) -> None:
+        self._agent, self._users = agent, source.system.users
         # By name, because the baselines import this package.
-        self._wrap(self._built("baselines.Greedy", {}))
+        greedy = self._built("baselines.Greedy", {})
+        greedy.trained_on = source.channels.fingerprint()
+        self._wrap(greedy)
 
     def obstacle(self, drops: Drops, system: System) -> str | None:
         if system.users != self._users:
