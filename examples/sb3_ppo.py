@@ -13,7 +13,7 @@ import baselines
 import mmlearn
 
 
-def main(steps: int = 50_000, drops: int = 64, slots: int = 200) -> mmlearn.Comparison:
+def main(steps: int = 25_000, drops: int = 32, slots: int = 200) -> mmlearn.Comparison:
     system = mmlearn.System(antennas=16, rf_chains=4, users=6, scheduled=2, bandwidth_hz=1e8)
     channels = mmlearn.GeometricChannels(speed_kmh=[3, 30], snr_spread_db=20)
     scenario = mmlearn.Scenario(
