@@ -45,7 +45,7 @@ def prepare(job: Job) -> Callable[[], Any]:
     if references is None:
         references = ["index_tuned"] if scenario.slots > 1 else ["css", "greedy"]
     if not isinstance(references, list):
-        raise InputError(f"references must be a list in brackets, not {references!r}")
+        raise InputError(f"references must be a list. Did you mean 'references=[{references}]'?")
     with torch.random.fork_rng(devices=[]):
         # The first weights of a critic follow from the seed.
         torch.default_generator.manual_seed(scenario.source.seed)

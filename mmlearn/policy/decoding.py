@@ -77,11 +77,8 @@ def decode(
     samples their softmax. With none, each drop is decoded once.
     like: an earlier rollout, whose shortlist, picks and margins are taken again.
     """
-    before = inputs
-    if noise is not None and torch.is_grad_enabled():
-        before = _with_own_memory(inputs)
-        # No gradient passes from one slot to another.
-        inputs.known.memory.update(_detached(inputs.known.memory))
+    learning = noise is not None and torch.is_grad_enabled()
+    before = _with_own_memory(inputs) if learning else inputs
     if (kept := policy.shortlist(inputs)) is not None:
         kept = kept if like is None else like.shortlist
         _check_shortlist(policy, kept, inputs)
@@ -116,6 +113,9 @@ def decode(
         margins = like.margins_db
     elif means is not None and noise is not None:
         margins = means.detach() + _MARGIN_NOISE_DB * torch.randn_like(means)
+    if learning:
+        # No gradient passes from one slot to another.
+        inputs.known.memory.update(_detached(inputs.known.memory))
     users = users.view_as(picks)
     return Rollout(
         users, inputs.users, picks, logits, added, policy, before, encoded, margins, means

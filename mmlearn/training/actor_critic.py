@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 import torch
 from torch import Tensor, nn
 
-from mmlearn.errors import require_integer, require_number
+from mmlearn.errors import InputError
 from mmlearn.policy.inputs import CELL_FIELDS, PolicyInputs
 from mmlearn.training.batches import Batch
 from mmlearn.training.losses import Loss, Samples
@@ -44,7 +44,8 @@ class ActorCritic(Loss):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        require_number("loss.value_weight", self.value_weight, 0, 1e3)
+        if not self.value_weight >= 0:
+            raise InputError(f"loss.value_weight must be at least 0, not {self.value_weight}")
 
     def __call__(self, samples: Samples, batch: Batch) -> Tensor | Iterator[Tensor]:
         error = self.error(samples)
@@ -68,8 +69,10 @@ class PPO(ActorCritic):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        require_integer("loss.updates", self.updates)
-        require_number("loss.clip", self.clip, 1e-6, 1)
+        if not (isinstance(self.updates, int) and self.updates > 0):
+            raise InputError(f"loss.updates must be a whole number above 0, not {self.updates}")
+        if not 0 < self.clip <= 1:
+            raise InputError(f"loss.clip must be above 0 and at most 1, not {self.clip}")
 
     def __call__(self, samples: Samples, batch: Batch) -> Iterator[Tensor]:
         advantage = _standard(self.error(samples).detach())

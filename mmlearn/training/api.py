@@ -2,6 +2,7 @@
 
 import copy
 import inspect
+import pkgutil
 import warnings
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import asdict, fields
@@ -79,6 +80,9 @@ def train(
     for key in trainer.keys() - known:
         raise InputError(f"train takes no argument {key}{suggestion(key, known)}")
     settings = TrainerSettings(**trainer)
+    if references is None and scenario.slots > 1:
+        # By name, since the baselines are built on this package.
+        references = {"index_tuned": pkgutil.resolve_name("baselines.Index")()}
     source = scenario.source
     given = isinstance(policy, nn.Module)
     build: Any = partial(copy.deepcopy, policy) if given else policy
@@ -153,7 +157,8 @@ def _described(value: Any, depth: int = 0, trained: bool = False) -> Any:
         and any(w.requires_grad for w in value.parameters())
     ):
         settings = {key: item for key, item in vars(value).items() if not key.startswith("_")}
-        return inner(settings | {"training": None, "layers": digest(nn.Module.__repr__(value))})
+        del settings["training"]
+        return inner(settings | {"layers": digest(nn.Module.__repr__(value))})
     if isinstance(value, np.generic):
         return value.item()
     if value is None or type(value) in (bool, int, float, str):

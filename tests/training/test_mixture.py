@@ -102,7 +102,7 @@ def test_ranks_and_steps_never_share_a_drop():
     seeds = [
         seed
         for rank in range(2)
-        for batch in TrainingBatches(mixture, range(3), 4, rank, 2)
+        for batch in TrainingBatches(mixture, draw_batch, range(3), 4, rank, 2)
         for seed in batch.known.seeds.tolist()
     ]
     assert len(set(seeds)) == 24

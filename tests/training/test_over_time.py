@@ -1,10 +1,12 @@
 """Training in a cell: episodes, their rewards, and what a policy may see and set."""
 
 from dataclasses import replace
+from functools import partial
 
 import pytest
 import torch
 from torch import nn
+from torch.optim.lr_scheduler import ConstantLR
 
 import mmlearn
 from baselines import Greedy
@@ -12,6 +14,7 @@ from mmlearn.policy.checkpoint import read_checkpoint
 from mmlearn.training.episodes import play
 from mmlearn.training.mixture import Mixture
 from mmlearn.training.rewards import weighted_sum_rate, worth
+from tests.training.commands import train
 
 SYSTEM = mmlearn.System(antennas=8, rf_chains=4, users=6, scheduled=2, bandwidth_hz=1e8)
 MOVING = mmlearn.DropSource(SYSTEM, mmlearn.GeometricChannels(speed_kmh=30), beams="follow")
@@ -97,9 +100,10 @@ def test_a_direct_policy_is_refused_any_other_loss(tmp_path):
 
 @pytest.mark.parametrize("loss", [mmlearn.Reinforce, mmlearn.ActorCritic, mmlearn.PPO])
 def test_a_policy_with_memory_learns_to_raise_a_reckless_margin(tmp_path, loss):
-    keys = TINY | {"max_steps": 12, "drops_per_step": 8, "samples": 4, "learning_rate": 0.5}
-    mmlearn.train(Remembering, replace(CELL, slots=3), output_dir=tmp_path, loss=loss(), **keys)
-    assert read_checkpoint(tmp_path / "checkpoints" / "last.ckpt")["policy"]["margin"] > -5.5
+    keys = TINY | {"max_steps": 15, "drops_per_step": 16, "samples": 4, "discount": 0}
+    keys |= {"learning_rate": 0.2, "lr_schedule": partial(ConstantLR, factor=1)}
+    mmlearn.train(Remembering, replace(CELL, slots=2), output_dir=tmp_path, loss=loss(), **keys)
+    assert read_checkpoint(tmp_path / "checkpoints" / "last.ckpt")["policy"]["margin"] > -5
 
 
 def _played(scenario, reward=weighted_sum_rate):
@@ -147,3 +151,11 @@ def test_vary_draws_kinds_of_traffic():
     mixture = Mixture(CELL, {"traffic": traffic})
     drawn = {mixture.setting("train", step).scenario.traffic for step in range(16)}
     assert drawn == {mmlearn.FullBuffer(), mmlearn.Files(rate_mbps=5), mmlearn.Files(rate_mbps=7)}
+
+
+def test_the_command_trains_over_time_beside_the_tuned_index(tmp_path, capsys):
+    cell = ["slots=3", "link=mcs", "link.step_db=0.3", "beams=follow", "system.subcarriers=2"]
+    brief = ["trainer.max_steps=1", "trainer.drops_per_step=2", "trainer.validation_episodes=2"]
+    train(tmp_path, *cell, *brief, "loss=ppo", "references=null")
+    summary = capsys.readouterr().out.splitlines()[-1]
+    assert summary.startswith("goodput") and "index_tuned" in summary

@@ -131,7 +131,6 @@ def test_an_earlier_run_is_never_overwritten(tmp_path, refused, capsys):
         ("trainer.validation_drops=1e12", "trainer.validation_drops"),
         ("policy.width=10000000", "policy.width"),
         ("+policy.widht=8", "policy.width?"),
-        ("references=null", "references"),
         ("references=greedy", "references=[greedy]"),
         ("references=[gredy]", "greedy?"),
         ("+vary.system.bits=[3,0]", "system.bits"),
