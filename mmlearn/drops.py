@@ -37,6 +37,7 @@ FIELDS = {
     "oldest_bits": "the size of the oldest packet (traffic=frames or files)",
     "wait": "the queues' waits (traffic=frames or files)",
     "slots_left": "deadlines (traffic.budget_ms)",
+    "chain_count": "the number of RF chains behind beams=follow",
 }
 # As the `combiner` of drops: `channel` is on all M beams, of which N are chosen after the users.
 FOLLOW = "follow"
@@ -276,6 +277,11 @@ class Drops:
     def slots_left(self) -> Tensor:
         """[drops, users]: the slots in which the oldest packet can still be sent, this one too."""
         return self._field("slots_left")
+
+    @property
+    def chain_count(self) -> Tensor:
+        """int64 [drops]: under `beams=follow`, N, how many of the M beams will be chosen."""
+        return self._field("chain_count")
 
     @property
     def memory(self) -> dict[Any, Any]:

@@ -87,6 +87,12 @@ def grid_for(scenario: Scenario) -> _Grid:
     return grid
 
 
+def usual_constants(objective: str) -> Constants:
+    """Those that tuning starts from."""
+    grid = _FOR_OBJECTIVE.get(objective, {}) | _FOR_STALE | _FOR_STALE_LINK | _FOR_LINK | _FOR_ALL
+    return Constants(**{name: values[0] for name, values in grid.items()})
+
+
 class Steering(NamedTuple):
     """What a selection is told of each user, and what the link is. Each is [drops, K]."""
 

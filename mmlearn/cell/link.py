@@ -22,7 +22,7 @@ class Blocks(NamedTuple):
     Each tensor is [drops, subcarriers, S], and what an empty place holds is ignored.
     users: who sends. rates: by the scoring on the true channel, in bit/s/Hz.
     expected_rates: the same on the known channel. luck: uniform numbers, which depend on the drop,
-        slot and user alone. Both are None unless the link `adapts`.
+        slot and user alone. A link gets these two only if it `adapts`.
     margins_db: the scheduler's own, and NaN where it gives none.
     settings: the value [drops, 1, 1] of each key of `tuning_grid`.
     memory: the link's state. `memory["margin_db"]` [drops, K] starts at 0, and schedulers see it.
@@ -30,7 +30,7 @@ class Blocks(NamedTuple):
 
     users: Tensor
     rates: Tensor
-    expected_rates: Tensor | None
+    expected_rates: Tensor
     luck: Tensor | None
     margins_db: Tensor
     settings: Mapping[str, Tensor]
@@ -87,7 +87,7 @@ class MCSLink(Link):
         return {"step_db": _STEPS_DB} if self.step_db is None else {}
 
     def send(self, blocks: Blocks) -> Tensor:
-        assert blocks.expected_rates is not None and blocks.luck is not None
+        assert blocks.luck is not None
         users, loop = blocks.users.flatten(1).clamp_min(0), blocks.memory["margin_db"]
         own = blocks.margins_db
         margins = own.where(~own.isnan(), loop.gather(1, users).view_as(own))

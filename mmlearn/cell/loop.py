@@ -37,6 +37,7 @@ class SlotOutcome(NamedTuple):
     rates: of that shape, by the scoring in bit/s/Hz. failed: whether each of those blocks failed.
     delivered: [drops, K], the data that arrived from each user, in bit/s/Hz of the band.
     discarded: [drops, K], the data that ran out of time, in the same unit.
+    expected_rates: what the link took `rates` to be, from the known channel.
     """
 
     users: Tensor
@@ -44,6 +45,7 @@ class SlotOutcome(NamedTuple):
     failed: Tensor
     delivered: Tensor
     discarded: Tensor
+    expected_rates: Tensor
 
 
 class Cell:
@@ -124,7 +126,11 @@ class Cell:
         rows = users.flatten(0, 2)
         channel, estimate = self._channels(decisions, users, rows)
         rates, figures = self._score(channel, present)
-        arrived = self._send(decisions, users, rates, estimate) * present
+        expected = rates
+        if estimate is not None and self.scenario.link.adapts:
+            scoring = self._scoring.closed_form()
+            expected = score_each(scoring, estimate, self.truth, self.system)["rates"]
+        arrived = self._send(decisions, users, rates, expected) * present
         failed = present & (arrived == 0) & self.scenario.link.adapts
         carried = self._by_user(users, arrived / band)
         delivered, discarded = self._serve(carried)
@@ -138,7 +144,7 @@ class Cell:
         self.slot += 1
         if not self.done:
             self._draw_next()
-        return self._known(), SlotOutcome(users, rates, failed, delivered, discarded)
+        return self._known(), SlotOutcome(users, rates, failed, delivered, discarded, expected)
 
     def figures(self) -> dict[str, Tensor]:
         """Once it is done: each figure of a result row, such as `sum_rate`, as [copies, drops]."""
@@ -159,6 +165,9 @@ class Cell:
         state = self._history.known() | (self.queues.known() if self.queues else {})
         state["margin_db"] = self._link_memory["margin_db"].view_as(self._zeros)
         by_row = {n: Deferred(partial(self._rows, v)) for n, v in state.items() if v is not None}
+        if self.scenario.source.beams == FOLLOW:
+            chains = (self._copies, len(self.truth)), self.system.rf_chains
+            by_row["chain_count"] = Deferred(lambda: self.truth.seeds.new_full(*chains))
         known = []
         for copy, (observed, memory) in enumerate(zip(self._observed, self._memories, strict=True)):
             fields = observed._fields | {name: values[copy] for name, values in by_row.items()}
@@ -215,15 +224,12 @@ class Cell:
         }
 
     def _send(
-        self, decisions: Sequence[Decision], users: Tensor, rates: Tensor, estimate: Tensor | None
+        self, decisions: Sequence[Decision], users: Tensor, rates: Tensor, expected: Tensor
     ) -> Tensor:
         """The rate that arrives of each block. The link meets each copy as more drops."""
         link, system = self.scenario.link, self.system
-        expected = luck = None
+        luck = None
         if link.adapts:
-            assert estimate is not None
-            scoring = self._scoring.closed_form()
-            expected = score_each(scoring, estimate, self.truth, system)["rates"].flatten(0, 1)
             draws = np.stack([rng.random((system.subcarriers, system.users)) for rng in self._luck])
             everyone = torch.from_numpy(draws).to(rates.device).expand(self._copies, -1, -1, -1)
             luck = everyone.gather(-1, users.clamp_min(0)).flatten(0, 1)
@@ -238,8 +244,8 @@ class Cell:
             .view(-1, 1, 1)
             for key, values in link.tuning_grid().items()
         }
-        sent, true, given = (values.flatten(0, 1) for values in (users, rates, margins))
-        arrived = link.send(Blocks(sent, true, expected, luck, given, settings, self._link_memory))
+        sent, true, hoped, given = (x.flatten(0, 1) for x in (users, rates, expected, margins))
+        arrived = link.send(Blocks(sent, true, hoped, luck, given, settings, self._link_memory))
         if not (torch.is_tensor(arrived) and arrived.shape == true.shape and arrived.min() >= 0):
             raise InputError(
                 f"{type(link).__name__}.send must return rates of at least 0, shaped as "
