@@ -24,11 +24,12 @@ NEEDS = {
     "noisy": ("channel", "error_variance"),
 }
 USES = ("weights", "beams")
-# What the rules see of each user in a cell, each [drops, K]. A policy gets those that exist.
+# What the rules see in a cell. A policy gets those that exist.
 CELL_FIELDS = (
     *("delivered", "throughput", "served_rate", "failures", "margin_db"),
     *("age", "staleness", "doppler", "mean_power"),
     *("backlog", "oldest_bits", "wait", "slots_left"),
+    *("weights", "error_variance", "chain_count"),
 )
 
 

@@ -12,7 +12,7 @@ from mmlearn.cell.scoring import is_aqnm
 from mmlearn.drops import Drops
 from mmlearn.errors import require_integer, require_memory, require_number
 from mmlearn.phy.tensors import take_users
-from mmlearn.policy.base import Policy
+from mmlearn.policy.base import DirectPolicy, Policy
 from mmlearn.policy.decoding import decode
 from mmlearn.policy.inputs import PolicyInputs
 from mmlearn.policy.networks.pointer.network import listed_users
@@ -59,7 +59,12 @@ class PointerSearch(Pointer):
         super()._read(csi)
         self.needs = tuple(dict.fromkeys(("channel", *self.needs)))
 
+    def _suits_cells(self) -> bool:
+        return False
+
     def obstacle(self, drops: Drops, system: System) -> str | None:
+        if self._own and isinstance(self._own.policy, DirectPolicy):
+            return "its network decides all at once, so there are no decodings to search"
         each = 64 * listed_users(system, self._listed) * system.rf_chains
         require_memory(f"scheduler.samples={self.samples}", each * self.samples)
         return super().obstacle(drops, system)

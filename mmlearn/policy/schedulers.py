@@ -12,7 +12,7 @@ from mmlearn.backend import has_kernel
 from mmlearn.cell.scenario import Scenario
 from mmlearn.cell.scoring import scoring_named
 from mmlearn.data.csi import with_denoised
-from mmlearn.drops import Drops
+from mmlearn.drops import Decision, Drops
 from mmlearn.errors import (
     InputError,
     require_boolean,
@@ -21,14 +21,15 @@ from mmlearn.errors import (
 )
 from mmlearn.parts import is_built_in
 from mmlearn.phy.combiner import chains_to_beams
-from mmlearn.policy.base import Policy
+from mmlearn.policy.base import DirectPolicy, Policy
 from mmlearn.policy.checkpoint import load_policy
-from mmlearn.policy.decoding import decode
+from mmlearn.policy.decoding import act
 from mmlearn.policy.formula import FormulaPolicy
-from mmlearn.policy.inputs import NEEDS, USES, PolicyInputs, policy_inputs, reading_of
+from mmlearn.policy.inputs import CELL_FIELDS, NEEDS, USES, PolicyInputs, policy_inputs, reading_of
+from mmlearn.policy.networks.cell import CellNetwork
 from mmlearn.policy.networks.pointer.compiled import CompiledPointer
 from mmlearn.policy.networks.pointer.network import USUAL_SHORTLIST, PointerNetwork, listed_users
-from mmlearn.policy.shipped import shipped_checkpoint, shipped_for
+from mmlearn.policy.shipped import needs_cell_weights, shipped_checkpoint, shipped_for
 from mmlearn.scheduler import Choices, Scheduler
 from mmlearn.search.shortlist import shortlist_size
 from mmlearn.system import System
@@ -117,7 +118,8 @@ class Pointer(_ReadsCSI):
     """A trained network, decoded once.
 
     checkpoint: a file from training, or None for the shipped weights that suit `csi`, `scoring`
-        and the system's receiver.
+        and the system's receiver. In a cell with queues, a link or stale knowledge, a comparison
+        takes the shipped weights for cells.
     scoring: a scoring's name. None is that of the comparison, and AQNM outside one.
     policy: the class of the checkpoint's network, unless it is built in.
     denoise: with `csi=noisy`, first denoise the estimate as `csi.denoise` does. None is tuned for
@@ -174,6 +176,9 @@ class Pointer(_ReadsCSI):
         if self._own is None:
             # A result row lists a scheduler's plain attributes.
             vars(adapted)["shipped"] = adapted._shipped(adapted._receiver)
+            if self._suits_cells() and needs_cell_weights(scenario):
+                vars(adapted)["shipped"] = "cell"
+                adapted._take(self._shelf.shipped("cell"))
         return adapted
 
     def obstacle(self, drops: Drops, system: System) -> str | None:
@@ -189,17 +194,24 @@ class Pointer(_ReadsCSI):
         return policy_batch_size(system)
 
     def backend_for(self, drops: Drops, system: System) -> str:
-        if self._own and type(self._own.policy) is not PointerNetwork:
+        # The network for cells has no kernel of its own, but selects on greedy's.
+        if self._own and type(self._own.policy) not in (PointerNetwork, CellNetwork):
             return "torch"
         return super().backend_for(drops, system)
 
     @has_kernel
-    def schedule(self, drops: Drops, system: System) -> Tensor:
+    def schedule(self, drops: Drops, system: System) -> Tensor | Decision:
         drops, weights = self._estimate(drops, system), self._weights(system.receiver)
-        if self.backend_for(drops, system) == "compiled":
+        backend = self.backend_for(drops, system)
+        if backend == "compiled" and not isinstance(weights.policy, DirectPolicy):
             sets = weights.kernel.decode(drops, system, weights.csi, self._listed)
             return torch.from_numpy(sets[:, 0])
-        return decode(weights.listing(self._listed), weights.inputs(drops, system)).users[:, 0]
+        inputs = weights.inputs(drops, system)._replace(backend=backend)
+        decision = act(weights.listing(self._listed), inputs)
+        return decision.users if decision.margins_db is None else decision
+
+    def _suits_cells(self) -> bool:
+        return self._listed == USUAL_SHORTLIST
 
     def _settings_used(self) -> dict[str, Any]:
         usual = self._listed == USUAL_SHORTLIST
@@ -217,6 +229,8 @@ class Pointer(_ReadsCSI):
         self._own, self.trained_on = weights, weights.data
         self._read(weights.csi)
         self.needs = (*self.needs, *weights.policy.needs)
+        if type(weights.policy) is not PointerNetwork:
+            self.uses = tuple(dict.fromkeys((*self.uses, *CELL_FIELDS)))
 
     def _shipped(self, receiver: str) -> str:
         return shipped_for(self._csi, self._scoring.name if self._scoring else "aqnm", receiver)

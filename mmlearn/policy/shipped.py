@@ -2,9 +2,10 @@
 
 from pathlib import Path
 
+from mmlearn.cell.scenario import Scenario
 from mmlearn.errors import require_choice
 
-SHIPPED = ("perfect", "bussgang", "mmse", "mmse_bussgang", "aoa", "cqi", "noisy")
+SHIPPED = ("perfect", "bussgang", "mmse", "mmse_bussgang", "aoa", "cqi", "noisy", "cell")
 
 
 def shipped_checkpoint(name: str = "perfect") -> Path:
@@ -19,3 +20,11 @@ def shipped_for(csi: str, scoring: str, receiver: str) -> str:
     if receiver == "mmse":
         return "mmse" if scoring == "aqnm" else "mmse_bussgang"
     return "perfect" if scoring == "aqnm" else "bussgang"
+
+
+def needs_cell_weights(scenario: Scenario) -> bool:
+    """Whether there are queues, margins or ages, to which the other weights are blind."""
+    if scenario.slots == 1:
+        return False
+    known = scenario.probe()
+    return "channel" in known and (scenario.has_queues or scenario.link.adapts or "age" in known)

@@ -3,7 +3,14 @@
 from mmlearn.compat.formula_pointer import FormulaPointer
 from mmlearn.policy.base import Policy
 from mmlearn.policy.networks.attention_model import AttentionModel
+from mmlearn.policy.networks.cell import CellNetwork
 from mmlearn.policy.networks.lstm_pointer import LSTMPointer
 from mmlearn.policy.networks.pointer.network import PointerNetwork
 
-BUILT_IN: tuple[type[Policy], ...] = (PointerNetwork, FormulaPointer, LSTMPointer, AttentionModel)
+BUILT_IN: tuple[type[Policy], ...] = (
+    PointerNetwork,
+    FormulaPointer,
+    LSTMPointer,
+    AttentionModel,
+    CellNetwork,
+)
