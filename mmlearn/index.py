@@ -54,7 +54,7 @@ class Constants(NamedTuple):
 _Grid = dict[str, tuple[float, ...]]
 _FOR_ALL: _Grid = {"backoff_db": (4, 0, 9)}
 _FOR_OBJECTIVE: dict[str, _Grid] = {
-    "sum_log_throughput": {"fairness": (0.9, 0.7, 1.1)},
+    "sum_log_throughput": {"fairness": (1, 0.8, 1.25)},
     "late_share": {
         "slowness": (0.7, 0.3, 1.1),
         "urgency": (0.9, 0.5, 1.4),

@@ -74,12 +74,12 @@ class UserCredit(EpisodeLoss):
 
 
 def _user_rewards(users: Tensor, delivered: Tensor) -> Tensor:
-    """[slots, drops, K]. Over an episode, each user's add up to 0."""
+    """[slots, drops, K]: the rise in a user's log throughput, less the mean rise of one place."""
     sent = torch.zeros_like(delivered).scatter_add_(
         2, users.clamp_min(0), (users >= 0).to(delivered)
     )
-    usual = delivered.sum(0) / sent.sum(0).clamp_min(1)
-    return delivered / usual.clamp_min(0.3) - sent
+    rise = delivered / (delivered.sum(0) + 10)
+    return rise / (rise.sum((0, 2), True) / sent.sum((0, 2), True)).clamp_min(1e-9) - sent
 
 
 def _expected_goodput(

@@ -20,7 +20,7 @@ from mmlearn.search.candidates import CandidateRates
 from mmlearn.search.local_search import extend_greedily
 from mmlearn.system import System
 
-USER_FEATURES, BLOCK_FEATURES = 22, 7
+USER_FEATURES, BLOCK_FEATURES = 24, 7
 
 
 class Turn(NamedTuple):
@@ -137,6 +137,8 @@ def _user_features(inputs: PolicyInputs, known: Knowledge, index: Steering) -> T
         2 * lately,
         drops.served_rate / 2 - 1.5,
         (logs - last_place).clamp(-2, 2),
+        (known.throughput / drops.served_rate.clamp_min(0.1) * waiting / system.scheduled).log1p(),
+        zeros + math.log1p(drops.slot * system.scheduled / system.users) / 2,
         turns_queued.log1p() / 2,
         field("slots_left").log1p() / 3,
         (turns_queued / field("slots_left").clamp_min(1)).clamp_max(2) * ("slots_left" in drops),
