@@ -1,6 +1,7 @@
 """The index: a weight, a gain and a margin for each user, from a handful of constants."""
 
 import math
+from dataclasses import replace
 from typing import NamedTuple
 
 import torch
@@ -8,8 +9,10 @@ from torch import Tensor
 
 from mmlearn.cell.fairness import THROUGHPUT_FLOOR
 from mmlearn.cell.scenario import Scenario
+from mmlearn.cell.scoring import AQNMScoring, quickest
 from mmlearn.drops import Drops
-from mmlearn.phy.tensors import power, scaled_users
+from mmlearn.phy.beams import following_beams
+from mmlearn.phy.tensors import power, scaled_users, take_users
 from mmlearn.priorities import log_served_rate, weights_from
 from mmlearn.system import System
 
@@ -20,6 +23,8 @@ USES = (
 )
 # In nats of weight. A hopeless packet is still sent if nobody else wants its place.
 _GIVEN_UP = 5
+# In Doppler cycles: about how far a straight line follows a fading channel.
+_REACH = 0.25
 
 
 class Constants(NamedTuple):
@@ -60,9 +65,9 @@ _FOR_OBJECTIVE: dict[str, _Grid] = {
         "urgency": (0.9, 0.5, 1.4),
         "patience": (1.3, 1, 1.8),
     },
-    "perceived_mbps": {"slowness": (-0.3, -0.7, 0.1), "brevity": (0.15, 0, 0.4, 0.7)},
+    "perceived_mbps": {"slowness": (-0.5, -0.9, 0), "brevity": (0.35, 0.1, 0.6)},
 }
-_FOR_STALE: _Grid = {"distrust": (0.3, 0.1, 0.55), "shrink": (0.4, 0, 0.8)}
+_FOR_STALE: _Grid = {"distrust": (0.4, 0.15, 0.65), "shrink": (0.4, 0, 0.8)}
 _FOR_LINK: _Grid = {
     "margin_db": (0, -0.6, 0.6, 1.5),
     "outer_loop": (0.1, 0, 0.5),
@@ -158,6 +163,44 @@ def steering(drops: Drops, system: System, known: Knowledge, constants: Constant
     margin.add_(stale.sqrt(), alpha=constants.stale_margin_db)
     margin.add_(luck, alpha=constants.luck_margin).add_(failures, alpha=constants.failure_margin_db)
     return Steering(logs, luck * -constants.shrink - constants.backoff_db, margin)
+
+
+class Outlook(NamedTuple):
+    """Where the channels of the users chosen are heading. Each is [drops, S, ...].
+
+    channel, sinr_db: the estimate on the RF chains, and its SINR by AQNM.
+    change_db: of that SINR, if each channel goes on as it moved between its last two hearings.
+    trust: near 1 if the channel turns little over the age and that gap, and otherwise near 0.
+    """
+
+    channel: Tensor
+    sinr_db: Tensor
+    change_db: Tensor
+    trust: Tensor
+
+
+def outlook(drops: Drops, system: System, users: Tensor) -> Outlook:
+    """Call it once in each slot."""
+    age = _or_zero(drops, "age")
+    heard_in, now = drops.slot - age, drops.channel
+    last_heard, last, gap, before = drops.memory.get("hearings", (heard_in, now, age + 1e3, now))
+    fresh = heard_in > last_heard
+    gap, before = (heard_in - last_heard).where(fresh, gap), last.where(fresh[..., None], before)
+    drops.memory["hearings"] = (heard_in, now, gap, before)
+    now, before, age, gap, doppler = (
+        take_users(values, users) for values in (now, before, age, gap, _or_zero(drops, "doppler"))
+    )
+    # A user with no data has an estimate of zero, which is no hearing.
+    usable = (power(before).sum(-1) > 0) & (gap < 1e3)
+    trust = usable * (-(doppler * (age + gap) / _REACH).square()).exp()
+    both = torch.stack([now, now + (now - before) * (trust * age / gap)[..., None]], 1)
+    if "chain_count" in drops:
+        beams = following_beams(now[:, None], int(drops.chain_count[0]))
+        both = both.gather(-1, beams[:, None, None].expand(*both.shape[:3], -1))
+    narrow = replace(system, subcarriers=1) if system.subcarriers > 1 else system
+    rates = quickest(AQNMScoring(), narrow, both).score(both[:, None], drops, narrow).rates[:, 0]
+    stale_db, ahead_db = (10 * torch.expm1(math.log(2) * rates).clamp_min(1e-3).log10()).unbind(1)
+    return Outlook(both[:, 0], stale_db, ahead_db - stale_db, trust)
 
 
 def _or_zero(drops: Drops, name: str) -> Tensor:

@@ -7,7 +7,7 @@ defaults:
   - override /link: mcs
   - override /fairness: proportional
   - override /policy: cell
-  - override /loss: user_credit
+  - override /loss: hindsight
   - _self_
 
 system: {antennas: 64, rf_chains: 16, users: 64, scheduled: 8, bandwidth_hz: 1.0e+8}
@@ -19,10 +19,10 @@ slots: 400
 settling_slots: 100
 
 trainer:
-  max_steps: 400
+  max_steps: 600
   drops_per_step: 8
-  episode_slots: 240
-  validate_every: 100
+  episode_slots: 200
+  validate_every: 200
   validation_episodes: 8
 
 vary:

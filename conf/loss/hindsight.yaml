@@ -1,0 +1,2 @@
+_target_: mmlearn.training.hindsight.Hindsight
+updates: 12  # from each episode
