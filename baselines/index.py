@@ -6,7 +6,7 @@ from typing import Any, Self
 from baselines.greedy import Greedy
 from mmlearn import Choices, Decision, Drops, InputError, Scenario, Scheduler, System
 from mmlearn.errors import require_number
-from mmlearn.index import USES, Constants, grid_for, knowledge_of, steering
+from mmlearn.index import USES, Constants, grid_for, knowledge_of, outlook, steering
 from mmlearn.scheduler import seen_by
 from mmlearn.wrapper import Wrapper
 
@@ -49,7 +49,13 @@ class Index(Wrapper):
         constants = Constants(**{k: v for k, v in vars(self).items() if k in Constants._fields})
         steered = steering(drops, system, knowledge_of(drops, system), constants)
         decision = self._inner().decide(steered.applied_to(drops), system)
-        return decision._replace(margins_db=steered.margin_db)
+        margins = steered.margin_db
+        if constants.foresight:
+            change = outlook(drops, system, decision.users).change_db.clamp(-6, 6)
+            margins = margins.scatter_add(
+                1, decision.users.clamp_min(0), -constants.foresight * change
+            )
+        return decision._replace(margins_db=margins)
 
     def _own_grid(self, drops: Drops, system: System) -> Mapping[str, Choices]:
         return {

@@ -18,7 +18,8 @@ from mmlearn.system import System
 
 # What the index reads where it exists.
 USES = (
-    *("delivered", "served_rate", "failures", "margin_db", "mean_power", "age", "staleness"),
+    *("delivered", "served_rate", "failures", "margin_db", "mean_power"),
+    *("age", "staleness", "doppler", "chain_count"),
     *("backlog", "oldest_bits", "wait", "slots_left"),
 )
 # In nats of weight. A hopeless packet is still sent if nobody else wants its place.
@@ -36,7 +37,8 @@ class Constants(NamedTuple):
 
     An estimate that is e dB above its user's mean is lowered by `backoff_db` + `shrink` s e dB.
     The margin is `margin_db` + `stale_margin_db` sqrt(s) + `luck_margin` s e + `failure_margin_db`
-    f, plus the share `outer_loop` of the outer loop's margin.
+    f, plus the share `outer_loop` of the outer loop's margin, less `foresight` times the change of
+    SINR that `outlook` expects.
     """
 
     fairness: float = 0
@@ -53,6 +55,7 @@ class Constants(NamedTuple):
     luck_margin: float = 0
     failure_margin_db: float = 0
     outer_loop: float = 0
+    foresight: float = 0
 
 
 # For each constant, the value that tuning starts from, and then the others that it tries.
@@ -74,7 +77,11 @@ _FOR_LINK: _Grid = {
     "failure_margin_db": (1, 0, 2),
     "wariness": (0.1, 0, 0.25),
 }
-_FOR_STALE_LINK: _Grid = {"stale_margin_db": (3, 2, 4), "luck_margin": (0.45, 0.2, 0.7)}
+_FOR_STALE_LINK: _Grid = {
+    "stale_margin_db": (3, 2, 4),
+    "luck_margin": (0.45, 0.2, 0.7),
+    "foresight": (0.7, 0),
+}
 
 
 def grid_for(scenario: Scenario) -> _Grid:

@@ -14,3 +14,4 @@ luck_margin: null
 outer_loop: null
 wariness: null
 failure_margin_db: null
+foresight: null

@@ -1,6 +1,7 @@
 """The schedulers that decode a policy once."""
 
 import copy
+import warnings
 from functools import cached_property
 from pathlib import Path
 from typing import Any, Self
@@ -15,6 +16,7 @@ from mmlearn.data.csi import with_denoised
 from mmlearn.drops import Decision, Drops
 from mmlearn.errors import (
     InputError,
+    InputWarning,
     require_boolean,
     require_choice,
     require_integer,
@@ -57,11 +59,6 @@ class _Weights:
         """The network on a list of this length. A copy shares the parameters."""
         if shortlist == USUAL_SHORTLIST:
             return self.policy
-        if type(self.policy).shortlist is not PointerNetwork.shortlist:
-            raise InputError(
-                f"scheduler.shortlist is for the pointer's own network, and "
-                f"{type(self.policy).__name__} lists users by its `shortlist` method"
-            )
         policy = copy.copy(self.policy)
         vars(policy)["_listed"] = shortlist
         return policy
@@ -225,7 +222,13 @@ class Pointer(_ReadsCSI):
         return with_denoised(drops, on_beams, variance, system.combiner)
 
     def _take(self, weights: _Weights) -> None:
-        weights.listing(self._listed)  # Refuses a network that cannot take the key.
+        own_list = type(weights.policy).shortlist is not PointerNetwork.shortlist
+        if own_list and self._listed != USUAL_SHORTLIST:
+            # In a set of schedulers the key may be meant for the others.
+            name = type(weights.policy).__name__
+            message = f"scheduler.shortlist does not apply to {name}, which lists its own users"
+            warnings.warn(message, InputWarning, stacklevel=3)
+            self._listed = USUAL_SHORTLIST
         self._own, self.trained_on = weights, weights.data
         self._read(weights.csi)
         self.needs = (*self.needs, *weights.policy.needs)
