@@ -51,10 +51,8 @@ class Index(Wrapper):
         decision = self._inner().decide(steered.applied_to(drops), system)
         margins = steered.margin_db
         if constants.foresight:
-            change = outlook(drops, system, decision.users).change_db.clamp(-6, 6)
-            margins = margins.scatter_add(
-                1, decision.users.clamp_min(0), -constants.foresight * change
-            )
+            ahead = outlook(drops, system, decision.users)
+            margins = ahead.margins(margins, decision.users, constants.foresight)
         return decision._replace(margins_db=margins)
 
     def _own_grid(self, drops: Drops, system: System) -> Mapping[str, Choices]:

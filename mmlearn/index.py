@@ -60,15 +60,20 @@ class Constants(NamedTuple):
 
 # For each constant, the value that tuning starts from, and then the others that it tries.
 _Grid = dict[str, tuple[float, ...]]
-_FOR_ALL: _Grid = {"backoff_db": (4, 0, 9)}
+_FOR_ALL: _Grid = {"backoff_db": (1.5, 0, 5, 12)}
 _FOR_OBJECTIVE: dict[str, _Grid] = {
     "sum_log_throughput": {"fairness": (1, 0.8, 1.25)},
     "late_share": {
         "slowness": (0.7, 0.3, 1.1),
         "urgency": (0.9, 0.5, 1.4),
         "patience": (1.3, 1, 1.8),
+        "backoff_db": (4, 0, 9),
     },
-    "perceived_mbps": {"slowness": (-0.5, -0.9, 0), "brevity": (0.35, 0.1, 0.6)},
+    "perceived_mbps": {
+        "slowness": (-0.5, -0.9, 0),
+        "brevity": (0.35, 0.1, 0.6),
+        "backoff_db": (4, 0, 9),
+    },
 }
 _FOR_STALE: _Grid = {"distrust": (0.4, 0.15, 0.65), "shrink": (0.4, 0, 0.8)}
 _FOR_LINK: _Grid = {
@@ -80,20 +85,18 @@ _FOR_LINK: _Grid = {
 _FOR_STALE_LINK: _Grid = {
     "stale_margin_db": (3, 2, 4),
     "luck_margin": (0.45, 0.2, 0.7),
-    "foresight": (0.7, 0),
+    "foresight": (1, 0),
 }
 
 
 def grid_for(scenario: Scenario) -> _Grid:
     """The constants that matter in a scenario, in the order in which they are tuned."""
     stale, adapts = "age" in scenario.probe(), scenario.link.adapts
-    grid: _Grid = {}
+    grid = _FOR_ALL | _FOR_OBJECTIVE.get(scenario.objective, {})
     for part, applies in (
-        (_FOR_OBJECTIVE.get(scenario.objective, {}), True),
         (_FOR_STALE, stale),
         (_FOR_STALE_LINK, stale and adapts),
         (_FOR_LINK, adapts),
-        (_FOR_ALL, True),
     ):
         grid |= part if applies else {}
     return grid
@@ -101,7 +104,7 @@ def grid_for(scenario: Scenario) -> _Grid:
 
 def usual_constants(objective: str) -> Constants:
     """Those that tuning starts from."""
-    grid = _FOR_OBJECTIVE.get(objective, {}) | _FOR_STALE | _FOR_STALE_LINK | _FOR_LINK | _FOR_ALL
+    grid = _FOR_ALL | _FOR_OBJECTIVE.get(objective, {}) | _FOR_STALE | _FOR_STALE_LINK | _FOR_LINK
     return Constants(**{name: values[0] for name, values in grid.items()})
 
 
@@ -184,6 +187,12 @@ class Outlook(NamedTuple):
     sinr_db: Tensor
     change_db: Tensor
     trust: Tensor
+
+    def margins(self, margin_db: Tensor, users: Tensor, foresight: float) -> Tensor:
+        """margin_db [drops, K], lower for a user whose SINR is rising, by at most 6 dB."""
+        return margin_db.scatter_add(
+            1, users.clamp_min(0), -foresight * self.change_db.clamp(-6, 6)
+        )
 
 
 def outlook(drops: Drops, system: System, users: Tensor) -> Outlook:

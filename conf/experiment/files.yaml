@@ -11,7 +11,7 @@ slots: 800
 settling_slots: 200
 reference: index_tuned
 scheduler:
-  names: [proportional_fair, max_weight, mlwdf, index_tuned]
+  names: [proportional_fair, max_weight, mlwdf, index_tuned, pointer]
 sweep:
   key: traffic.rate_mbps
   values: [60, 110]

@@ -11,7 +11,7 @@ slots: 700
 settling_slots: 150
 reference: index_tuned
 scheduler:
-  names: [proportional_fair, max_weight, mlwdf, exp_rule, earliest_deadline, index_tuned]
+  names: [proportional_fair, max_weight, mlwdf, exp_rule, earliest_deadline, index_tuned, pointer]
 sweep:
   key: traffic.rate_mbps
   values: [32, 37, 42]

@@ -12,12 +12,12 @@ slots: 500
 settling_slots: 150
 reference: index_tuned
 scheduler:
-  names: [mbas, sus, css, proportional_fair, index_tuned]
+  names: [mbas, sus, css, proportional_fair, index_tuned, pointer]
   max_overlap: null
   dominant_beams: 2
 sweep:
   key: channel.speed_kmh
-  values: [0, 1, 3, 30]
+  values: [0, 3, 30]
 plot:
   name: mobility
   figures: [goodput, geometric_throughput, block_error_rate, difference]

@@ -11,8 +11,8 @@ channel:
 drops: 16
 slots: 1200
 settling_slots: 200
-reference: proportional_fair
+reference: index_tuned
 scheduler:
-  names: [proportional_fair, index_tuned]
+  names: [proportional_fair, index_tuned, pointer]
 plot:
   name: small_cell

@@ -19,10 +19,10 @@ slots: 400
 settling_slots: 100
 
 trainer:
-  max_steps: 600
+  max_steps: 700
   drops_per_step: 8
   episode_slots: 200
-  validate_every: 200
+  validate_every: 175
   validation_episodes: 8
 
 vary:
@@ -36,7 +36,7 @@ vary:
   channel:
     kind: [geometric, geometric, geometric, geometric, clustered]
     snr_spread_db: [10, 20, 20, 30]
-    speed_kmh: [0, 1, 3, 30, [3, 3, 3, 3, 30], [3, 3, 3, 3, 30], [0, 1, 3, 10, 60], [1, 2, 5, 10]]
+    speed_kmh: [0, 0, 1, 3, 30, [3, 3, 3, 3, 30], [3, 3, 3, 3, 30], [0, 1, 3, 10, 60], [1, 2, 5, 10]]
     geometric:
       mean_paths: [1, 3, 3, 3, 6]
   csi:

@@ -8,7 +8,7 @@ from torch import Tensor, nn
 
 from mmlearn.drops import Decision, Drops
 from mmlearn.errors import require_integer
-from mmlearn.index import Knowledge, knowledge_of, outlook, steering, usual_constants
+from mmlearn.index import Knowledge, Outlook, knowledge_of, outlook, steering, usual_constants
 from mmlearn.phy.tensors import power, take_users
 from mmlearn.policy.base import DirectPolicy
 from mmlearn.policy.inputs import PolicyInputs
@@ -51,19 +51,22 @@ class CellNetwork(DirectPolicy):
     def decide(self, inputs: PolicyInputs) -> Decision:
         drops, system = inputs.known, inputs.system
         known = knowledge_of(drops, system)
-        index = steering(drops, system, known, usual_constants(_objective(drops)))
+        constants = usual_constants(_objective(drops))
+        index = steering(drops, system, known, constants)
         steered = index.applied_to(drops)
         model = (system.snr, system.distortion, system.receiver, steered.weights, inputs.backend)
         nobody = inputs.users[:, :0]
         users = extend_greedily(CandidateRates(steered.channel, *model), nobody, system.scheduled)
-        features = _features(drops, system, known, users)
+        ahead = outlook(drops, system, users)
+        margins = ahead.margins(index.margin_db, users, constants.foresight)
+        features = _features(drops, system, known, ahead, users)
         if self.training:
             backlog = (
                 drops.backlog if "backlog" in drops else torch.full_like(known.energy, math.inf)
             )
-            turn = Turn(features, index.margin_db.gather(1, users), backlog.gather(1, users))
+            turn = Turn(features, margins.gather(1, users), backlog.gather(1, users))
             drops.memory.setdefault("turns", []).append(turn)
-        margins = index.margin_db.scatter_add(1, users, self.margin(features)[..., 0])
+        margins = margins.scatter_add(1, users, self.margin(features)[..., 0])
         return Decision(users, margins_db=margins)
 
 
@@ -73,7 +76,9 @@ def _objective(drops: Drops) -> str:
     return "sum_log_throughput" if "weights" in drops else "goodput"
 
 
-def _features(drops: Drops, system: System, known: Knowledge, users: Tensor) -> Tensor:
+def _features(
+    drops: Drops, system: System, known: Knowledge, ahead: Outlook, users: Tensor
+) -> Tensor:
     """[drops, S, features], each of a size near 1. Trained weights depend on their order."""
     staleness, whole, excess_db = (values.gather(1, users) for values in known[:3])
     zeros = torch.zeros_like(staleness)
@@ -81,7 +86,6 @@ def _features(drops: Drops, system: System, known: Knowledge, users: Tensor) -> 
     def field(name: str, absent: float = 0) -> Tensor:
         return take_users(drops._field(name), users) if name in drops else zeros + absent
 
-    ahead = outlook(drops, system, users)
     gains = system.snr * power(ahead.channel)
     energy = gains.sum(-1).clamp_min(1e-9)
     concentration = (gains / energy[..., None]).square().sum(-1)
