@@ -25,7 +25,7 @@ from mmlearn.parts import is_built_in
 from mmlearn.phy.combiner import chains_to_beams
 from mmlearn.policy.base import DirectPolicy, Policy
 from mmlearn.policy.checkpoint import load_policy
-from mmlearn.policy.decoding import act
+from mmlearn.policy.decoding import act, decode
 from mmlearn.policy.formula import FormulaPolicy
 from mmlearn.policy.inputs import CELL_FIELDS, NEEDS, USES, PolicyInputs, policy_inputs, reading_of
 from mmlearn.policy.networks.cell import CellNetwork
@@ -90,7 +90,7 @@ class _Shelf:
 class _ReadsCSI(Scheduler):
     """`csi` is a key of `NEEDS`. Any other name stands for the scenario's own CSI."""
 
-    uses = USES
+    uses: tuple[str, ...] = USES
     _csi: str
 
     def _read(self, csi: str) -> None:

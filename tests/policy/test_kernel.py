@@ -123,5 +123,5 @@ def test_the_usual_list_by_any_name_gives_the_same_row_and_bad_lists_are_refused
         Pointer(shortlist="few")
     with pytest.raises(mmlearn.InputError, match="lists fewer users"):
         Pointer(shortlist=4)(scenario.source.draw([0]), scenario.source.system)
-    with pytest.raises(mmlearn.InputError, match=r"scheduler\.shortlist.*FormulaPolicy"):
+    with pytest.warns(mmlearn.InputWarning, match=r"scheduler\.shortlist.*FormulaPolicy"):
         Pointer(shortlist=48).network = FormulaPolicy()

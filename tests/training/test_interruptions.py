@@ -5,6 +5,7 @@ import signal
 import socket
 import subprocess
 import sys
+import time
 
 import pytest
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
@@ -77,6 +78,7 @@ def test_a_killed_run_resumes_to_the_same_weights(whole, tmp_path, capsys):
     process.wait_for(saved(folder))
     process.send(signal.SIGKILL)
     assert process.exit_code() == -signal.SIGKILL
+    time.sleep(1)  # TensorBoard orders its files by the second in their names.
     assert same(train(folder, *LONGER), load(whole)["policy"])
     assert "Resuming" in capsys.readouterr().out
     assert same(load(folder, "best")["policy"], load(whole, "best")["policy"])

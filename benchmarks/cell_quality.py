@@ -1,0 +1,54 @@
+"""The pointer against the retuned index, in cells that its training never saw.
+
+python -m benchmarks.cell_quality [part of a label ...]
+"""
+
+import sys
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import Any
+
+import torch
+
+import mmlearn
+from baselines import Index
+from benchmarks.timing import print_table
+from mmlearn.evaluation.statistics import mean_interval, percent_of
+from mmlearn.report.table import format_mean
+
+SMALL = mmlearn.System(antennas=64, rf_chains=16, users=64, scheduled=8, bandwidth_hz=1e8)
+MOVING: dict[str, Any] = {"speed_kmh": (3, 3, 3, 3, 30), "snr_spread_db": 20}
+
+
+def cell(system: mmlearn.System, channels: Any = None, **parts: Any) -> mmlearn.Scenario:
+    source = mmlearn.DropSource(system, channels or mmlearn.GeometricChannels(**MOVING), "follow")
+    usual = {"link": mmlearn.MCSLink(step_db=0.3), "slots": 400, "settling_slots": 100}
+    return mmlearn.Scenario(
+        source, mmlearn.SoundedCSI(), mmlearn.ProportionalFair(), **usual | parts
+    )
+
+
+def cells() -> dict[str, mmlearn.Scenario]:
+    table_1 = mmlearn.MCSLink(table=1, step_db=0.3)
+    return {
+        "the paper's sizes": cell(mmlearn.System()),
+        "Rayleigh fading": cell(SMALL, mmlearn.RayleighChannels(**MOVING)),
+        "1 bit": cell(replace(SMALL, bits=1)),
+        "MCS table 1, frames": cell(SMALL, link=table_1, traffic=mmlearn.Frames(rate_mbps=44)),
+    }
+
+
+def rows(wanted: list[str]) -> Iterator[list[str]]:
+    for label, scenario in cells().items():
+        if not wanted or any(part in label for part in wanted):
+            rivals = {"index": Index(), "pointer": mmlearn.Pointer()}
+            arrays = mmlearn.compare(rivals, scenario, drops=16).arrays
+            figure = "late_share" if scenario.has_queues else "geometric_throughput"
+            base, own = (arrays[f"{name}.{figure}"] for name in rivals)
+            columns = (base, percent_of(own, base))
+            yield [label, figure, *(format_mean(*mean_interval(column)) for column in columns)]
+
+
+if __name__ == "__main__":
+    torch.set_num_threads(1)
+    print_table(("16 drops", "figure", "index_tuned", "pointer, % of it"), rows(sys.argv[1:]))
