@@ -24,13 +24,14 @@ NEEDS = {
     "noisy": ("channel", "error_variance"),
 }
 USES = ("weights", "beams")
-# What the rules see in a cell. A policy gets those that exist.
+# What the rules see of each user in a cell, each [drops, K].
 CELL_FIELDS = (
     *("delivered", "throughput", "served_rate", "failures", "margin_db"),
     *("age", "staleness", "doppler", "mean_power"),
     *("backlog", "oldest_bits", "wait", "slots_left"),
-    *("weights", "error_variance", "chain_count"),
 )
+# All that a policy gets where it exists.
+OFFERED = (*CELL_FIELDS, "weights", "error_variance", "chain_count")
 
 
 class PolicyInputs(NamedTuple):
@@ -90,7 +91,7 @@ def policy_inputs(
     received = torch.view_as_complex(torch.view_as_real(channel.resolve_conj()) * system.snr**0.5)
     weights = drops.weights if "weights" in drops else torch.ones_like(hints[..., 0])
     users = torch.arange(system.users, device=drops.device).expand(len(drops), -1)
-    known = drops.only((*needs, *CELL_FIELDS))
+    known = drops.only((*needs, *OFFERED))
     return PolicyInputs(received, weights.to(hints.dtype), hints, users, system, known)
 
 

@@ -27,7 +27,7 @@ from mmlearn.policy.base import DirectPolicy, Policy
 from mmlearn.policy.checkpoint import load_policy
 from mmlearn.policy.decoding import act, decode
 from mmlearn.policy.formula import FormulaPolicy
-from mmlearn.policy.inputs import CELL_FIELDS, NEEDS, USES, PolicyInputs, policy_inputs, reading_of
+from mmlearn.policy.inputs import NEEDS, OFFERED, USES, PolicyInputs, policy_inputs, reading_of
 from mmlearn.policy.networks.cell import CellNetwork
 from mmlearn.policy.networks.pointer.compiled import CompiledPointer
 from mmlearn.policy.networks.pointer.network import USUAL_SHORTLIST, PointerNetwork, listed_users
@@ -233,7 +233,7 @@ class Pointer(_ReadsCSI):
         self._read(weights.csi)
         self.needs = (*self.needs, *weights.policy.needs)
         if type(weights.policy) is not PointerNetwork:
-            self.uses = tuple(dict.fromkeys((*self.uses, *CELL_FIELDS)))
+            self.uses = tuple(dict.fromkeys((*self.uses, *OFFERED)))
 
     def _shipped(self, receiver: str) -> str:
         return shipped_for(self._csi, self._scoring.name if self._scoring else "aqnm", receiver)
