@@ -19,6 +19,7 @@ from mmlearn.data.clustered import ClusteredChannels
 from mmlearn.data.csi import CSI, AngleCSI, NoisyCSI, PerfectCSI, ReportedCSI, TrackingCSI
 from mmlearn.data.files.channels import FileChannels
 from mmlearn.data.geometric import GeometricChannels
+from mmlearn.data.path_lists.channels import PathListChannels
 from mmlearn.data.rayleigh import RayleighChannels
 from mmlearn.data.sounding import SoundedCSI
 from mmlearn.data.source import DropSource
@@ -79,6 +80,7 @@ __all__ = [
     "Loss",
     "MCSLink",
     "NoisyCSI",
+    "PathListChannels",
     "PerfectCSI",
     "Pointer",
     "PointerSearch",

@@ -46,7 +46,7 @@ def test_a_scheduler_from_outside_joins_the_comparison(evaluate, tmp_path, monke
 
 
 def test_every_scheduler_runs_on_sionnas_umi_channels(tmp_path):
-    pytest.importorskip("sionna")
+    pytest.importorskip("sionna.phy")
     subprocess.run([sys.executable, ROOT / "examples/sionna_umi.py", tmp_path, "8"], check=True)
     rates = {row["scheduler"]: row["mean_sum_rate"] for row in read_results(tmp_path)["results"]}
     assert len(rates) == 12 and min(rates["greedy"], rates["pointer"]) > rates["random"]

@@ -1,0 +1,1 @@
+"""A ray tracer's paths: reading them, and `PathListChannels`, which makes channels of them."""
