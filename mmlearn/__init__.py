@@ -18,6 +18,7 @@ from mmlearn.data.channels import Channels
 from mmlearn.data.clustered import ClusteredChannels
 from mmlearn.data.csi import CSI, AngleCSI, NoisyCSI, PerfectCSI, ReportedCSI, TrackingCSI
 from mmlearn.data.files.channels import FileChannels
+from mmlearn.data.files.memory import ArrayChannels
 from mmlearn.data.geometric import GeometricChannels
 from mmlearn.data.path_lists.channels import PathListChannels
 from mmlearn.data.rayleigh import RayleighChannels
@@ -52,6 +53,7 @@ __all__ = [
     "AQNMScoring",
     "ActorCritic",
     "AngleCSI",
+    "ArrayChannels",
     "Batch",
     "Blocks",
     "BussgangScoring",

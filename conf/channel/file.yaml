@@ -7,7 +7,11 @@ channel:
   select: {}  # axis: index, for each axis that is cut to one index
   normalize: user  # or drop, none
   portion: [0, 1]  # the range of the file's drops (a pool's users, one long trace's snapshots) to use
-  element_order: [polarisation, row, column]  # of the antenna axis on a panel, slowest first
+  element_order: [polarisation, row, column]  # of the antenna axis on a planar array, slowest first
+  layouts: []  # longer lists that hold the axes, for an array with just that many
+  user_beam: first  # or best: each user's best transmit beam over the axis ue_ant or tx_ant
+  carrier_hz: null  # gives each path the phase of its delay, where the gains lack it
+  skip_subcarriers: []  # such as empty guard subcarriers, counting from 0
 
 # null sizes come from the file
 system:

@@ -21,7 +21,7 @@ from mmlearn.errors import InputError
 from mmlearn.storage import atomic_write
 from mmlearn.system import System
 
-_PRESETS = ("file", "sionna", "deepmimo")
+_PRESETS = ("file", "sionna", "sionna_rt", "deepmimo")
 
 
 def main(arguments: Sequence[str] | None = None) -> None:
@@ -51,21 +51,34 @@ def main(arguments: Sequence[str] | None = None) -> None:
 
 
 def _list_arrays(path: str) -> None:
-    entries = Catalogue(Path(path).expanduser()).listed
+    catalogue = Catalogue(Path(path).expanduser())
+    entries = {**catalogue.series, **catalogue.listed}
     width = max(map(len, entries), default=0)
     print(f"{path} holds{':' if entries else ' no numeric array.'}")
     for name, entry in entries.items():
         print(f"  {name:<{width}}  {entry.describe()}")
-    if entries:
+    if advice := catalogue.path_list_advice():
+        print(f"{advice}.")
+    elif entries:
         example = shlex.join(["mmlearn-inspect", path, "channel.axes=[antenna,user,drop]"])
-        print("Name the channel's axes in that order, or add channel=sionna or channel=deepmimo:")
+        print(
+            "Name the channel's axes in that order, or add channel=sionna, sionna_rt or deepmimo:"
+        )
         print(f"  {example}")
 
 
 def _report(path: str, overrides: list[str], plot: Path | None) -> None:
     presets = [item for item in overrides if item.startswith("channel=")] or ["channel=file"]
-    if presets[-1].removeprefix("channel=") in ("geometric", "clustered", "rayleigh"):
-        raise InputError(f"{presets[-1]} reads no file: choose one of {', '.join(_PRESETS)}")
+    if presets[-1].removeprefix("channel=") in (
+        "geometric",
+        "clustered",
+        "rayleigh",
+        "array",
+        "paths",
+    ):
+        raise InputError(
+            f"{presets[-1]} reads no channel file: choose one of {', '.join(_PRESETS)}"
+        )
     rest = [item for item in overrides if item not in presets]
     overrides = [presets[-1], f"channel.path={path}", *rest]
     config = job_of("evaluate", overrides).config

@@ -27,7 +27,7 @@ MATLAB_LIKE = [savemat, writers.save_v73, writers.save_octave_hdf5, writers.save
 
 
 def read(path, axes=AXES, variable=None):
-    array = ChannelArray(Path(path), axes, variable, {})
+    array = ChannelArray(Catalogue(Path(path)), axes, variable, {})
     return array.read(np.arange(array.items)).squeeze()
 
 
@@ -118,7 +118,7 @@ def test_cells_and_structs_stack_under_their_own_names(save, kept_bytes, path, m
     save(path, {"whole": H, "sim": {"H": cell_array(H)}, "runs": structs, "grid": grid})
     assert set(Catalogue(path).listed) == {"whole", "sim.H", "runs.h", "runs.at", "grid"}
     for name in ("whole", "sim.H", "runs.h", "grid"):
-        some = ChannelArray(path, AXES, name, {}).read(np.array([10, 2, 3]))
+        some = ChannelArray(Catalogue(path), AXES, name, {}).read(np.array([10, 2, 3]))
         np.testing.assert_array_equal(some[:, 0], H[[10, 2, 3]])
     np.testing.assert_array_equal(read(path, AXES[1:], "runs.11.h"), H[10])
 
@@ -148,7 +148,7 @@ def test_unequal_cells_and_long_listings_say_so(path):
     with pytest.raises(InputError, match=r"unequal shapes, such as \[3, 4\] and \[2, 4\]"):
         read(path)
     savemat(path, {f"x{n}": H for n in range(33)})
-    with pytest.raises(InputError, match="and 3 more"):
+    with pytest.raises(InputError, match="and 4 more"):
         read(path)
 
 

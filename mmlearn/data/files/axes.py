@@ -9,7 +9,8 @@ from mmlearn.errors import InputError, require_integer, suggestion
 PANEL_AXES = ("polarisation", "row", "column")
 _NEVER_CUT = ("drop", "user", "antenna", "beam")
 _KNOWN = (*_NEVER_CUT, "subcarrier", "time", *PANEL_AXES, "complex", "path")
-_PRESET_CUTS = ("rx", "tx_ant", "ue_ant", "time", "subcarrier")
+USER_ANTENNA_AXES = ("tx_ant", "ue_ant")
+_PRESET_CUTS = ("rx", "tx", *USER_ANTENNA_AXES, "time", "subcarrier")
 
 
 def override(axes: Iterable[str], renamed: Mapping[str, str] | None = None) -> str:
@@ -39,6 +40,20 @@ def checked_axes(axes: Sequence[str]) -> list[str]:
     return names
 
 
+def of_this_rank(
+    axes: list[str], layouts: Sequence[Sequence[str]], shapes: Sequence[tuple[int, ...]]
+) -> list[str]:
+    """`axes`, or the longer layout that holds them if the array has just that many axes."""
+    if all(len(shape) != len(axes) for shape in shapes):
+        for layout, shape in itertools.product(map(checked_axes, layouts), shapes):
+            holds_them = [axis for axis in layout if axis in axes] == axes
+            if holds_them and len(shape) == len(layout):
+                lengths = dict(zip(layout, shape, strict=True))
+                if lengths["user"] > 1 and lengths.get("complex", 2) == 2:
+                    return layout
+    return axes
+
+
 def positions(array: StoredArray, rank: int) -> tuple[int, ...] | None:
     """Where the named axes lie. Axes of length 1 may go unnamed if only one reading results."""
     shape = array.shape
@@ -63,6 +78,8 @@ def misfit(name: str, array: StoredArray, axes: Sequence[str]) -> InputError:
             advice += f". If the one of length 2 holds real and imaginary parts: {whole}"
         elif array.stacked and "drop" not in axes:
             advice += f", as in {override(['drop', *axes])}"
+    if len(array.shape) == 6 and "tx_ant" in axes:
+        advice += ". Sionna RT's cfr() has six axes, which channel=sionna_rt names"
     return InputError(
         f"channel.axes names {len(axes)} axes, which do not fit {name} {array.describe()}: {advice}"
     )
@@ -72,7 +89,7 @@ def checked_selection(
     select: Mapping[str, int | None], lengths: Mapping[str, int], is_complex: bool
 ) -> dict[str, int]:
     """The index that is taken of each axis that is cut. Every other long axis has a meaning."""
-    # Both presets cut subcarrier. Their cuts lapse where the axes are given other names.
+    # Every preset cuts subcarrier. Their cuts lapse where the axes are given other names.
     lapsed = set(_PRESET_CUTS) - set(lengths) if "subcarrier" in select else set()
     selected = {
         axis: index
@@ -93,6 +110,11 @@ def checked_selection(
                 "If it holds paths or taps, name it path, and they are summed. If one index of it "
                 f"is a whole channel, take that with +channel.select.{axis}=0"
             )
+            if axis in USER_ANTENNA_AXES:
+                advice = (
+                    "Give each user its best transmit beam with channel.user_beam=best, or take "
+                    f"its first antenna with +channel.select.{axis}=0"
+                )
             if length == 2 and not is_complex and "complex" not in lengths:
                 whole = override(lengths, {axis: "complex"})
                 advice = f"The array is real, so if these are real and imaginary parts: {whole}"

@@ -2,15 +2,16 @@
 
 import re
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from itertools import combinations
 from pathlib import Path
 
 from mmlearn.data.files.axes import override, positions
-from mmlearn.data.files.folder import read_folder
+from mmlearn.data.files.folder import natural_order, read_folder
 from mmlearn.data.files.formats import read_file
-from mmlearn.data.files.naming import named_entries
+from mmlearn.data.files.naming import named_entries, stack
 from mmlearn.data.files.parts import can_join, join, pairs
-from mmlearn.data.files.stored import Entry, StoredArray, is_internal
+from mmlearn.data.files.stored import Entry, Node, StoredArray, is_internal
 from mmlearn.errors import InputError
 
 _LISTED = 30
@@ -22,24 +23,45 @@ def named_like_a_channel(name: str) -> bool:
 
 
 class Catalogue:
-    """The arrays of a file, a folder or a pattern of files, by name."""
+    """The arrays of a file, a folder or a pattern of files, by name.
 
-    def __init__(self, path: Path) -> None:
+    contents: what is in memory, to be taken in place of what is at the path.
+    series: arrays whose names differ only in a number, stacked under a name such as `H_*`.
+    """
+
+    def __init__(self, path: Path, contents: Node = None) -> None:
         self.path = path
-        entries = named_entries(read_file(path), path.stem) if path.is_file() else read_folder(path)
+        if contents is not None:
+            entries = named_entries(contents, "array")
+        elif path.is_file():
+            entries = named_entries(read_file(path), path.stem)
+        else:
+            entries = read_folder(path)
         self._arrays = {n: e for n, e in entries.items() if isinstance(e, StoredArray)}
         self._own = {name: entry for name, entry in entries.items() if not is_internal(name)}
         self.listed: dict[str, Entry] = {n: e for n, e in self._own.items() if e.part_of is None}
+        self.series = _series(self.listed)
+
+    def path_list_advice(self) -> str:
+        """Empty, unless the names are those of a ray tracer's paths."""
+        names = {name.rpartition(".")[2].lower() for name in self.listed}
+        if {"gain", "azimuth"} <= names or any(self.path.glob("aoa_az_*")):
+            return "This looks like a list of paths, which channel=paths reads"
+        return ""
 
     def listing(self) -> str:
-        lines = [f"{name} {entry.describe()}" for name, entry in self.listed.items()]
+        entries = {**self.series, **self.listed}
+        lines = [f"{name} {entry.describe()}" for name, entry in entries.items()]
         if len(lines) > _LISTED:
             lines[_LISTED:] = [f"and {len(lines) - _LISTED} more, which mmlearn-inspect lists"]
-        return f"{self.path} holds: {'; '.join(lines) or 'no numeric array'}"
+        holds = f"{self.path} holds: {'; '.join(lines) or 'no numeric array'}"
+        return ". ".join(filter(None, [holds, self.path_list_advice()]))
 
     def named(self, variable: str) -> tuple[str, StoredArray]:
         """`A+B` is A + jB. Parts with usual names also go by what their names share."""
         name = str(variable).strip("/").replace("/", ".")
+        if name in self.series:
+            return name, self.series[name]
         if name not in self._arrays:
             halves = (
                 n for n, array in self._arrays.items() if array.part_of and "+" in array.part_of
@@ -66,6 +88,13 @@ class Catalogue:
         whole = {name: array for name, array in likely.items() if array.part_of not in likely}
         if plain := _undisputed(whole, fitting, len(axes)):
             return plain, whole[plain]
+        series = {name: array for name, array in self.series.items() if _fits(array, axes)}
+        series = {n: a for n, a in series.items() if a.is_complex != wants_real}
+        # Two arrays that each fit may be an uplink and a downlink, so they are not stacked unasked.
+        if len(series) == 1 and not fitting:
+            return next(iter(series.items()))
+        if series and len(fitting) != 1:
+            fitting = series | fitting
         if not fitting and len(whole) == 1 and not _labelled(next(iter(whole.values()))):
             fitting = whole
         if not likely:
@@ -81,6 +110,11 @@ class Catalogue:
         channels = [name for name in fitting if named_like_a_channel(name)]
         advice = self._advice(fitting, (channels or list(fitting))[0], axes, wants_real)
         raise InputError(f"several arrays could be the channel. {self.listing()}. {advice}")
+
+    def shapes(self, variable: str | None) -> list[tuple[int, ...]]:
+        """Of the arrays that were saved whole, and that the channel could be."""
+        arrays = self._likely(False).values() if variable is None else [self.named(variable)[1]]
+        return [array.shape for array in arrays if not array.stacked]
 
     def _likely(self, wants_real: bool) -> dict[str, StoredArray]:
         """Scalars and vectors are notes; real arrays beside a complex one are such as positions."""
@@ -114,6 +148,22 @@ class Catalogue:
                 f"channel.variable={first}+{second}. The same key takes the name of a whole channel"
             )
         return f"Add, for example, channel.variable={example}"
+
+
+def _series(entries: Mapping[str, Entry]) -> dict[str, StoredArray]:
+    groups: dict[str, list[Entry]] = {}
+    for name in sorted(entries, key=natural_order):
+        numbers = set(re.findall(r"[0-9]+", name))
+        for number in sorted(numbers):
+            pattern = re.sub(rf"(?<![0-9]){number}(?![0-9])", "*", name)
+            groups.setdefault(pattern, []).append(entries[name])
+    series = {}
+    for pattern, members in groups.items():
+        arrays = [member for member in members if isinstance(member, StoredArray)]
+        if len(members) == len(arrays) > 1 and len({array.shape for array in arrays}) == 1:
+            whole = stack(arrays, (len(arrays),), "")
+            series[pattern] = replace(whole, remark="the number in its name first")
+    return series
 
 
 def _undisputed(

@@ -12,10 +12,12 @@ import torch
 from mmlearn.data.channels import Channels, DropKey, Stream
 from mmlearn.data.files import doubts
 from mmlearn.data.files.axes import override
+from mmlearn.data.files.catalogue import Catalogue
 from mmlearn.data.files.elements import ElementOrder
 from mmlearn.data.files.fingerprint import identity
 from mmlearn.data.files.inspection import Inspection, readings
 from mmlearn.data.files.layout import ChannelArray
+from mmlearn.data.files.outcome import about_the_outcome
 from mmlearn.data.files.survey import survey
 from mmlearn.data.files.trace import Trace
 from mmlearn.drops import Drops
@@ -41,6 +43,12 @@ class FileChannels(Channels):
     portion: the range of drops (a pool's users, one long trace's snapshots) to use, as shares.
     element_order: how the antenna axis runs over the system's panel, slowest first. None is
         polarisation, row, column.
+    layouts: longer lists that hold `axes`, for an array with just that many. What they add is cut
+        to index 0, unless `select` names it.
+    user_beam: `best` combines the axis ue_ant or tx_ant with each user's best transmit beam.
+        `first` and None leave that axis to `select`, and `first` adds hints to the notes.
+    carrier_hz: gives each path the phase of its delay, from an array called tau or delay.
+    skip_subcarriers: those to leave out, counting from 0.
     """
 
     def __init__(
@@ -52,16 +60,32 @@ class FileChannels(Channels):
         normalize: str = "user",
         portion: Sequence[float] = (0, 1),
         element_order: Sequence[str] | None = None,
+        layouts: Sequence[Sequence[str]] | None = None,
+        user_beam: str | None = None,
+        carrier_hz: float | None = None,
+        skip_subcarriers: Sequence[int] | None = None,
     ) -> None:
-        if path is None:
-            raise InputError("channel.path is not set")
+        if user_beam is not None:
+            require_choice("channel.user_beam", user_beam, ("first", "best"))
+        for key, value in (("layouts", layouts), ("skip_subcarriers", skip_subcarriers)):
+            if not isinstance(value, list | tuple | range | None):
+                raise InputError(f"channel.{key} must be a list, not {value!r}")
         require_choice("channel.normalize", normalize, ("user", "drop", "none"))
         if not isinstance(portion, list | tuple) or len(portion) != 2:
             raise InputError(f"channel.portion must be like [0,0.8], not {portion!r}")
         for share in portion:
             require_number("channel.portion", share, 0, 1)
         self._normalize = normalize
-        self._array = array = ChannelArray(Path(path).expanduser(), axes, variable, select or {})
+        self._array = array = ChannelArray(
+            self._catalogue(path),
+            axes,
+            variable,
+            select or {},
+            layouts or (),
+            user_beam == "best",
+            carrier_hz,
+            skip_subcarriers or (),
+        )
         self._order = ElementOrder(array.element_axes, element_order)
         self._items = range(*(round(share * array.items) for share in portion))
         if not self._items:
@@ -73,6 +97,15 @@ class FileChannels(Channels):
         self._survey = survey(array, range(array.items) if array.is_one_trace else self._items)
         self._trace = Trace(array, self._items, 1) if array.is_trace else None
         self._doubts = doubts.about_the_reading(array, self._survey)
+        self._doubts += about_the_outcome(array, self._items, self._survey)
+        # A training folder that Python wrote resumes only if the notes are word for word the same.
+        # So without user_beam, which no such folder knew, they keep their released wording.
+        self._hints = None if user_beam is None else doubts.hints(array, self._survey)
+
+    def _catalogue(self, path: str | Path | None) -> Catalogue:
+        if path is None:
+            raise InputError("channel.path is not set")
+        return Catalogue(Path(path).expanduser())
 
     @property
     def drop_count(self) -> int | None:
@@ -150,6 +183,7 @@ class FileChannels(Channels):
             f"Of {found.count} user channels, {found.blocked} are blocked (all zero) and "
             f"{found.repeated} are identical to an earlier one in their {group}.",
         ]
+        notes += self._hints or []
         if system is not None and not self.combined:
             notes.append(self._how_antennas_were_read(system))
         return notes
@@ -229,6 +263,11 @@ class FileChannels(Channels):
         what += f" on {array.elements} {'beams' if array.combined else 'antennas'}"
         what += f" and {array.subcarriers} subcarriers" * (array.subcarriers > 1)
         what += f", with {array.paths} paths summed" * (array.paths > 1)
+        if array.carrier_hz is not None:
+            what += f", each with its delay's phase at {array.carrier_hz:g} Hz"
+        if array.user_antennas > 1:
+            what += f", with each user's best beam on its {array.user_antennas} antennas"
+        what += f", without subcarriers {array.skipped}" * bool(array.skipped)
         line = f"Read {array.name} {array.stored.describe()} from {array.path}: {what}."
         cut = {axis: index for axis, index in array.selected.items() if array.lengths[axis] > 1}
         if cut:
@@ -236,6 +275,8 @@ class FileChannels(Channels):
                 f"{axis} (index {index} of {array.lengths[axis]})" for axis, index in cut.items()
             )
             line += f" Cut to one index: {', '.join(taken)}."
+        if self._hints is not None:
+            return line
         # An impulse response has its paths where a frequency response has time or subcarriers.
         last = next((axis for axis in ("subcarrier", "time") if cut.get(axis) == 0), None)
         if last and "path" not in array.lengths and not self._survey.is_real:

@@ -1,24 +1,46 @@
 """Signs that a file was not read as its author meant. Each says what to set."""
 
-import re
-
 import numpy as np
 
-from mmlearn.data.files.axes import override
+from mmlearn.data.files.axes import USER_ANTENNA_AXES, override
 from mmlearn.data.files.catalogue import named_like_a_channel
+from mmlearn.data.files.delays import delays_along
 from mmlearn.data.files.layout import ChannelArray
+from mmlearn.data.files.outcome import likeness
 from mmlearn.data.files.stored import StoredArray
 from mmlearn.data.files.survey import Survey
 from mmlearn.errors import InputError
 
 # Per antenna. Below, no array's gain lifts a user out of the noise; above, no receiver is linear.
 USUAL_SNR_DB = (-40, 70)
-_DELAY_NAME = re.compile(r"(^|[._])(taus?|delays?|toas?)($|[._])", re.IGNORECASE)
 
 
 def about_the_reading(array: ChannelArray, survey: Survey) -> list[str]:
     doubts = [_real(array) if survey.is_real else None, _paths(array), _downlink(array)]
-    return [doubt for doubt in (*doubts, _passed_over(array)) if doubt]
+    # Sionna RT keeps its raw gains, which lack the phase, as real and imaginary parts.
+    doubts += [_phase(array) if _in_parts(array) else None, _passed_over(array)]
+    return [doubt for doubt in (*doubts, array.catalogue.path_list_advice()) if doubt]
+
+
+def hints(array: ChannelArray, survey: Survey) -> list[str]:
+    """Other ways to use a reading that may well be right."""
+    found = [None if _in_parts(array) else _phase(array)]
+    for axis in [axis for axis in array.selected if array.lengths[axis] > 1]:
+        if axis in USER_ANTENNA_AXES:
+            found.append(
+                f"Each user sends from one of its {array.lengths[axis]} antennas. "
+                "channel.user_beam=best gives it its best transmit beam instead."
+            )
+        elif (
+            axis in ("subcarrier", "time")
+            and not survey.is_real
+            and _could_be_paths(array, axis, 0.3)
+        ):
+            found.append(
+                f"A user's direction changes along {axis}. If that axis holds paths, "
+                f"{override(array.lengths, {axis: 'path'})} sums them."
+            )
+    return [hint for hint in found if hint]
 
 
 def about_the_snr(survey: Survey, normalize: str, snr_db: float) -> list[str]:
@@ -66,40 +88,59 @@ def _real(array: ChannelArray) -> str:
     )
 
 
-def _paths(array: ChannelArray) -> str | None:
-    """Delays lie beside the array, and one of its axes has an entry for each."""
+def _could_be_paths(array: ChannelArray, axis: str, limit: float) -> bool:
+    """Paths come from different directions, but the next subcarrier or snapshot is much alike."""
     if "path" in array.lengths:
-        return None
-    for name, other in array.others.items():
-        if not (isinstance(other, StoredArray) and other.shape and _DELAY_NAME.search(name)):
-            continue
-        count = next((length for length in other.shape[::-1] if length > 1), 0)
-        free = [*array.selected, "subcarrier", "time"]
-        axes = [axis for axis, n in array.lengths.items() if n == count and axis in free]
-        if not axes:
-            continue
-        axis = "time" if "time" in axes else axes[-1]
-        renamed = {axis: "path"} | ({"subcarrier": "time"} if axis == "time" else {})
-        doubt = (
-            f"{array.name} looks like path gains, not a frequency response: its {axis} axis has "
-            f"one entry for each of the {count} delays in {name}. Sum the paths with "
-            f"{override(array.lengths, renamed)}"
-        )
-        # What Sionna's channel models return, under the names that its documentation gives.
-        if (array.name, name, axis) == ("a", "tau", "time"):
-            raise InputError(doubt)
-        return doubt
+        return False
+    first, second = array.cut(axis, 0), array.cut(axis, 1)
+    items = np.arange(min(first.items, first.chunk_length, 64))
+    alike = likeness(np.nan_to_num(first.read(items)), np.nan_to_num(second.read(items)))
+    return not alike.size or bool(alike.mean() < limit)
+
+
+def _paths(array: ChannelArray) -> str | None:
+    """Delays lie beside the array, and fit its axes if one that was not summed holds paths."""
+    free = [] if "path" in array.lengths else ["time", "subcarrier", *array.selected]
+    for axis in free:
+        for name, _, _ in delays_along(axis, array.lengths, array.others)[:1]:
+            renamed = {axis: "path"} | ({"subcarrier": "time"} if axis == "time" else {})
+            doubt = (
+                f"{array.name} looks like path gains, not a frequency response: its {axis} axis "
+                f"has one entry for each of the {array.lengths[axis]} delays in {name}. Sum the "
+                f"paths with {override(array.lengths, renamed)}"
+            )
+            # What Sionna's channel models return, under the names that its documentation gives.
+            if (array.name, name, axis) == ("a", "tau", "time"):
+                raise InputError(doubt)
+            if _could_be_paths(array, axis, 0.8):
+                return doubt
     return None
+
+
+def _in_parts(array: ChannelArray) -> bool:
+    return "complex" in array.lengths or array.stored.joined
+
+
+def _phase(array: ChannelArray) -> str | None:
+    found = delays_along("path", array.lengths, array.others)
+    if array.paths == 1 or array.carrier_hz is not None or len(found) != 1:
+        return None
+    return (
+        f"The paths are summed without the phase of the delays in {found[0].name}. The gains may "
+        "lack that phase, as Sionna RT's paths.a does: then give the carrier frequency, as in "
+        "channel.carrier_hz=28e9. Gains from cir() or Sionna's channel models have it already."
+    )
 
 
 def _downlink(array: ChannelArray) -> str | None:
     """The users' side has more antennas than the base station, or there are more stations."""
     lengths = array.lengths
     if lengths.get("ue_ant", 0) > array.elements:
+        stations = {"user": "tx", "tx": "user"} if "tx" in lengths else {}
         return (
             f"ue_ant ({lengths['ue_ant']}) is longer than antenna ({array.elements}). If the base "
             f"station's antennas come first, set "
-            f"{override(lengths, {'ue_ant': 'antenna', 'antenna': 'ue_ant'})}"
+            f"{override(lengths, {'ue_ant': 'antenna', 'antenna': 'ue_ant'} | stations)}"
         )
     if not {"rx", "tx_ant", "antenna"} <= lengths.keys():
         return None

@@ -10,7 +10,7 @@ from pathlib import Path
 from mmlearn.data.files.formats import read_file
 from mmlearn.data.files.naming import named_entries, stack
 from mmlearn.data.files.parts import can_join, join, pairs
-from mmlearn.data.files.stored import Entry, StoredArray, Unread, is_internal
+from mmlearn.data.files.stored import WAY_IN, Entry, StoredArray, Unread, is_internal
 from mmlearn.errors import InputError
 
 _DATA_SUFFIXES = {".mat", ".npy", ".npz", ".h5", ".hdf5", ".pt", ".pth", ".csv", ".gz"}
@@ -49,15 +49,17 @@ def _files(path: Path) -> list[Path]:
         root = next(parent for parent in path.parents if parent.is_dir())
         matches = glob.glob(str(path.relative_to(root)), root_dir=root, recursive=True)  # noqa: PTH207
         files = [root / match for match in matches if (root / match).is_file()]
+    if any((path / name).is_file() for name in (".zarray", ".zgroup", "zarr.json")):
+        raise InputError(f"channel.path: {path} is a Zarr store. {WAY_IN}")
     if not files:
         raise InputError(f"channel.path: there is no file {'in ' * path.is_dir()}{path}")
-    return sorted(files, key=_natural_order)
+    return sorted(files, key=natural_order)
 
 
-def _natural_order(file: Path) -> tuple[list[str | int], Path]:
+def natural_order(file: Path | str) -> tuple[list[str | int], Path]:
     """user_2 comes before user_10."""
     pieces = re.split(r"([0-9]+)", str(file).lower())
-    return [int(piece) if n % 2 else piece for n, piece in enumerate(pieces)], file
+    return [int(piece) if n % 2 else piece for n, piece in enumerate(pieces)], Path(file)
 
 
 def _arrays(file: Path, opened: Callable[[Path], Mapping[str, Entry]]) -> _Arrays:

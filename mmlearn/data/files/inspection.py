@@ -17,9 +17,9 @@ from scipy.special import digamma, entr
 from mmlearn.data.files.axes import PANEL_AXES, override
 from mmlearn.data.files.elements import ElementOrder
 from mmlearn.data.files.layout import ChannelArray
+from mmlearn.data.files.outcome import SAMPLE_NUMBERS, about_the_users, sample
 from mmlearn.phy.array import Panel, to_beamspace
 
-_SAMPLE_NUMBERS = 2**15
 _LONGEST_ARRAY = 1024
 _OVERSAMPLING = 4
 
@@ -60,7 +60,7 @@ def readings(
     array: ChannelArray, items: range, order: ElementOrder, panel: Panel
 ) -> tuple[Reading, Reading | None]:
     """A sample of the users as they are read, and in another way if that is clearly better."""
-    users = _sample(array, items)
+    users = sample(array, items)
     if array.combined:
         return Reading(_shares(users)), None
     present = _reading(order.arranged(users, panel), panel)
@@ -85,24 +85,6 @@ def _better_panel(
     is_simpler = axes < sum(length > 1 for length in panel) and best.spread < 0.8 * present.spread
     is_better = is_simpler or (present.fit or 0) < enough
     return best if is_better and not best.is_like_noise else None
-
-
-def _sample(array: ChannelArray, items: range) -> np.ndarray:
-    """[users, elements], evenly from the items, on each user's strongest subcarrier."""
-    wanted = max(64, _SAMPLE_NUMBERS // array.elements)
-    stride = max(1, len(items) * array.users // wanted)
-    for chosen in (items[::stride], items):
-        found: list[np.ndarray] = []
-        for _, values in array.chunks(chosen):
-            strongest = np.abs(values).max(3, keepdims=True).argmax(1, keepdims=True)
-            users = np.take_along_axis(values, strongest, 1).reshape(-1, array.elements)
-            found.extend(users[users.any(1)][:wanted])
-            if len(found) >= wanted:
-                break
-        # Where nearly everyone is blocked, the stride may step over the rest.
-        if found:
-            break
-    return np.array(found)
 
 
 def _shares(beams: np.ndarray) -> np.ndarray:
@@ -149,6 +131,8 @@ def _swapped_axes(array: ChannelArray) -> Iterator[Reading]:
         length = values.shape[place]
         if 4 <= length <= _LONGEST_ARRAY and (place or len(part) == array.items) and values.any():
             lines = np.moveaxis(values, place, -1).reshape(-1, length)
-            lines = lines[lines.any(1)][: _SAMPLE_NUMBERS // length]
+            lines = lines[lines.any(1)][: SAMPLE_NUMBERS // length]
             swapped = override(array.lengths, {axis: "antenna", "antenna": axis})
-            yield _reading(lines, Panel(1, 1, length), swapped)
+            # Subcarriers and snapshots hardly differ, so they too look like one narrow beam.
+            if not about_the_users(lines):
+                yield _reading(lines, Panel(1, 1, length), swapped)

@@ -3,14 +3,22 @@
 import itertools
 import math
 from collections.abc import Iterator, Mapping, Sequence
-from pathlib import Path
 
 import numpy as np
 
-from mmlearn.data.files.axes import PANEL_AXES, checked_axes, checked_selection, misfit, positions
+from mmlearn.data.files.axes import (
+    PANEL_AXES,
+    USER_ANTENNA_AXES,
+    checked_axes,
+    checked_selection,
+    misfit,
+    of_this_rank,
+    positions,
+)
 from mmlearn.data.files.catalogue import Catalogue
+from mmlearn.data.files.delays import delays_along
 from mmlearn.data.files.stored import reading
-from mmlearn.errors import InputError
+from mmlearn.errors import InputError, require_integer, require_number
 from mmlearn.system import MAX_DROP_ELEMENTS
 
 _CHUNK_ELEMENTS = 2**21
@@ -29,19 +37,31 @@ class ChannelArray:
 
     def __init__(
         self,
-        path: Path,
+        catalogue: Catalogue,
         axes: Sequence[str] | None,
         variable: str | None,
         select: Mapping[str, int | None],
+        layouts: Sequence[Sequence[str]] = (),
+        best_beam: bool = False,
+        carrier_hz: float | None = None,
+        skip_subcarriers: Sequence[int] = (),
     ) -> None:
-        self.path = path
-        catalogue = Catalogue(path)
+        self.catalogue, self.path = catalogue, catalogue.path
         if axes is None:
             raise InputError(
                 f"channel.axes is not set. {catalogue.listing()}. Name the axes in order, as in "
                 "'channel.axes=[antenna,user,drop]'"
             )
-        axes = checked_axes(axes)
+        given = checked_axes(axes)
+        axes = of_this_rank(given, layouts, catalogue.shapes(variable))
+        select = {axis: 0 for axis in axes if axis not in (*given, "complex")} | dict(select)
+        self._beam_axis = next((a for a in USER_ANTENNA_AXES if best_beam and a in axes), "")
+        if best_beam and (not self._beam_axis or select.get(self._beam_axis)):
+            raise InputError(
+                "channel.user_beam=best needs the users' antennas in channel.axes, as ue_ant or "
+                "tx_ant, and no choice of one of them in channel.select"
+            )
+        select |= {self._beam_axis: 0} if best_beam else {}
         has_parts = "complex" in axes and select.get("complex") is None
         self.was_named = variable is not None
         self.name, self.stored = (
@@ -55,6 +75,7 @@ class ChannelArray:
         self._positions = dict(zip(axes, places, strict=True))
         self.lengths = {axis: shape[position] for axis, position in self._positions.items()}
         self.selected = checked_selection(select, self.lengths, self.stored.is_complex)
+        self.selected.pop(self._beam_axis, None)
         self._kept = kept = {a: n for a, n in self.lengths.items() if a not in self.selected}
         self.combined = "beam" in axes
         self.is_trace = kept.get("time", 1) > 1
@@ -65,10 +86,21 @@ class ChannelArray:
         self.items = kept[self.item_axis]
         self.users = 1 if self.is_pool else kept["user"]
         self.elements = math.prod(self.element_axes.values())
-        self.subcarriers = kept.get("subcarrier", 1)
+        self.band = _band(kept.get("subcarrier", 1), skip_subcarriers)
+        self.skipped = sorted(set(skip_subcarriers))
+        self.subcarriers = len(self.band)
+        self.user_antennas = kept.get(self._beam_axis, 1)
         self.paths = kept.get("path", 1)
-        self._item_size = self.subcarriers * self.users * self.elements * self.paths
+        self._item_shape = (kept.get("subcarrier", 1), self.users, self.elements)
+        self._item_size = math.prod(self._item_shape) * self.paths * self.user_antennas
         self._check(has_parts)
+        self.carrier_hz = carrier_hz
+        self._phases = None if carrier_hz is None else self._delay_phases(carrier_hz)
+
+    def cut(self, axis: str, index: int) -> "ChannelArray":
+        """The same array at one index of an axis."""
+        select = {a: 0 for a in self.lengths if a in USER_ANTENNA_AXES} | self.selected
+        return ChannelArray(self.catalogue, list(self.lengths), self.name, select | {axis: index})
 
     @property
     def chunk_length(self) -> int:
@@ -89,7 +121,7 @@ class ChannelArray:
         """complex128 [items x snapshots, subcarriers, users, elements], for items in any order."""
         wanted, order = np.unique(items, return_inverse=True)
         # Paths are summed as they are read, so that they do not multiply a batch's memory.
-        pieces = np.array_split(wanted, min(self.paths, len(wanted)))
+        pieces = np.array_split(wanted, min(self.paths * self.user_antennas, len(wanted)))
         values = np.concatenate([self._ascending(piece, snapshots) for piece in pieces])[order]
         return values.reshape(-1, *values.shape[2:])
 
@@ -105,20 +137,43 @@ class ChannelArray:
         with reading(self.path):
             values = self.stored.fetch(tuple(index[: len(self.stored.shape)]))
         values = values.reshape(*values.shape, *[1] * (rank - values.ndim))
-        axes = ("complex", "path", self.item_axis, "time", "subcarrier", "user", *self.element_axes)
-        leading = [self._positions[axis] for axis in dict.fromkeys(axes) if axis in self._kept]
-        parts = np.moveaxis(values, leading, range(len(leading))).reshape(
-            -1, self.paths, len(items), len(snapshots), self.subcarriers, self.users, self.elements
-        )
+        axes = ("complex", "path", self._beam_axis, self.item_axis, "time", "subcarrier", "user")
+        axes_in_order = dict.fromkeys([*axes, *self.element_axes])
+        leading = [self._positions[axis] for axis in axes_in_order if axis in self._kept]
+        shape = (-1, self.paths, self.user_antennas, len(items), len(snapshots), *self._item_shape)
+        parts = np.moveaxis(values, leading, range(len(leading))).reshape(shape)
         paths = np.array(parts[0], np.complex128, order="C")
         if len(parts) == 2:
             paths.imag = parts[1]
-        return paths[0] if self.paths == 1 else paths.sum(0)
+        if self._phases is not None:
+            phases = self._phases[tuple(index)]
+            paths *= np.moveaxis(phases, leading, range(len(leading))).reshape(shape)[0]
+        values = paths[0] if self.paths == 1 else paths.sum(0)
+        if self.subcarriers < self._item_shape[0]:
+            values = values.take(self.band, -3)
+        return values[0] if self.user_antennas == 1 else _on_best_beam(values)
+
+    def _delay_phases(self, carrier_hz: float) -> np.ndarray:
+        """In the shape of the stored array."""
+        require_number("channel.carrier_hz", carrier_hz, 0)
+        found = delays_along("path", self.lengths, self.others)
+        if len(found) != 1:
+            raise InputError(
+                "channel.carrier_hz needs a path axis, and one array called tau or delay whose "
+                f"axes fit those of {self.name} in only one way. {self.catalogue.listing()}"
+            )
+        shape = (*self.stored.shape, *[1] * (len(self.lengths) - len(self.stored.shape)))
+        with reading(self.path):
+            phases = found[0].phases(carrier_hz, self.lengths)
+        return np.broadcast_to(phases, tuple(self.lengths.values())).reshape(shape)
 
     def _check(self, has_parts: bool) -> None:
         what = f"{self.name} {self.stored.describe()}"
         if 0 in self.stored.shape:
             raise InputError(f"channel.path: {what} is empty")
+        for axis, own in zip(self.lengths, self.stored.axes, strict=False):
+            if own != axis and own in self.lengths:
+                raise InputError(f"channel.axes has {axis} where the file has {own}: {what}")
         parts = self.lengths["complex"] if has_parts else 1
         if parts > 1 and (parts > 2 or self.stored.is_complex):
             raise InputError(
@@ -130,3 +185,30 @@ class ChannelArray:
                 f"channel.axes makes one drop of {what} {self._item_size:,} numbers, past the "
                 f"limit of {MAX_DROP_ELEMENTS:,}"
             )
+
+
+def _band(subcarriers: int, skipped: Sequence[int]) -> list[int]:
+    """The subcarriers that are used."""
+    for number in skipped:
+        require_integer("each of channel.skip_subcarriers", number, 0)
+    band = sorted(set(range(subcarriers)) - set(skipped))
+    if skipped and (not band or max(skipped) >= subcarriers):
+        raise InputError(
+            f"channel.skip_subcarriers must name some, but not all, of the {subcarriers} "
+            "subcarriers that are read, counting from 0"
+        )
+    return band
+
+
+def _on_best_beam(values: np.ndarray) -> np.ndarray:
+    """Combine the first axis of [user's antennas, items, snapshots, subcarriers, users, elements].
+
+    The beam is the unit vector that delivers the most power over the band: the leading
+    eigenvector of H^H H. Its first entry is made real, so that its phase is steady in time.
+    """
+    finite = np.where(np.isfinite(values), values, 0)
+    peak = np.abs(finite).max((0, 3, 5), keepdims=True)
+    scaled = finite / np.where(peak > 0, peak, 1)
+    beam = np.linalg.eigh(np.einsum("aitsue,bitsue->ituab", scaled.conj(), scaled))[1][..., -1]
+    beam = beam * np.exp(-1j * np.angle(beam[..., :1]))
+    return np.ascontiguousarray(np.einsum("aitsue,itua->itsue", values, beam))

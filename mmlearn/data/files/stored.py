@@ -15,6 +15,10 @@ from mmlearn.errors import InputError
 # NPY and HDF5 are read in chunks, at any size. The other formats are held whole.
 MAX_WHOLE_BYTES = 4 * 2**30
 NUMBER_KINDS = "cfiu"
+WAY_IN = (
+    "Load it yourself, and pass the array to mmlearn.ArrayChannels(array, axes=[...]), or name "
+    "a function that returns it with channel=array channel.array._target_=my_module.load"
+)
 
 Index = tuple[int | slice | np.ndarray, ...]
 
@@ -29,6 +33,7 @@ class StoredArray:
     joined: it is made of two real arrays.
     part_of: the name of the stacked or joined array that holds this one.
     remark: what the reader did that the user should know.
+    axes: the names of the axes, if the file gives them.
     """
 
     shape: tuple[int, ...]
@@ -39,6 +44,7 @@ class StoredArray:
     joined: bool = False
     part_of: str | None = None
     remark: str = ""
+    axes: tuple[str, ...] = ()
 
     def describe(self) -> str:
         remark = f" ({self.remark})" if self.remark else ""

@@ -16,6 +16,7 @@ class Survey:
     """Counts of user channels, and the powers of those that are heard (thinned in a large file).
 
     power_db: a user's mean power per element as stored. in_drop_db: the same over its drop's mean.
+    empty: the subcarriers that hold next to no power for any user, numbered as stored.
     amplitudes: by drop, or under 0 for one long trace, the root of each user's mean power per
         element over the trace. It is empty if the file is no trace.
     """
@@ -27,6 +28,7 @@ class Survey:
     power_db: np.ndarray
     in_drop_db: np.ndarray
     amplitudes: dict[int, np.ndarray]
+    empty: list[int]
 
 
 def survey(array: ChannelArray, items: range) -> Survey:
@@ -37,12 +39,14 @@ def survey(array: ChannelArray, items: range) -> Survey:
     count = len(items) * array.snapshots * array.users
     stride = 1 + count // _KEPT_POWERS
     powers = []
+    peaks = np.zeros(array.subcarriers)
     amplitudes: dict[int, np.ndarray] = {}
     for part, chunk in array.chunks(items, range(array.snapshots)):
         # Adding zero turns -0 into 0, so that equal values have equal bytes.
         values = np.ascontiguousarray(chunk.swapaxes(1, 2)) + 0
         _check_finite(array, part, values)
         is_real = is_real and not values.imag.any()
+        peaks = np.maximum(peaks, np.abs(values).max((0, 1, 3)))
         heard = values.any((2, 3))
         blocked += int((~heard).sum())
         for users, mask in zip(values, heard, strict=True):
@@ -60,7 +64,9 @@ def survey(array: ChannelArray, items: range) -> Survey:
             for trace, root in zip(traces, roots, strict=True):
                 amplitudes[trace] = np.hypot(amplitudes.get(trace, 0), root)
     if blocked == count:
-        raise InputError(f"channel.path: {array.name} in {array.path} is all zero")
+        cut = ", ".join(f"channel.select.{a}={index}" for a, index in array.selected.items())
+        where = f" at {cut}" * bool(cut)
+        raise InputError(f"channel.path: {array.name} in {array.path} is all zero{where}")
     power_db = np.concatenate(powers)
     # A pool's drops are drawn from all of it.
     drops = power_db.T if array.is_pool else power_db
@@ -68,7 +74,8 @@ def survey(array: ChannelArray, items: range) -> Survey:
     mean_db = peak + 10 * np.log10((10 ** ((drops - peak) / 10)).mean(1, keepdims=True))
     audible = np.isfinite(drops)
     in_drop_db = (drops - mean_db)[audible]
-    return Survey(count, blocked, repeated, is_real, drops[audible], in_drop_db, amplitudes)
+    empty = [array.band[n] for n in np.flatnonzero(peaks < 1e-5 * peaks.max())]
+    return Survey(count, blocked, repeated, is_real, drops[audible], in_drop_db, amplitudes, empty)
 
 
 def _powers_db(values: np.ndarray) -> np.ndarray:

@@ -7,10 +7,11 @@ from pathlib import Path
 import h5py
 
 from mmlearn.data.files.formats import hdf5, mat, npy, octave, pt, table, text
-from mmlearn.data.files.stored import Node, Unread, reading
+from mmlearn.data.files.stored import WAY_IN, Node, Unread, reading
 from mmlearn.errors import InputError
 
 _START_BYTES = 4096
+_SHORTEST_BYTES = 16
 _KNOWN = "MAT, NPY, NPZ, HDF5, .pt, Octave text or CSV"
 
 
@@ -36,7 +37,7 @@ def _read(path: Path, start: bytes) -> Node:
         return _read_zip(path)
     if pt.is_legacy(start):
         return pt.read(path, path.stat().st_size)
-    if start.startswith(b"\x80"):
+    if start[:1] == b"\x80" and start[1:2] in (b"\2", b"\3", b"\4", b"\5"):
         return Unread(
             "a pickle, and nothing is unpickled. If you trust it, save its array with "
             f"np.save('H.npy', np.load({str(path)!r}, allow_pickle=True)), or a dict of arrays "
@@ -56,7 +57,9 @@ def _read(path: Path, start: bytes) -> Node:
     if encoding is None:
         if zipped:
             return Unread("a gzipped file that is not text. Unpack it with gunzip")
-        return Unread(f"cut off, or is not a {_KNOWN} file")
+        if len(start) < _SHORTEST_BYTES:
+            return Unread(f"empty or cut off: it has {len(start)} bytes")
+        return Unread(f"not a {_KNOWN} file. {WAY_IN}")
     reader = octave if octave.recognises(start.decode(encoding, "replace")) else table
     return reader.read(path, text.lines(path, encoding, zipped))
 

@@ -26,14 +26,15 @@ def read(path: Path, size: int) -> Node:
             f"you trust it, load it with torch.load({str(path)!r}, weights_only=False), and save "
             "the channel alone with np.save('H.npy', H)"
         )
-    return _node(contents)
+    return tree(contents)
 
 
-def _node(value: Any) -> Node:
+def tree(value: Any) -> Node:
+    """The tensors inside dicts and lists."""
     if isinstance(value, Mapping):
-        return {str(key): _node(item) for key, item in value.items()}
+        return {str(key): tree(item) for key, item in value.items()}
     if isinstance(value, list | tuple):
-        return Cells((len(value),), [_node(item) for item in value], first=0)
+        return Cells((len(value),), [tree(item) for item in value], first=0)
     if not isinstance(value, torch.Tensor):
         return None
     if value.layout != torch.strided:

@@ -1,6 +1,6 @@
 """One matrix as delimited text, with complex numbers as MATLAB, NumPy and spreadsheets spell them.
 
-Titles, a header, and a first column of labels or row numbers are left out, with a remark.
+Titles and a header are left out, with a remark. `columns` decides which columns are the channel.
 """
 
 import csv
@@ -11,14 +11,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mmlearn.data.files.parts import pairs
-from mmlearn.data.files.stored import Node, Unread, in_memory
+from mmlearn.data.files.formats.columns import Column, array_of
+from mmlearn.data.files.stored import WAY_IN, Node, Unread
 from mmlearn.errors import InputError
 
 # Spaces beside the sign of an imaginary part, as in 1 + 2i, do not separate two numbers.
 _LOOSE_SIGN = re.compile(r"(?<=[\d.])\s*([+-])\s+(?=[\d.])")
 # A spreadsheet's #N/A or #NUM! is a faulty value, and no comment.
 _COMMENT = re.compile(r"\s*(%|#(?!N/A|[A-Z/0]+[!?]))")
+_BRACKETED_REAL = re.compile(r"\(\s*[\d.,]+([eE][+-]?\d+)?\s*\)")
 _MINUS = str.maketrans({"\u2212": "-", "\u2013": "-", "\u00a0": " ", "\x1a": None, "\ufeff": None})
 
 
@@ -35,7 +36,7 @@ def read(path: Path, lines: Iterator[str]) -> Node:
     rows = [row for row in rows if row.cells]
     first = next((n for n, row in enumerate(rows) if _holds_numbers(row)), None)
     if first is None:
-        return Unread("text with no rows of numbers. Save the channel with np.save or as MAT")
+        return Unread(f"text with no rows of numbers. {WAY_IN}")
     above, rows = rows[:first], rows[first:]
     _check_decimal_marks(path, rows)
     if len(rows) > 1 and _is_numbered_header(rows):
@@ -46,17 +47,14 @@ def read(path: Path, lines: Iterator[str]) -> Node:
                 f"channel.path: {path} has {len(row.cells)} values on line {row.line}, but "
                 f"{len(rows[0].cells)} on line {rows[0].line}; it may be cut off"
             )
+    width = len(rows[0].cells)
+    header = above[-1].cells if above else []
     labelled = _has_labels(rows)
-    values = np.array([_numbers(path, row, int(labelled)) for row in rows])
-    remarks = [f"from line {rows[0].line}"] * bool(above) + ["without its first column"] * labelled
-    if not values.imag.any():
-        values = values.real
-        header = above[-1].cells[-values.shape[1] :] if above else []
-        if 2 * len(found := pairs(header)) == values.shape[1]:
-            real, imaginary = ([header.index(pair[part]) for pair in found] for part in (0, 1))
-            values = values[:, real] + 1j * values[:, imaginary]
-            remarks.append("with real and imaginary columns joined")
-    return in_memory(values, matlab=True, remark=", ".join(remarks))
+    # R gives its column of labels no name, and a comment mark may stand before the first name.
+    names = ([""] * labelled + header)[-width:]
+    names = names if len(names) == width else [""] * width
+    columns = [_column(path, rows, place, name) for place, name in enumerate(names)]
+    return array_of(path, columns, labelled, [f"from line {rows[0].line}"] * bool(above))
 
 
 def _delimiter(texts: list[str]) -> str | None:
@@ -92,8 +90,8 @@ def _number(cell: str) -> complex | None:
 
 
 def _holds_numbers(row: _Row) -> bool:
-    """A header may call a column i or j, and a title may hold a year."""
-    values = [None if cell in "iIjJ" else _number(cell) for cell in row.cells]
+    """A header may call a column i, j or im, and a title may hold a year."""
+    values = [None if cell.lower() in ("", "i", "j", "im") else _number(cell) for cell in row.cells]
     numbers = [value for value in values if value is not None]
     return 2 * len(numbers) > len(values) or any(not n.real.is_integer() or n.imag for n in numbers)
 
@@ -133,12 +131,22 @@ def _check_decimal_marks(path: Path, rows: list[_Row]) -> None:
         )
 
 
-def _numbers(path: Path, row: _Row, skipped: int) -> np.ndarray:
-    values = [_number(cell) for cell in row.cells[skipped:]]
-    if None in values:
-        column = values.index(None) + skipped
-        raise InputError(
-            f"channel.path: {path} has {row.cells[column][:40]!r} on line {row.line}, column "
-            f"{column + 1}, where a number such as 1.5-2i should be"
-        )
-    return np.array(values, np.complex128)
+def _column(path: Path, rows: list[_Row], place: int, name: str) -> Column:
+    cells = [row.cells[place] for row in rows]
+    values = [_number(cell) for cell in cells]
+    fault = ""
+    for row, cell, value in zip(rows, cells, values, strict=True):
+        if value is None or _BRACKETED_REAL.fullmatch(cell):
+            fault = f"{path} has {cell[:40]!r} on line {row.line}, column {place + 1}"
+            fault += (
+                ", where a number such as 1.5-2i should be"
+                if value is None
+                else ". Brackets may be a spreadsheet's minus: save the numbers with minus signs"
+            )
+            break
+    is_complex = any(
+        value is not None and cell.strip("'\"()[] ").endswith(("i", "I", "j", "J", "im"))
+        for cell, value in zip(cells, values, strict=True)
+    )
+    numbers = np.array([np.nan if value is None else value for value in values], np.complex128)
+    return Column(place, name, numbers, is_complex, fault)
