@@ -1,4 +1,4 @@
-"""Sum rates as a percentage of a reference, with paired 95% intervals: docs/pointer.md's tables.
+"""Sum rates as a percentage of a reference, with paired 95% intervals: docs/pointer_results.md.
 
 Usage: python -m benchmarks.quality targets|search|shortlist|cases|knowledge [DROPS]
        python -m benchmarks.quality networks DROPS NAME=CHECKPOINT ...
