@@ -54,8 +54,8 @@ def cases() -> dict[str, Scenario]:
     return {
         "crowds": point(crowds),
         "one crowd": point(one_crowd),
-        "crowds, 8 x 8 panel": point(crowds, antennas=64, rows=8),
-        "crowds, dual-polarised panel *": point(crowds, rows=4, polarisations=2),
+        "crowds, 8 x 8 planar array": point(crowds, antennas=64, rows=8),
+        "crowds, dual-polarised planar array *": point(crowds, rows=4, polarisations=2),
         "Rayleigh": point(RayleighChannels()),
         "near-far, 30 dB": point(GeometricChannels(snr_spread_db=30)),
         "K=20 *": point(users=20),
