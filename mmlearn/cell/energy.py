@@ -7,11 +7,8 @@ from mmlearn.errors import require_number
 from mmlearn.system import System
 
 
-class _Unset(float):
-    """A default that gives way to the system's value."""
-
-
-_SYSTEMS_BANDWIDTH = _Unset(System.bandwidth_hz)
+# An object of its own, so that it can be told from a 1e9 that was given.
+_SYSTEMS_BANDWIDTH = float("1e9")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -36,6 +33,7 @@ class PowerModel:
     fixed_mw: float = 0
 
     def __post_init__(self) -> None:
+        vars(self)["_follows"] = self.bandwidth_hz is _SYSTEMS_BANDWIDTH
         for key in fields(self):
             require_number(f"power.{key.name}", getattr(self, key.name), 0, 1e15)
         require_number("power.bandwidth_hz", self.bandwidth_hz, 1, 1e15)
@@ -56,7 +54,7 @@ class PowerModel:
         return 1e-3 * (analog + self.fixed_mw) + 2 * chains * adc
 
     def _bandwidth_in(self, system: System) -> float:
-        return system.bandwidth_hz if isinstance(self.bandwidth_hz, _Unset) else self.bandwidth_hz
+        return system.bandwidth_hz if vars(self).get("_follows") else self.bandwidth_hz
 
     def _stage_mw(self, inputs: int, outputs: int, polarisations: int = 1) -> float:
         """A network in which each output sums all the inputs of one polarisation."""

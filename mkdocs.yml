@@ -1,0 +1,35 @@
+site_name: mmlearn
+# The site then opens from disk, and its links to ../examples and ../conf lead into the clone.
+use_directory_urls: false
+validation:
+  links:
+    not_found: info  # tests/test_examples.py checks every link
+theme:
+  name: readthedocs
+  highlightjs: false
+plugins:
+  - mkdocstrings:
+      handlers:
+        python:
+          options:
+            docstring_style: null
+            filters: ["!^_"]
+            heading_level: 3
+            merge_init_into_class: true
+            show_root_full_path: false
+            show_root_toc_entry: false
+            show_source: false
+nav:
+  - index.md
+  - tutorial.md
+  - glossary.md
+  - How to do a thing:
+      [evaluating.md, result_files.md, publishing.md, channels.md, paths.md, python.md, networks.md,
+       parts.md, training.md, gymnasium.md, clusters.md]
+  - What the model is:
+      [model.md, hardware.md, conditions.md, cells.md, schedulers.md, tuning.md, pointer.md]
+  - What was found:
+      [paper.md, quantiser.md, pointer_results.md, learned_baselines.md, condition_results.md,
+       cell_results.md, speed.md]
+  - reference.md
+  - contributing.md
