@@ -115,7 +115,7 @@ def test_a_bad_setting_is_named_in_one_line(overrides, named, small_job, capfd):
         (evaluate_command, "scheduler.samples=100000000", "scheduler.samples"),
         (train, "trainer.samples=100000000", "trainer.samples"),
         (train, "policy.width=1000000", "policy.width"),
-        (train, "references=null", "references must be a list"),
+        (train, "references=3", "references must be"),
         (train, "references=greedy", "Did you mean 'references=[greedy]'?"),
         (train, "+trainer.max_step=5", "Did you mean trainer.max_steps?"),
         (train, "--multirun system.bits=1,0", "job 1"),
