@@ -6,6 +6,7 @@ import torch
 
 from mmlearn import Drops, InputError, Pointer, System, read_results
 from mmlearn.cli import report
+from mmlearn.compat.settings import completed
 from tests.helpers import CASES, FIXTURES, case_channel, small_source
 
 VERSION_1 = FIXTURES / "format1"
@@ -57,3 +58,13 @@ def test_a_result_of_a_later_format_is_refused(tmp_path):
     (tmp_path / "results.json").write_text('{"format": 2, "config": {}, "results": []}')
     with pytest.raises(InputError, match="format 2"):
         read_results(tmp_path)
+
+
+def test_an_older_folders_notes_on_a_file_count_by_their_facts_and_not_their_wording():
+    def settings(normalize, note):
+        return completed({"channel": [normalize, note]})
+
+    then = settings("user", "Read as a panel, with channel.element_order=[row,column].")
+    assert then == settings("user", "A planar array, with channel.element_order=[row,column].")
+    assert then != settings("user", "A planar array, with channel.element_order=[column,row].")
+    assert then != settings("none", "Read as a panel, with channel.element_order=[row,column].")

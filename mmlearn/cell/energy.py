@@ -6,7 +6,6 @@ from dataclasses import dataclass, fields
 from mmlearn.errors import require_number
 from mmlearn.system import System
 
-
 # An object of its own, so that it can be told from a 1e9 that was given.
 _SYSTEMS_BANDWIDTH = float("1e9")
 

@@ -5,6 +5,7 @@ constructors themselves, so a new key needs no entry here.
 """
 
 import inspect
+import re
 from collections.abc import Mapping
 from dataclasses import fields, is_dataclass
 from typing import Any
@@ -23,6 +24,11 @@ def completed(config: Mapping[str, Any]) -> dict[str, Any]:
     # The class of these two nodes is implied by their key.
     implied = {"system": system, "trainer": _defaults(TrainerSettings)}
     nodes = {key: implied[key] | config[key] for key in implied if type(config.get(key)) is dict}
+    if isinstance(config.get("channel"), list):
+        # A file's normalisation and notes. Their wording changes, and the data has its own digest.
+        normalize, *notes = config["channel"]
+        facts = re.findall(r"element_order=\[.*?\]|on \d+ beams", " ".join(notes))
+        nodes["channel"] = [normalize, *facts]
     return {key: _completed(value) for key, value in (top | dict(config) | nodes).items()}
 
 

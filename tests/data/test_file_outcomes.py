@@ -151,9 +151,8 @@ def test_a_trace_that_is_read_as_drops_gets_a_warning():
     assert not warnings_of(ArrayChannels(trace, advised_axes(warning)))
 
 
-def test_the_notes_that_training_folders_record_keep_their_wording(tmp_path):
-    np.save(tmp_path / "h.npy", gaussian(8, 6, 2, 8, 2))
-    axes = ["user", "ue_ant", "antenna", "subcarrier"]
-    channels = FileChannels(tmp_path / "h.npy", axes, select={"ue_ant": 0, "subcarrier": 0})
-    first, _, _ = channels.notes(system_of(channels))
-    assert first.endswith("paths, 'channel.axes=[user,ue_ant,antenna,path]' sums them.")
+def test_numbered_columns_are_read_in_the_order_of_their_numbers(tmp_path):
+    (tmp_path / "h.csv").write_text("h1,h10,h2\n1+1j,3+1j,2+1j\n4+1j,6+1j,5+1j\n")
+    channels = FileChannels(tmp_path / "h.csv", ["user", "antenna"])
+    assert values_of(channels).real.tolist() == [[1, 2, 3], [4, 5, 6]]
+    assert "order of their numbers" in channels.notes()[0]

@@ -77,7 +77,7 @@ def test_the_presets_know_their_projects_element_order(opened):
 def test_the_notes_say_how_the_antennas_were_read(opened):
     channels = opened(H)
     assert re.search(r"as a line.*system.rows", channels.notes(system_of(channels))[-1])
-    assert "panel of 2 x 4" in channels.notes(system_of(channels, rows=2))[-1]
+    assert "planar array of 2 x 4" in channels.notes(system_of(channels, rows=2))[-1]
     beams = opened(H, ["drop", "user", "beam"])
     assert "line" not in " ".join(beams.notes(system_of(beams))[1:])
     with pytest.raises(InputError, match=r"system.rows is 2, but .* the file has 3"):
@@ -100,7 +100,7 @@ def test_path_gains_are_recognised_and_the_advice_sums_them(opened):
     with pytest.raises(InputError, match="path gains") as error:
         opened(gains, beside=delays, name="a", **preset("sionna"))
     (warning,) = warnings_of(opened(gains, beside=delays, **preset("sionna")))
-    note = opened(gains, **preset("sionna")).notes()[0]
+    (note,) = [n for n in opened(gains, **preset("sionna")).notes() if "holds paths" in n]
     expected = on_all_beams(opened(gains.sum(5).squeeze().swapaxes(1, 2)))
     for message in (error.value, warning, note):
         summed = opened(gains, beside=delays, **preset("sionna") | {"axes": advised_axes(message)})

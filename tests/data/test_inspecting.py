@@ -66,6 +66,6 @@ def test_the_command_lists_reports_draws_and_prints_what_to_run(
     assert plot.read_bytes().startswith(b"\x89PNG")
     _, *overrides = shlex.split(printed.splitlines()[-1])
     results = evaluate(*overrides, "scheduler=random", "reference=random", small=False)
-    assert any("panel of 4 x 8" in note for note in results["notes"])
+    assert any("planar array of 4 x 8" in note for note in results["notes"])
     assert "came from the file" in refused(evaluate, *overrides[:-1], folder="other", small=False)
     assert "there is no file" in refused(inspect.main, [str(tmp_path / "absent.mat")])

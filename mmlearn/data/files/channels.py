@@ -11,7 +11,6 @@ import torch
 
 from mmlearn.data.channels import Channels, DropKey, Stream
 from mmlearn.data.files import doubts
-from mmlearn.data.files.axes import override
 from mmlearn.data.files.catalogue import Catalogue
 from mmlearn.data.files.elements import ElementOrder
 from mmlearn.data.files.fingerprint import identity
@@ -61,12 +60,11 @@ class FileChannels(Channels):
         portion: Sequence[float] = (0, 1),
         element_order: Sequence[str] | None = None,
         layouts: Sequence[Sequence[str]] | None = None,
-        user_beam: str | None = None,
+        user_beam: str = "first",
         carrier_hz: float | None = None,
         skip_subcarriers: Sequence[int] | None = None,
     ) -> None:
-        if user_beam is not None:
-            require_choice("channel.user_beam", user_beam, ("first", "best"))
+        require_choice("channel.user_beam", user_beam, ("first", "best"))
         for key, value in (("layouts", layouts), ("skip_subcarriers", skip_subcarriers)):
             if not isinstance(value, list | tuple | range | None):
                 raise InputError(f"channel.{key} must be a list, not {value!r}")
@@ -98,9 +96,7 @@ class FileChannels(Channels):
         self._trace = Trace(array, self._items, 1) if array.is_trace else None
         self._doubts = doubts.about_the_reading(array, self._survey)
         self._doubts += about_the_outcome(array, self._items, self._survey)
-        # A training folder that Python wrote resumes only if the notes are word for word the same.
-        # So without user_beam, which no such folder knew, they keep their released wording.
-        self._hints = None if user_beam is None else doubts.hints(array, self._survey)
+        self._hints = doubts.hints(array, self._survey)
 
     def _catalogue(self, path: str | Path | None) -> Catalogue:
         if path is None:
@@ -183,7 +179,7 @@ class FileChannels(Channels):
             f"Of {found.count} user channels, {found.blocked} are blocked (all zero) and "
             f"{found.repeated} are identical to an earlier one in their {group}.",
         ]
-        notes += self._hints or []
+        notes += self._hints
         if system is not None and not self.combined:
             notes.append(self._how_antennas_were_read(system))
         return notes
@@ -275,26 +271,20 @@ class FileChannels(Channels):
                 f"{axis} (index {index} of {array.lengths[axis]})" for axis, index in cut.items()
             )
             line += f" Cut to one index: {', '.join(taken)}."
-        if self._hints is not None:
-            return line
-        # An impulse response has its paths where a frequency response has time or subcarriers.
-        last = next((axis for axis in ("subcarrier", "time") if cut.get(axis) == 0), None)
-        if last and "path" not in array.lengths and not self._survey.is_real:
-            line += f" If {last} holds paths, {override(array.lengths, {last: 'path'})} sums them."
         return line
 
     def _how_antennas_were_read(self, system: System) -> str:
         if system.is_line:
             return (
-                "The antennas are read as a line; for a panel, set system.rows, "
+                "The antennas are read as a line; for a planar array, set system.rows, "
                 "system.polarisations and channel.element_order."
             )
         polarisations = " in 2 polarisations" * (system.polarisations == 2)
         flat = self._order.flat_axes(system.panel)
         order = f", with channel.element_order=[{','.join(flat)}]" * (len(flat) > 1)
         return (
-            f"The antennas are read as a panel of {system.rows} x {system.columns} (rows x columns)"
-            f"{polarisations}{order}."
+            f"The antennas are read as a planar array of {system.rows} x {system.columns} "
+            f"(rows x columns){polarisations}{order}."
         )
 
     def _fixed_sizes(self) -> dict[str, int]:

@@ -47,6 +47,8 @@ def array_of(path: Path, columns: list[Column], labelled: bool, remarks: list[st
     for column in kept:
         if column.fault:
             raise InputError(f"channel.path: {column.fault}")
+    if (ordered := _by_number(kept)) != kept:
+        kept, remarks = ordered, [*remarks, "with the columns in the order of their numbers"]
     others = [column for column in joined or body if column not in kept]
     values = np.stack([column.values for column in kept], 1)
     values = values if values.imag.any() else values.real
@@ -60,6 +62,14 @@ def array_of(path: Path, columns: list[Column], labelled: bool, remarks: list[st
     remarks += ["with real and imaginary columns joined"] * bool(joined)
     remarks += [f"with the axes {', '.join(axes)}"] * bool(axes)
     return replace(in_memory(values, matlab=True, remark=", ".join(remarks)), axes=axes)
+
+
+def _by_number(columns: list[Column]) -> list[Column]:
+    """h1, h2, h10, however they were sorted, if the names differ only in one number."""
+    parts = [re.fullmatch(r"(\D+)(\d+)(\D*)", column.name) for column in columns]
+    if not all(parts) or len({part.group(1, 3) for part in parts if part}) > 1:
+        return columns
+    return sorted(columns, key=lambda column: int(re.sub(r"\D", "", column.name)))
 
 
 def _joined(columns: list[Column]) -> list[Column]:
