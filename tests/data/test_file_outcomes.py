@@ -6,7 +6,7 @@ import torch
 
 from mmlearn import ArrayChannels, FileChannels, InputError
 from tests.data.test_file_readings import preset, warnings_of
-from tests.data.writers import advised_axes, on_all_beams, system_of
+from tests.data.writers import advised_axes, on_all_beams
 from tests.helpers import gaussian
 
 AXES = ["drop", "user", "antenna"]
