@@ -8,14 +8,33 @@ import numpy as np
 import pytest
 from scipy.io import savemat
 
-from mmlearn import read_results
+from mmlearn import compare, read_results
 from tests.helpers import ROOT, gaussian, small_source
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+TUTORIAL = ROOT / "docs/tutorial.md"
+
+
+def python_blocks(page):
+    return re.findall(r"```python\n(.*?)```", page.read_text("utf-8"), re.S)
+
+
+def prose(page):
+    return re.sub(r"```.*?```", "", page.read_text("utf-8"), flags=re.S)
+
+
+def anchors(page):
+    """Those of its headings, as GitHub makes them."""
+    headings = re.findall(r"^#+ (.+)", prose(page), re.M)
+    titles = (re.sub(r"\]\(.*?\)", "", heading).lower() for heading in headings)
+    return {re.sub(r"[^\w -]", "", title).replace(" ", "-") for title in titles}
+
+
 BLOCKS = [
     pytest.param(code, id=f"{page.stem}-{index}")
     for page in PAGES
-    for index, code in enumerate(re.findall(r"```python\n(.*?)```", page.read_text("utf-8"), re.S))
+    if page != TUTORIAL
+    for index, code in enumerate(python_blocks(page))
 ]
 
 
@@ -28,10 +47,26 @@ def test_a_python_block_runs_and_prints_numbers(code, tmp_path, monkeypatch, cap
     assert re.search(r"\d", printed) and "nan" not in printed
 
 
+def test_the_tutorial_runs_in_order(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    names = {"__name__": "example"}
+    for code in python_blocks(TUTORIAL):
+        exec(code, names)
+    schedulers = names["rivals"] | {"pairnet": names["network"]}
+    rows = compare(schedulers, names["scenario"], drops=200).rows
+    gap = {row["scheduler"]: -row["mean_difference"] for row in rows}
+    assert gap["pairnet"] < gap["strongest"] / 2
+
+
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.stem)
 def test_links_lead_somewhere(page):
-    targets = re.findall(r"\]\((?!http)([^)#]+)", page.read_text("utf-8"))
-    assert [target for target in targets if not (page.parent / target).exists()] == []
+    broken = []
+    for link in re.findall(r"\]\((?!http)([^)]+)", prose(page)):
+        path, _, anchor = link.partition("#")
+        target = page.parent / path if path else page
+        if not target.exists() or (anchor and anchor not in anchors(target)):
+            broken.append(link)
+    assert broken == []
 
 
 def test_a_scheduler_from_outside_joins_the_comparison(evaluate, tmp_path, monkeypatch):
