@@ -28,18 +28,21 @@ backend: auto  # a compiled kernel where there is one; or torch, compiled
 timed_drops: 0  # drops also decided one at a time, for the time of one decision
 write_mat: false  # also write the schedules and rates as MAT
 
+# name: [checkpoints]. Each adds a row, the mean over its checkpoints (one for each training seed).
+networks: {}
+
 sweep:
   key: null  # any numeric key, such as system.snr_db
   values: []
 
-# label: [overrides]. Each is run at every point. A label "a / b" is line b of panel a.
+# label: [overrides]. Each is run at every point. A label "a / b" is line b of subplot a.
 variants: {}
 
 plot:
   name: sum_rate  # of the PNG and PDF
   title: null
   kind: means  # or candidates, grid, rate_cdf, speed, timeline
-  figures: [sum_rate, shortfall]  # one panel each; with a link or traffic, the objective
+  figures: [sum_rate, shortfall]  # one subplot each; with a link or traffic, the objective
   x: null  # feedback_bits draws against that, in place of the swept key
   theory: []  # any of proposition1, proposition2, unquantised
 
@@ -47,12 +50,14 @@ hydra:
   help:
     template: |
       Compare schedulers on the same drops. Prints a table, and writes results.json, results.csv,
-      per-drop arrays and a plot into output_dir. The same command with the same output_dir resumes.
+      results.tex, per-drop arrays and a plot into output_dir. The same command with the same
+      output_dir resumes.
 
       Examples:
         mmlearn-evaluate drops=200 system.bits=1
         mmlearn-evaluate scheduler=css scheduler.epsilon=0.3
         mmlearn-evaluate 'scheduler.names=[css,greedy,pointer]' scheduler.checkpoint=best.ckpt
+        mmlearn-evaluate '+networks.mine=[seed0/best.ckpt,seed1/best.ckpt,seed2/best.ckpt]'
         mmlearn-evaluate experiment=fig2a
         mmlearn-evaluate sweep.key=system.users 'sweep.values=[50,100,200]'
         mmlearn-evaluate channel=file channel.path=H.mat 'channel.axes=[antenna,user,drop]'

@@ -26,6 +26,7 @@ from mmlearn.data.sounding import SoundedCSI
 from mmlearn.data.source import DropSource
 from mmlearn.drops import Decision, Drops
 from mmlearn.errors import InputError, InputWarning
+from mmlearn.evaluation.seeds import Seeds
 from mmlearn.policy.base import DirectPolicy, Policy, PolicyStep
 from mmlearn.policy.export import export_pointer
 from mmlearn.policy.features import pair_costs, user_features
@@ -101,6 +102,7 @@ __all__ = [
     "Scheduler",
     "Score",
     "Scoring",
+    "Seeds",
     "ShannonLink",
     "SoundedCSI",
     "SumRate",

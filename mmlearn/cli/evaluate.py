@@ -1,5 +1,6 @@
 """The evaluation command."""
 
+import sys
 from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 
@@ -8,13 +9,15 @@ from mmlearn.cli.build import Builder
 from mmlearn.cli.job import Job
 from mmlearn.cli.keys import construct
 from mmlearn.cli.launch import launch
+from mmlearn.cli.networks import networks, with_quoted_paths
 from mmlearn.compat.replay import carry_over
 from mmlearn.errors import InputError, require_choice, require_number, suggestion
 from mmlearn.evaluation.comparison import ComparisonPlan
+from mmlearn.report.display import format_table
 from mmlearn.report.figures import kind_of_run
 from mmlearn.report.plots import PlotSettings, draw
 from mmlearn.report.results import leaves, read_results
-from mmlearn.report.table import format_table
+from mmlearn.report.table import footer
 from mmlearn.report.timeline import ONE_SLOT
 from mmlearn.runs import folder as folders
 from mmlearn.runs.inputs import Inputs, digest
@@ -62,7 +65,8 @@ def _run(
         run_points(points, folder, config, notes)
         rows = saved_rows(folder)
         print(format_table(rows, plot.figures))
-        print(f"Means with 95% intervals; differences are paired. Table: {folder / 'results.csv'}")
+        print(footer(rows))
+        print(f"Table: {folder / 'results.csv'}, and results.tex beside it")
         print(f"Plot: {draw(rows, plot, folder)}")
         over_time = points[-1].plan.scenario.slots != 1 and kind_of_run(rows[-1]) != "plain"
         if over_time and "timeline" not in (plot.kind, plot.name):
@@ -82,12 +86,14 @@ def _points(job: Job, builder: Builder) -> Iterator[Point]:
         for setting in _settings(swept, values, variant.config):
             point = variant.changed([f"{key}={value}" for key, value in setting.items()])
             config = point.config
-            require_choice("reference", config["reference"], point.options("scheduler"))
+            names = point.options("scheduler")
+            own = networks(point, builder, taken=names)
+            require_choice("reference", config["reference"], [*names, *own])
             theory = construct("plot", PlotSettings, config["plot"]).theory
             for name in theory:
                 require_choice("plot.theory", name, CLOSED_FORMS)
             plan = ComparisonPlan(
-                builder.chosen_schedulers(point),
+                {**builder.chosen_schedulers(point), **own},
                 builder.scenario(point),
                 config["drops"],
                 config["tuning_drops"],
@@ -127,4 +133,5 @@ def _settings(key: str | None, values: Sequence[float], config: Config) -> list[
 
 
 def main(arguments: Sequence[str] | None = None) -> None:
-    launch("evaluate", prepare, arguments)
+    given = sys.argv[1:] if arguments is None else arguments
+    launch("evaluate", prepare, list(map(with_quoted_paths, given)))

@@ -18,7 +18,9 @@ from tqdm import tqdm
 from mmlearn.cli import evaluate
 from mmlearn.cli.app import user_errors
 from mmlearn.cli.launch import job_of
+from mmlearn.cli.networks import with_quoted_paths
 from mmlearn.errors import InputError, require_integer
+from mmlearn.evaluation.progress import progress_bar
 from mmlearn.report.claims import FIGURES, claims_table, judge
 from mmlearn.runs import signals
 from mmlearn.storage import write_text
@@ -42,8 +44,9 @@ def main(arguments: Sequence[str] | None = None) -> None:
     )
     options = parser.parse_intermixed_args(arguments)
     options.output = options.output.expanduser()
+    overrides = list(map(with_quoted_paths, options.overrides))
     runs = [
-        [f"experiment={figure}", *options.overrides, f"output_dir={options.output / figure}"]
+        [f"experiment={figure}", *overrides, f"output_dir={options.output / figure}"]
         for figure in FIGURES
     ]
     with user_errors(), signals.raising():
@@ -63,7 +66,7 @@ def evaluate_all(runs: Sequence[Sequence[str]], jobs: int) -> None:
     with ProcessPoolExecutor(jobs, multiprocessing.get_context("spawn"), _start_worker) as pool:
         try:
             figures = as_completed([pool.submit(_printed_by, run) for run in runs])
-            for figure in tqdm(figures, "figures", len(runs), unit="figure", leave=False):
+            for figure in progress_bar(figures, "figures", len(runs), unit="figure", leave=False):
                 tqdm.write(figure.result())
         except BrokenProcessPool:
             raise InputError(
@@ -93,7 +96,7 @@ def _printed_by(arguments: Sequence[str]) -> str:
     except SystemExit as stop:
         if stop.code != 2:
             raise signals.Interrupted(signal.SIGTERM) from None
-        # What comes before the message is a progress bar.
+        # What comes before the message is progress.
         raise InputError(errors.getvalue().rpartition("error: ")[2].strip()) from None
     return printed.getvalue() + "".join(re.findall(r"Warning: .*\n", errors.getvalue()))
 

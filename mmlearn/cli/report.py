@@ -11,10 +11,12 @@ from mmlearn.cli.app import user_errors
 from mmlearn.cli.keys import construct
 from mmlearn.compat.results import aligned
 from mmlearn.errors import InputError
+from mmlearn.report.display import format_table
 from mmlearn.report.merging import merge
 from mmlearn.report.plots import PlotSettings, draw
-from mmlearn.report.results import read_results, write_results
-from mmlearn.report.table import format_table
+from mmlearn.report.results import read_results, write_results, write_tex
+from mmlearn.report.selection import selected
+from mmlearn.report.table import footer
 from mmlearn.runs.folder import recorded_inputs
 
 
@@ -25,10 +27,19 @@ def main(arguments: Sequence[str] | None = None) -> None:
         "merge several runs, such as the jobs of a --multirun, into one table and figure.",
     )
     parser.add_argument("paths", nargs="+", type=Path, help="result files, or folders to search")
-    parser.add_argument("--output", type=Path, help="by default the run's folder, or its merged/")
+    parser.add_argument(
+        "--output", type=Path, help="by default the run's folder, or its merged/ or selected/"
+    )
     parser.add_argument("--x", help="the key to draw merged runs against")
     parser.add_argument("--kind", help="means, candidates, grid, rate_cdf, speed or timeline")
-    parser.add_argument("--figures", nargs="+", help="one panel each, such as sum_rate difference")
+    parser.add_argument(
+        "--figures", nargs="+", help="one subplot each, such as sum_rate difference"
+    )
+    parser.add_argument("--only", nargs="+", default=[], help="the schedulers to show")
+    parser.add_argument(
+        "--rename", nargs="+", action="extend", default=[], metavar="OLD=NEW", help="new names"
+    )
+    parser.add_argument("--column", action="store_true", help="draw at 3.5 in, one IEEE column")
     options = parser.parse_args(arguments)
     with user_errors():
         documents = _find(options.paths)
@@ -39,17 +50,25 @@ def main(arguments: Sequence[str] | None = None) -> None:
         if options.figures:
             plot = plot | {"figures": options.figures, "name": "_".join(options.figures)}
         settings = construct("plot", PlotSettings, plot)
-        if len(documents) == 1:
-            rows = [{"run": folder} | row for row in document["results"]]
-            output = options.output or Path(folder)
-        else:
+        if options.column and settings.kind == "timeline":
+            raise InputError("--column: a timeline is too wide for one column")
+        merging, selecting = len(documents) > 1, bool(options.only or options.rename)
+        rows = [{"run": folder} | row for row in document["results"]]
+        if merging:
             rows = merge(aligned(documents), options.x)
-            output = options.output or Path(os.path.commonpath(list(documents))) / "merged"
-            if (output / "results.json").exists() and "runs" not in read_results(output):
+        if selecting:
+            rows = selected(rows, options.only, _new_names(options.rename))
+        inner = "selected" if selecting else "merged" if merging else ""
+        output = options.output or Path(os.path.commonpath(list(documents)), inner)
+        if merging or selecting:
+            if _holds_a_run(output):
                 raise InputError(f"--output {output} holds a run's own results")
             runs = {name: run["config"] for name, run in documents.items()}
             complete = all(run["complete"] for run in documents.values())
             write_results(output, {"plot": plot}, rows, complete=complete, runs=runs)
+        elif output.resolve() == Path(folder) or not _holds_a_run(output):
+            write_tex(output, rows, settings.figures)
+        if merging:
             for name in _differing_inputs(documents):
                 print(f"Warning: {name} was not the same in all of these runs.")
             print(f"Merged {len(documents)} runs into {output / 'results.csv'}")
@@ -57,7 +76,22 @@ def main(arguments: Sequence[str] | None = None) -> None:
             if not run["complete"]:
                 print(f"{name} is unfinished; these are its saved points.")
         print(format_table(rows, settings.figures))
-        print(f"Plot: {draw(rows, settings, output)}")
+        print(footer(rows))
+        print(f"Plot: {draw(rows, settings, output, options.column)}")
+
+
+def _new_names(pairs: Sequence[str]) -> dict[str, str]:
+    names = {old: new for old, _, new in (pair.partition("=") for pair in pairs)}
+    if not all(new.strip() for new in names.values()):
+        raise InputError("--rename takes pairs such as mine=Proposed")
+    return names
+
+
+def _holds_a_run(folder: Path) -> bool:
+    """What this command wrote itself lists the `runs` that it came from."""
+    if (folder / "results.json").exists():
+        return "runs" not in read_results(folder)
+    return (folder / "config.yaml").exists()
 
 
 def _differing_inputs(folders: Iterable[str]) -> list[str]:
@@ -67,7 +101,7 @@ def _differing_inputs(folders: Iterable[str]) -> list[str]:
         for name, digest in recorded_inputs(Path(folder)).items():
             digests[name].add(digest)
     # What settings resolve to differs wherever the settings do.
-    kinds = ("the code", "the shipped", "scheduler.", "channel.")
+    kinds = ("the code", "the shipped", "scheduler.", "networks.", "channel.")
     return [name for name, found in digests.items() if len(found) > 1 and name.startswith(kinds)]
 
 

@@ -82,10 +82,11 @@ def _replay(saved: SavedPoint, folder: Path, every_drop: bool) -> dict[str, bool
     probe = first_known(scenario)
     fixed = {}
     for row in rows:
-        if scheduler := point.plan.schedulers.get(row["scheduler"]):
-            used = row["parameters"]
+        # The first seed stands for the others.
+        for name in point.plan.members.get(row["scheduler"], [])[:1]:
+            scheduler, used = point.plan.schedulers[name], row["parameters"]
             tuned = grid_of(scheduler, probe, scenario).keys() & used.keys()
-            fixed[row["scheduler"]] = configured(scheduler, {n: _first(used[n]) for n in tuned})
+            fixed[name] = configured(scheduler, {n: _first(used[n]) for n in tuned})
     if not fixed:
         return {}
     # A later fold has other parameters.
@@ -138,14 +139,17 @@ def _run_again(saved: Sequence[SavedPoint], names: Collection[str], folder: Path
         shutil.copyfile(folder / name, kept / name)
     for point, rows in saved:
         plan = copy.copy(point.plan)
+        differing = [name for name, keys in plan.members.items() if keys[0] in names]
         # A figure that is paired with the reference, or with the best, changes in every row.
-        paired = plan.reference in names or "mean_shortfall" in rows[0]
-        stale = {row["scheduler"] for row in rows if paired or row["scheduler"] in names}
-        if not stale & plan.schedulers.keys():
+        paired = plan.reference in differing or "mean_shortfall" in rows[0]
+        stale = {row["scheduler"] for row in rows if paired or row["scheduler"] in differing}
+        if not stale & plan.members.keys():
             continue
-        plan.schedulers = {
-            n: s for n, s in plan.schedulers.items() if n in (*stale, plan.reference)
+        plan.members = {
+            n: keys for n, keys in plan.members.items() if n in (*stale, plan.reference)
         }
+        plan.schedulers = {k: plan.schedulers[k] for keys in plan.members.values() for k in keys}
+        stale |= {key for name in stale for key in plan.members.get(name, ())}
         comparison = plan.run(f"{point} (again)".strip())
         path = folder / rows[0]["arrays"]
         with np.load(path) as earlier:

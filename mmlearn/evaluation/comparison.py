@@ -7,7 +7,6 @@ from dataclasses import asdict, dataclass, field
 from typing import Any
 
 import numpy as np
-from tqdm import tqdm
 
 from mmlearn.backend import BACKENDS
 from mmlearn.cell.loop import first_known
@@ -25,7 +24,9 @@ from mmlearn.errors import (
     require_memory,
 )
 from mmlearn.evaluation.latency import decision_times, summarise_times
+from mmlearn.evaluation.progress import progress_bar
 from mmlearn.evaluation.runner import Outcome, run
+from mmlearn.evaluation.seeds import Seeds, members_of, pooled
 from mmlearn.evaluation.state import snapshot
 from mmlearn.evaluation.statistics import (
     Row,
@@ -66,7 +67,7 @@ class ComparisonPlan:
 
     def __init__(
         self,
-        schedulers: Mapping[str, Scheduler],
+        schedulers: Mapping[str, Scheduler | Seeds],
         scenario: Scenario,
         drops: int | None = None,
         tuning_drops: int | None = None,
@@ -93,6 +94,8 @@ class ComparisonPlan:
         self.folds = plan_folds(self.drops, tuning_drops, available)
         self.left_out: dict[str, str] = {}
         self.schedulers: dict[str, Scheduler] = {}
+        # For each row, the keys of its schedulers: its own name, or one for each seed.
+        self.members: dict[str, list[str]] = {}
         self._admit(schedulers, backend)
         self._check_memory(min(tuning_drops, available or tuning_drops))
         self._check_traffic()
@@ -111,23 +114,29 @@ class ComparisonPlan:
             *([_ONE_DROP] if self._one_drop else []),
         ]
 
-    def _admit(self, schedulers: Mapping[str, Scheduler], backend: str) -> None:
+    def _admit(self, schedulers: Mapping[str, Scheduler | Seeds], backend: str) -> None:
         self._shared_probe = first_known(self.scenario)
         for name, given in schedulers.items():
-            if not isinstance(given, Scheduler):
-                raise InputError(f"scheduler {name} is not an instance of mmlearn.Scheduler")
-            scheduler = ready_for(given, self.scenario, backend)
-            if reason := self._obstacle(scheduler, self._probe(scheduler)):
+            members = members_of(name, given)
+            for key in (members.keys() - {name}) & schedulers.keys():
+                raise InputError(f"{key} is the name of a seed of {name}: choose another")
+            members = {key: ready_for(s, self.scenario, backend) for key, s in members.items()}
+            obstacles = (self._obstacle(s, self._probe(s)) for s in members.values())
+            if reason := next(filter(None, obstacles), None):
                 self.left_out[name] = reason
-            else:
+                continue
+            for scheduler in members.values():
                 # This refuses a back end that cannot take such drops.
                 self._ask(scheduler, "backend_for")
-                self.schedulers[name] = scheduler
+            self.schedulers |= members
+            self.members[name] = list(members)
         choosers = [name for name, s in self.schedulers.items() if "beamspace" in s.needs]
-        bounds = [n for n, s in self.schedulers.items() if s.scored_alone and is_built_in(s)]
-        for name in bounds if choosers else ():
-            del self.schedulers[name]
-            self.left_out[name] = f"it holds on the given beams, and {choosers[0]} chooses its own"
+        for name, keys in list(self.members.items()) if choosers else ():
+            if (first := self.schedulers[keys[0]]).scored_alone and is_built_in(first):
+                for key in self.members.pop(name):
+                    del self.schedulers[key]
+                reason = f"it holds on the given beams, and {choosers[0]} chooses its own"
+                self.left_out[name] = reason
         if not self.schedulers:
             reasons = "; ".join(f"scheduler={n}: {reason}" for n, reason in self.left_out.items())
             raise InputError(f"no scheduler can run. {reasons}")
@@ -195,7 +204,7 @@ class ComparisonPlan:
             self._ask(scheduler, "warm_up")
         tuned, found = [], []
         unit = "drop" if slots == 1 else "slot"
-        with tqdm(
+        with progress_bar(
             total=self.drops * slots, disable=progress is None, unit=unit, leave=False
         ) as bar:
             for fold in self.folds:
@@ -219,8 +228,11 @@ class ComparisonPlan:
             rate = outcome.per_drop.get("goodput", outcome.per_drop["sum_rate"])
             megabits = rate * scenario.power._bandwidth_in(system) / 1e6
             outcome.per_drop["energy_efficiency"] = megabits / watts
-        rows = self._rows(outcomes, tuned)
-        return Results(rows, _arrays(outcomes), self.left_out, notes)
+        means = {name: pooled([outcomes[k] for k in keys]) for name, keys in self.members.items()}
+        arrays = _arrays(outcomes)
+        for name, mean in means.items():
+            arrays |= {f"{name}.{key}": values for key, values in mean.per_drop.items()}
+        return Results(self._rows(means, tuned), arrays, self.left_out, notes)
 
     def _rows(
         self,
@@ -230,7 +242,9 @@ class ComparisonPlan:
         scenario = self.scenario
         system, objective = scenario.source.system, scenario.objective
         times = decision_times(scenario, tuned[0], self.folds[0].test[: self.timed_drops])
-        real = [name for name, scheduler in self.schedulers.items() if not scheduler.scored_alone]
+        real = [
+            name for name in outcomes if not self.schedulers[self.members[name][0]].scored_alone
+        ]
         best = max(
             real, key=lambda name: scenario.merit(outcomes[name].per_drop).mean(), default=None
         )
@@ -239,17 +253,18 @@ class ComparisonPlan:
         counted = slice(scenario.settling_slots, None)
         rows, in_time = [], scenario.source.channels.drops_follow_in_time
         for name, outcome in outcomes.items():
-            scheduler = tuned[0][name]
+            keys = self.members[name]
+            scheduler, seconds = tuned[0][keys[0]], [t for key in keys for t in times[key]]
             row = {
                 "scheduler": name,
                 **summarise(outcome, reference, leader, objective, in_time, counted),
-                **(summarise_times(times[name]) if times[name] else {}),
+                **(summarise_times(seconds) if seconds else {}),
                 "reference": self.reference if reference else None,
                 "best": best if leader else None,
                 "objective": objective,
                 "is_bound": name not in real,
                 "backend": self._ask(scheduler, "backend_for"),
-                "parameters": parameters_used([fold[name] for fold in tuned]),
+                "parameters": parameters_used([fold[key] for key in keys for fold in tuned]),
                 "system": asdict(system),
                 "scoring": scenario.scoring.name,
                 **scenario.csi.describe(scenario.source.seen_system),

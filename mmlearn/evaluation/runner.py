@@ -24,16 +24,22 @@ class Outcome:
     per_slot: `users` and `rates` [drops, slots, subcarriers, S], and `beams`, `candidates`,
     `failed` and `queued_bits` where there are any.
     per_drop: `sum_rate`, `scheduled` and other figures [drops].
+    per_seed: the same figures [seeds, drops], where this is the mean of several seeds.
     seconds: the time in the scheduler alone.
     """
 
     def __init__(self, drops: int, slots: int = 1, keeps_slots: bool = True) -> None:
         self.per_slot: dict[str, np.ndarray] = {}
         self.per_drop: dict[str, np.ndarray] = {}
+        self.per_seed: dict[str, np.ndarray] = {}
         self.seconds = 0.0
         self.drops = drops
         self.slots = slots
         self.keeps_slots = keeps_slots
+
+    def by_seed(self, name: str) -> np.ndarray:
+        """A figure [seeds, drops]. A scheduler on its own is one seed."""
+        return self.per_seed.get(name, self.per_drop[name][None])
 
     def record_slot(self, rows: slice, slot: int, values: Mapping[str, Tensor]) -> None:
         for name, value in values.items():

@@ -52,6 +52,42 @@ def _half_width_in_time(values: np.ndarray, confidence: float) -> float | None:
     return float(stdtrit(samples - 1, (1 + confidence) / 2) * means.std() / (samples - 1) ** 0.5)
 
 
+def seeds_interval(
+    parts: Sequence[np.ndarray], confidence: float = 0.95, in_time: bool = False
+) -> tuple[float, float | None]:
+    """`mean_interval` of a sum of parts [seeds, drops], which share drops but not seeds.
+
+    Seeds and drops are crossed random effects. So a part with several seeds adds
+    (MS_seeds - MS_residual) / (seeds drops) to the variance of the mean, where MS is a mean square
+    of the two-way analysis of variance. The degrees of freedom are Satterthwaite's.
+    """
+    per_drop = np.sum([part.mean(0) for part in parts], 0)
+    mean, half_width = mean_interval(per_drop, confidence, in_time)
+    if half_width is None:
+        return mean, None
+    # Each term is a variance with its degrees of freedom.
+    terms = [term for part in parts if len(part) > 1 for term in _seed_terms(part)]
+    if not terms:
+        return mean, half_width
+    if not in_time:
+        terms.append((per_drop.var(ddof=1) / len(per_drop), len(per_drop) - 1))
+    variance = sum(value for value, _ in terms)
+    freedom = 1 / sum((value / variance) ** 2 / count for value, count in terms)
+    width = stdtrit(max(1, freedom), (1 + confidence) / 2) * variance**0.5
+    # The drops of a trace are correlated, and keep the interval that allows for that.
+    return mean, float(np.hypot(width, half_width) if in_time else width)
+
+
+def _seed_terms(values: np.ndarray) -> list[tuple[float, int]]:
+    """None, if the seeds differ by no more than their luck on these drops explains."""
+    seeds, drops = values.shape
+    apart = values - values.mean(0)
+    between = apart.mean(1).var(ddof=1) / seeds
+    residual = apart.var(1, ddof=1).sum() / (seeds - 1) / values.size
+    terms = [(between, seeds - 1), (-residual, (seeds - 1) * (drops - 1))]
+    return terms if between > residual else []
+
+
 def percent_of(values: np.ndarray, base: np.ndarray | float) -> np.ndarray:
     """Per-drop numbers whose mean is 100 mean(values) / mean(base), and whose interval is paired.
 
@@ -70,21 +106,29 @@ def summarise(
     counted: slice = slice(None),
 ) -> Row:
     """Means with intervals. The paired differences from the two others are in the `objective`."""
-    figures = dict(outcome.per_drop)
+    figures = {name: [outcome.by_seed(name)] for name in outcome.per_drop}
     row: Row = {"drops": outcome.drops}
+    if outcome.per_seed:
+        row["seeds"] = len(outcome.by_seed(objective))
+
+    def minus(other: Outcome, name: str) -> list[np.ndarray]:
+        if other is outcome:
+            return [np.zeros((1, outcome.drops))]
+        return [outcome.by_seed(name), -other.by_seed(name)]
+
     for name, other in (("difference", reference), ("shortfall", best)):
         if other is not None:
-            figures[name] = figures[objective] - other.per_drop[objective]
+            figures[name] = minus(other, objective)
             row["difference_in"] = objective
-    for name, values in outcome.per_drop.items():
+    for name in outcome.per_drop:
         if name.startswith("sum_rate_"):
-            scoring = name.removeprefix("sum_rate_")
-            if figures["sum_rate"].any():
-                figures[f"excess_{scoring}"] = percent_of(values, figures["sum_rate"]) - 100
+            scoring, rate = name.removeprefix("sum_rate_"), outcome.by_seed("sum_rate")
+            if rate.any():
+                figures[f"excess_{scoring}"] = [percent_of(outcome.by_seed(name), rate) - 100]
             if reference is not None and objective == "sum_rate":
-                figures[f"difference_{scoring}"] = values - reference.per_drop[name]
-    for name, values in figures.items():
-        row[f"mean_{name}"], row[interval_key(name)] = mean_interval(values, in_time=in_time)
+                figures[f"difference_{scoring}"] = minus(reference, name)
+    for name, parts in figures.items():
+        row[f"mean_{name}"], row[interval_key(name)] = seeds_interval(parts, in_time=in_time)
     row["ms_per_drop"] = 1e3 * outcome.seconds / (outcome.drops * outcome.slots)
     if "candidates" in outcome.per_slot:
         by_step = outcome.per_slot["candidates"][:, counted].mean((1, 2)).T
@@ -115,7 +159,7 @@ def interval_key(figure: str) -> str:
 
 
 def parameters_used(per_fold: Sequence[Scheduler]) -> Row:
-    """A scheduler's plain public attributes. One that differs between folds becomes a list."""
+    """A scheduler's plain public attributes. One that differs between folds or seeds is a list."""
     folds = [scheduler._settings_used() for scheduler in per_fold]
     used = {name: [fold.get(name) for fold in folds] for name in folds[0]}
     return {name: values[0] if len(set(values)) == 1 else values for name, values in used.items()}

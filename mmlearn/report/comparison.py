@@ -1,13 +1,26 @@
 """A comparison from Python."""
 
+import html
 import warnings
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
+from dataclasses import asdict
+from importlib import import_module
+from pathlib import Path
+from typing import Any
+
+from matplotlib.figure import Figure
 
 from mmlearn.cell.scenario import Scenario
-from mmlearn.errors import InputWarning
+from mmlearn.errors import InputError, InputWarning, require_choice
 from mmlearn.evaluation.comparison import ComparisonPlan, Results
-from mmlearn.report.table import format_table
+from mmlearn.evaluation.seeds import Seeds
+from mmlearn.report.display import format_table, html_table
+from mmlearn.report.plots import PlotSettings, build_figure, draw
+from mmlearn.report.results import flattened, read_results, write_arrays, write_results
+from mmlearn.report.table import footer
 from mmlearn.scheduler import Scheduler
+
+_PLOT = PlotSettings(figures=("sum_rate", "shortfall"))
 
 
 class Comparison(Results):
@@ -20,9 +33,50 @@ class Comparison(Results):
     def __str__(self) -> str:
         return "\n".join([*self.notes, format_table(self.rows)])
 
+    def _repr_html_(self) -> str:
+        notes = [f"<p>{html.escape(note)}</p>" for note in (footer(self.rows), *self.notes)]
+        return "\n".join([html_table(self.rows), *notes])
+
+    def to_frame(self) -> Any:
+        """A pandas `DataFrame` with the columns of results.csv, and a line for each scheduler."""
+        try:
+            pandas = import_module("pandas")
+        except ImportError:
+            raise ImportError(
+                "to_frame needs the extra pandas: pip install 'mmlearn-scheduling[pandas]'"
+            ) from None
+        return pandas.DataFrame(map(flattened, self.rows))
+
+    def plot(
+        self, figures: Sequence[str] = _PLOT.figures, *, kind: str = "means", column: bool = False
+    ) -> Figure:
+        """A matplotlib figure, with a subplot for each name in `figures`.
+
+        kind: `means`, `candidates`, `rate_cdf` or `speed`.
+        column: draw it at the width of one column of an IEEE paper.
+        """
+        require_choice("kind", kind, ("means", "candidates", "rate_cdf", "speed"))
+        return build_figure(self.rows, PlotSettings(kind=kind, figures=figures), column)
+
+    def save(self, folder: str | Path) -> Path:
+        """Write results.json, .csv and .tex, drops.npz and the plot, and return the folder.
+
+        `mmlearn-report` reads it. An earlier `save` is replaced, but a command's run never is.
+        """
+        folder = Path(folder).expanduser()
+        other = (folder / "results.json").exists() and "from_python" not in read_results(folder)
+        if other or (folder / "config.yaml").exists():
+            raise InputError(f"{folder} holds the files of a run: save into another folder")
+        rows = [{"variant": None, "point": {}, **row, "arrays": "drops.npz"} for row in self.rows]
+        config = {"system": rows[0]["system"], "plot": asdict(_PLOT)}
+        write_arrays(folder / "drops.npz", self.arrays)
+        write_results(folder, config, rows, complete=True, notes=self.notes, from_python=True)
+        draw(rows, _PLOT, folder)
+        return folder
+
 
 def compare(
-    schedulers: Mapping[str, Scheduler],
+    schedulers: Mapping[str, Scheduler | Seeds],
     scenario: Scenario | None = None,
     *,
     drops: int | None = None,
@@ -34,6 +88,7 @@ def compare(
 ) -> Comparison:
     """Tune what is left open, then run every scheduler on the same test drops.
 
+    schedulers: by name. `Seeds` makes one row of a network that was trained several times.
     scenario: the paper's point by default. drops: 1,000 by default, or all of a file's.
     reference: the name of the scheduler that paired differences are taken from.
     backend: `torch` or `compiled` for every scheduler; `auto` leaves each its own.

@@ -23,7 +23,14 @@ _IGNORED = (
     "traffic._target_",
 )
 # These change no row's rate, and so label runs only where nothing else tells their rows apart.
-_SELECTION = ("scheduler.names", "scheduler.extra", "also_score", "backend", "timed_drops")
+_SELECTION = (
+    "scheduler.names",
+    "scheduler.extra",
+    "also_score",
+    "backend",
+    "timed_drops",
+    "networks",
+)
 
 
 def merge(documents: Mapping[str, dict[str, Any]], x: str | None = None) -> list[Row]:
@@ -65,9 +72,10 @@ def _merged(
 
 
 def _named(config: Mapping[str, Any]) -> dict[str, Any]:
-    """A user's part that has no name goes by its class."""
+    """A user's part that has no name goes by its class, and networks by their names alone."""
     parts = {key: config[key] for key in ("csi", "scoring", "link", "traffic") if key in config}
-    return {**config, **{key: {"name": p.get("_target_"), **p} for key, p in parts.items()}}
+    named = {key: {"name": part.get("_target_"), **part} for key, part in parts.items()}
+    return {**config, **named, "networks": list(config.get("networks") or ["none"])}
 
 
 def _differ(values: Sequence[Any]) -> bool:

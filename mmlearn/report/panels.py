@@ -11,7 +11,14 @@ from matplotlib.ticker import FixedLocator, FuncFormatter, LogLocator, MaxNLocat
 
 from mmlearn.evaluation.statistics import Row, interval_key
 from mmlearn.report.figures import FIGURES, SCORING_LABELS, headline, is_difference, quantity_of
-from mmlearn.report.styles import AXIS_LABELS, LINE_STYLES, THEORY_STYLES, style_of
+from mmlearn.report.styles import (
+    AXIS_LABELS,
+    LINE_STYLES,
+    THEORY_STYLES,
+    first_name,
+    is_users,
+    style_of,
+)
 from mmlearn.report.table import format_mean, format_value
 
 # One slot of 5G NR at a subcarrier spacing of 120 kHz.
@@ -31,7 +38,7 @@ class Legend:
 
     def look(self, row: Row, remember: bool = True) -> dict[str, Any]:
         """The scheduler gives colour and marker, and the variant the line style and the fill."""
-        style, variant = style_of(row["scheduler"]), self._variants.index(row["variant"])
+        style, variant = style_of(first_name(row)), self._variants.index(row["variant"])
         size = 7.5 if style.marker == "*" or isinstance(style.marker, tuple) else 5
         look: dict[str, Any] = {"color": style.colour, "marker": style.marker, "markersize": size}
         varied: dict[str, Any] = {
@@ -39,7 +46,8 @@ class Legend:
             "fillstyle": "full" if variant % 2 else "none",
         }
         if remember:
-            self._schedulers[style.label] = Line2D([], [], **look, fillstyle="none", linestyle="")
+            label = style_of(row["scheduler"]).label
+            self._schedulers[label] = Line2D([], [], **look, fillstyle="none", linestyle="")
             if row["variant"]:
                 sample = Line2D([], [], color="0.3", marker="o", markersize=4, **varied)
                 self._others[row["variant"]] = sample
@@ -182,7 +190,7 @@ def grid(axes: Axes, rows: Sequence[Row], figure: str, span: tuple[float, float]
 
 
 def _zoom(series: Sequence[Sequence[Row]], figure: str) -> tuple[float, float] | None:
-    """Limits that hold the close contenders, and at least the best three. The rest may leave."""
+    """Limits that hold the close contenders, the best three and the user's. The rest may leave."""
     key = f"mean_{figure}"
     real = [s for s in series if not s[0].get("is_bound", s[0]["scheduler"] == "bound")]
 
@@ -202,7 +210,7 @@ def _zoom(series: Sequence[Sequence[Row]], figure: str) -> tuple[float, float] |
         for members, distance in zip(real, distances, strict=True)
         for row in members
         for side in (-1, 1)
-        if distance <= reach
+        if distance <= reach or is_users(row)
     ]
     margin = 0.12 * np.ptp(ends) if ends else 0
     return (min(ends) - margin, max(ends) + margin) if margin else None

@@ -2,6 +2,7 @@
 
 import io
 import itertools
+import textwrap
 import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -31,6 +32,22 @@ _APPEARANCE: Any = {
     "text.parse_math": False,
 }
 
+# One column of an IEEE paper, in inches, and lettering that suits it.
+_COLUMN = 3.5
+_SMALL: Any = {"font.size": 8, "axes.titlesize": 8, "legend.fontsize": 7}
+
+
+class _Figure(Figure):
+    """Keeps its fonts when a user saves it, and shows in a notebook without pyplot."""
+
+    def savefig(self, *arguments: Any, **options: Any) -> None:
+        with mpl.rc_context(_APPEARANCE):
+            super().savefig(*arguments, **options)
+
+    def _repr_png_(self) -> bytes:
+        self.savefig(image := io.BytesIO(), format="png")
+        return image.getvalue()
+
 
 @dataclass(frozen=True, kw_only=True)
 class PlotSettings:
@@ -55,25 +72,37 @@ class PlotSettings:
             raise InputError(f"plot.name must be a file name with no folder, not {self.name!r}")
 
 
-def draw(rows: Sequence[Row], settings: PlotSettings, folder: Path) -> Path:
-    """Write the PNG and the PDF, and return the PNG's path."""
+def draw(rows: Sequence[Row], settings: PlotSettings, folder: Path, column: bool = False) -> Path:
+    """Write the PNG and the PDF, and return the PNG's path. column: as for `build_figure`."""
     with mpl.rc_context(_APPEARANCE), warnings.catch_warnings():
         # A label in a script that the font lacks still reaches the table and the CSV.
         warnings.filterwarnings("ignore", "Glyph .* missing")
-        name = settings.name
+        name = f"{settings.name}_column" if column else settings.name
         if settings.kind == "timeline":
             figure = timeline(rows, folder, settings.title)
             name = "timeline" if name == PlotSettings.name else name
         else:
-            figure = build_figure(rows, settings)
+            figure = build_figure(rows, settings, column)
+        # Trimming the margins would change a column's width.
+        options: Any = {"dpi": 300} if column else {"dpi": 160, "bbox_inches": "tight"}
         for suffix in ("pdf", "png"):
             image = io.BytesIO()
-            figure.savefig(image, format=suffix, dpi=160, bbox_inches="tight")
+            figure.savefig(image, format=suffix, **options)
             path = write_view(folder / f"{name}.{suffix}", image.getvalue())
     return path
 
 
-def build_figure(rows: Sequence[Row], settings: PlotSettings) -> Figure:
+def build_figure(rows: Sequence[Row], settings: PlotSettings, column: bool = False) -> Figure:
+    """column: stack the subplots, at the width of one column of an IEEE paper."""
+    with mpl.rc_context(_APPEARANCE | (_SMALL if column else {})):
+        figure = _subplots(rows, settings, column)
+    if column:
+        for text in (*figure.texts, *(t for a in figure.axes for t in (a.xaxis.label, a.title))):
+            text.set_wrap(True)
+    return figure
+
+
+def _subplots(rows: Sequence[Row], settings: PlotSettings, column: bool) -> Figure:
     """A panel for each figure, and for each part of a variant's label before " / "."""
     groups: dict[str, list[Row]] = {}
     for row in map(as_shown, rows):
@@ -85,7 +114,7 @@ def build_figure(rows: Sequence[Row], settings: PlotSettings) -> Figure:
     shown = [f for f in wanted(rows, settings.figures) if any(f"mean_{f}" in row for row in rows)]
     shown = shown or [headline(rows[0])]
     if settings.kind == "grid" and all(row.get("point") for row in rows):
-        return _grids(groups, shown[0], settings.title)
+        return _grids(groups, shown[0], settings.title, column)
     means = settings.kind not in _KINDS
     cells = [
         (title, members, name)
@@ -95,15 +124,16 @@ def build_figure(rows: Sequence[Row], settings: PlotSettings) -> Figure:
     # With several panels and figures, each figure takes a line.
     even = len(shown) > 1 and 1 < len(groups) <= 4 and means
     columns = len(groups) if even else 2 if len(cells) == 4 else min(3, len(cells))
+    columns = 1 if column else columns
     lines = -(-len(cells) // columns)
     dotted = {
         title: len(members)
         for title, members in groups.items()
         if means and not any(row.get("point") for row in members)
     }
-    height = max(3.6, 0.8 + 0.17 * max(dotted.values(), default=0))
-    width = 4.6 if dotted else 3.9
-    figure = Figure((1.6 + width * columns, height * lines), layout="constrained")
+    height = max(2.3 if column else 3.6, 0.8 + 0.17 * max(dotted.values(), default=0))
+    width = _COLUMN if column else 1.6 + (4.6 if dotted else 3.9) * columns
+    figure = _Figure((width, height * lines), layout="constrained")
     legend = panels.Legend(rows=[row for members in groups.values() for row in members])
     for index, (title, members, name) in enumerate(cells):
         axes = figure.add_subplot(lines, columns, index + 1)
@@ -114,23 +144,35 @@ def build_figure(rows: Sequence[Row], settings: PlotSettings) -> Figure:
             panels.dots(axes, members, legend, name)
         else:
             panels.curves(axes, members, legend, name, settings.x)
-    if entries := legend.entries():
+    if (entries := legend.entries()) and column:
+        across = 2 if max(map(len, entries)) <= 26 else 1
+        labels = [textwrap.fill(label, 52) for label in entries]
+        figure.legend(
+            entries.values(), labels, loc="outside lower center", ncols=across, frameon=False
+        )
+        figure.set_figheight(height * lines + 0.16 * len(entries) / across)
+    elif entries:
         figure.legend(entries.values(), entries.keys(), loc="outside right center", frameon=False)
     if settings.title:
         figure.suptitle(str(settings.title), fontsize=9)
     return figure
 
 
-def _grids(groups: dict[str, list[Row]], name: str, title: str | None) -> Figure:
+def _grids(groups: dict[str, list[Row]], name: str, title: str | None, column: bool) -> Figure:
     """A line of panels for each group, and a column for each scheduler, on one colour scale."""
     rows = [row for members in groups.values() for row in members if f"mean_{name}" in row]
     schedulers = list(dict.fromkeys(row["scheduler"] for row in rows))
     values = [row[f"mean_{name}"] for row in rows]
-    figure = Figure((3.6 * len(schedulers), 0.4 + 2.4 * len(groups)), layout="constrained")
+    lines, columns = (
+        (len(groups) * len(schedulers), 1) if column else (len(groups), len(schedulers))
+    )
+    figure = _Figure(
+        (_COLUMN if column else 3.6 * columns, 0.4 + 2.4 * lines), layout="constrained"
+    )
     for index, (group, scheduler) in enumerate(itertools.product(groups, schedulers)):
         own = [r for r in groups[group] if r["scheduler"] == scheduler and f"mean_{name}" in r]
         if own:
-            axes = figure.add_subplot(len(groups), len(schedulers), index + 1)
+            axes = figure.add_subplot(lines, columns, index + 1)
             axes.set_title(": ".join(filter(None, (style_of(scheduler).label, group))))
             panels.grid(axes, own, name, (min(values), max(values)))
     label = FIGURES[name].label if name in FIGURES else name

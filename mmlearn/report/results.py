@@ -1,4 +1,4 @@
-"""Result files: results.json, results.csv, and per-drop arrays as NPZ or MAT."""
+"""Result files: results.json, results.csv, results.tex, and per-drop arrays as NPZ or MAT."""
 
 import csv
 import io
@@ -18,6 +18,7 @@ from scipy.io import savemat
 
 from mmlearn.errors import InputError, InputWarning
 from mmlearn.evaluation.statistics import Row
+from mmlearn.report.latex import latex_table
 from mmlearn.storage import atomic_write, write_text
 
 FORMAT = 1
@@ -48,7 +49,7 @@ def write_results(
     folder: Path, config: Mapping[str, Any], rows: Sequence[Row], **extra: Any
 ) -> None:
     """results.json goes last: a point counts as done once it is in there."""
-    write_csv(folder, rows)
+    write_tables(folder, config, rows)
     document = {
         "format": FORMAT,
         "versions": versions(),
@@ -60,10 +61,15 @@ def write_results(
     write_text(folder / "results.json", text + "\n")
 
 
-def write_csv(folder: Path, rows: Sequence[Row]) -> None:
+def write_tables(folder: Path, config: Mapping[str, Any], rows: Sequence[Row]) -> None:
+    write_tex(folder, rows, config.get("plot", {}).get("figures", ()))
     # The byte-order mark makes spreadsheets read the file as UTF-8, if it needs that.
     table = _csv(rows)
     write_view(folder / "results.csv", table.encode("ascii" if table.isascii() else "utf-8-sig"))
+
+
+def write_tex(folder: Path, rows: Sequence[Row], figures: Sequence[str]) -> Path:
+    return write_view(folder / "results.tex", latex_table(rows, figures).encode())
 
 
 def write_view(path: Path, content: bytes) -> Path:
@@ -139,17 +145,20 @@ def _finite(value: Any) -> Any:
     return str(value) if isinstance(value, float) and not math.isfinite(value) else value
 
 
+def flattened(row: Row) -> Row:
+    """A row with no nested mappings and no curves, as one line of a table."""
+    flat: Row = {}
+    for key, value in row.items():
+        if isinstance(value, Mapping):
+            prefix = "" if key == "point" else f"{key}."
+            flat |= {f"{prefix}{name}": item for name, item in value.items()}
+        elif key not in _NOT_IN_CSV:
+            flat[key] = value
+    return flat
+
+
 def _csv(rows: Sequence[Row]) -> str:
-    flat_rows = []
-    for row in rows:
-        flat: Row = {}
-        for key, value in row.items():
-            if isinstance(value, Mapping):
-                prefix = "" if key == "point" else f"{key}."
-                flat |= {f"{prefix}{name}": item for name, item in value.items()}
-            elif key not in _NOT_IN_CSV:
-                flat[key] = value
-        flat_rows.append({_cell(key): _cell(value) for key, value in flat.items()})
+    flat_rows = [{_cell(k): _cell(value) for k, value in flattened(row).items()} for row in rows]
     text = io.StringIO()
     writer = csv.DictWriter(text, list(dict.fromkeys(key for row in flat_rows for key in row)))
     writer.writeheader()

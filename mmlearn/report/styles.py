@@ -3,6 +3,8 @@
 import zlib
 from typing import NamedTuple
 
+from mmlearn.evaluation.statistics import Row
+
 
 class Style(NamedTuple):
     label: str
@@ -79,6 +81,15 @@ AXIS_LABELS = {
     "csi.reported_beams": "Reported beams",
     "feedback_bits": "Feedback per user (bits)",
 }
+
+
+def first_name(row: Row) -> str:
+    """The name that the scheduler ran under. Its style and its arrays keep it after a renaming."""
+    return str(row.get("run_as", row["scheduler"]))
+
+
+def is_users(row: Row) -> bool:
+    return first_name(row).removesuffix(" (earlier weights)") not in _STYLES
 
 
 def style_of(scheduler: str) -> Style:

@@ -1,4 +1,4 @@
-"""Result rows as a table for the terminal."""
+"""The columns of a table of result rows, as text. A row of an earlier release may lack some."""
 
 import math
 from collections.abc import Sequence
@@ -16,6 +16,9 @@ from mmlearn.report.figures import (
     wanted,
 )
 
+# The cells under each heading.
+Columns = dict[str, list[str]]
+
 
 def format_mean(mean: float, interval: float | None, sign: str = "") -> str:
     """Two decimals, or as many as it takes to show the interval."""
@@ -32,40 +35,64 @@ def format_value(value: Any) -> str:
     return f"{value:g}" if isinstance(value, float) else str(value)
 
 
-def format_table(rows: Sequence[Row], requested: Sequence[str] = ()) -> str:
-    """Each mean comes with its 95% interval. requested: figures to add to the usual ones.
-
-    A row from an earlier release leaves the cells empty that it has nothing for.
-    """
-    rows, columns = [as_shown(row) for row in rows], {}
+def label_columns(rows: Sequence[Row]) -> Columns:
+    """What tells the rows apart."""
+    columns = {}
     if any(row.get("variant") for row in rows):
         columns["variant"] = [(row.get("variant") or "").removesuffix(" / ") for row in rows]
     for key in dict.fromkeys(key for row in rows for key in row.get("point", {})):
         columns[key] = [format_value(row.get("point", {}).get(key, "")) for row in rows]
-    columns["scheduler"] = [row["scheduler"] for row in rows]
-    references = {row["reference"] for row in rows if "mean_difference" in row}
-    if len(references) > 1:
+    columns["scheduler"] = [str(row["scheduler"]) for row in rows]
+    if len(_references(rows)) > 1:
         columns["reference"] = [row.get("reference") or "" for row in rows]
     if len({headline(row) for row in rows}) > 1:
         columns["differences in"] = [quantity_of(row, "difference").unit for row in rows]
-    text_columns = {*columns, "backend", "parameters"}
-    for figure, heading in _headings(rows, references, wanted(rows, requested)).items():
-        columns[heading] = [_cell(row, figure) for row in rows]
+    return columns
+
+
+def seeds_column(rows: Sequence[Row]) -> Columns:
+    cells = [str(row.get("seeds", "")) for row in rows]
+    return {"seeds": cells} if any(cells) else {}
+
+
+def figure_columns(
+    rows: Sequence[Row], requested: Sequence[str] = ()
+) -> dict[str, tuple[str, list[str]]]:
+    """The heading and the cells of each figure that suits the run, or is requested."""
+    rows = [as_shown(row) for row in rows]
+    headings = _headings(rows, _references(rows), wanted(rows, requested))
+    return {f: (heading, [_cell(row, f) for row in rows]) for f, heading in headings.items()}
+
+
+def value_columns(rows: Sequence[Row], requested: Sequence[str] = ()) -> Columns:
+    """The seeds, the figures, and how fast each scheduler ran."""
+    columns = seeds_column(rows) | dict(figure_columns(rows, requested).values())
     for key, heading in (("ms_per_drop", "ms/drop"), ("ms_alone", "ms alone")):
-        if any(key in row for row in rows):
-            columns[heading] = [f"{row[key]:.3f}" if key in row else "" for row in rows]
-    if any("backend" in row for row in rows):
-        columns["backend"] = [row.get("backend", "") for row in rows]
-    columns["parameters"] = [
-        " ".join(f"{name}={format_value(value)}" for name, value in row["parameters"].items())
-        for row in rows
-    ]
-    padded = []
-    for heading, cells in columns.items():
-        width = max(map(len, [heading, *cells]))
-        align = "<" if heading in text_columns else ">"
-        padded.append([f"{cell:{align}{width}}" for cell in (heading, *cells)])
-    return "\n".join("  ".join(line).rstrip() for line in zip(*padded, strict=True))
+        columns[heading] = [f"{row[key]:.3f}" if key in row else "" for row in rows]
+    columns["backend"] = [row.get("backend", "") for row in rows]
+    return {heading: cells for heading, cells in columns.items() if any(cells)}
+
+
+def is_leader(row: Row) -> bool:
+    """The best scheduler, or one whose paired interval reaches it. A bound is no scheduler."""
+    if row.get("is_bound") or "mean_shortfall" not in row:
+        return False
+    return bool(abs(row["mean_shortfall"]) <= (row["shortfall_ci95"] or 0))
+
+
+def footer(rows: Sequence[Row]) -> str:
+    """How to read the numbers."""
+    given = [row.get("ci95") is not None for row in rows]
+    if not any(given):
+        return "Means only: these drops are too few, or too alike, for intervals."
+    where = "" if all(given) else " where the drops allow"
+    seeds = ", over drops and seeds" if seeds_column(rows) else ""
+    paired = any("mean_difference" in row or "mean_shortfall" in row for row in rows)
+    return f"Means with 95% intervals{where}{seeds}{'; differences are paired' if paired else ''}."
+
+
+def _references(rows: Sequence[Row]) -> set[str]:
+    return {row["reference"] for row in rows if "mean_difference" in row}
 
 
 def _headings(

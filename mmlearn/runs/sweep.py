@@ -8,7 +8,13 @@ from typing import Any
 from mmlearn import theory
 from mmlearn.evaluation.comparison import ComparisonPlan
 from mmlearn.evaluation.statistics import Row
-from mmlearn.report.results import read_results, write_arrays, write_csv, write_mat, write_results
+from mmlearn.report.results import (
+    read_results,
+    write_arrays,
+    write_mat,
+    write_results,
+    write_tables,
+)
 from mmlearn.report.table import format_value
 
 CLOSED_FORMS = {
@@ -43,7 +49,7 @@ def run_points(
     rows = saved_rows(folder)
     if rows:
         # A spreadsheet may have held the table open when the last point was saved.
-        write_csv(folder, rows)
+        write_tables(folder, config, rows)
         # What a saved point warned of while it ran still holds.
         found = [note for note in read_results(folder)["notes"] if note.startswith("At ")]
         notes = list(dict.fromkeys([*notes, *found]))

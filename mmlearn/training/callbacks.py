@@ -7,8 +7,8 @@ from typing import Any
 from lightning import Callback, LightningModule, Trainer
 from lightning.pytorch.callbacks import Checkpoint
 from lightning.pytorch.plugins import TorchCheckpointIO
-from tqdm import tqdm
 
+from mmlearn.evaluation.progress import progress_bar
 from mmlearn.policy.checkpoint import policy_entries, read_checkpoint, write_checkpoint
 from mmlearn.system import System
 from mmlearn.training.module import PolicyModule
@@ -70,7 +70,7 @@ class StepBar(Callback):
 
     def on_train_start(self, trainer: Trainer, module: LightningModule) -> None:
         assert isinstance(module, PolicyModule)
-        self._bar = tqdm(
+        self._bar = progress_bar(
             desc="training",
             total=self._steps,
             initial=module.steps_done,

@@ -1,5 +1,6 @@
 import csv
 import os
+import shutil
 import subprocess
 import sys
 
@@ -141,3 +142,34 @@ def test_every_preset_is_sound_and_its_first_point_gives_a_figure(preset, monkey
     evaluate_command.prepare(job.changed([f"sweep.values={job.config['sweep']['values'][:1]}"]))()
     assert all(row["mean_sum_rate"] > 0 for row in read_results("run")["results"])
     assert any(axes.has_data() for axes in figures[0].axes)
+
+
+@pytest.mark.usefixtures("no_plots")
+def test_networks_are_named_rows_whose_files_count_as_inputs(
+    evaluate, refused, tmp_path, monkeypatch, capsys
+):
+    shipped, a, b = ROOT / "mmlearn/checkpoints", "été (1), [x].ckpt", "b=2.ckpt"
+    shutil.copy(shipped / "perfect.ckpt", a)
+    shutil.copy(shipped / "mmse.ckpt", b)
+    run = ["scheduler=pointer", f"+networks.mine=[{a},{b}]", f"+networks.one={a}", "reference=one"]
+    pointer, mine, one = evaluate(*run)["results"]
+    assert (mine["scheduler"], mine["seeds"], mine["reference"]) == ("mine", 2, "one")
+    assert one["mean_sum_rate"] == pointer["mean_sum_rate"]
+    assert "\nmine & 2 & " in (tmp_path / "run/results.tex").read_text()
+
+    monkeypatch.setattr("mmlearn.runs.folder.package_digest", lambda: "upgraded")
+    evaluate(*run)
+    assert "gave the same rates" in capsys.readouterr().out
+
+    monkeypatch.setattr(report, "draw", lambda *arguments: None)
+    evaluate("scheduler=pointer", f"+networks.other={b}", "reference=other", folder="second")
+    report.main(["run", "second"])
+    assert not any(".ckpt" in row["variant"] for row in read_results("merged")["results"])
+
+    shutil.copy(shipped / "bussgang.ckpt", b)
+    assert f"networks.mine.checkpoint {b}" in refused(evaluate, *run)
+    shutil.copy(a, b)
+    assert "networks.mine: seeds 1 and 2 are the same" in refused(evaluate, *run)
+    assert "already has this name" in refused(evaluate, f"+networks.pointer={a}")
+    assert "networks.x: " in refused(evaluate, "+networks.x=missing.ckpt")
+    assert "must be a checkpoint" in refused(evaluate, "+networks.x=[]")

@@ -10,11 +10,11 @@ from mmlearn.cli.build import Builder
 from mmlearn.cli.evaluate import _points
 from mmlearn.cli.launch import job_of
 from mmlearn.compat.replay import carry_over
+from mmlearn.report.display import format_table
 from mmlearn.report.figures import FIGURES
 from mmlearn.report.merging import merge
 from mmlearn.report.plots import PlotSettings, build_figure
 from mmlearn.report.results import write_arrays, write_mat
-from mmlearn.report.table import format_table
 from mmlearn.report.timeline import timeline
 from tests.helpers import SMALL_OVERRIDES
 
@@ -41,8 +41,9 @@ def row(objective, figures, scheduler="mlwdf", **more):
 
 
 def cells(rows, figures=DEFAULT.figures):
-    lines = [re.split(r" {2,}", line) for line in format_table(rows, figures).splitlines()]
-    return dict(zip(*lines[:2], strict=False))
+    blocks = [block.splitlines() for block in format_table(rows, figures).split("\n\n")]
+    lines = [[re.split(r" {2,}", line) for line in block[:2]] for block in blocks]
+    return {heading: cell for block in lines for heading, cell in zip(*block, strict=False)}
 
 
 @pytest.mark.parametrize(

@@ -1,0 +1,48 @@
+"""`+networks.NAME=[checkpoints]`: a row for each of the user's trained networks."""
+
+import os
+import re
+from collections.abc import Collection
+
+from mmlearn.cli.arguments import quoted
+from mmlearn.cli.build import Builder
+from mmlearn.cli.job import Job
+from mmlearn.cli.policies import policy_class
+from mmlearn.errors import InputError
+from mmlearn.evaluation.seeds import Seeds
+
+
+def networks(job: Job, builder: Builder, taken: Collection[str]) -> dict[str, Seeds]:
+    """taken: the names of the run's other rows."""
+    rows = {}
+    for name, given in job.config["networks"].items():
+        key, paths = f"networks.{name}", given if isinstance(given, list) else [given]
+        if not paths or not all(isinstance(path, str) for path in paths):
+            raise InputError(f"{key} must be a checkpoint, or a list such as [a.ckpt,b.ckpt]")
+        if name in taken:
+            raise InputError(f"{key}: a scheduler already has this name, so choose another")
+        pointer = job.option("scheduler", "pointer")
+        try:
+            nodes = [pointer | {"checkpoint": p, "policy": policy_class(job, p)} for p in paths]
+            rows[str(name)] = Seeds([builder.instantiate(key, node) for node in nodes])
+        except InputError as error:
+            reason = str(error).removeprefix("scheduler.checkpoint").lstrip(": ")
+            raise InputError(f"{key}: {reason}") from None
+    return rows
+
+
+def with_quoted_paths(argument: str) -> str:
+    """Hydra's grammar refuses accents and brackets outside quotes. Other arguments stay."""
+    match = re.fullmatch(r"(\+{0,2}networks\.[^=]+=)(.+)", argument, re.DOTALL)
+    if not match:
+        return argument
+    key, text = match.groups()
+    if os.path.isfile(os.path.expanduser(text)):  # noqa: PTH111, PTH113 (these never raise)
+        return key + quoted(text)
+    if re.search(r"(^|[\[,])\s*['\"]|^\[\s*\]$", text):
+        return argument
+    if text[0] + text[-1] != "[]":
+        return key + ",".join(map(quoted, text.split(",")))
+    # A comma within a path is told from one between paths by the suffix before it.
+    paths = re.split(r"(?<=\.ckpt)\s*," if text.endswith(".ckpt]") else ",", text[1:-1])
+    return f"{key}[{','.join(quoted(path.strip()) for path in paths)}]"

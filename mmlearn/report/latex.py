@@ -1,0 +1,78 @@
+"""Result rows as a LaTeX table."""
+
+import re
+from collections.abc import Sequence
+
+from mmlearn.evaluation.statistics import Row
+from mmlearn.report.figures import headline, is_difference
+from mmlearn.report.styles import AXIS_LABELS, style_of
+from mmlearn.report.table import figure_columns, footer, is_leader, label_columns, seeds_column
+
+_ESCAPES = {
+    **{sign: "\\" + sign for sign in "&%$#_{}"},
+    # At the start of a line, these would be read as options of the line break before it.
+    **{sign: f"{{{sign}}}" for sign in "[*"},
+    "\\": r"\textbackslash{}",
+    "~": r"\textasciitilde{}",
+    "^": r"\textasciicircum{}",
+    "`": r"\textasciigrave{}",
+    "<": r"\textless{}",
+    ">": r"\textgreater{}",
+    "|": r"\textbar{}",
+    '"': r'\texttt{"}',
+}
+
+
+def escaped(text: str) -> str:
+    text = " ".join(text.split()).translate(str.maketrans(_ESCAPES))
+    # Two hyphens would become a dash.
+    return re.sub("-(?=-)", "-{}", text)
+
+
+def latex_table(rows: Sequence[Row], requested: Sequence[str] = ()) -> str:
+    """A booktabs `tabular` of the objective, the paired differences and the requested figures."""
+    objectives = [row.get("objective", "sum_rate") for row in rows]
+    leaders = [is_leader(row) for row in rows]
+    labels = label_columns(rows) | {
+        "scheduler": [style_of(str(r["scheduler"])).label for r in rows]
+    }
+    columns = [
+        [escaped(AXIS_LABELS.get(heading, heading).replace("scheduler", "Scheduler"))]
+        + [escaped(cell) for cell in cells]
+        for heading, cells in (labels | seeds_column(rows)).items()
+    ]
+    for figure, (heading, cells) in figure_columns(rows, requested).items():
+        if figure in (*objectives, *map(headline, rows), *requested) or is_difference(figure):
+            marks = [
+                leads and figure == own for leads, own in zip(leaders, objectives, strict=True)
+            ]
+            columns.append([_heading(heading), *map(_number, cells, marks)])
+    head, *body = (" & ".join(line) + r" \\" for line in zip(*columns, strict=True))
+    for place in range(len(rows) - 1, 0, -1):
+        # A rule parts the points of a sweep, each of which has leaders of its own.
+        here, above = (
+            (row.get("variant"), row.get("point")) for row in rows[place - 1 : place + 1]
+        )
+        if here != above and any(leaders):
+            body.insert(place, r"\midrule")
+    lines = [
+        rf"% Needs \usepackage{{booktabs}}. {footer(rows)}",
+        "% Bold: the best scheduler, and those within their paired interval of it. Never a bound.",
+        rf"\begin{{tabular}}{{{'l' * len(labels)}{'r' * (len(columns) - len(labels))}}}",
+        *(r"\toprule", head, r"\midrule", *body, r"\bottomrule", r"\end{tabular}"),
+    ]
+    return "\n".join(lines) + "\n"
+
+
+def _heading(text: str) -> str:
+    """The unit goes on a second line, to keep the column narrow."""
+    text = escaped(text if text.startswith("vs ") else text[0].upper() + text[1:])
+    name, bracket, unit = text.partition(" (")
+    return rf"\shortstack[r]{{{name}\\({unit}}}" if bracket else text
+
+
+def _number(cell: str, bold: bool) -> str:
+    if cell in ("", "best"):
+        return cell
+    number = cell.replace("±", r"\pm")
+    return rf"{{\boldmath${number}$}}" if bold else f"${number}$"
