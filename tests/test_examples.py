@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 from scipy.io import savemat
 
-from mmlearn import compare, read_results
+from mmlearn import read_results
 from tests.helpers import ROOT, gaussian, small_source
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -52,10 +52,10 @@ def test_the_tutorial_runs_in_order(tmp_path, monkeypatch):
     names = {"__name__": "example"}
     for code in python_blocks(TUTORIAL):
         exec(code, names)
-    schedulers = names["rivals"] | {"pairnet": names["network"]}
-    rows = compare(schedulers, names["scenario"], drops=200).rows
+    rows = read_results("runs/table")["results"]
     gap = {row["scheduler"]: -row["mean_difference"] for row in rows}
-    assert gap["pairnet"] < gap["strongest"] / 2
+    assert 0 < gap["PairNet"] < gap["css"] < gap["strongest"]
+    assert "PairNet" in (tmp_path / "runs/table/results.tex").read_text("utf-8")
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.stem)
