@@ -37,7 +37,7 @@ def latex_table(rows: Sequence[Row], requested: Sequence[str] = ()) -> str:
         "scheduler": [style_of(str(r["scheduler"])).label for r in rows]
     }
     columns = [
-        [escaped(AXIS_LABELS.get(heading, heading).replace("scheduler", "Scheduler"))]
+        [escaped(AXIS_LABELS.get(heading, heading if "." in heading else heading.capitalize()))]
         + [escaped(cell) for cell in cells]
         for heading, cells in (labels | seeds_column(rows)).items()
     ]

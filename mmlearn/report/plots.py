@@ -98,7 +98,10 @@ def build_figure(rows: Sequence[Row], settings: PlotSettings, column: bool = Fal
         figure = _subplots(rows, settings, column)
     if column:
         for text in (*figure.texts, *(t for a in figure.axes for t in (a.xaxis.label, a.title))):
-            text.set_wrap(True)
+            # Matplotlib's own wrapping would read dollar signs as mathematics.
+            text.set_text(
+                "\n".join(textwrap.fill(line, 40) for line in text.get_text().split("\n"))
+            )
     return figure
 
 
@@ -142,6 +145,10 @@ def _subplots(rows: Sequence[Row], settings: PlotSettings, column: bool) -> Figu
             _KINDS[settings.kind](axes, members, legend)
         elif title in dotted:
             panels.dots(axes, members, legend, name)
+            if column:
+                # Long names would leave no room for the dots.
+                names = [textwrap.fill(label.get_text(), 24) for label in axes.get_yticklabels()]
+                axes.set_yticks(axes.get_yticks(), names)
         else:
             panels.curves(axes, members, legend, name, settings.x)
     if (entries := legend.entries()) and column:
