@@ -112,10 +112,10 @@ class Deferred:
         return self._make()
 
     def take(self, users: Tensor) -> Tensor:
-        """The users who send are asked for twice, to score them and to hear them."""
-        if self._last is None or self._last[0] is not users:
+        """At users [drops, n]. The last answer is kept, since senders are scored and then heard."""
+        if self._last is None or not self._last[0].equal(users):
             picked = self._pick(users) if self._pick and "value" not in vars(self) else None
-            self._last = users, take_users(self.value, users) if picked is None else picked
+            self._last = users.clone(), take_users(self.value, users) if picked is None else picked
         return self._last[1]
 
     def mapped(self, change: Callable[[Tensor], Tensor]) -> Self:
