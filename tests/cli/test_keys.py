@@ -130,12 +130,13 @@ def test_both_commands_exit_2_and_write_nothing(command, arguments, named, refus
 def test_every_key_refuses_a_value_of_the_wrong_kind(small_job):
     """This finds the keys by itself, so a new one is covered."""
     base, tried = small_job.changed(["scheduler=random"]), set()
-    for group in ("channel", "csi", "fairness", "scoring", "scheduler"):
+    for group in ("channel", "csi", "fairness", "scoring", "link", "traffic", "scheduler"):
         for option in base.options(group):
             job = base.changed([f"{group}={option}"])
             for key, value in leaves(job.config):
                 name = key.rpartition(".")[2]
-                if key in tried or name.startswith("_") or "path" in job.config["channel"]:
+                needs_data = job.config["channel"].keys() & {"path", "array"}
+                if key in tried or name.startswith("_") or needs_data:
                     continue
                 tried.add(key)
                 wrong = "no" if isinstance(value, bool | int | float | list) else "[[a]]"
