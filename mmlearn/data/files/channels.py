@@ -9,7 +9,8 @@ from typing import Any, Self
 import numpy as np
 import torch
 
-from mmlearn.data.channels import Channels, DropKey, Stream
+from mmlearn.data import pools
+from mmlearn.data.channels import Channels, DropKey
 from mmlearn.data.files import doubts
 from mmlearn.data.files.catalogue import Catalogue
 from mmlearn.data.files.elements import ElementOrder
@@ -20,12 +21,9 @@ from mmlearn.data.files.outcome import about_the_outcome
 from mmlearn.data.files.survey import survey
 from mmlearn.data.files.trace import Trace
 from mmlearn.drops import Drops
-from mmlearn.errors import InputError, require_choice, require_number
+from mmlearn.errors import InputError, require_choice
 from mmlearn.phy.array import to_beamspace
 from mmlearn.system import System
-
-# A small pool's default K stays above the default S where it can.
-_FEWEST_USERS = 16
 
 
 class FileChannels(Channels):
@@ -68,11 +66,7 @@ class FileChannels(Channels):
         for key, value in (("layouts", layouts), ("skip_subcarriers", skip_subcarriers)):
             if not isinstance(value, list | tuple | range | None):
                 raise InputError(f"channel.{key} must be a list, not {value!r}")
-        require_choice("channel.normalize", normalize, ("user", "drop", "none"))
-        if not isinstance(portion, list | tuple) or len(portion) != 2:
-            raise InputError(f"channel.portion must be like [0,0.8], not {portion!r}")
-        for share in portion:
-            require_number("channel.portion", share, 0, 1)
+        pools.check_settings(normalize, portion)
         self._normalize = normalize
         self._array = array = ChannelArray(
             self._catalogue(path),
@@ -132,10 +126,7 @@ class FileChannels(Channels):
         sizes = {name: size for name, size in self._fixed_sizes().items() if name != "columns"}
         if not self._array.is_pool:
             return sizes
-        # A drop of the whole pool would be the same drop every time.
-        pool = len(self._items)
-        part = max(pool // 2, min(pool - 1, _FEWEST_USERS), 1)
-        return sizes | {"users": System.users if pool > System.users else part}
+        return sizes | {"users": pools.default_users(len(self._items))}
 
     def origin_of_sizes(self) -> str:
         """What to add to an error about a system that took its sizes from here."""
@@ -151,11 +142,8 @@ class FileChannels(Channels):
                     f"system.{name} is {getattr(system, name)}, but by channel.axes the file has "
                     f"{size}. {' '.join([self._what_was_read(), *self._doubts])}"
                 )
-        if self._array.is_pool and system.users > len(self._items):
-            raise InputError(
-                f"system.users is {system.users}, but this part of the pool in {self._array.path} "
-                f"has {len(self._items)}"
-            )
+        if self._array.is_pool:
+            pools.check_users(system.users, len(self._items), self._array.path)
         if not self.combined:
             self._order.flat_axes(system.panel)
 
@@ -192,11 +180,8 @@ class FileChannels(Channels):
                 f"system.users is the whole pool of {pool}, so every drop holds the same users. "
                 "Lower system.users."
             )
-        elif self._array.is_pool and system.users > max(0.9 * pool, _FEWEST_USERS):
-            found.append(
-                f"Each drop holds {system.users} of the pool's {pool} users, so drops hardly "
-                "differ and the intervals say little. Lower system.users."
-            )
+        elif self._array.is_pool:
+            found += pools.overlap_warnings(system.users, pool)
         return found
 
     def repeats_one_drop(self, system: System) -> bool:
@@ -216,11 +201,7 @@ class FileChannels(Channels):
             traces = [0] * len(keys) if self._array.is_one_trace else starts
             amplitudes = np.stack([self._survey.amplitudes[trace] for trace in traces])
         elif self._array.is_pool:
-            users = [
-                np.sort(key.generator(Stream.GEOMETRY).choice(count, system.users, replace=False))
-                for key in keys
-            ]
-            values = self._array.read(self._items.start + np.concatenate(users))
+            values = self._array.read(pools.draw_users(system.users, self._items, keys).ravel())
             values = values.reshape(len(keys), system.users, system.subcarriers, -1).swapaxes(1, 2)
         else:
             values = self._array.read(np.array([self._items[key.number % count] for key in keys]))

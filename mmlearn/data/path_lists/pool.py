@@ -8,16 +8,14 @@ from typing import Any, Self
 
 import numpy as np
 
-from mmlearn.data.channels import Channels, DropKey, Stream
+from mmlearn.data import pools
+from mmlearn.data.channels import Channels, DropKey
 from mmlearn.data.files.doubts import USUAL_SNR_DB
 from mmlearn.data.motion import Speeds, checked_speeds
 from mmlearn.data.path_lists.path_list import PathList, identity
 from mmlearn.data.path_lists.reading import read_paths, traced_carrier_hz
-from mmlearn.errors import InputError, require_choice, require_number
+from mmlearn.errors import InputError
 from mmlearn.system import System
-
-# A small pool's default K stays above the default S where it can.
-_FEWEST_USERS = 16
 
 
 @dataclass(eq=False)
@@ -34,11 +32,7 @@ class PathPool(Channels):
     def __post_init__(self) -> None:
         if self.path is None:
             raise InputError("channel.path is not set")
-        require_choice("channel.normalize", self.normalize, ("user", "drop", "none"))
-        if not isinstance(self.portion, list | tuple) or len(self.portion) != 2:
-            raise InputError(f"channel.portion must be like [0,0.8], not {self.portion!r}")
-        for share in self.portion:
-            require_number("channel.portion", share, 0, 1)
+        pools.check_settings(self.normalize, self.portion)
         self.speed_kmh = checked_speeds(self.speed_kmh)
         path = Path(self.path).expanduser()
         self._paths, self._carrier_hz = read_paths(path, self.pair), traced_carrier_hz(path)
@@ -53,17 +47,10 @@ class PathPool(Channels):
         return self._paths["gain"].shape[1]
 
     def sizes(self) -> dict[str, int]:
-        # A drop of the whole pool would be the same drop every time.
-        pool = len(self._users)
-        part = max(pool // 2, min(pool - 1, _FEWEST_USERS), 1)
-        return {"users": System.users if pool > System.users else part}
+        return {"users": pools.default_users(len(self._users))}
 
     def check(self, system: System) -> None:
-        if system.users > len(self._users):
-            raise InputError(
-                f"system.users is {system.users}, but this part of the pool in {self.path} has "
-                f"{len(self._users)}"
-            )
+        pools.check_users(system.users, len(self._users), self.path)
         if system.polarisations > 1:
             raise InputError(
                 "system.polarisations=2 needs a gain for each polarisation, but a path list has "
@@ -100,12 +87,7 @@ class PathPool(Channels):
         powers = (abs(self._normalised(self._paths["gain"][self._users])) ** 2).sum(-1)
         gain_db = 10 * np.log10(np.median(powers[powers > 0]))
         snr_db, moving = system.snr_db + gain_db, np.any(self.speed_kmh)
-        found = []
-        if self.repeats_one_drop(system) or system.users > max(0.9 * pool, _FEWEST_USERS):
-            found.append(
-                f"Each drop holds {system.users} of the pool's {pool} users, so drops hardly "
-                "differ and the intervals say little. Lower system.users."
-            )
+        found = pools.overlap_warnings(system.users, pool)
         if paths > 2 * len(self._paths["gain"]):
             found.append(
                 f"The list has far more paths a user ({paths}) than users. If its arrays are "
@@ -136,9 +118,8 @@ class PathPool(Channels):
 
     def _drawn(self, system: System, keys: Sequence[DropKey]) -> PathList:
         """The paths of each drop's users, [drops, K, paths], with their gains normalised."""
-        generators = (key.generator(Stream.GEOMETRY) for key in keys)
-        users = [rng.choice(len(self._users), system.users, replace=False) for rng in generators]
-        drawn = {name: v[self._users.start + np.sort(users)] for name, v in self._paths.items()}
+        users = pools.draw_users(system.users, self._users, keys)
+        drawn = {name: values[users] for name, values in self._paths.items()}
         return drawn | {"gain": self._normalised(drawn["gain"])}
 
     def _normalised(self, gain: np.ndarray) -> np.ndarray:

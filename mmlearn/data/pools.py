@@ -1,0 +1,45 @@
+"""The rules that channel files and path lists share. A pool is the users that drops draw from."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from mmlearn.data.channels import DropKey, Stream
+from mmlearn.errors import InputError, require_choice, require_number
+from mmlearn.system import System
+
+# A small pool's default K stays above the default S where it can.
+_FEWEST_USERS = 16
+
+
+def check_settings(normalize: str, portion: Sequence[float]) -> None:
+    require_choice("channel.normalize", normalize, ("user", "drop", "none"))
+    if not isinstance(portion, list | tuple) or len(portion) != 2:
+        raise InputError(f"channel.portion must be like [0,0.8], not {portion!r}")
+    for share in portion:
+        require_number("channel.portion", share, 0, 1)
+
+
+def default_users(pool: int) -> int:
+    """A drop of the whole pool would be the same drop every time, so a small pool gives a part."""
+    return System.users if pool > System.users else max(pool // 2, min(pool - 1, _FEWEST_USERS), 1)
+
+
+def check_users(users: int, pool: int, path: object) -> None:
+    if users > pool:
+        raise InputError(f"system.users is {users}, but this part of the pool in {path} has {pool}")
+
+
+def overlap_warnings(users: int, pool: int) -> list[str]:
+    if users != pool and users <= max(0.9 * pool, _FEWEST_USERS):
+        return []
+    return [
+        f"Each drop holds {users} of the pool's {pool} users, so drops hardly differ and the "
+        "intervals say little. Lower system.users."
+    ]
+
+
+def draw_users(users: int, pool: range, keys: Sequence[DropKey]) -> np.ndarray:
+    """[drops, users]: each drop's members of the pool, in rising order."""
+    generators = (key.generator(Stream.GEOMETRY) for key in keys)
+    return pool.start + np.sort([rng.choice(len(pool), users, replace=False) for rng in generators])
