@@ -37,24 +37,29 @@ def raising(handler: Callable[[int, FrameType | None], None] = _raise) -> Iterat
     """
     earlier, report = {}, sys.unraisablehook
 
-    def send_again(lost: "sys.UnraisableHookArgs") -> None:
-        """Python discards what is raised in a finaliser or a C callback, as in Numba's compiler."""
-        if isinstance(lost.exc_value, Interrupted | KeyboardInterrupt):
-            number = getattr(lost.exc_value, "signal", signal.SIGINT)
-            threading.Timer(0.001, signal.raise_signal, [number]).start()
-        else:
-            report(lost)
+    def raise_again(lost: "sys.UnraisableHookArgs") -> None:
+        """Python discards what is raised in a finaliser or a C callback, as in Numba's compiler,
+        and in this hook too. So the stop is raised at the first call or return after the hook."""
+        stop, hook = lost.exc_value, sys._getframe()
+        if not isinstance(stop, Interrupted | KeyboardInterrupt):
+            return report(lost)
+
+        def at_next_event(frame: FrameType, event: str, argument: object) -> None:
+            if frame is not hook:
+                raise stop  # Python removes a profile function that raises.
+
+        sys.setprofile(at_next_event)
 
     if threading.current_thread() is threading.main_thread():
         free = [stop for stop in _STOPS if signal.getsignal(stop) in (signal.SIG_DFL, _raise)]
         earlier = {stop: signal.signal(stop, handler) for stop in free}
-        sys.unraisablehook = send_again
+        sys.unraisablehook = raise_again
     try:
         yield
     finally:
         for stop, previous in earlier.items():
             signal.signal(stop, previous)
-        if sys.unraisablehook is send_again:
+        if sys.unraisablehook is raise_again:
             sys.unraisablehook = report
 
 
