@@ -69,8 +69,7 @@ def test_links_lead_somewhere(page):
     assert broken == []
 
 
-def test_a_scheduler_from_outside_joins_the_comparison(evaluate, tmp_path, monkeypatch):
-    monkeypatch.setattr(sys, "path", sys.path.copy())
+def test_a_scheduler_from_outside_joins_the_comparison(evaluate, tmp_path):
     chosen = ["scheduler.names=[greedy]", "scheduler.extra=[strongest]"]
     rows = evaluate("--config-dir", str(ROOT / "examples/conf"), *chosen)["results"]
     assert [row["scheduler"] for row in rows] == ["greedy", "strongest"]

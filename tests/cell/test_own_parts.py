@@ -1,5 +1,3 @@
-import sys
-
 import numpy as np
 import pytest
 import torch
@@ -150,8 +148,7 @@ def test_nan_from_a_users_scoring_is_laid_at_its_door():
         compare({"three": Tuned(Random(), 0, limit=3)}, scenario, drops=2)
 
 
-def test_own_parts_are_yaml_choices_in_both_commands(evaluate, tmp_path, monkeypatch):
-    monkeypatch.setattr(sys, "path", sys.path.copy())
+def test_own_parts_are_yaml_choices_in_both_commands(evaluate, tmp_path):
     own = ["--config-dir", str(ROOT / "examples/conf")]
     own += ["channel=rician", "csi=phase_error", "scoring=matched_filter"]
     steps = ["trainer.max_steps=2", "trainer.validation_drops=4", "references=[greedy]"]

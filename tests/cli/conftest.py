@@ -1,5 +1,4 @@
 import signal
-import sys
 
 import pytest
 
@@ -8,15 +7,8 @@ from mmlearn.evaluation.comparison import ComparisonPlan
 
 
 @pytest.fixture(autouse=True)
-def isolated(monkeypatch, tmp_path):
-    """The commands import the user's code from the working folder."""
+def in_an_empty_folder(monkeypatch, tmp_path):
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr(sys, "path", sys.path.copy())
-    monkeypatch.setattr(sys, "dont_write_bytecode", True)
-    yield
-    for name, module in list(sys.modules.items()):
-        if str(vars(module).get("__file__")).startswith(str(tmp_path)):
-            del sys.modules[name]
 
 
 @pytest.fixture

@@ -85,7 +85,6 @@ class MyScheduler(mmlearn.Scheduler):
 @pytest.fixture(autouse=True)
 def in_own_folder(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr(sys, "path", sys.path.copy())
 
 
 def notebook(text=NOTEBOOK):

@@ -61,11 +61,6 @@ def lead_over_random(scheduler):
     return (learned["mean_difference"] - learned["difference_ci95"]) / random["mean_sum_rate"]
 
 
-@pytest.fixture(autouse=True)
-def own_import_path(monkeypatch):
-    monkeypatch.setattr(sys, "path", sys.path.copy())
-
-
 @pytest.mark.parametrize("policy", ["lstm_pointer", "attention_model"])
 def test_a_classic_network_beats_random_after_200_steps(policy, tmp_path):
     leads = []
