@@ -18,6 +18,8 @@ from mmlearn.data.channels import Channels
 from mmlearn.data.files.channels import FileChannels
 
 _WEIGHTS = Path(__file__).parents[1] / "checkpoints"
+# In format 1 the recipes listed this key. Today they read it only where it is set.
+RESPELLED = {"~vary.channel.mean_paths": "vary.channel.mean_paths=null"}
 
 
 def frozen_folder(begun_in: int) -> Path:

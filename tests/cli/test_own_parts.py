@@ -88,6 +88,12 @@ def test_a_recipe_takes_a_list_of_mean_paths():
     assert {getattr(s.source.channels, "mean_paths", 1) for s in scenarios} == {1, 2}
 
 
+def test_a_recipe_whose_mean_paths_are_deleted_keeps_the_configured_number():
+    scenarios = drawn("recipe=pointer", "~vary.channel.mean_paths", "channel.mean_paths=7")
+    channels = [s.source.channels for s in scenarios]
+    assert {c.mean_paths for c in channels if type(c).__name__ == "GeometricChannels"} == {7}
+
+
 def test_a_recipe_starts_from_shipped_weights_only_where_they_fit():
     assert job_of("train", ["recipe=pointer_aoa"]).config["start_from"] == "perfect"
     with pytest.warns(InputWarning, match="from scratch"):
