@@ -46,6 +46,10 @@ _DEFAULT_DROPS_OVER_TIME = 32
 _GROWTH = 0.02
 # A pick is kept with its rate and its count of candidates, and copied when it is summarised.
 _BYTES_A_PICK = 32
+_TWO_SEEDS = (
+    "two seeds say little about their spread, so an interval may be wide enough to reach the best "
+    "row from far behind. Train at least three."
+)
 _ONE_DROP = (
     "Every drop is the same drop, so no interval is given, and open parameters are tuned on the "
     "drop that they are scored on."
@@ -157,6 +161,8 @@ class ComparisonPlan:
         for name, scheduler in self.schedulers.items():
             for remark in scheduler._remarks_on(self.scenario):
                 about.setdefault(remark, []).append(str(name))
+        if pairs := [str(name) for name, keys in self.members.items() if len(keys) == 2]:
+            about[_TWO_SEEDS] = pairs
         return [f"{', '.join(names)}: {remark}" for remark, names in about.items()]
 
     def _obstacle(self, scheduler: Scheduler, probe: Drops) -> str | None:

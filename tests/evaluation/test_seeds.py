@@ -63,6 +63,13 @@ def test_a_row_of_seeds_is_their_mean_and_its_differences_carry_their_spread():
     assert greedy["difference_ci95"] == 0
 
 
+@pytest.mark.parametrize("counts, noted", [((1, 2), True), ((1, 2, 3), False)])
+def test_two_seeds_are_said_to_be_too_few(counts, noted):
+    mine = Seeds([Fixed(count) for count in counts])
+    notes = compare({"mine": mine}, Scenario(small_source()), drops=4).notes
+    assert any(note.startswith("mine: two seeds") for note in notes) == noted
+
+
 def test_seeds_that_lead_have_no_interval_against_themselves():
     schedulers = {"mine": Seeds([Fixed(3), Fixed(4)]), "one": Fixed(1)}
     mine, one = compare(schedulers, Scenario(small_source()), drops=8).rows
