@@ -23,9 +23,7 @@ from mmlearn.wrapper import Wrapper
 try:
     import gymnasium
 except ImportError as error:
-    raise ImportError(
-        "mmlearn.CellEnv needs the extra gymnasium: pip install 'mmlearn-scheduling[gymnasium]'"
-    ) from error
+    raise ImportError("mmlearn.CellEnv needs the extra gymnasium: pip install gymnasium") from error
 
 # The rows of an observation. A value x appears as x / (|x| + scale), and a missing one as 0.
 _SCALES = {
@@ -87,20 +85,16 @@ class CellEnv(gymnasium.Env[np.ndarray, np.ndarray]):
         require_integer("the drop", drop, 0)
         self._cell = Cell(self.scenario, [drop], self.split)
         self._known = self._cell.reset()
-        self._throughput = torch.zeros(self._system.users, dtype=torch.float64)
-        self._paid = 0.0 if self.scenario.has_queues else self._merit()
+        self._paid = 0.0 if self.scenario.has_queues else self._cell._merit_so_far().item()
         return self._selection.observe(self._known, self._system)[0], {"drop": drop}
 
     def step(self, action: np.ndarray) -> tuple[np.ndarray, float, bool, bool, dict[str, Any]]:
         """In the last slot, `info` holds the cell's figures, such as `goodput`."""
-        cell, scenario = self._cell, self.scenario
+        cell = self._cell
         if cell.slot < 0 or cell.done:
             raise InputError("this environment is not running: call reset first")
         self._known, outcome = cell.step(self._selection.act([action], self._known, self._system))
-        if cell.slot > scenario.settling_slots:
-            counted = scenario.slots - scenario.settling_slots
-            self._throughput += outcome.delivered[0].cpu().double() / counted
-        before, self._paid = self._paid, self._merit()
+        before, self._paid = self._paid, cell._merit_so_far().item()
         figures: dict[str, Tensor] = cell.figures() if cell.done else {}
         info = {name: value.item() for name, value in figures.items()}
         observation = self._selection.observe(self._known, self._system)[0]
@@ -114,13 +108,6 @@ class CellEnv(gymnasium.Env[np.ndarray, np.ndarray]):
         if not callable(agent):
             raise InputError("the agent must be a function from an observation to an action")
         return _Agent(agent, self.scenario.source)
-
-    def _merit(self) -> float:
-        """The objective, counting only what has happened so far. A reward is its rise."""
-        if self._cell.queues:
-            return self.scenario.merit(self._cell.queues.figures()).item()
-        rates = dict.fromkeys(("sum_rate", "goodput"), self._throughput.sum())
-        return self.scenario.merit(rates | self.scenario.fairness.figures(self._throughput)).item()
 
 
 class _Agent(Wrapper):

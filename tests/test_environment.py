@@ -122,7 +122,7 @@ def test_the_package_does_without_gymnasium():
         "sys.modules['gymnasium'] = None; from mmlearn import CellEnv"
     )
     ran = subprocess.run([sys.executable, "-c", code], cwd=ROOT, capture_output=True, text=True)
-    assert "mmlearn-scheduling[gymnasium]" in ran.stderr.splitlines()[-1]
+    assert "pip install gymnasium" in ran.stderr.splitlines()[-1]
 
 
 def test_the_ppo_example_runs():

@@ -51,6 +51,12 @@ class Tally:
         for name, value in figures.items():
             self._means[name] = self._means.get(name, 0) + value.cpu().double() / self._slots
 
+    def objectives(self) -> dict[str, Tensor]:
+        """Those of full buffers as they stand, as if nothing more were delivered."""
+        throughput = self._throughput.cpu().double()
+        rates = dict.fromkeys(("sum_rate", "goodput"), throughput.sum(-1))
+        return rates | self._scenario.fairness.figures(throughput)
+
     def figures(self) -> dict[str, Tensor]:
         scenario, figures = self._scenario, dict(self._means)
         if scenario.slots > 1:

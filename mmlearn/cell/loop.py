@@ -152,6 +152,14 @@ class Cell:
             raise InputError("a cell has its figures once it is done")
         return self._tally.figures() | (self.queues.figures() if self.queues else {})
 
+    def _merit_so_far(self) -> Tensor:
+        """[drops]: the first copy's objective as it stands, signed so that more is better.
+
+        Its rise in a slot is the reward of that slot, in training and in `CellEnv`.
+        """
+        figures = self.queues.objective() if self.queues else self._tally.objectives()
+        return self.scenario.merit(figures)[0]
+
     def _require_running(self) -> None:
         if self.slot < 0 or self.done:
             raise InputError("this cell is not running: call reset first")

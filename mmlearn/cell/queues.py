@@ -46,6 +46,8 @@ class Queues:
         self._arrival, self._sizes = torch.from_numpy(arrival), torch.from_numpy(sizes)
         self._ends = self._sizes.cumsum(-1)
         self._starts = self._ends - self._sizes
+        last = slots.stop - (self._budget or 1)
+        self._counted = (self._arrival >= slots.start) & (self._arrival <= last)
         zeros = torch.zeros(len(keys), system.users, copies, dtype=torch.int64)
         self._gone = self._head = self._busy_slots = self._halfway_backlog = zeros
         self.sent = self.discarded = zeros
@@ -89,16 +91,14 @@ class Queues:
 
         With a budget, they are those whose deadline falls within the drop.
         """
-        last = self._slots.stop - (self._budget or 1)
-        counted = (self._arrival >= self._slots.start) & (self._arrival <= last)
-        if not counted.flatten(1).any(1).all():
+        if not self._counted.flatten(1).any(1).all():
             raise InputError(
                 f"with slots={self._slots.stop} and settling_slots={self._slots.start}, a drop has "
                 "no packet that arrives in the counted slots"
                 + (f" and {self._budget} slots before the end" if self._budget else "")
                 + ": raise slots, or the traffic"
             )
-        return counted
+        return self._counted
 
     def delays(self) -> tuple[Tensor, Tensor]:
         """In slots, and whether the packet was late, both [drops, K, copies, packets].
@@ -116,6 +116,14 @@ class Queues:
         end = torch.where(left < _NEVER, left // 2 + 1, self._slots.stop + remaining.ceil())
         return end - self._arrival[:, :, None], left % 2 == 1
 
+    def objective(self) -> dict[str, Tensor]:
+        """`late_share` or `perceived_mbps` as it stands, [copies, drops]. It is 0 of no packets."""
+        (delays, late), counted = self.delays(), self._counted[:, :, None]
+        name, each = "late_share", late.double()
+        if self._budget is None:
+            name, each = "perceived_mbps", self._sizes[:, :, None] / (delays * self._system.slot_us)
+        return {name: (each.where(counted, 0).sum((1, 3)) / counted.sum((1, 3)).clamp_min(1)).T}
+
     def figures(self) -> dict[str, Tensor]:
         """Each is [copies, drops]."""
         delays, late = self.delays()
@@ -123,21 +131,17 @@ class Queues:
         delays_ms = (delays * self._system.slot_us / 1e3).where(counted, math.nan)
         pooled = delays_ms.permute(2, 0, 1, 3).flatten(2).numpy()
         percentiles = torch.from_numpy(np.nanpercentile(pooled, (50, 95, 99), axis=2))
-        figures = dict(
+        figures = self.objective() | dict(
             zip(("delay_p50_ms", "delay_p95_ms", "delay_p99_ms"), percentiles, strict=True)
         )
         if self._budget is None:
-            perceived = (self._sizes[:, :, None] / delays_ms / 1e3).nanmean((1, 3))
             halfway = self._bits_until((self._slots.start + self._slots.stop) // 2)
             grown = (self.offered - self._gone - self._halfway_backlog).sum(1).double()
             growth = grown / (self.offered - halfway).sum(1).clamp_min(1)
-            return figures | {"perceived_mbps": perceived.T, "queue_growth": growth.T}
+            return figures | {"queue_growth": growth.T}
         packets, missed = counted.sum(3).double(), (late & counted).sum(3)
         satisfied = (packets > 0) & (missed <= (1 - _SATISFIED) * packets)
-        return figures | {
-            "late_share": (missed.sum(1) / packets.sum(1)).T,
-            "satisfied_share": (satisfied.sum(1) / (packets > 0).sum(1).double()).T,
-        }
+        return figures | {"satisfied_share": (satisfied.sum(1) / (packets > 0).sum(1).double()).T}
 
     def _bits_until(self, slot: int) -> Tensor:
         """[drops, K, 1]: all that has arrived up to and in this slot."""

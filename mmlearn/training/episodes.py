@@ -12,7 +12,7 @@ from mmlearn.cell.loop import Cell, SlotOutcome
 from mmlearn.cell.scenario import Scenario
 from mmlearn.drops import FOLLOW, Decision, Drops
 from mmlearn.training.batches import Batch
-from mmlearn.training.rewards import Reward, objective_rewards, rewards_of, weighted_sum_rate
+from mmlearn.training.rewards import Reward, rewards_of, weighted_sum_rate
 
 
 class Episode(NamedTuple):
@@ -68,15 +68,19 @@ def present_batch(cell: Cell, known: Drops) -> Batch:
 
 @torch.no_grad()
 def play(cell: Cell, decide: Callable[[Drops], Decision], reward: Reward, slots: int) -> Episode:
-    """Run the first `slots` slots. The default reward stands for the scenario's objective."""
+    """Run the first `slots` slots.
+
+    The default reward is the objective's rise in a slot, times the slots of a drop.
+    """
     known, outcomes, rewards = cell.reset(), [], []
-    objective = objective_rewards(cell, slots)
+    merit = cell._merit_so_far()
     for _ in range(slots):
         batch = None if reward is weighted_sum_rate else present_batch(cell, known)
         known, outcome = cell.step(decide(known))
         outcomes.append(outcome)
         if batch is None:
-            rewards.append(objective(outcome))
+            before, merit = merit, cell._merit_so_far()
+            rewards.append(((merit - before) * cell.scenario.slots).to(outcome.rates))
         else:
             senders = outcome.users.flatten(0, 1)[:, None]
             by_row = rewards_of(reward, replace(batch, outcome=outcome), senders)

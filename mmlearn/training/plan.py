@@ -79,7 +79,9 @@ class TrainingPlan:
             return draw_batch(setting, numbers, split, self.policy.needs)
         if isinstance(loss, Relaxed):
             raise InputError("loss=relaxed is for one slot with fixed beams and no link")
-        return CellDrops(setting.scenario, numbers, split)
+        # A policy learns from the settling slots too, which may be all of a short episode.
+        settling = setting.scenario.settling_slots if split == "validation" else 0
+        return CellDrops(replace(setting.scenario, settling_slots=settling), numbers, split)
 
     def probes(self) -> Probes:
         probes = Probes()

@@ -3,11 +3,8 @@
 import math
 from collections.abc import Callable
 
-import torch
 from torch import Tensor
 
-from mmlearn.cell.fairness import THROUGHPUT_FLOOR
-from mmlearn.cell.loop import Cell, SlotOutcome
 from mmlearn.cell.scenario import Scenario
 from mmlearn.errors import InputError
 from mmlearn.training.batches import Batch
@@ -32,39 +29,6 @@ def rewards_of(reward: Reward, batch: Batch, users: Tensor) -> Tensor:
     if not rewards.isfinite().all():
         raise InputError(f"reward returned NaN or infinity, at {batch.system}")
     return rewards.to(batch.channel.real.dtype)
-
-
-def objective_rewards(cell: Cell, slots: int) -> Callable[[SlotOutcome], Tensor]:
-    """The objective of a cell that was just reset, as a reward [drops] after each of its slots."""
-    totals = torch.zeros(())
-
-    def goodput(outcome: SlotOutcome) -> Tensor:
-        return outcome.delivered.sum(1)
-
-    def rise_in_log_throughput(outcome: SlotOutcome) -> Tensor:
-        nonlocal totals
-        before, totals = totals, totals + outcome.delivered
-        floor = slots * THROUGHPUT_FLOOR
-        return (totals.clamp_min(floor) / before.clamp_min(floor)).log().sum(1)
-
-    def minus_late_packets(outcome: SlotOutcome) -> Tensor:
-        return -(outcome.discarded > 0).sum(1).to(outcome.discarded)
-
-    def perceived_mbps(outcome: SlotOutcome) -> Tensor:
-        """Size over delay, of each file whose last bit has just arrived."""
-        nonlocal totals
-        queues = cell.queues
-        assert queues is not None
-        before, totals = totals, queues.sent
-        finished = (before < queues._ends) & (queues._ends <= totals)
-        delay_us = (cell.slot - queues._arrival).clamp_min(1) * cell.system.slot_us
-        return (finished * queues._sizes / delay_us).sum((1, 2)).to(outcome.delivered)
-
-    return {
-        "sum_log_throughput": rise_in_log_throughput,
-        "late_share": minus_late_packets,
-        "perceived_mbps": perceived_mbps,
-    }.get(cell.scenario.objective, goodput)
 
 
 def worth(scenario: Scenario, objective: float) -> float:

@@ -116,13 +116,36 @@ def test_the_rewards_add_up_to_the_objective():
     _, total, goodput = _played(CELL)
     torch.testing.assert_close(total / 6, goodput, rtol=1e-5, atol=0)
     _, total, logs = _played(replace(CELL, fairness=mmlearn.ProportionalFair()))
-    torch.testing.assert_close(total + 6 * torch.tensor(1e-3).log(), logs, rtol=0, atol=1e-4)
-    cell, total, late = _played(replace(CELL, traffic=FRAMES))
+    torch.testing.assert_close(total / 6 + 6 * torch.tensor(1e-3).log(), logs, rtol=0, atol=1e-4)
+    _, total, late = _played(replace(CELL, traffic=FRAMES))
     assert late.min() > 0
-    torch.testing.assert_close(-total / cell.queues.counted().sum((1, 2)), late)
+    torch.testing.assert_close(-total / 6, late)
 
 
-def test_each_finished_file_earns_its_size_over_its_delay():
+def test_two_frames_that_one_user_loses_together_cost_twice_as_much_as_one():
+    class Hopeless(mmlearn.Traffic):
+        budget_ms = 0.25
+
+        def arrivals(self, user, seconds, rng):
+            return [0, 0, 0.000375], [1e9] * 3
+
+    cell = mmlearn.Cell(replace(CELL, traffic=Hopeless()))
+    episode = play(cell, lambda known: Greedy().decide(known, SYSTEM), weighted_sum_rate, 6)
+    torch.testing.assert_close(episode.rewards[:, 0], torch.tensor([0.0, -4, 0, 0, -2, 0]))
+
+
+def test_an_episode_within_the_settling_slots_earns_rewards(tmp_path):
+    class Earning(TwoUpdates):
+        def learn(self, policy, episode):
+            torch.testing.assert_close(episode.rewards, episode.outcomes.delivered.sum(-1))
+            assert episode.rewards.any()
+            return super().learn(policy, episode)
+
+    settling = replace(CELL, settling_slots=4)
+    mmlearn.train(Strongest, settling, output_dir=tmp_path, loss=Earning(), episode_slots=3, **TINY)
+
+
+def test_the_rewards_of_files_add_up_to_their_perceived_throughput():
     class OneFile(mmlearn.Traffic):
         def arrivals(self, user, seconds, rng):
             return [0.0] * (user < 4), [4e4] * (user < 4)
@@ -130,7 +153,7 @@ def test_each_finished_file_earns_its_size_over_its_delay():
     _, total, perceived = _played(
         replace(CELL, traffic=OneFile(), link=mmlearn.ShannonLink(), slots=30)
     )
-    torch.testing.assert_close(total / 4, perceived, rtol=1e-5, atol=0)
+    torch.testing.assert_close(total / 30, perceived, rtol=0, atol=0.1)  # All but its floor.
 
 
 def test_a_reward_of_ones_own_meets_the_beams_and_the_outcome():
