@@ -1,4 +1,4 @@
-"""The index: a weight, a gain and a margin for each user, from a handful of constants."""
+"""The index: a weight, a gain and a margin for each user, from constants that are tuned."""
 
 import math
 from dataclasses import replace

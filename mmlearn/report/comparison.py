@@ -42,9 +42,7 @@ class Comparison(Results):
         try:
             pandas = import_module("pandas")
         except ImportError:
-            raise ImportError(
-                "to_frame needs the extra pandas: pip install 'mmlearn-scheduling[pandas]'"
-            ) from None
+            raise ImportError("to_frame needs the extra pandas: pip install pandas") from None
         return pandas.DataFrame(map(flattened, self.rows))
 
     def plot(

@@ -116,13 +116,13 @@ class TrainingRun:
     def _summarise(self, references: Mapping[str, float]) -> None:
         best = self.folder / "checkpoints" / "best.ckpt"
         summary = read_checkpoint(best)["training"]
-        rates = {"pointer": summary["validation_rate"], **references}
+        rates = [(type(self.plan.policy).__name__, summary["validation_rate"]), *references.items()]
         self._say(f"Best checkpoint (step {summary['step']}): {best}")
         objective = self.plan.mixture.base.objective
         figure, digits = ("Sum rates", 2) if objective == "sum_rate" else (objective, 3)
         self._say(
             f"{figure} on the validation drops that chose it (evaluate for a test with intervals): "
-            + ", ".join(f"{name} {rate:.{digits}f}" for name, rate in rates.items())
+            + ", ".join(f"{name} {rate:.{digits}f}" for name, rate in rates)
         )
 
     def _say(self, line: str) -> None:
