@@ -52,18 +52,13 @@ def _check_indices(
             f"{owner} returned the wrong count of {noun}s: shape {list(indices.shape)}, "
             f"not {list(shape)}" + (" (pad with -1)" if lowest < 0 else "")
         )
-    # For one drop, Python sees that all is well in less time than one call of torch takes.
-    if shape[0] == 1:
-        (row,) = indices.tolist()
-        distinct = len(set(row)) + max(0, row.count(-1) - 1) == len(row)
-        if distinct and lowest <= min(row) and max(row) < count:
-            return
-    outside = indices[(indices < lowest) | (indices >= count)]
-    if len(outside):
-        raise InputError(
-            f"{owner} returned {noun} {int(outside[0])}, outside the range {lowest} to {count - 1}"
-        )
-    ordered = indices.sort().values
-    repeated = ordered[:, 1:][(ordered.diff() == 0) & (ordered[:, 1:] >= 0)]
-    if len(repeated):
-        raise InputError(f"{owner} returned a duplicate: {noun} {int(repeated[0])} twice in a drop")
+    # For a few drops, Python has checked them all in the time that one call of torch takes.
+    for row in indices.tolist():
+        if min(row) < lowest or max(row) >= count:
+            outside = next(index for index in row if not lowest <= index < count)
+            raise InputError(
+                f"{owner} returned {noun} {outside}, outside the range {lowest} to {count - 1}"
+            )
+        if len(set(row)) + max(0, row.count(-1) - 1) < len(row):
+            twice = min(index for index in row if index >= 0 and row.count(index) > 1)
+            raise InputError(f"{owner} returned a duplicate: {noun} {twice} twice in a drop")

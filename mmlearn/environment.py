@@ -93,7 +93,7 @@ class CellEnv(gymnasium.Env[np.ndarray, np.ndarray]):
         cell = self._cell
         if cell.slot < 0 or cell.done:
             raise InputError("this environment is not running: call reset first")
-        self._known, outcome = cell.step(self._selection.act([action], self._known, self._system))
+        self._known, _ = cell.step(self._selection.act([action], self._known, self._system))
         before, self._paid = self._paid, cell._merit_so_far().item()
         figures: dict[str, Tensor] = cell.figures() if cell.done else {}
         info = {name: value.item() for name, value in figures.items()}

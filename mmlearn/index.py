@@ -12,7 +12,7 @@ from mmlearn.cell.scenario import Scenario
 from mmlearn.cell.scoring import AQNMScoring, quickest
 from mmlearn.drops import Drops
 from mmlearn.phy.beams import following_beams
-from mmlearn.phy.tensors import power, scaled_users, take_users
+from mmlearn.phy.tensors import scaled_users, take_users
 from mmlearn.priorities import log_served_rate, weights_from
 from mmlearn.system import System
 
@@ -134,7 +134,7 @@ class Knowledge(NamedTuple):
 
 def knowledge_of(drops: Drops, system: System) -> Knowledge:
     """Call it once in each slot."""
-    energy = power(drops.channel).sum(-1)
+    energy = torch.view_as_real(drops.channel.resolve_conj()).flatten(2).square().sum(-1)
     if "mean_power" in drops and system.rf_chains == system.antennas:
         mean = drops.mean_power * system.antennas
     else:
@@ -203,11 +203,12 @@ def outlook(drops: Drops, system: System, users: Tensor) -> Outlook:
     fresh = heard_in > last_heard
     gap, before = (heard_in - last_heard).where(fresh, gap), last.where(fresh[..., None], before)
     drops.memory["hearings"] = (heard_in, now, gap, before)
-    now, before, age, gap, doppler = (
-        take_users(values, users) for values in (now, before, age, gap, _or_zero(drops, "doppler"))
-    )
+    now, before = take_users(now, users), take_users(before, users)
+    # An empty place borrows user 0's figures, since a gap of zero could not be divided by.
+    places = users.clamp_min(0)
+    age, gap, doppler = (x.gather(1, places) for x in (age, gap, _or_zero(drops, "doppler")))
     # A user with no data has an estimate of zero, which is no hearing.
-    usable = (power(before).sum(-1) > 0) & (gap < 1e3)
+    usable = (before != 0).any(-1) & (gap < 1e3)
     trust = usable * (-(doppler * (age + gap) / _REACH).square()).exp()
     both = torch.stack([now, now + (now - before) * (trust * age / gap)[..., None]], 1)
     if "chain_count" in drops:

@@ -63,6 +63,17 @@ def test_the_outlook_foresees_most_of_a_slow_users_change_of_sinr():
     assert (true - hoped - ahead.change_db).abs().mean() < 0.5 * (true - hoped).abs().mean()
 
 
+def test_an_empty_place_changes_nobodys_outlook():
+    scenario = cell(speed_kmh=3, slots=12)
+    running, system = mmlearn.Cell(scenario, range(4)), scenario.source.seen_system
+    known, users = running.reset(), torch.tensor([[1, 2, 3, -1]] * 4)
+    while not running.done:
+        padded, three = (outlook(known, system, picks) for picks in (users, users[:, :3]))
+        known, _ = running.step(users)
+    assert three.change_db.any() and not padded.change_db[:, 3].any()
+    torch.testing.assert_close(padded.change_db[:, :3], three.change_db, rtol=0, atol=1e-3)
+
+
 def test_hindsight_is_the_goodput_that_the_link_gives():
     scenario = cell(slots=1)
     running = mmlearn.Cell(scenario, range(400))
