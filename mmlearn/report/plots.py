@@ -14,13 +14,13 @@ from matplotlib.figure import Figure
 
 from mmlearn.errors import InputError, require_choice
 from mmlearn.evaluation.statistics import Row
-from mmlearn.report import panels
+from mmlearn.report import subplots
 from mmlearn.report.figures import FIGURES, as_shown, headline, quantity_of, wanted
 from mmlearn.report.results import write_view
 from mmlearn.report.styles import style_of
 from mmlearn.report.timeline import timeline
 
-_KINDS = {"candidates": panels.candidates, "rate_cdf": panels.rate_cdf, "speed": panels.speed}
+_KINDS = {"candidates": subplots.candidates, "rate_cdf": subplots.rate_cdf, "speed": subplots.speed}
 _APPEARANCE: Any = {
     "font.size": 9,
     "axes.grid": True,
@@ -106,14 +106,14 @@ def build_figure(rows: Sequence[Row], settings: PlotSettings, column: bool = Fal
 
 
 def _subplots(rows: Sequence[Row], settings: PlotSettings, column: bool) -> Figure:
-    """A panel for each figure, and for each part of a variant's label before " / "."""
+    """A subplot for each figure, and for each part of a variant's label before " / "."""
     groups: dict[str, list[Row]] = {}
     for row in map(as_shown, rows):
-        panel, _, line = (row.get("variant") or "").rpartition(" / ")
+        subplot, _, line = (row.get("variant") or "").rpartition(" / ")
         if settings.kind == "speed":
-            # It draws no lines, so only a panel can tell variants apart.
-            panel, line = row.get("variant") or "", ""
-        groups.setdefault(panel, []).append(row | {"variant": line})
+            # It draws no lines, so only a subplot can tell variants apart.
+            subplot, line = row.get("variant") or "", ""
+        groups.setdefault(subplot, []).append(row | {"variant": line})
     shown = [f for f in wanted(rows, settings.figures) if any(f"mean_{f}" in row for row in rows)]
     shown = shown or [headline(rows[0])]
     if settings.kind == "grid" and all(row.get("point") for row in rows):
@@ -124,7 +124,7 @@ def _subplots(rows: Sequence[Row], settings: PlotSettings, column: bool) -> Figu
         for name in (shown if means else shown[:1])
         for title, members in groups.items()
     ]
-    # With several panels and figures, each figure takes a line.
+    # With several subplots and figures, each figure takes a line.
     even = len(shown) > 1 and 1 < len(groups) <= 4 and means
     columns = len(groups) if even else 2 if len(cells) == 4 else min(3, len(cells))
     columns = 1 if column else columns
@@ -137,20 +137,20 @@ def _subplots(rows: Sequence[Row], settings: PlotSettings, column: bool) -> Figu
     height = max(2.3 if column else 3.6, 0.8 + 0.17 * max(dotted.values(), default=0))
     width = _COLUMN if column else 1.6 + (4.6 if dotted else 3.9) * columns
     figure = _Figure((width, height * lines), layout="constrained")
-    legend = panels.Legend(rows=[row for members in groups.values() for row in members])
+    legend = subplots.Legend(rows=[row for members in groups.values() for row in members])
     for index, (title, members, name) in enumerate(cells):
         axes = figure.add_subplot(lines, columns, index + 1)
         axes.set_title(title)
         if not means:
             _KINDS[settings.kind](axes, members, legend)
         elif title in dotted:
-            panels.dots(axes, members, legend, name)
+            subplots.dots(axes, members, legend, name)
             if column:
                 # Long names would leave no room for the dots.
                 names = [textwrap.fill(label.get_text(), 24) for label in axes.get_yticklabels()]
                 axes.set_yticks(axes.get_yticks(), names)
         else:
-            panels.curves(axes, members, legend, name, settings.x)
+            subplots.curves(axes, members, legend, name, settings.x)
     if (entries := legend.entries()) and column:
         across = 2 if max(map(len, entries)) <= 26 else 1
         labels = [textwrap.fill(label, 52) for label in entries]
@@ -166,7 +166,7 @@ def _subplots(rows: Sequence[Row], settings: PlotSettings, column: bool) -> Figu
 
 
 def _grids(groups: dict[str, list[Row]], name: str, title: str | None, column: bool) -> Figure:
-    """A line of panels for each group, and a column for each scheduler, on one colour scale."""
+    """A line of subplots for each group, and a column for each scheduler, on one colour scale."""
     rows = [row for members in groups.values() for row in members if f"mean_{name}" in row]
     schedulers = list(dict.fromkeys(row["scheduler"] for row in rows))
     values = [row[f"mean_{name}"] for row in rows]
@@ -181,7 +181,7 @@ def _grids(groups: dict[str, list[Row]], name: str, title: str | None, column: b
         if own:
             axes = figure.add_subplot(lines, columns, index + 1)
             axes.set_title(": ".join(filter(None, (style_of(scheduler).label, group))))
-            panels.grid(axes, own, name, (min(values), max(values)))
+            subplots.grid(axes, own, name, (min(values), max(values)))
     label = FIGURES[name].label if name in FIGURES else name
     best = "lowest" if quantity_of(rows[0], name).lower_is_better else "highest"
     figure.suptitle(str(title or f"{label}; the {best} is boxed"), fontsize=9)

@@ -50,25 +50,25 @@ def timeline(rows: Sequence[Row], folder: Path, title: str | None = None) -> Fig
 
     height = float(np.clip(users / 32, 1.6, 4))
     figure = Figure((11 if queues else 8, 0.8 + height * len(names)), layout="constrained")
-    panels = figure.subplots(len(names), 1 + bool(queues), sharex=True, sharey=True, squeeze=False)
+    grid = figure.subplots(len(names), 1 + bool(queues), sharex=True, sharey=True, squeeze=False)
     colours = ListedColormap(list(_STATES.values()))
     states = [_states(drop[name], users)[:, first:] for name in names]
-    for axes, name, state in zip(panels[:, 0], names, states, strict=True):
+    for axes, name, state in zip(grid[:, 0], names, states, strict=True):
         axes.imshow(state, colours, vmin=0, vmax=2, **look)
         axes.set(title=style_of(labels[name]).label, ylabel="User")
     if queues:
         # One scale for all, on which a short queue still shows beside a long one.
         scale = PowerNorm(0.5, 0, max(1, np.max(queues)))
-        for axes, name, queue in zip(panels[:, 1], names, queues, strict=True):
+        for axes, name, queue in zip(grid[:, 1], names, queues, strict=True):
             image = axes.imshow(queue, "Greys", scale, **look)
             axes.set_title(f"{style_of(labels[name]).label}: queues")
-        figure.colorbar(image, ax=panels[:, 1], label="Queued (kbit)", aspect=15 * len(names))
-    for axes in panels.flat:
+        figure.colorbar(image, ax=grid[:, 1], label="Queued (kbit)", aspect=15 * len(names))
+    for axes in grid.flat:
         axes.grid(False)
         axes.xaxis.set_major_locator(MaxNLocator("auto", steps=[1, 2, 5], integer=True))
         axes.yaxis.set_major_locator(MaxNLocator(5, integer=True))
     slot_us = last["system"].get("slot_us")
-    for axes in panels[-1]:
+    for axes in grid[-1]:
         axes.set_xlabel(f"Slot ({slot_us:g} µs each)" if slot_us else "Slot")
     seen = list(_STATES)[1 : 1 + np.max(states)]
     patches = [Patch(color=_STATES[state], label=state) for state in seen]

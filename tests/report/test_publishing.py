@@ -57,7 +57,7 @@ def test_a_comparison_goes_to_a_notebook_a_figure_and_pandas(result, monkeypatch
     assert label.get_text() == ODD and not label.get_parse_math()
     name = r"$\no^$"
     build_figure([late(name, 0.1, best=name)], DEFAULT, column=True).draw_without_rendering()
-    with monkeypatch.context() as without, pytest.raises(ImportError, match=r"\[pandas\]"):
+    with monkeypatch.context() as without, pytest.raises(ImportError, match="install pandas"):
         without.setitem(sys.modules, "pandas", None)
         result.to_frame()
     pytest.importorskip("pandas")

@@ -1,4 +1,4 @@
-"""The kinds of panel that a figure is made of. Bands and bars are 95% intervals."""
+"""The kinds of subplot that a figure is made of. Bands and bars are 95% intervals."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -23,7 +23,7 @@ from mmlearn.report.table import format_mean, format_value
 
 # One slot of 5G NR at a subcarrier spacing of 120 kHz.
 SLOT_MS = 0.125
-# A panel of differences is scaled to the schedulers within this share of the best.
+# A subplot of differences is scaled to the schedulers within this share of the best.
 _CLOSE = 0.03
 _PERCENT_TICKS = (0, 0.1, 0.2, 0.5, 1, 2, 5, 10, 20, 50, 100)
 
