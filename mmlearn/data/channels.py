@@ -1,7 +1,6 @@
 """What every source of channels offers, and the keys that make a drop repeatable."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
 from enum import IntEnum
 from typing import Any, NamedTuple, Self
 
@@ -9,9 +8,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from mmlearn.data.motion import checked_speeds
 from mmlearn.drops import Drops
-from mmlearn.errors import InputError, require_integer, require_number
+from mmlearn.errors import InputError
 from mmlearn.phy.array import to_beamspace
 from mmlearn.phy.tensors import take_beams
 from mmlearn.system import System
@@ -166,31 +164,3 @@ class Channels:
     def paths_per_user(self) -> float:
         """How many vectors of M elements a user takes while it is drawn, for the memory check."""
         return 1
-
-
-@dataclass(frozen=True, kw_only=True)
-class GeneratedChannels(Channels):
-    """Channels drawn from a model.
-
-    speed_kmh: how fast the users move, or a list from which each draws its speed. None gives
-        fresh fading in each slot.
-    snr_spread_db: users' long-term SNRs are uniform over this many dB, centred on the system's.
-    max_delay: delays are whole samples, uniform from 0 to this. One subcarrier ignores them.
-    """
-
-    snr_spread_db: float = 0
-    max_delay: int = 4
-    speed_kmh: float | Sequence[float] | None = None
-
-    def __post_init__(self) -> None:
-        require_number("channel.snr_spread_db", self.snr_spread_db, 0, 100)
-        require_integer("channel.max_delay", self.max_delay, 0)
-        vars(self)["speed_kmh"] = checked_speeds(self.speed_kmh)
-
-    @property
-    def fades_afresh(self) -> bool:
-        return self.speed_kmh is None
-
-    def mean_powers(self, system: System, rng: np.random.Generator) -> np.ndarray:
-        """Each user's long-term power per antenna."""
-        return 10 ** (self.snr_spread_db * rng.uniform(-0.5, 0.5, system.users) / 10)

@@ -1,7 +1,7 @@
 """Generated channels that are sums of paths: what the geometric and clustered kinds share."""
 
 import math
-from abc import ABC, abstractmethod
+from abc import abstractmethod
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial
@@ -11,9 +11,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from mmlearn.data.channels import DropKey, GeneratedChannels, Stream
+from mmlearn.data.channels import DropKey, Stream
+from mmlearn.data.generated import Fields, GeneratedChannels
 from mmlearn.data.motion import TONES, Tones, dopplers, fading_tones, tone_amplitudes
-from mmlearn.drops import Deferred, Drops
 from mmlearn.phy.channel import PathsOnBeams, subcarrier_gains
 from mmlearn.system import System
 
@@ -41,7 +41,7 @@ def spatial_angles(azimuth: np.ndarray, elevation: np.ndarray) -> np.ndarray:
 
 
 @dataclass(frozen=True, kw_only=True)
-class PathChannels(GeneratedChannels, ABC):
+class PathChannels(GeneratedChannels):
     """h = sqrt(M) sum_l sqrt(share_l) g_l a(direction_l), with a gain for each polarisation."""
 
     @abstractmethod
@@ -68,23 +68,6 @@ class PathChannels(GeneratedChannels, ABC):
             return fields | {"angles": padded(placed.directions[:, 0], math.nan)}
         return fields | {"directions": padded(placed.directions, math.nan)}
 
-    def draw(self, system: System, keys: Sequence[DropKey], slot: int, dtype: torch.dtype) -> Drops:
-        every_beam = torch.arange(system.antennas).expand(len(keys), -1)
-        (drops,) = self._on_beams(system, keys, [slot], every_beam, dtype)
-        return drops.replace(beamspace=drops.channel, channel=None)
-
-    def draw_on_beams(
-        self,
-        system: System,
-        keys: Sequence[DropKey],
-        slots: Sequence[int],
-        beams: Tensor,
-        dtype: torch.dtype,
-    ) -> Iterator[Drops]:
-        # The shortcut would pass by a subclass's own `draw`.
-        draw = self._on_beams if type(self).draw is PathChannels.draw else super().draw_on_beams
-        return draw(system, keys, slots, beams, dtype)
-
     def _on_beams(
         self,
         system: System,
@@ -92,7 +75,7 @@ class PathChannels(GeneratedChannels, ABC):
         slots: Sequence[int],
         beams: Tensor,
         dtype: torch.dtype,
-    ) -> Iterator[Drops]:
+    ) -> Iterator[Fields]:
         placed = [self.geometry(system, key.generator(Stream.GEOMETRY)) for key in keys]
         known = {
             name: values.repeat_interleave(system.subcarriers, 0)
@@ -109,15 +92,13 @@ class PathChannels(GeneratedChannels, ABC):
         )
         # Only a run of several slots keeps every group's responses.
         kept = list(groups) if len(slots) > 1 and self.speed_kmh is None else groups
-        seeds = torch.arange(len(keys) * system.subcarriers)
         for slot in slots:
-            beamspace = Deferred(partial(self._beamspace, system, keys, slot, dtype))
             channel = (
                 torch.cat([group.channel(slot) for group in kept])
                 if self.speed_kmh is None
                 else tones.channel(slot)
             )
-            yield Drops(seeds=seeds, channel=channel).replace(beamspace=beamspace, **known)
+            yield {"channel": channel, **known}
 
     def _tones(
         self,
@@ -155,11 +136,6 @@ class PathChannels(GeneratedChannels, ABC):
             responses.flatten(3, 4).flatten(0, 1),
         )
         return tones, by_row(torch.from_numpy(doppler).to(dtype))
-
-    def _beamspace(
-        self, system: System, keys: Sequence[DropKey], slot: int, dtype: torch.dtype
-    ) -> Tensor:
-        return self.draw(system, keys, slot, dtype).beamspace
 
 
 class _Group:

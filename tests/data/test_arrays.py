@@ -26,7 +26,7 @@ from mmlearn import (
 from mmlearn.cell.scoring import scheduled_channel
 from mmlearn.data.channels import DropKey, Stream
 from mmlearn.data.csi import chain_responses
-from mmlearn.data.paths import PathChannels
+from mmlearn.data.generated import BeamwiseChannels
 from mmlearn.phy import to_antennas, to_beamspace
 from mmlearn.scheduler import Decision
 from tests import literal
@@ -107,8 +107,8 @@ def test_a_key_gives_the_numbers_of_numpys_spawned_sequences(seed):
 
 
 def test_the_whole_beamspace_is_made_once_and_only_when_read(monkeypatch):
-    calls, draw = [], PathChannels.draw
-    monkeypatch.setattr(PathChannels, "draw", lambda *given: calls.append(1) or draw(*given))
+    calls, draw = [], BeamwiseChannels.draw
+    monkeypatch.setattr(BeamwiseChannels, "draw", lambda *given: calls.append(1) or draw(*given))
     drops = small_source().draw(range(4))
     part = drops[1:3].to("cpu").replace(paths=None)
     assert "beamspace" in part and not calls
@@ -117,13 +117,15 @@ def test_the_whole_beamspace_is_made_once_and_only_when_read(monkeypatch):
     assert len(calls) == 1
 
 
-def test_a_subclass_that_changes_draw_is_obeyed():
-    class Doubled(GeometricChannels):
+@pytest.mark.parametrize("speed_kmh", [None, 3])
+@pytest.mark.parametrize("base", [GeometricChannels, RayleighChannels])
+def test_a_subclass_that_changes_draw_is_obeyed(base, speed_kmh):
+    class Doubled(base):
         def draw(self, *given):
             drops = super().draw(*given)
             return drops.replace(beamspace=2 * drops.beamspace)
 
-    doubled, plain = (small_source(kind()).draw([0]) for kind in (Doubled, GeometricChannels))
+    doubled, plain = (small_source(kind(speed_kmh=speed_kmh)).draw([0]) for kind in (Doubled, base))
     torch.testing.assert_close(doubled.channel, 2 * plain.channel)
 
 

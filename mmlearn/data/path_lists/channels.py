@@ -8,17 +8,17 @@ import torch
 from torch import Tensor
 
 from mmlearn.data.channels import DropKey, Stream
+from mmlearn.data.generated import BeamwiseChannels, Fields
 from mmlearn.data.motion import Tones, dopplers
 from mmlearn.data.path_lists.path_list import PathList
 from mmlearn.data.path_lists.pool import PathPool
 from mmlearn.data.paths import spatial_angles
-from mmlearn.drops import Deferred, Drops
 from mmlearn.errors import InputError, require_memory
 from mmlearn.phy.channel import PathsOnBeams, subcarrier_gains
 from mmlearn.system import System
 
 
-class PathListChannels(PathPool):
+class PathListChannels(PathPool, BeamwiseChannels):
     """Channels from a ray tracer's paths. Each drop draws K users from the list.
 
     In row r and column c of the array, on subcarrier n of F over a band B, and in slot t,
@@ -38,23 +38,6 @@ class PathListChannels(PathPool):
     def fades_afresh(self) -> bool:
         return self.speed_kmh is None
 
-    def draw(self, system: System, keys: Sequence[DropKey], slot: int, dtype: torch.dtype) -> Drops:
-        every_beam = torch.arange(system.antennas).expand(len(keys), -1)
-        (drops,) = self._on_beams(system, keys, [slot], every_beam, dtype)
-        return drops.replace(beamspace=drops.channel, channel=None)
-
-    def draw_on_beams(
-        self,
-        system: System,
-        keys: Sequence[DropKey],
-        slots: Sequence[int],
-        beams: Tensor,
-        dtype: torch.dtype,
-    ) -> Iterator[Drops]:
-        # The shortcut would pass by a subclass's own `draw`.
-        own = type(self).draw is PathListChannels.draw
-        return (self._on_beams if own else super().draw_on_beams)(system, keys, slots, beams, dtype)
-
     def _on_beams(
         self,
         system: System,
@@ -62,7 +45,7 @@ class PathListChannels(PathPool):
         slots: Sequence[int],
         beams: Tensor,
         dtype: torch.dtype,
-    ) -> Iterator[Drops]:
+    ) -> Iterator[Fields]:
         paths = self._drawn(system, keys)
         shape = paths["gain"].shape
         by_row = partial(torch.repeat_interleave, repeats=system.subcarriers, dim=0)
@@ -80,13 +63,11 @@ class PathListChannels(PathPool):
             tones = Tones.of_paths(by_row(frequencies), responses)
             known["doppler"] = doppler.to(dtype)
         known = {name: by_row(values) for name, values in known.items()}
-        seeds = torch.arange(len(keys) * system.subcarriers)
         for slot in slots:
-            beamspace = Deferred(partial(self._beamspace, system, keys, slot, dtype))
             channel = (
                 _faded(on_beams, gains, keys, slot) if self.fades_afresh else tones.channel(slot)
             )
-            yield Drops(seeds=seeds, channel=channel).replace(beamspace=beamspace, **known)
+            yield {"channel": channel, **known}
 
     def _motion(
         self, paths: PathList, system: System, keys: Sequence[DropKey]
@@ -101,11 +82,6 @@ class PathListChannels(PathPool):
         along = np.cos(paths.get("user_azimuth", 0) - heading)
         along *= np.cos(paths.get("user_elevation", 0))
         return torch.from_numpy(doppler), torch.from_numpy(doppler[..., None] * along)
-
-    def _beamspace(
-        self, system: System, keys: Sequence[DropKey], slot: int, dtype: torch.dtype
-    ) -> Tensor:
-        return self.draw(system, keys, slot, dtype).beamspace
 
 
 def _over_the_band(paths: PathList, system: System) -> Tensor:
