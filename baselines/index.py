@@ -5,14 +5,15 @@ from typing import Any, Self
 
 from baselines.greedy import Greedy
 from mmlearn import Choices, Decision, Drops, InputError, Scenario, Scheduler, System
-from mmlearn.errors import require_number
-from mmlearn.index import USES, Constants, grid_for, knowledge_of, outlook, steering
+from mmlearn.errors import require_integer, require_number
+from mmlearn.forecast import forecast, outlook
+from mmlearn.index import USES, Constants, grid_for, knowledge_of, steering
 from mmlearn.scheduler import seen_by
 from mmlearn.wrapper import Wrapper
 
 
 class Index(Wrapper):
-    """Greedy, steered by a weight, a gain and a link margin for each user.
+    """Greedy on a forecast of the channel, steered by a weight, a gain and a margin for each user.
 
     It takes the fields of `mmlearn.index.Constants`, which has the formulas. A comparison tunes
     those that are left out and that matter in its scenario, for the scenario's objective.
@@ -32,6 +33,7 @@ class Index(Wrapper):
             require_number(
                 f"scheduler.{key}", value, *((1e-3,) if key == "patience" else (-99, 99))
             )
+        require_integer("scheduler.hearings", self._given.get("hearings", 1))
         vars(self).update(self._given)
         self._grid: Mapping[str, tuple[float, ...]] = {}
         self._wrap(self._built(scheduler, settings))
@@ -40,19 +42,20 @@ class Index(Wrapper):
 
     def adapted_to(self, scenario: Scenario) -> Self:
         adapted = super().adapted_to(scenario)
-        adapted._grid = {k: v for k, v in grid_for(scenario).items() if k not in self._given}
+        grid = grid_for(scenario.probe(), scenario.objective, scenario.link.adapts)
+        adapted._grid = {k: v for k, v in grid.items() if k not in self._given}
         vars(adapted).update({key: values[0] for key, values in adapted._grid.items()})
         return adapted
 
     def decide(self, drops: Drops, system: System) -> Decision:
         system = seen_by(self, drops, system)
         constants = Constants(**{k: v for k, v in vars(self).items() if k in Constants._fields})
-        steered = steering(drops, system, knowledge_of(drops, system), constants)
-        decision = self._inner().decide(steered.applied_to(drops), system)
+        ahead = forecast(drops, constants.hearings, constants.roughness_db)
+        steered = steering(ahead, system, knowledge_of(ahead, system), constants)
+        decision = self._inner().decide(steered.applied_to(ahead), system)
         margins = steered.margin_db
-        if constants.foresight:
-            ahead = outlook(drops, system, decision.users)
-            margins = ahead.margins(margins, decision.users, constants.foresight)
+        if ahead is not drops:
+            margins = outlook(drops, ahead, system, decision.users).margins(margins, decision.users)
         return decision._replace(margins_db=margins)
 
     def _own_grid(self, drops: Drops, system: System) -> Mapping[str, Choices]:

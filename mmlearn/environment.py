@@ -113,7 +113,7 @@ class CellEnv(gymnasium.Env[np.ndarray, np.ndarray]):
 class _Agent(Wrapper):
     """Greedy under an agent's actions. The environment runs the same `observe` and `act`."""
 
-    _own_uses = ("throughput", *USES)
+    _own_uses = ("throughput", "failures", "staleness", *USES)
 
     def __init__(self, agent: Any, source: DropSource) -> None:
         self._agent, self._users = agent, source.system.users
@@ -140,7 +140,6 @@ class _Agent(Wrapper):
             "snr_db": 10 * (1 + system.snr * known.energy).log10(),
             "excess_db": known.excess_db,
             "mean_throughput": known.throughput,
-            "staleness": known.staleness,
             "slot": zeros + drops.slot,
         }
         values |= {

@@ -7,7 +7,8 @@ defaults:
   - _self_
 
 system: {antennas: 64, rf_chains: 16}
-slots: 700
+slots: 500
+tuning_drops: 6  # few frames are late, so 4 drops would say little
 settling_slots: 150
 reference: index_tuned
 scheduler:

@@ -10,8 +10,6 @@ shrink: null
 backoff_db: null
 margin_db: null
 stale_margin_db: null
-luck_margin: null
 outer_loop: null
-wariness: null
-failure_margin_db: null
-foresight: null
+roughness_db: null
+hearings: null  # how many the forecast is made from: 8, or tuned on a trace; 1 keeps the last estimate

@@ -209,10 +209,10 @@ def test_what_a_priority_cannot_drive_is_left_out():
 
 def test_the_tuned_index_beats_proportional_fair_with_its_own_tuned_outer_loop():
     scenario = moving(slots=70, settling_slots=20, step_db=None, fairness=ProportionalFair())
-    fixed = dict(fairness=1, shrink=0.4, luck_margin=0.4, margin_db=0, outer_loop=0, backoff_db=4)
+    fixed = dict(fairness=1, shrink=0.4, margin_db=0, outer_loop=0, backoff_db=4)
     rivals = {
         "fair": Prioritised(Greedy()),
-        "index": Index(**fixed, distrust=0.3, wariness=0.1, failure_margin_db=1),
+        "index": Index(**fixed, distrust=0.3),
     }
     fair, index = compare(rivals, scenario, drops=8, reference="fair").rows
     assert index["mean_difference"] > index["difference_ci95"]

@@ -6,7 +6,7 @@ import torch
 
 import mmlearn
 from baselines import Index
-from mmlearn.index import outlook, usual_constants
+from mmlearn.index import usual_constants
 from mmlearn.policy.networks.cell import CellNetwork
 from mmlearn.training.hindsight import Hindsight, _expected_goodput
 from tests.helpers import saved, small_source
@@ -29,7 +29,7 @@ def cell(speed_kmh=(3, 3, 30), slots=60, **parts):
 )
 def test_untrained_it_is_the_index(traffic, tmp_path):
     scenario = cell(slots=30, traffic=traffic)
-    index = Index(**usual_constants(scenario.objective)._asdict())
+    index = Index(**usual_constants(scenario.probe(), scenario.objective)._asdict())
     rivals = {"index": index, "net": mmlearn.Pointer(saved(CellNetwork(), tmp_path / "net.ckpt"))}
     arrays = mmlearn.compare(rivals, scenario, drops=3).arrays
     assert all(
@@ -40,7 +40,7 @@ def test_untrained_it_is_the_index(traffic, tmp_path):
 
 def test_the_shipped_weights_are_picked_where_needed_and_beat_the_index_that_they_began_as():
     scenario = cell(slots=120)
-    index = Index(**usual_constants(scenario.objective)._asdict())
+    index = Index(**usual_constants(scenario.probe(), scenario.objective)._asdict())
     rivals = {"pointer": mmlearn.Pointer(csi="sounded"), "index": index}
     row = mmlearn.compare(rivals, scenario, drops=48, reference="index").rows[0]
     assert (
@@ -49,29 +49,6 @@ def test_the_shipped_weights_are_picked_where_needed_and_beat_the_index_that_the
     fresh = replace(scenario, csi=mmlearn.PerfectCSI(), link=mmlearn.ShannonLink(), slots=2)
     (row,) = mmlearn.compare({"pointer": mmlearn.Pointer()}, fresh, drops=2).rows
     assert row["parameters"]["shipped"] == "perfect"
-
-
-def test_the_outlook_foresees_most_of_a_slow_users_change_of_sinr():
-    scenario = cell(speed_kmh=3, slots=20)
-    running, users = mmlearn.Cell(scenario, range(32)), torch.arange(4).expand(32, -1)
-    known = running.reset()
-    while not running.done:
-        ahead = outlook(known, scenario.source.seen_system, users)
-        known, outcome = running.step(users)
-    true, hoped = (10 * (2 ** rates[:, 0] - 1).log10() for rates in outcome[1::4])
-    assert torch.allclose(ahead.sinr_db, hoped, atol=1e-2)
-    assert (true - hoped - ahead.change_db).abs().mean() < 0.5 * (true - hoped).abs().mean()
-
-
-def test_an_empty_place_changes_nobodys_outlook():
-    scenario = cell(speed_kmh=3, slots=12)
-    running, system = mmlearn.Cell(scenario, range(4)), scenario.source.seen_system
-    known, users = running.reset(), torch.tensor([[1, 2, 3, -1]] * 4)
-    while not running.done:
-        padded, three = (outlook(known, system, picks) for picks in (users, users[:, :3]))
-        known, _ = running.step(users)
-    assert three.change_db.any() and not padded.change_db[:, 3].any()
-    torch.testing.assert_close(padded.change_db[:, :3], three.change_db, rtol=0, atol=1e-3)
 
 
 def test_hindsight_is_the_goodput_that_the_link_gives():

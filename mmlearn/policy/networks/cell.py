@@ -8,7 +8,8 @@ from torch import Tensor, nn
 
 from mmlearn.drops import Decision, Drops
 from mmlearn.errors import require_integer
-from mmlearn.index import Knowledge, Outlook, knowledge_of, outlook, steering, usual_constants
+from mmlearn.forecast import Outlook, forecast, outlook
+from mmlearn.index import Knowledge, knowledge_of, steering, usual_constants
 from mmlearn.phy.tensors import power, take_users
 from mmlearn.policy.base import DirectPolicy
 from mmlearn.policy.inputs import PolicyInputs
@@ -16,7 +17,7 @@ from mmlearn.search.candidates import CandidateRates
 from mmlearn.search.local_search import extend_greedily
 from mmlearn.system import System
 
-_FEATURES = 24
+_FEATURES = 22
 
 
 class Turn(NamedTuple):
@@ -34,7 +35,7 @@ class CellNetwork(DirectPolicy):
     """Untrained, it is the index at its usual constants.
 
     One perceptron corrects the margin of each user chosen. It sees how far that user's estimate
-    can be trusted, where its channel is heading, and how it fits among the others.
+    can be trusted, what the forecast changed, and how it fits among the others.
     """
 
     needs = ("channel",)
@@ -49,16 +50,17 @@ class CellNetwork(DirectPolicy):
             nn.init.zeros_(weights)
 
     def decide(self, inputs: PolicyInputs) -> Decision:
-        drops, system = inputs.known, inputs.system
+        heard, system = inputs.known, inputs.system
+        constants = usual_constants(heard, _objective(heard))
+        drops = forecast(heard, constants.hearings, constants.roughness_db)
         known = knowledge_of(drops, system)
-        constants = usual_constants(_objective(drops))
         index = steering(drops, system, known, constants)
         steered = index.applied_to(drops)
         model = (system.snr, system.distortion, system.receiver, steered.weights, inputs.backend)
         nobody = inputs.users[:, :0]
         users = extend_greedily(CandidateRates(steered.channel, *model), nobody, system.scheduled)
-        ahead = outlook(drops, system, users)
-        margins = ahead.margins(index.margin_db, users, constants.foresight)
+        ahead = outlook(heard, drops, system, users)
+        margins = ahead.margins(index.margin_db, users)
         features = _features(drops, system, known, ahead, users)
         if self.training:
             backlog = (
@@ -100,8 +102,7 @@ def _features(
         excess_db * staleness / 3,
         ahead.change_db.clamp(-6, 6) / 2,
         ahead.change_db.clamp(-6, 6).abs() / 2,
-        ahead.change_db.clamp(-6, 6) * ahead.trust,
-        ahead.trust,
+        staleness.clamp_min(1e-5).log() / 4 + 1,
         ahead.sinr_db.clamp(-10, 40) / 6 - 2,
         (alone_db - ahead.sinr_db).clamp(0, 12) / 2,
         energy.log1p() / 2 - 2,
@@ -116,6 +117,5 @@ def _features(
         3 * sending / gains.shape[-1],
         zeros + ("chain_count" in drops),
         zeros + 3 * system.distortion**0.5,
-        zeros + ("age" in drops and "doppler" not in drops),
     ]
     return torch.stack(torch.broadcast_tensors(*features), -1)
