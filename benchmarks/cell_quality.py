@@ -28,6 +28,14 @@ def cell(system: mmlearn.System, channels: Any = None, **parts: Any) -> mmlearn.
     )
 
 
+def trace() -> mmlearn.ArrayChannels:
+    """Moving users as a file would hold them, with no word of their speeds."""
+    source = mmlearn.DropSource(SMALL, mmlearn.GeometricChannels(**MOVING), "follow")
+    slots = [drops.channel for drops in source.draw_slots(range(20), "test", range(400))]
+    antennas = mmlearn.phy.to_antennas(torch.stack(slots, 1))
+    return mmlearn.ArrayChannels(antennas, ["drop", "time", "user", "antenna"], normalize="drop")
+
+
 def cells() -> dict[str, mmlearn.Scenario]:
     table_1 = mmlearn.MCSLink(table=1, step_db=0.3)
     return {
@@ -35,6 +43,7 @@ def cells() -> dict[str, mmlearn.Scenario]:
         "Rayleigh fading": cell(SMALL, mmlearn.RayleighChannels(**MOVING)),
         "1 bit": cell(replace(SMALL, bits=1)),
         "MCS table 1, frames": cell(SMALL, link=table_1, traffic=mmlearn.Frames(rate_mbps=44)),
+        "a trace": cell(SMALL, trace()),
     }
 
 

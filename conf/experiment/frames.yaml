@@ -15,7 +15,7 @@ scheduler:
   names: [proportional_fair, max_weight, mlwdf, exp_rule, earliest_deadline, index_tuned, pointer]
 sweep:
   key: traffic.rate_mbps
-  values: [32, 37, 42]
+  values: [34, 40, 46]
 plot:
   name: frames
   figures: [late_share, satisfied_share]
