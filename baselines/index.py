@@ -42,7 +42,7 @@ class Index(Wrapper):
 
     def adapted_to(self, scenario: Scenario) -> Self:
         adapted = super().adapted_to(scenario)
-        grid = grid_for(scenario.probe(), scenario.objective, scenario.link.adapts)
+        grid = grid_for(scenario.objective, "age" in scenario.probe(), scenario.link.adapts)
         adapted._grid = {k: v for k, v in grid.items() if k not in self._given}
         vars(adapted).update({key: values[0] for key, values in adapted._grid.items()})
         return adapted
@@ -50,7 +50,7 @@ class Index(Wrapper):
     def decide(self, drops: Drops, system: System) -> Decision:
         system = seen_by(self, drops, system)
         constants = Constants(**{k: v for k, v in vars(self).items() if k in Constants._fields})
-        ahead = forecast(drops, constants.hearings, constants.roughness_db)
+        ahead = forecast(drops, constants.hearings)
         steered = steering(ahead, system, knowledge_of(ahead, system), constants)
         decision = self._inner().decide(steered.applied_to(ahead), system)
         margins = steered.margin_db

@@ -6,6 +6,7 @@ python -m benchmarks.cell_quality [part of a label ...]
 import sys
 from collections.abc import Iterator
 from dataclasses import replace
+from itertools import accumulate
 from typing import Any
 
 import torch
@@ -28,10 +29,16 @@ def cell(system: mmlearn.System, channels: Any = None, **parts: Any) -> mmlearn.
     )
 
 
-def trace() -> mmlearn.ArrayChannels:
-    """Moving users as a file would hold them, with no word of their speeds."""
-    source = mmlearn.DropSource(SMALL, mmlearn.GeometricChannels(**MOVING), "follow")
+def trace(rough: bool) -> mmlearn.ArrayChannels:
+    """Moving users as a file would hold them, with no word of their speeds.
+
+    rough: each slot keeps 0.99 of the last one's channel, and the rest is fresh fading.
+    """
+    channels = mmlearn.GeometricChannels(**MOVING | ({"speed_kmh": None} if rough else {}))
+    source = mmlearn.DropSource(SMALL, channels, "follow")
     slots = [drops.channel for drops in source.draw_slots(range(20), "test", range(400))]
+    if rough:
+        slots = list(accumulate(slots, lambda last, new: 0.99 * last + (1 - 0.99**2) ** 0.5 * new))
     antennas = mmlearn.phy.to_antennas(torch.stack(slots, 1))
     return mmlearn.ArrayChannels(antennas, ["drop", "time", "user", "antenna"], normalize="drop")
 
@@ -43,7 +50,8 @@ def cells() -> dict[str, mmlearn.Scenario]:
         "Rayleigh fading": cell(SMALL, mmlearn.RayleighChannels(**MOVING)),
         "1 bit": cell(replace(SMALL, bits=1)),
         "MCS table 1, frames": cell(SMALL, link=table_1, traffic=mmlearn.Frames(rate_mbps=44)),
-        "a trace": cell(SMALL, trace()),
+        "a smooth trace": cell(SMALL, trace(rough=False)),
+        "a rough trace": cell(SMALL, trace(rough=True)),
     }
 
 

@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -15,46 +15,57 @@ from mmlearn.phy.beams import following_beams
 from mmlearn.phy.tensors import take_users
 from mmlearn.system import System
 
+# The share of a hearing's power that is taken to be unpredictable, however exact it is.
+_ROUGHNESS = 1e-8
+# A hearing is a surprise if the filter missed it by this many times the error that it expected.
+_SURPRISE = 10
+# A drop is rough while over this share of about its last `_RECENT` hearings were surprises.
+_ROUGH, _RECENT = 0.1, 100
 
-def forecast(drops: Drops, hearings: int, roughness_db: float) -> Drops:
+
+def forecast(drops: Drops, hearings: int) -> Drops:
     """The drops with Wiener's prediction as `channel`, and its error as `staleness`.
 
     For hearings h_i in slots t_i, let R_ij = J0(2 pi f (t_i - t_j)) and r_i = J0(2 pi f (t - t_i)).
     With x = (R + n I)^-1 r, the staleness is 1 - x.r and the channel is sum_i x_i h_i / sqrt(x.r).
     That keeps an estimate's mean power, so one exact hearing gives itself and its usual staleness.
-    n is a hearing's share of noise, plus `roughness_db` for whatever else the model misses.
+    n is a hearing's share of noise.
+
+    A trace gives no Doppler shift f, which is then gauged. Hearings may also be rougher than this
+    model allows. A drop goes by its last ones alone while the filter misses by more than it should.
 
     Call it once in each slot. Drops whose estimates have no age are returned as they are.
     """
     if "age" not in drops:
         return drops
     if "hearings" not in drops.memory:
-        drops.memory["hearings"] = _Hearings(drops, hearings, 10 ** (roughness_db / 10))
+        drops.memory["hearings"] = _Hearings(drops, hearings)
     return drops.memory["hearings"].predicted(drops)
 
 
 class _Hearings:
     """Each array has a row for each user of each drop. A place not yet filled has no energy."""
 
-    def __init__(self, drops: Drops, count: int, roughness: float) -> None:
+    def __init__(self, drops: Drops, count: int) -> None:
         estimates = _planes(drops.channel)
-        rows, self._roughness = len(estimates), roughness
+        rows, self._users = len(estimates), drops.channel.shape[1]
         self._values = estimates.new_zeros(rows, count, estimates.shape[1])
         self._slots, self._energy = np.full((rows, count), -1e9), np.zeros((rows, count))
         self._inverse = np.zeros((rows, count, count))
         self._doppler = _by_user(drops, "doppler")
         self._noise = _by_user(drops, "error_variance") * drops.channel.shape[-1]
+        self._surprises = np.zeros(len(drops))
 
     def predicted(self, drops: Drops) -> Drops:
         # A user with no data has an estimate of zero, which is no hearing, and must stay zero.
         audible = _by_user(drops, "backlog", 1) > 0
         self._take_in(drops, audible)
-        with_now = j0(math.tau * self._doppler[:, None] * (drops.slot - self._slots))
-        with_now *= self._energy > 0
-        weights = (self._inverse @ with_now[..., None])[..., 0]
+        with_now, weights = self._filter(slice(None), drops.slot)
+        if (rough := self._surprises.repeat(self._users) > _ROUGH).any():
+            weights[rough] = (with_now * (self._slots == self._slots.max(1)[:, None]))[rough]
         explained = (weights * with_now).sum(1).clip(1e-30, 1)
         weights *= (audible / np.sqrt(explained))[:, None]
-        planes = torch.from_numpy(weights).to(self._values)[:, None] @ self._values
+        planes = _summed(weights, self._values)
         staleness, doppler = (
             planes.new_tensor(values).view(drops.age.shape)
             for values in (1 - explained, self._doppler)
@@ -65,12 +76,19 @@ class _Hearings:
             doppler=doppler,
         )
 
+    def _filter(self, rows: Any, slot: Any) -> tuple[np.ndarray, np.ndarray]:
+        """r and x, for one slot or for a column of them."""
+        with_now = j0(math.tau * self._doppler[rows, None] * (slot - self._slots[rows]))
+        with_now *= self._energy[rows] > 0
+        return with_now, (self._inverse[rows] @ with_now[..., None])[..., 0]
+
     def _take_in(self, drops: Drops, audible: np.ndarray) -> None:
         """Each new hearing takes the place of its user's oldest."""
         heard_in = drops.slot - _by_user(drops, "age")
         (rows,) = np.nonzero(audible & (heard_in > self._slots.max(1)))
         heard, slots = _planes(drops.channel)[rows], self._slots[rows]
         energy = heard.square().sum(1).numpy(force=True)
+        self._count_surprises(rows, heard, heard_in[rows])
         if "doppler" not in drops:
             self._gauge_doppler(rows, heard, energy, heard_in[rows])
         at = rows, slots.argmin(1)
@@ -80,13 +98,22 @@ class _Hearings:
         between = j0(math.tau * self._doppler[rows, None, None] * gaps)
         between *= filled[:, :, None] & filled[:, None]
         noise = self._noise[rows] * filled.sum(1) / self._energy[rows].sum(1).clip(1e-30)
-        ridge = (noise + self._roughness)[:, None, None] * np.eye(slots.shape[1])
+        ridge = (noise + _ROUGHNESS)[:, None, None] * np.eye(slots.shape[1])
         self._inverse[rows] = np.linalg.inv(between + ridge)
+
+    def _count_surprises(self, rows: np.ndarray, heard: Tensor, heard_in: np.ndarray) -> None:
+        with_now, weights = self._filter(rows, heard_in[:, None])
+        missed = (heard - _summed(weights, self._values[rows])).square().sum(1).numpy(force=True)
+        expected = (1 - (weights * with_now).sum(1)).clip(_ROUGHNESS) * self._energy[rows].max(1)
+        # Until its places are filled, a user's speed has hardly been gauged.
+        surprised = (missed > _SURPRISE * expected) & self._energy[rows].all(1)
+        drop = rows // self._users
+        np.add.at(self._surprises, drop, (surprised - self._surprises[drop]) / _RECENT)
 
     def _gauge_doppler(
         self, rows: np.ndarray, heard: Tensor, energy: np.ndarray, heard_in: np.ndarray
     ) -> None:
-        """A trace does not say how fast its users move, so f is the most that each has shown.
+        """f is the most that each user has shown.
 
         Over a short gap g, |h - h'|^2 / (|h|^2 + |h'|^2) is about (pi f g)^2.
         """
@@ -95,6 +122,11 @@ class _Hearings:
         share = change / (energy + self._energy[last]).clip(1e-30)
         shown = np.sqrt(share) / (math.pi * (heard_in - self._slots[last]))
         self._doppler[rows] = np.maximum(self._doppler[rows], shown)
+
+
+def _summed(weights: np.ndarray, values: Tensor) -> Tensor:
+    """weights [rows, hearings] times values [rows, hearings, 2N]."""
+    return (torch.from_numpy(weights).to(values)[:, None] @ values)[:, 0]
 
 
 def _planes(channel: Tensor) -> Tensor:

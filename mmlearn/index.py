@@ -26,8 +26,8 @@ class Constants(NamedTuple):
     """The weight is T^-fairness r^-slowness L^-urgency b^-brevity exp(-distrust s).
 
     T is the mean throughput since slot 0, r the average rate when served, L the slots left, b the
-    bits left of the oldest packet, and s the staleness of the `forecast`, which takes `hearings`
-    and `roughness_db`. A packet that needs over `patience` x L slots is given up.
+    bits left of the oldest packet, and s the staleness of the `forecast`, which takes `hearings`.
+    A packet that needs over `patience` x L slots is given up.
 
     A forecast that is e dB above its user's mean is lowered by `shrink` s e dB, for the selection
     and for the link. The selection is told `backoff_db` less again. The link's further margin is
@@ -45,8 +45,7 @@ class Constants(NamedTuple):
     margin_db: float = 0
     stale_margin_db: float = 0
     outer_loop: float = 0
-    hearings: int = 1
-    roughness_db: float = -80
+    hearings: int = 8
 
 
 # For each constant, the value that tuning starts from, and then the others that it tries.
@@ -66,36 +65,29 @@ _FOR_OBJECTIVE: dict[str, _Grid] = {
         "backoff_db": (4, 0, 9),
     },
 }
-_FOR_STALE: _Grid = {"hearings": (8,), "distrust": (0.55, 0.3, 0.8), "shrink": (0.4, 0, 0.8)}
-# Where the Doppler shift is not given, the channel need not be as smooth as the forecast's model.
-_FOR_TRACE: _Grid = {"hearings": (1, 8), "roughness_db": (-25, -10, -40, -70)}
+_FOR_STALE: _Grid = {"distrust": (0.55, 0.3, 0.8), "shrink": (0.4, 0, 0.8)}
 _FOR_LINK: _Grid = {"margin_db": (0, 0.25, -0.5, 1.5), "outer_loop": (0, 0.1, 0.5)}
-_FOR_TRACE_LINK: _Grid = {"outer_loop": (0.5, 0, 1)}
 _FOR_STALE_LINK: _Grid = {"stale_margin_db": (2.2, 1.4, 3.2)}
 
 
-def grid_for(known: Drops, objective: str, adapts: bool) -> _Grid:
+def grid_for(objective: str, stale: bool = True, adapts: bool = True) -> _Grid:
     """The constants that matter, in the order in which they are tuned.
 
-    known: any drops as a scheduler gets them. adapts: whether the link takes margins.
+    stale: whether the estimates have an age. adapts: whether the link takes margins.
     """
-    stale = "age" in known
-    trace = stale and "doppler" not in known
     grid = _FOR_ALL | _FOR_OBJECTIVE.get(objective, {})
     for part, applies in (
         (_FOR_STALE, stale),
-        (_FOR_TRACE, trace),
         (_FOR_STALE_LINK, stale and adapts),
         (_FOR_LINK, adapts),
-        (_FOR_TRACE_LINK, trace and adapts),
     ):
         grid |= part if applies else {}
     return grid
 
 
-def usual_constants(known: Drops, objective: str) -> Constants:
+def usual_constants(objective: str) -> Constants:
     """Those that tuning starts from."""
-    first: dict[str, Any] = {k: values[0] for k, values in grid_for(known, objective, True).items()}
+    first: dict[str, Any] = {k: values[0] for k, values in grid_for(objective).items()}
     return Constants(**first)
 
 

@@ -29,12 +29,12 @@ def cell(speed_kmh=10, kind=mmlearn.SoundedCSI, error_db=None, **parts):
     return mmlearn.Scenario(source, csi, link=link, **{"slots": 30} | parts)
 
 
-def slots_of(scenario, drops, hearings=8, roughness_db=-80):
+def slots_of(scenario, drops, hearings=8):
     """The true drops, what is known, and its forecast, while users 0 to 3 are served."""
     running = mmlearn.Cell(scenario, range(drops))
     known = running.reset()
     while not running.done:
-        yield running.truth, known, forecast(known, hearings, roughness_db)
+        yield running.truth, known, forecast(known, hearings)
         known, _ = running.step(USERS.expand(drops, -1))
 
 
@@ -45,13 +45,13 @@ def error_of(estimate, truth):
 @pytest.mark.parametrize("error_db", [None, -10])
 def test_it_is_the_wiener_filter_of_each_users_last_hearings(error_db):
     heard = {}
-    for _, known, ahead in slots_of(cell([3, 60], error_db=error_db), 2, 3, -40):
+    for _, known, ahead in slots_of(cell([3, 60], error_db=error_db), 2, 3):
         for at in np.ndindex(known.age.shape):
             own = heard.setdefault(at, {})
             own[known.slot - float(known.age[at])] = known.channel[at].numpy()
             slots = np.array(sorted(own)[-3:])
             values, turn = np.array([own[t] for t in slots]), 2 * np.pi * float(known.doppler[at])
-            noise = 1e-4 + (0 if error_db is None else 0.1 / np.mean(abs(values) ** 2))
+            noise = 1e-8 + (0 if error_db is None else 0.1 / np.mean(abs(values) ** 2))
             between = j0(turn * np.subtract.outer(slots, slots)) + noise * np.eye(len(slots))
             with_now = j0(turn * (known.slot - slots))
             x = np.linalg.solve(between, with_now)
@@ -74,7 +74,7 @@ def test_one_hearing_gives_the_estimate_and_its_staleness():
 
 
 def test_it_gauges_the_speed_of_a_trace():
-    *_, (truth, known, ahead) = slots_of(cell(kind=NoDoppler, speed_kmh=3), 8, roughness_db=-60)
+    *_, (truth, known, ahead) = slots_of(cell(kind=NoDoppler, speed_kmh=3), 8)
     assert error_of(ahead.channel, truth) < 0.1 * error_of(known.channel, truth)
 
 
@@ -94,7 +94,7 @@ def test_the_outlook_is_the_true_sinr_less_the_one_that_the_link_expects():
     running, users = mmlearn.Cell(scenario, range(8)), USERS.expand(8, -1)
     known = running.reset()
     while not running.done:
-        ahead = outlook(known, forecast(known, 8, -80), scenario.source.seen_system, users)
+        ahead = outlook(known, forecast(known, 8), scenario.source.seen_system, users)
         known, outcome = running.step(users)
     rates = (outcome.rates, outcome.expected_rates)
     true, hoped = (10 * (2 ** each[:, 0] - 1).log10() for each in rates)
@@ -124,13 +124,19 @@ def test_hearings_are_counted(hearings):
         Index(hearings=hearings)
 
 
-def test_the_index_does_without_it_on_a_trace_that_is_not_smooth():
-    steps = np.random.default_rng(0).normal(size=(12, 60, 8, 6, 2)).view(complex)[..., 0]
-    walk = mmlearn.ArrayChannels(
-        steps[:, :1] + steps.cumsum(1) / 15, ["drop", "time", "user", "beam"]
-    )
-    source = mmlearn.DropSource(mmlearn.System(antennas=6, rf_chains=6, users=8, scheduled=2), walk)
-    scenario = replace(cell(), source=source, csi=mmlearn.SoundedCSI(period=20), slots=60)
-    fixed = dict.fromkeys(("backoff_db", "distrust", "shrink", "margin_db", "outer_loop"), 0.4)
-    (row,) = mmlearn.compare({"index": Index(**fixed)}, scenario, drops=8, tuning_drops=4).rows
-    assert row["parameters"]["hearings"] == 1
+def test_hearings_with_a_noise_that_nobody_reports_are_not_extrapolated():
+    class Unreported(mmlearn.SoundedCSI):
+        def observe(self, drops):
+            return super().observe(drops).replace(error_variance=None)
+
+    *_, (_, known, ahead) = slots_of(cell(1, Unreported, error_db=-30), 2)
+    torch.testing.assert_close(ahead.channel, known.channel)
+
+
+def test_a_trace_that_is_not_smooth_is_known_by_its_last_hearings():
+    steps = np.random.default_rng(0).normal(size=(4, 60, 8, 6, 2)).view(complex)[..., 0]
+    axes = ["drop", "time", "user", "beam"]
+    walk = mmlearn.ArrayChannels(steps[:, :1] + steps.cumsum(1) / 50, axes)
+    source = mmlearn.DropSource(mmlearn.System(antennas=6, rf_chains=6, users=8, scheduled=4), walk)
+    *_, (_, known, ahead) = slots_of(replace(cell(), source=source, slots=60), 4)
+    torch.testing.assert_close(ahead.channel, known.channel)

@@ -11,5 +11,4 @@ backoff_db: null
 margin_db: null
 stale_margin_db: null
 outer_loop: null
-roughness_db: null
-hearings: null  # how many the forecast is made from: 8, or tuned on a trace; 1 keeps the last estimate
+hearings: 8  # how many the forecast is made from; 1 keeps the last estimate

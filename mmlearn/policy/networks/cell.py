@@ -51,8 +51,8 @@ class CellNetwork(DirectPolicy):
 
     def decide(self, inputs: PolicyInputs) -> Decision:
         heard, system = inputs.known, inputs.system
-        constants = usual_constants(heard, _objective(heard))
-        drops = forecast(heard, constants.hearings, constants.roughness_db)
+        constants = usual_constants(_objective(heard))
+        drops = forecast(heard, constants.hearings)
         known = knowledge_of(drops, system)
         index = steering(drops, system, known, constants)
         steered = index.applied_to(drops)
