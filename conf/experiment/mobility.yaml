@@ -13,7 +13,6 @@ settling_slots: 150
 reference: index_tuned
 scheduler:
   names: [mbas, sus, css, proportional_fair, index_tuned, pointer]
-  max_overlap: null
   dominant_beams: 2
 sweep:
   key: channel.speed_kmh

@@ -10,6 +10,7 @@ from typing import Any
 
 from mmlearn.cell.scenario import Scenario
 from mmlearn.cli.app import Config
+from mmlearn.cli.configs import package_defaults
 from mmlearn.cli.job import Job
 from mmlearn.cli.keys import construct, target_of
 from mmlearn.cli.policies import policy_class
@@ -98,8 +99,14 @@ class Builder:
         node = dict(job.config["scheduler"])
         names = [*_names("names", node.pop("names", [])), *_names("extra", node.pop("extra", []))]
         if "_target_" in node:
-            # One scheduler chosen on the command line replaces a preset's list.
+            # One scheduler chosen on the command line replaces a preset's list, and the keys that
+            # were meant for the list's other members.
             name = job.choice("scheduler")
+            typed = {line.lstrip("+").partition("=")[0] for line in job.overrides}
+            others = package_defaults("evaluate")["scheduler"] if names else {}
+            for key in others.keys() & node.keys():
+                if f"scheduler.{key}" not in typed and key not in job.option("scheduler", name):
+                    del node[key]
             return {name: self._scheduler(job, name, node)}
         if not names:
             raise InputError("scheduler.names is empty")

@@ -8,9 +8,10 @@ import numpy as np
 import pytest
 from scipy.io import loadmat
 
-from mmlearn import read_results
+from mmlearn import InputError, read_results
 from mmlearn.cli import evaluate as evaluate_command
 from mmlearn.cli import report
+from mmlearn.cli.build import Builder
 from mmlearn.cli.launch import job_of
 from mmlearn.report.plots import build_figure
 from mmlearn.runs.sweep import run_points
@@ -176,3 +177,14 @@ def test_networks_are_named_rows_whose_files_count_as_inputs(
     assert "already has this name" in refused(evaluate, f"+networks.pointer={a}")
     assert "networks.x: " in refused(evaluate, "+networks.x=missing.ckpt")
     assert "must be a checkpoint" in refused(evaluate, "+networks.x=[]")
+
+
+def test_one_scheduler_takes_only_its_own_keys_from_a_presets_list():
+    def chosen(*overrides):
+        job = job_of("evaluate", ["experiment=mobility", *overrides])
+        return Builder().chosen_schedulers(job)
+
+    assert list(chosen("scheduler=index_tuned")) == ["index_tuned"]
+    assert chosen("scheduler=css")["css"].dominant_beams == 2
+    with pytest.raises(InputError, match="dominant_beams"):
+        chosen("scheduler=greedy", "scheduler.dominant_beams=3")
