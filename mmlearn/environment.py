@@ -113,7 +113,7 @@ class CellEnv(gymnasium.Env[np.ndarray, np.ndarray]):
 class _Agent(Wrapper):
     """Greedy under an agent's actions. The environment runs the same `observe` and `act`."""
 
-    _own_uses = ("throughput", "failures", "staleness", *USES)
+    _own_uses = ("throughput", "staleness", *USES)
 
     def __init__(self, agent: Any, source: DropSource) -> None:
         self._agent, self._users = agent, source.system.users

@@ -14,12 +14,15 @@ from mmlearn.system import System
 
 # What the index reads where it exists.
 USES = (
-    *("delivered", "served_rate", "margin_db", "mean_power"),
+    *("delivered", "served_rate", "failures", "margin_db", "mean_power"),
     *("age", "doppler", "error_variance", "chain_count"),
     *("backlog", "oldest_bits", "wait", "slots_left"),
 )
 # In nats of weight. A hopeless packet is still sent if nobody else wants its place.
 _GIVEN_UP = 5
+# Noise can make two parallel users look separable. They then fail together, and fairness would
+# serve them for ever. So each failed turn in a row, beyond a usual run, costs a little weight.
+_USUAL_FAILURES, _WARINESS = 5, 0.1
 
 
 class Constants(NamedTuple):
@@ -135,7 +138,8 @@ def knowledge_of(drops: Drops, system: System) -> Knowledge:
 
 def steering(drops: Drops, system: System, known: Knowledge, constants: Constants) -> Steering:
     stale, _, excess_db, throughput = known
-    logs = stale * -constants.distrust
+    failures = (_or_zero(drops, "failures") - _USUAL_FAILURES).clamp_min(0)
+    logs = -constants.distrust * stale - _WARINESS * failures
     if constants.fairness:
         logs.sub_(throughput.log(), alpha=constants.fairness)
     if "backlog" in drops:

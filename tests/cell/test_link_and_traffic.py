@@ -6,6 +6,7 @@ import pytest
 import torch
 from scipy.stats import norm
 
+import mmlearn
 from baselines import CSS, Greedy, Index, Random
 from mmlearn import (
     BussgangScoring,
@@ -218,6 +219,28 @@ def test_the_tuned_index_beats_proportional_fair_with_its_own_tuned_outer_loop()
     assert index["mean_difference"] > index["difference_ci95"]
     assert fair["parameters"]["step_db"] > 0 and "stale_margin_db" in index["parameters"]
     check_scheduler(Index(), scenario=moving(traffic=FRAMES))
+
+
+def test_the_index_does_not_serve_in_vain_for_ever():
+    class Twins(mmlearn.Channels):
+        def generate(self, system, lasting, fading, slot):
+            return np.eye(4)[[0, 0, 1, 2]]
+
+    class LooksApart(mmlearn.CSI):
+        def observe(self, drops):
+            channel = drops.channel.clone()
+            channel[:, 1] = 4 * channel[:, 1] * torch.tensor([1, 1, -1, -1])
+            channel[:, 0] *= 4
+            return drops.replace(channel=channel)
+
+    system = mmlearn.System(antennas=4, rf_chains=4, users=4, scheduled=2)
+    source, fair = mmlearn.DropSource(system, Twins()), ProportionalFair()
+    scenario = mmlearn.Scenario(source, LooksApart(), fair, link=mmlearn.MCSLink(), slots=200)
+    cell, index = mmlearn.Cell(scenario), Index(fairness=1)
+    known = cell.reset()
+    while not cell.done:
+        known, _ = cell.step(index.decide(known, system))
+    assert known.failures[0, :2].min() > 5 and known.failures.max() < 120
 
 
 def test_growing_queues_are_warned_of():
