@@ -7,7 +7,7 @@ from pathlib import Path
 
 from hydra.core.override_parser.types import Quote, QuotedString
 
-from mmlearn.compat.configs import RESPELLED
+from mmlearn.compat.configs import respelled
 
 _TEXT_OVERRIDE = re.compile(
     r"(\+{0,2}(?:output_dir|start_from|channel\.path|channel\.variable|scheduler\.checkpoint)=)(.+)",
@@ -21,7 +21,7 @@ def for_hydra(arguments: Sequence[str]) -> list[str]:
     multirun = bool({"-m", "--multirun", "hydra.mode=MULTIRUN"} & set(arguments))
     overrides: list[str] = []
     flags: list[str] = []
-    for previous, argument in pairwise(["", *(RESPELLED.get(a, a) for a in arguments)]):
+    for previous, argument in pairwise(["", *respelled(arguments)]):
         if previous not in _FLAGS_WITH_PATHS and re.match(r"~|[^-].*=", argument):
             # Any key may be varied, whether or not a recipe lists it. Training checks these keys.
             adding = "++" if argument.startswith("vary.") else ""

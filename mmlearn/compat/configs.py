@@ -7,6 +7,8 @@ have come since. A newer key takes its default, which must mean what was done be
 To change the config files after a release, add its format<N>.yaml and raise `folder.FORMAT`.
 """
 
+import re
+from collections.abc import Sequence
 from functools import cache
 from pathlib import Path
 from tempfile import TemporaryDirectory
@@ -19,7 +21,22 @@ from mmlearn.data.files.channels import FileChannels
 
 _WEIGHTS = Path(__file__).parents[1] / "checkpoints"
 # In format 1 the recipes listed this key. Today they read it only where it is set.
-RESPELLED = {"~vary.channel.mean_paths": "vary.channel.mean_paths=null"}
+_RESPELLED = {"~vary.channel.mean_paths": "vary.channel.mean_paths=null"}
+# The variants that these presets had in format 1, under labels that they no longer have.
+_VARIANTS = {
+    "experiment=fig5": '{aligned:["channel.aligned=true"],arbitrary:["channel.aligned=false"]}',
+    "experiment=noisy": '{raw estimate:[],denoised:["csi.denoise=true"]}',
+}
+
+
+def respelled(arguments: Sequence[str]) -> list[str]:
+    """A command line in today's words. One that names a variant of format 1 gets those variants."""
+    words = [_RESPELLED.get(word, word) for word in arguments]
+    named = [match[1] for word in words if (match := re.match(r"~?variants\.(\w+)", word))]
+    for preset, variants in _VARIANTS.items():
+        if preset in words and "~variants" not in words and any(f"{n}:" in variants for n in named):
+            return ["~variants", f"+variants={variants}", *words]
+    return words
 
 
 def frozen_folder(begun_in: int) -> Path:

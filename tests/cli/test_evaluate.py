@@ -188,3 +188,17 @@ def test_one_scheduler_takes_only_its_own_keys_from_a_presets_list():
     assert chosen("scheduler=css")["css"].dominant_beams == 2
     with pytest.raises(InputError, match="dominant_beams"):
         chosen("scheduler=greedy", "scheduler.dominant_beams=3")
+
+
+@pytest.mark.parametrize(
+    ("preset", "override", "labels"),
+    [
+        ("fig5", "~variants.aligned", ["arbitrary"]),
+        ("noisy", "~variants.denoised", ["raw estimate"]),
+        ("noisy", "variants.denoised=['system.bits=1']", ["raw estimate", "denoised"]),
+    ],
+)
+@pytest.mark.usefixtures("no_plots")
+def test_a_variant_answers_to_its_label_of_format_1(preset, override, labels, evaluate):
+    document = evaluate(f"experiment={preset}", override, "scheduler=greedy", "sweep.values=[0]")
+    assert [row["variant"] for row in document["results"]] == labels
