@@ -98,22 +98,22 @@ class Builder:
         """One scheduler, or a set. A set passes each of its keys to the members that have it."""
         node = dict(job.config["scheduler"])
         names = [*_names("names", node.pop("names", [])), *_names("extra", node.pop("extra", []))]
+        # Schedulers chosen on the command line replace a preset's list. The preset's keys that were
+        # meant for the list's other members go with it.
+        typed = {line.lstrip("+").partition("=")[0] for line in job.overrides}
+        replaced = names and ("_target_" in node or "scheduler.names" in typed)
+        keys = package_defaults("evaluate")["scheduler"] if replaced else {}
+        spare = {key for key in keys if f"scheduler.{key}" not in typed}
         if "_target_" in node:
-            # One scheduler chosen on the command line replaces a preset's list, and the keys that
-            # were meant for the list's other members.
             name = job.choice("scheduler")
-            typed = {line.lstrip("+").partition("=")[0] for line in job.overrides}
-            others = package_defaults("evaluate")["scheduler"] if names else {}
-            for key in others.keys() & node.keys():
-                if f"scheduler.{key}" not in typed and key not in job.option("scheduler", name):
-                    del node[key]
-            return {name: self._scheduler(job, name, node)}
+            unused = spare and spare - job.option("scheduler", name).keys()
+            return {name: self._scheduler(job, name, {k: node[k] for k in node if k not in unused})}
         if not names:
             raise InputError("scheduler.names is empty")
         shared = {key: value for key, value in node.items() if value is not None}
         members = {name: self._option(job, "scheduler", name) for name in names}
         for key in shared:
-            if not any(key in member for member in members.values()):
+            if key not in spare and not any(key in member for member in members.values()):
                 hint = suggestion(
                     key, {*(k for m in members.values() for k in m), "names", "extra"}
                 )

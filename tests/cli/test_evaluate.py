@@ -179,15 +179,18 @@ def test_networks_are_named_rows_whose_files_count_as_inputs(
     assert "must be a checkpoint" in refused(evaluate, "+networks.x=[]")
 
 
-def test_one_scheduler_takes_only_its_own_keys_from_a_presets_list():
+def test_chosen_schedulers_take_only_their_own_keys_from_a_presets_list():
     def chosen(*overrides):
         job = job_of("evaluate", ["experiment=mobility", *overrides])
         return Builder().chosen_schedulers(job)
 
     assert list(chosen("scheduler=index_tuned")) == ["index_tuned"]
     assert chosen("scheduler=css")["css"].dominant_beams == 2
-    with pytest.raises(InputError, match="dominant_beams"):
-        chosen("scheduler=greedy", "scheduler.dominant_beams=3")
+    assert list(chosen("scheduler.names=[greedy,pointer]")) == ["greedy", "pointer"]
+    assert chosen("scheduler.names=[greedy,css]")["css"].dominant_beams == 2
+    for choice in ("scheduler=greedy", "scheduler.names=[greedy]"):
+        with pytest.raises(InputError, match="dominant_beams"):
+            chosen(choice, "scheduler.dominant_beams=3")
 
 
 @pytest.mark.parametrize(
