@@ -11,7 +11,8 @@ from torch import Tensor
 
 from mmlearn.cell.scoring import AQNMScoring, quickest
 from mmlearn.drops import Drops
-from mmlearn.phy.beams import following_beams
+from mmlearn.phy.beams import on_following_beams
+from mmlearn.phy.rates import sinr_of
 from mmlearn.phy.tensors import take_users
 from mmlearn.system import System
 
@@ -162,9 +163,8 @@ def outlook(drops: Drops, ahead: Drops, system: System, users: Tensor) -> Outloo
     """ahead: the `forecast` of the drops."""
     both = torch.stack([take_users(known.channel, users) for known in (drops, ahead)], 1)
     if "chain_count" in drops:
-        beams = following_beams(both[:, :1], int(drops.chain_count[0]))
-        both = both.gather(-1, beams[:, None, None].expand(*both.shape[:3], -1))
+        (both,) = on_following_beams([both], both[:, :1], int(drops.chain_count[0]))
     narrow = replace(system, subcarriers=1) if system.subcarriers > 1 else system
     rates = quickest(AQNMScoring(), narrow, both).score(both[:, None], drops, narrow).rates[:, 0]
-    stale_db, ahead_db = (10 * torch.expm1(math.log(2) * rates).clamp_min(1e-3).log10()).unbind(1)
+    stale_db, ahead_db = (10 * sinr_of(rates).clamp_min(1e-3).log10()).unbind(1)
     return Outlook(both[:, 1], ahead_db, ahead_db - stale_db)

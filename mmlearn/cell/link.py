@@ -1,6 +1,5 @@
 """The link: how much of a user's rate gets through."""
 
-import math
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -11,6 +10,7 @@ from torch import Tensor
 
 from mmlearn.errors import InputError, require_number
 from mmlearn.phy.mcs import TABLES, failure_probability, thresholds
+from mmlearn.phy.rates import sinr_of
 
 _STEPS_DB = (0.3, 0.1, 0.03, 0.0, 1.0)
 _MARGINS_DB = (-10, 30)
@@ -92,16 +92,12 @@ class MCSLink(Link):
         own = blocks.margins_db
         margins = own.where(~own.isnan(), loop.gather(1, users).view_as(own))
         efficiencies, needed = (x.to(blocks.rates) for x in thresholds(self.table, self.target))
-        expected = _sinr(blocks.expected_rates) * 10 ** (-margins / 10)
+        expected = sinr_of(blocks.expected_rates) * 10 ** (-margins / 10)
         chosen = efficiencies[torch.bucketize(expected.contiguous(), needed[1:], right=True)]
-        failed = blocks.luck < failure_probability(_sinr(blocks.rates), chosen)
+        failed = blocks.luck < failure_probability(sinr_of(blocks.rates), chosen)
         step = blocks.settings.get("step_db", self.step_db)
         change = (failed.to(loop) - self.target) * (blocks.users >= 0) * (step / (1 - self.target))  # type: ignore[operator]
         blocks.memory["margin_db"] = loop.scatter_add(1, users, change.flatten(1)).clamp(
             *_MARGINS_DB
         )
         return chosen.masked_fill(failed, 0)
-
-
-def _sinr(rates: Tensor) -> Tensor:
-    return torch.expm1(rates * math.log(2))

@@ -22,7 +22,7 @@ from mmlearn.data.knowledge import Knowledge
 from mmlearn.decisions import check_decision
 from mmlearn.drops import FOLLOW, Decision, Deferred, Drops
 from mmlearn.errors import InputError, require_integer
-from mmlearn.phy.beams import following_beams
+from mmlearn.phy.beams import on_following_beams
 from mmlearn.phy.combiner import beams_to_chains
 from mmlearn.phy.tensors import scaled_users, take_beams
 
@@ -202,8 +202,7 @@ class Cell:
         views += [self._knowledge.stacked] if follow or self.scenario.link.adapts else []
         channels = [view.of_users("channel", rows).unflatten(0, users.shape[:3]) for view in views]
         if follow:
-            beams = following_beams(channels[1], system.rf_chains)[:, :, None, None]
-            on_beams = (c.gather(-1, beams.expand(*users.shape, -1)) for c in channels)
+            on_beams = on_following_beams(channels, channels[1], system.rf_chains)
             channels = [beams_to_chains(channel, system.combiner) for channel in on_beams]
         for copy, decision in enumerate(decisions):
             if decision.beams is not None:

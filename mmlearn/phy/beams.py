@@ -1,6 +1,7 @@
 """The analog combiner: which N of the M beams reach the RF chains."""
 
 import math
+from collections.abc import Sequence
 
 import torch
 from torch import Tensor
@@ -17,14 +18,17 @@ def best_beams(scores: Tensor, rf_chains: int) -> Tensor:
     return scores.argsort(dim=-1, descending=True, stable=True)[:, :rf_chains].sort().values
 
 
-def following_beams(channel: Tensor, rf_chains: int) -> Tensor:
-    """The N beams [..., N] with the highest sum of the users' shares of power, in ascending order.
+def on_following_beams(channels: Sequence[Tensor], known: Tensor, rf_chains: int) -> list[Tensor]:
+    """Each of `channels` on the N beams with the highest sum of the users' shares of power.
 
-    channel: of the scheduled users on all M beams, [..., subcarriers, S, M].
+    All are of the scheduled users on all M beams, [..., subcarriers, S, M]. The shares are those
+    of `known`, and the beams are in ascending order.
     """
-    gains = power(channel)
+    gains = power(known)
     totals = gains.sum(-1, keepdim=True).clamp_min(torch.finfo(gains.dtype).tiny)
-    return (gains / totals).sum((-3, -2)).topk(rf_chains, sorted=False).indices.sort().values
+    best = (gains / totals).sum((-3, -2), keepdim=True).topk(rf_chains, sorted=False).indices
+    beams = best.sort().values
+    return [channel.gather(-1, beams.expand(*channel.shape[:-1], -1)) for channel in channels]
 
 
 def contiguous_beams(first: Tensor, rf_chains: int, panel: Panel) -> Tensor:

@@ -13,6 +13,11 @@ from mmlearn.phy.tensors import power, unit_rows
 RECEIVERS = ("zf", "mmse")
 
 
+def sinr_of(rates: Tensor) -> Tensor:
+    """2^r - 1, for rates r in bit/s/Hz."""
+    return torch.expm1(rates * math.log(2))
+
+
 def user_rates(
     channel: Tensor,
     snr: float | Tensor,

@@ -12,7 +12,7 @@ from mmlearn.cell.loop import Cell, SlotOutcome
 from mmlearn.cell.scenario import Scenario
 from mmlearn.cell.scoring import Scoring, checked_score
 from mmlearn.drops import FOLLOW, Drops
-from mmlearn.phy.beams import following_beams
+from mmlearn.phy.beams import on_following_beams
 from mmlearn.phy.combiner import beams_to_chains
 from mmlearn.phy.rates import single_user_rates
 from mmlearn.phy.tensors import take_users
@@ -66,10 +66,9 @@ class Batch:
         system = replace(self.system, receiver=receiver) if receiver else self.system
         by_drop = channel.unflatten(0, (-1, system.subcarriers))
         if self.known.combiner == FOLLOW:
-            known = take_users(self.known.channel, users).view_as(by_drop)
-            beams = following_beams(known.movedim(1, -3), system.rf_chains)[:, None, ..., None, :]
-            on_beams = by_drop.gather(-1, beams.expand(*by_drop.shape[:-1], -1))
-            by_drop = beams_to_chains(on_beams, system.combiner)
+            known = take_users(self.known.channel, users).view_as(by_drop).movedim(1, -3)
+            (on_beams,) = on_following_beams([by_drop.movedim(1, -3)], known, system.rf_chains)
+            by_drop = beams_to_chains(on_beams.movedim(-3, 1).contiguous(), system.combiner)
         drops = self.truth or self.known
         return checked_score(self.scoring, by_drop, drops, system)["rates"].flatten(0, 1)
 

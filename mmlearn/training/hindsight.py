@@ -1,6 +1,5 @@
 """The learning rule of the pointer for cells."""
 
-import math
 from collections.abc import Iterator
 from dataclasses import dataclass
 
@@ -10,6 +9,7 @@ from torch import Tensor
 from mmlearn.cell.link import MCSLink
 from mmlearn.errors import InputError, require_integer
 from mmlearn.phy.mcs import failure_probability, thresholds
+from mmlearn.phy.rates import sinr_of
 from mmlearn.policy.base import Policy
 from mmlearn.policy.networks.cell import CellNetwork, Turn
 from mmlearn.training.episodes import Episode
@@ -51,7 +51,7 @@ def _expected_goodput(
 ) -> Tensor:
     """Of blocks whose rates were `hoped` and `true`, and whose users had `most` to send."""
     efficiencies, needed = (x.to(true) for x in thresholds(link.table, link.target))
-    hoped_sinr, true_sinr = (torch.expm1(math.log(2) * x)[..., None] for x in (hoped, true))
+    hoped_sinr, true_sinr = (sinr_of(x)[..., None] for x in (hoped, true))
     room = 10 * (hoped_sinr.clamp_min(1e-9) / needed[1:]).log10() - margins_db[..., None]
     each = efficiencies.minimum(most[..., None]) * (
         1 - failure_probability(true_sinr, efficiencies)
