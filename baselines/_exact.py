@@ -123,7 +123,7 @@ class ShortlistScheduler(ExactScheduler):
 
     def _pool_size(self, system: System) -> int:
         if self.shortlist == "pointer":
-            return shortlist_size(system.users, system.scheduled)
+            return shortlist_size(system)
         return min(int(self.shortlist or system.users), system.users)
 
     def _choose(self, drops: Drops, system: System, swap: bool, allow_fewer: bool) -> Tensor:

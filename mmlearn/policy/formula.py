@@ -43,7 +43,7 @@ class FormulaPolicy(Policy):
 
     def shortlist(self, inputs: PolicyInputs) -> Tensor:
         system = inputs.system
-        size = max(shortlist_size(system.users, system.scheduled), system.users // 4)
+        size = max(shortlist_size(system), system.users // 4)
         if self.varied:
             return varied_shortlist(
                 inputs.received, system.distortion, system.scheduled, size, inputs.weights

@@ -15,10 +15,10 @@ from mmlearn.phy.tensors import take_users
 from mmlearn.policy.base import DirectPolicy, Policy
 from mmlearn.policy.decoding import decode
 from mmlearn.policy.inputs import PolicyInputs
-from mmlearn.policy.networks.pointer.network import listed_users
 from mmlearn.policy.schedulers import Pointer, policy_batch_size
 from mmlearn.search.candidates import CandidateRates
 from mmlearn.search.local_search import exchange
+from mmlearn.search.shortlist import shortlist_size
 from mmlearn.system import System
 
 
@@ -65,7 +65,7 @@ class PointerSearch(Pointer):
     def obstacle(self, drops: Drops, system: System) -> str | None:
         if self._own and isinstance(self._own.policy, DirectPolicy):
             return "its network decides all at once, so there are no decodings to search"
-        each = 64 * listed_users(system, self._listed) * system.rf_chains
+        each = 64 * shortlist_size(system, self._listed) * system.rf_chains
         require_memory(f"scheduler.samples={self.samples}", each * self.samples)
         return super().obstacle(drops, system)
 

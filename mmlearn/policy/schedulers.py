@@ -30,16 +30,16 @@ from mmlearn.policy.formula import FormulaPolicy
 from mmlearn.policy.inputs import NEEDS, OFFERED, USES, PolicyInputs, policy_inputs, reading_of
 from mmlearn.policy.networks.cell import CellNetwork
 from mmlearn.policy.networks.pointer.compiled import CompiledPointer
-from mmlearn.policy.networks.pointer.network import USUAL_SHORTLIST, PointerNetwork, listed_users
+from mmlearn.policy.networks.pointer.network import PointerNetwork
 from mmlearn.policy.shipped import needs_cell_weights, shipped_checkpoint, shipped_for
 from mmlearn.scheduler import Choices, Scheduler
-from mmlearn.search.shortlist import shortlist_size
+from mmlearn.search.shortlist import USUAL_SHORTLIST, shortlist_size
 from mmlearn.system import System
 
 
 def policy_batch_size(system: System, samples: int = 1) -> int:
     """Samples share their drop's channels, so each weighs about half a drop in the cache."""
-    return max(1, 2 * 24_576 // (shortlist_size(system.users, system.scheduled) * (1 + samples)))
+    return max(1, 2 * 24_576 // (shortlist_size(system) * (1 + samples)))
 
 
 class _Weights:
@@ -179,7 +179,7 @@ class Pointer(_ReadsCSI):
         return adapted
 
     def obstacle(self, drops: Drops, system: System) -> str | None:
-        if listed_users(system, self._listed) < system.scheduled:
+        if shortlist_size(system, self._listed) < system.scheduled:
             return f"scheduler.shortlist={self._listed} lists fewer users than system.scheduled"
         return super().obstacle(drops, system)
 

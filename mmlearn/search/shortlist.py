@@ -4,11 +4,14 @@ import torch
 from torch import Tensor
 
 from mmlearn.phy.tensors import power, take_users, unit_rows
+from mmlearn.system import System
+
+USUAL_SHORTLIST = 96
 
 
-def shortlist_size(users: int, scheduled: int) -> int:
-    """Eight users for each place, and at least 96."""
-    return min(users, max(96, 8 * scheduled))
+def shortlist_size(system: System, shortlist: int = USUAL_SHORTLIST) -> int:
+    """`shortlist` users for up to 12 places, and more in proportion beyond that."""
+    return min(system.users, max(shortlist, shortlist * system.scheduled // 12))
 
 
 def varied_shortlist(

@@ -9,7 +9,8 @@ from torch import Tensor, nn
 from mmlearn.backend import kernels
 from mmlearn.drops import Drops
 from mmlearn.policy.inputs import HINTS, policy_inputs
-from mmlearn.policy.networks.pointer.network import PointerNetwork, listed_users
+from mmlearn.policy.networks.pointer.network import PointerNetwork
+from mmlearn.search.shortlist import shortlist_size
 from mmlearn.system import System
 
 
@@ -35,7 +36,7 @@ class CompiledPointer:
         """
         if self._first.data_ptr() != self._flat.data_ptr():
             self._flatten()
-        count, size = len(drops), listed_users(system, shortlist)
+        count, size = len(drops), shortlist_size(system, shortlist)
         hints: Tensor | np.ndarray
         if csi == "perfect":
             channel, snr, hints = drops.channel, system.snr, np.empty((count, 0, HINTS), np.float32)

@@ -14,10 +14,8 @@ from mmlearn.policy.inputs import PolicyInputs
 from mmlearn.policy.networks.pointer.encoder import Encoder
 from mmlearn.policy.networks.pointer.layers import Dense, compressed, progress_features
 from mmlearn.search.candidates import CandidateRates
-from mmlearn.search.shortlist import varied_shortlist
-from mmlearn.system import System
+from mmlearn.search.shortlist import USUAL_SHORTLIST, shortlist_size, varied_shortlist
 
-USUAL_SHORTLIST = 96
 ROUNDS = 3
 # The users with the best prospects at a step, who alone go through the last layers.
 FINALISTS = 16
@@ -37,11 +35,6 @@ class _Encoded(NamedTuple):
     costs: Tensor
     conflicts: Tensor
     loading: Tensor
-
-
-def listed_users(system: System, shortlist: int) -> int:
-    """`shortlist` users for up to 12 places, and more in proportion beyond that."""
-    return min(system.users, max(shortlist, shortlist * system.scheduled // 12))
 
 
 class PointerNetwork(Policy):
@@ -73,7 +66,7 @@ class PointerNetwork(Policy):
 
     def shortlist(self, inputs: PolicyInputs) -> Tensor:
         system = inputs.system
-        size = listed_users(system, self._listed)
+        size = shortlist_size(system, self._listed)
         return varied_shortlist(
             inputs.received, system.distortion, system.scheduled, size, inputs.weights
         )
