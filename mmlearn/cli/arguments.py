@@ -1,5 +1,6 @@
 """Making a command line fit Hydra's parser."""
 
+import os
 import re
 from collections.abc import Sequence
 from itertools import pairwise
@@ -13,6 +14,7 @@ _TEXT_OVERRIDE = re.compile(
     r"(\+{0,2}(?:output_dir|start_from|channel\.path|channel\.variable|scheduler\.checkpoint)=)(.+)",
     re.DOTALL,
 )
+_NETWORK_OVERRIDE = re.compile(r"(\+{0,2}networks\.[^=]+=)(.+)", re.DOTALL)
 _FLAGS_WITH_PATHS = ("--config-dir", "-cd", "--config-path", "-cp")
 
 
@@ -37,6 +39,8 @@ def quoted(text: str) -> str:
 
 def _quote_text(argument: str, multirun: bool) -> str:
     """Hydra's grammar refuses accents and brackets outside quotes, and reads 007 as a number."""
+    if network := _NETWORK_OVERRIDE.fullmatch(argument):
+        return network[1] + _quoted_checkpoints(network[2])
     match = _TEXT_OVERRIDE.fullmatch(argument)
     if not match or match[2][0] in "'\"" or match[2] == "null":
         return argument
@@ -44,6 +48,19 @@ def _quote_text(argument: str, multirun: bool) -> str:
     # A multirun sweeps over files, but has one output folder.
     several = multirun and "output_dir" not in key and not _exists(text)
     return key + ",".join(map(quoted, text.split(",") if several else [text]))
+
+
+def _quoted_checkpoints(text: str) -> str:
+    """One path, or a list of them. Text that has quotes of its own stays."""
+    if os.path.isfile(os.path.expanduser(text)):  # noqa: PTH111, PTH113 (these never raise)
+        return quoted(text)
+    if re.search(r"(^|[\[,])\s*['\"]|^\[\s*\]$", text):
+        return text
+    if text[0] + text[-1] != "[]":
+        return ",".join(map(quoted, text.split(",")))
+    # A comma within a path is told from one between paths by the suffix before it.
+    paths = re.split(r"(?<=\.ckpt)\s*," if text.endswith(".ckpt]") else ",", text[1:-1])
+    return f"[{','.join(quoted(path.strip()) for path in paths)}]"
 
 
 def _exists(path: str) -> bool:

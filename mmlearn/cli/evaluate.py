@@ -1,6 +1,5 @@
 """The evaluation command."""
 
-import sys
 from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 
@@ -9,7 +8,7 @@ from mmlearn.cli.build import Builder
 from mmlearn.cli.job import Job
 from mmlearn.cli.keys import construct
 from mmlearn.cli.launch import launch
-from mmlearn.cli.networks import networks, with_quoted_paths
+from mmlearn.cli.networks import networks
 from mmlearn.compat.replay import carry_over
 from mmlearn.errors import InputError, require_choice, require_number, suggestion
 from mmlearn.evaluation.comparison import ComparisonPlan
@@ -133,5 +132,4 @@ def _settings(key: str | None, values: Sequence[float], config: Config) -> list[
 
 
 def main(arguments: Sequence[str] | None = None) -> None:
-    given = sys.argv[1:] if arguments is None else arguments
-    launch("evaluate", prepare, list(map(with_quoted_paths, given)))
+    launch("evaluate", prepare, arguments)

@@ -1,10 +1,7 @@
 """`+networks.NAME=[checkpoints]`: a row for each of the user's trained networks."""
 
-import os
-import re
 from collections.abc import Collection
 
-from mmlearn.cli.arguments import quoted
 from mmlearn.cli.build import Builder
 from mmlearn.cli.job import Job
 from mmlearn.cli.policies import policy_class
@@ -29,20 +26,3 @@ def networks(job: Job, builder: Builder, taken: Collection[str]) -> dict[str, Se
             reason = str(error).removeprefix("scheduler.checkpoint").lstrip(": ")
             raise InputError(f"{key}: {reason}") from None
     return rows
-
-
-def with_quoted_paths(argument: str) -> str:
-    """Hydra's grammar refuses accents and brackets outside quotes. Other arguments stay."""
-    match = re.fullmatch(r"(\+{0,2}networks\.[^=]+=)(.+)", argument, re.DOTALL)
-    if not match:
-        return argument
-    key, text = match.groups()
-    if os.path.isfile(os.path.expanduser(text)):  # noqa: PTH111, PTH113 (these never raise)
-        return key + quoted(text)
-    if re.search(r"(^|[\[,])\s*['\"]|^\[\s*\]$", text):
-        return argument
-    if text[0] + text[-1] != "[]":
-        return key + ",".join(map(quoted, text.split(",")))
-    # A comma within a path is told from one between paths by the suffix before it.
-    paths = re.split(r"(?<=\.ckpt)\s*," if text.endswith(".ckpt]") else ",", text[1:-1])
-    return f"{key}[{','.join(quoted(path.strip()) for path in paths)}]"

@@ -18,7 +18,6 @@ from tqdm import tqdm
 from mmlearn.cli import evaluate
 from mmlearn.cli.app import user_errors
 from mmlearn.cli.launch import job_of
-from mmlearn.cli.networks import with_quoted_paths
 from mmlearn.errors import InputError, require_integer
 from mmlearn.evaluation.progress import progress_bar
 from mmlearn.report.claims import FIGURES, claims_table, judge
@@ -44,9 +43,8 @@ def main(arguments: Sequence[str] | None = None) -> None:
     )
     options = parser.parse_intermixed_args(arguments)
     options.output = options.output.expanduser()
-    overrides = list(map(with_quoted_paths, options.overrides))
     runs = [
-        [f"experiment={figure}", *overrides, f"output_dir={options.output / figure}"]
+        [f"experiment={figure}", *options.overrides, f"output_dir={options.output / figure}"]
         for figure in FIGURES
     ]
     with user_errors(), signals.raising():
