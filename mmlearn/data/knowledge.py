@@ -13,7 +13,7 @@ from mmlearn.phy.tensors import take_beams
 
 _CHANNELS = ("channel", "beamspace")
 # With these, most of an estimate's error could be projected out.
-_GEOMETRY = ("angles", "directions", "path_shares")
+GEOMETRY = ("angles", "directions", "path_shares")
 
 
 class _Lent(Deferred):
@@ -57,7 +57,7 @@ def known_through(csi: CSI, truth: Drops) -> Drops:
     Once it changes or removes `channel`, the true `beamspace` is withheld. Once it gives an
     estimate, so are the paths' directions and shares.
     """
-    true = {name: truth._fields[name] for name in (*_CHANNELS, *_GEOMETRY) if name in truth._fields}
+    true = {name: truth._fields[name] for name in (*_CHANNELS, *GEOMETRY) if name in truth._fields}
     known = csi.observe(truth.replace(**{name: _lend(truth, name) for name in true}))
     if not isinstance(known, Drops) or len(known) != len(truth):
         raise InputError(f"{type(csi).__name__}.observe must return Drops, with a row for each row")

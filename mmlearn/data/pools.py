@@ -20,6 +20,12 @@ def check_settings(normalize: str, portion: Sequence[float]) -> None:
         require_number("channel.portion", share, 0, 1)
 
 
+def held_out(items: range, share: float, least: int = 1) -> tuple[range, range]:
+    """The items for training, and the last `share` for validation. Each has at least `least`."""
+    held = min(max(least, round(share * len(items))), len(items) - least)
+    return items[:-held], items[-held:]
+
+
 def default_users(pool: int) -> int:
     """A drop of the whole pool would be the same drop every time, so a small pool gives a part."""
     return System.users if pool > System.users else max(pool // 2, min(pool - 1, _FEWEST_USERS), 1)

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from mmlearn.data.csi import PartialCSI, TrackingCSI
+from mmlearn.data.knowledge import GEOMETRY
 from mmlearn.data.source import DropSource
 from mmlearn.drops import Deferred, Drops
 from mmlearn.errors import InputError, require_integer, require_number
@@ -16,7 +17,6 @@ from mmlearn.phy.tensors import take_users
 
 _ERROR_STREAM = 1
 _LASTING = ("beams", "chosen_beams", "mean_power", "paths", "doppler")
-_GEOMETRY = ("angles", "directions", "path_shares")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -88,7 +88,7 @@ class SoundedCSI(PartialCSI, TrackingCSI):
     def _known(self, drops: Drops, estimate: Tensor, age: Tensor) -> Drops:
         memory = drops.memory
         if "lasting" not in memory:
-            names = _LASTING + (_GEOMETRY if self.error_db is None else ())
+            names = _LASTING + (GEOMETRY if self.error_db is None else ())
             memory["lasting"] = drops.only(name for name in names if name in drops._fields)._fields
             if self.error_db is not None:
                 variance = 10 ** (self.error_db / 10)

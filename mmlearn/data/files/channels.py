@@ -152,8 +152,8 @@ class FileChannels(Channels):
         least = self._trace.starts.step if self._trace else 1
         if len(self._items) < 2 * least:
             raise InputError("channel.path: training needs two drops, to hold one out")
-        held = min(max(least, round(share * len(self._items))), len(self._items) - least)
-        return self._part(self._items[:-held]), self._part(self._items[-held:])
+        training, validation = pools.held_out(self._items, share, least)
+        return self._part(training), self._part(validation)
 
     def fingerprint(self) -> dict[str, Any]:
         return self._identity() | {"start": self._items.start, "stop": self._items.stop}

@@ -63,8 +63,8 @@ class PathPool(Channels):
             )
 
     def hold_out(self, share: float) -> tuple[Self, Self]:
-        held = min(max(1, round(share * len(self._users))), len(self._users) - 1)
-        return self._part(self._users[:-held]), self._part(self._users[-held:])
+        training, validation = pools.held_out(self._users, share)
+        return self._part(training), self._part(validation)
 
     def fingerprint(self) -> dict[str, Any]:
         return identity(self._paths) | {"start": self._users.start, "stop": self._users.stop}
