@@ -9,14 +9,9 @@ SCORING_LABELS = {"aqnm": "AQNM", "bussgang": "the real quantiser", "symbols": "
 # What `plot.figures` is in conf/evaluate.yaml.
 _DEFAULT_FIGURES = ("sum_rate", "shortfall")
 # A row's kind of run is the first of these whose figure it has. With none of them it is "plain".
-_RUNS = {
-    "frames": "late_share",
-    "files": "perceived_mbps",
-    "queues": "delay_p50_ms",
-    "link": "block_error_rate",
-}
+_RUNS = {"frames": "late_share", "files": "perceived_mbps", "link": "block_error_rate"}
 _PLAIN = ("plain",)
-_QUEUED = ("frames", "files", "queues")
+_QUEUED = ("frames", "files")
 
 
 class Quantity(NamedTuple):
@@ -62,7 +57,7 @@ FIGURES = {
     **{f"delay_p{percentile}_ms": _delay(percentile) for percentile in (50, 95, 99)},
     "queue_growth": _share("left queued", "Offered bits left queued", (), True),
     "goodput": Quantity("goodput (bit/s/Hz)", "Goodput (bit/s/Hz)", tuple(_RUNS)),
-    "block_error_rate": _share("block errors", "Block errors", ("link", "frames", "queues"), True),
+    "block_error_rate": _share("block errors", "Block errors", ("link", "frames"), True),
     "sum_rate": Quantity("sum rate (bit/s/Hz)", "Sum rate (bit/s/Hz)", _PLAIN),
     "jain_index": Quantity("Jain's index", "Jain's index", _PLAIN),
     "rate_p5": Quantity(
@@ -90,7 +85,6 @@ def is_difference(figure: str) -> bool:
 def quantity_of(row: Row, figure: str) -> Quantity:
     """What a figure measures. A difference measures the row's objective."""
     name = row.get("difference_in", "sum_rate") if is_difference(figure) else figure
-    # A user's traffic may have an objective of its own.
     return FIGURES.get(name, Quantity(name, name, unit=name))
 
 
