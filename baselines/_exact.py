@@ -10,10 +10,10 @@ from torch import Tensor
 
 from baselines._compiled import KernelScheduler, kernel_weights
 from mmlearn import Drops, InputError, Scenario, Scoring, System
-from mmlearn.backend import kernels
 from mmlearn.cell.scoring import checked_score, is_aqnm, scoring_named
-from mmlearn.drops import FIELDS
-from mmlearn.errors import require_integer
+from mmlearn.core.backend import kernels
+from mmlearn.core.drops import FIELDS
+from mmlearn.core.errors import require_integer
 from mmlearn.phy.tensors import take_users
 from mmlearn.search.candidates import CandidateRates, candidate_batch_size
 from mmlearn.search.local_search import MAX_ROUNDS, best_prefix, exchange, extend_greedily

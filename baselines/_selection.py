@@ -9,8 +9,8 @@ from torch import Tensor
 
 from baselines._compiled import kernel_weights
 from mmlearn import Decision, Drops, System
-from mmlearn.backend import kernels
-from mmlearn.errors import require_integer, require_number
+from mmlearn.core.backend import kernels
+from mmlearn.core.errors import require_integer, require_number
 from mmlearn.phy.combiner import chains_to_beams
 from mmlearn.phy.tensors import power, take_users, unit_rows
 

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from mmlearn import AQNMScoring, Drops, PerfectCSI, Scenario, Scheduler, Score, System
 from mmlearn.cell.scoring import is_aqnm
-from mmlearn.errors import require_boolean
+from mmlearn.core.errors import require_boolean
 from mmlearn.phy import single_user_rates, take_users
 from mmlearn.phy.tensors import power
 

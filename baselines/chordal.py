@@ -9,8 +9,8 @@ from torch import Tensor
 from baselines._compiled import KernelScheduler
 from baselines._selection import Selection
 from mmlearn import Decision, Drops, System
-from mmlearn.backend import has_kernel, kernels
-from mmlearn.errors import require_choice, require_number, require_tuned
+from mmlearn.core.backend import has_kernel, kernels
+from mmlearn.core.errors import require_choice, require_number, require_tuned
 from mmlearn.phy.array import nearest_beam, steering_correlation
 from mmlearn.phy.tensors import take_users, user_mask
 

@@ -9,8 +9,8 @@ from torch import Tensor
 
 from baselines._exact import ExactScheduler
 from mmlearn import Drops, System
-from mmlearn.backend import has_kernel
-from mmlearn.errors import require_integer
+from mmlearn.core.backend import has_kernel
+from mmlearn.core.errors import require_integer
 
 
 @dataclass

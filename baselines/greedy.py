@@ -4,7 +4,7 @@ import torch
 
 from baselines._exact import ShortlistScheduler
 from mmlearn import Decision, Drops, System
-from mmlearn.backend import has_kernel
+from mmlearn.core.backend import has_kernel
 
 
 class Greedy(ShortlistScheduler):

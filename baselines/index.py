@@ -5,17 +5,17 @@ from typing import Any, Self
 
 from baselines.greedy import Greedy
 from mmlearn import Choices, Decision, Drops, InputError, Scenario, Scheduler, System
-from mmlearn.errors import require_integer, require_number
-from mmlearn.forecast import forecast, outlook
-from mmlearn.index import USES, Constants, grid_for, knowledge_of, steering
-from mmlearn.scheduler import seen_by
-from mmlearn.wrapper import Wrapper
+from mmlearn.core.errors import require_integer, require_number
+from mmlearn.scheduling.forecast import forecast, outlook
+from mmlearn.scheduling.index import USES, Constants, grid_for, knowledge_of, steering
+from mmlearn.scheduling.scheduler import seen_by
+from mmlearn.scheduling.wrapper import Wrapper
 
 
 class Index(Wrapper):
     """Greedy on a forecast of the channel, steered by a weight, a gain and a margin for each user.
 
-    It takes the fields of `mmlearn.index.Constants`, which has the formulas. A comparison tunes
+    It takes the fields of `mmlearn.scheduling.index.Constants`, which has the formulas. A comparison tunes
     those that are left out and that matter in its scenario, for the scenario's objective.
 
     scheduler: another that takes weights, in place of greedy, as for `Tuned`.

@@ -7,8 +7,8 @@ from torch import Tensor
 
 from baselines._exact import ExactScheduler, greedy_users
 from mmlearn import Decision, Drops, System
-from mmlearn.backend import has_kernel
-from mmlearn.errors import require_integer
+from mmlearn.core.backend import has_kernel
+from mmlearn.core.errors import require_integer
 from mmlearn.phy import take_users, user_rates
 from mmlearn.phy.beams import best_beams
 from mmlearn.phy.combiner import beams_to_chains

@@ -16,8 +16,8 @@ from baselines._selection import (
     select_by_kernel,
 )
 from mmlearn import Decision, Drops, System
-from mmlearn.backend import has_kernel
-from mmlearn.errors import require_tuned
+from mmlearn.core.backend import has_kernel
+from mmlearn.core.errors import require_tuned
 
 
 @dataclass

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from baselines._selection import beam_channel
 from mmlearn import Drops, InputError, Scheduler, System
-from mmlearn.errors import require_integer, require_tuned
+from mmlearn.core.errors import require_integer, require_tuned
 from mmlearn.phy.tensors import power, take_beams
 
 

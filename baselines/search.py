@@ -9,9 +9,9 @@ from torch import Tensor
 
 from baselines._exact import COMPARISON, BandScheduler, greedy_users, scored_rates
 from mmlearn import Drops, PerfectCSI, Scenario, Scheduler, Scoring, System, Tuned
-from mmlearn.backend import has_kernel
 from mmlearn.cell.scoring import is_aqnm, scoring_named
-from mmlearn.errors import require_integer
+from mmlearn.core.backend import has_kernel
+from mmlearn.core.errors import require_integer
 from mmlearn.phy import take_users
 from mmlearn.search.band import band_exchange
 from mmlearn.search.local_search import best_prefix, exchange, exchange_by, extend_greedily

@@ -4,8 +4,8 @@ from torch import Tensor
 
 from baselines._exact import ShortlistScheduler
 from mmlearn import Drops, Scoring, System
-from mmlearn.backend import has_kernel
-from mmlearn.errors import require_boolean
+from mmlearn.core.backend import has_kernel
+from mmlearn.core.errors import require_boolean
 
 
 class Swap(ShortlistScheduler):

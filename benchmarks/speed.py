@@ -13,7 +13,7 @@ import baselines
 from benchmarks.arithmetic import greedy_multiply_adds, peak_multiply_adds
 from benchmarks.timing import median_seconds, print_table
 from mmlearn import Drops, DropSource, Formula, Pointer, PointerSearch, Scheduler, System
-from mmlearn.scheduler import configured
+from mmlearn.scheduling.scheduler import configured
 from tests import literal
 
 ROUNDS = 5

@@ -13,7 +13,9 @@ from mmlearn.cell.loop import Cell
 from mmlearn.cell.scenario import Scenario
 from mmlearn.cell.scoring import AQNMScoring, BussgangScoring, Score, Scoring, SymbolScoring
 from mmlearn.cell.traffic import Files, Frames, FullBuffer, Traffic
-from mmlearn.conformance import check_scheduler
+from mmlearn.core.drops import Decision, Drops
+from mmlearn.core.errors import InputError, InputWarning
+from mmlearn.core.system import System
 from mmlearn.data.channels import Channels
 from mmlearn.data.clustered import ClusteredChannels
 from mmlearn.data.csi import CSI, AngleCSI, NoisyCSI, PerfectCSI, ReportedCSI, TrackingCSI
@@ -24,8 +26,6 @@ from mmlearn.data.path_lists.channels import PathListChannels
 from mmlearn.data.rayleigh import RayleighChannels
 from mmlearn.data.sounding import SoundedCSI
 from mmlearn.data.source import DropSource
-from mmlearn.drops import Decision, Drops
-from mmlearn.errors import InputError, InputWarning
 from mmlearn.evaluation.seeds import Seeds
 from mmlearn.policy.base import DirectPolicy, Policy, PolicyStep
 from mmlearn.policy.export import export_pointer
@@ -33,19 +33,19 @@ from mmlearn.policy.features import pair_costs, user_features
 from mmlearn.policy.inputs import CELL_FIELDS, PolicyInputs
 from mmlearn.policy.pointer_search import PointerSearch
 from mmlearn.policy.schedulers import Formula, Pointer
-from mmlearn.priorities import Prioritised
 from mmlearn.report.comparison import Comparison, compare
 from mmlearn.report.results import read_results
-from mmlearn.scheduler import Choices, Scheduler
+from mmlearn.scheduling.conformance import check_scheduler
+from mmlearn.scheduling.priorities import Prioritised
+from mmlearn.scheduling.scheduler import Choices, Scheduler
+from mmlearn.scheduling.tuned import Tuned
 from mmlearn.search.candidates import CandidateRates
 from mmlearn.search.shortlist import varied_shortlist
-from mmlearn.system import System
 from mmlearn.training.actor_critic import PPO, ActorCritic
 from mmlearn.training.api import train
 from mmlearn.training.batches import Batch
 from mmlearn.training.episodes import Episode
 from mmlearn.training.losses import EpisodeLoss, Imitation, Loss, Reinforce, Relaxed, Samples
-from mmlearn.tuned import Tuned
 
 __all__ = [
     "CELL_FIELDS",

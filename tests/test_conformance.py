@@ -3,8 +3,8 @@ import torch
 
 from baselines import CSS, Chordal, Exhaustive, Greedy, Random
 from mmlearn import Formula, InputError, Scheduler, System
-from mmlearn.conformance import check_scheduler
-from mmlearn.tuned import Tuned
+from mmlearn.scheduling.conformance import check_scheduler
+from mmlearn.scheduling.tuned import Tuned
 
 
 class Ranking(Scheduler):

@@ -9,7 +9,7 @@ from scipy.special import j0
 
 import mmlearn
 from baselines import Index
-from mmlearn.forecast import forecast, outlook
+from mmlearn.scheduling.forecast import forecast, outlook
 from tests.helpers import small_source
 
 USERS = torch.arange(4)

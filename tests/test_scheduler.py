@@ -16,7 +16,7 @@ from mmlearn import (
     compare,
 )
 from mmlearn.policy.networks.pointer.network import PointerNetwork
-from mmlearn.scheduler import on_backend
+from mmlearn.scheduling.scheduler import on_backend
 from tests.helpers import SMALL, perturbed, saved, small_source
 
 

@@ -3,8 +3,8 @@
 import math
 from dataclasses import dataclass, fields
 
-from mmlearn.errors import require_number
-from mmlearn.system import System
+from mmlearn.core.errors import require_number
+from mmlearn.core.system import System
 
 # An object of its own, so that it can be told from a 1e9 that was given.
 _SYSTEMS_BANDWIDTH = float("1e9")

@@ -6,7 +6,7 @@ from typing import ClassVar
 import torch
 from torch import Tensor
 
-from mmlearn.errors import require_integer, require_number
+from mmlearn.core.errors import require_integer, require_number
 
 # In bit/s/Hz. A user who is never served counts as this, which keeps weights and logs finite.
 THROUGHPUT_FLOOR = 1e-3

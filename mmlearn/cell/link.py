@@ -8,7 +8,7 @@ from typing import Any, ClassVar, NamedTuple
 import torch
 from torch import Tensor
 
-from mmlearn.errors import InputError, require_number
+from mmlearn.core.errors import InputError, require_number
 from mmlearn.phy.mcs import TABLES, failure_probability, thresholds
 from mmlearn.phy.rates import sinr_of
 

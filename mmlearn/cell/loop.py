@@ -17,11 +17,11 @@ from mmlearn.cell.link import Blocks
 from mmlearn.cell.queues import Queues
 from mmlearn.cell.scenario import Scenario
 from mmlearn.cell.scoring import quickest, score_each
+from mmlearn.core.decisions import check_decision
+from mmlearn.core.drops import FOLLOW, Decision, Deferred, Drops
+from mmlearn.core.errors import InputError, require_integer
 from mmlearn.data.channels import DropKey, Stream
 from mmlearn.data.knowledge import Knowledge
-from mmlearn.decisions import check_decision
-from mmlearn.drops import FOLLOW, Decision, Deferred, Drops
-from mmlearn.errors import InputError, require_integer
 from mmlearn.phy.beams import on_following_beams
 from mmlearn.phy.combiner import beams_to_chains
 from mmlearn.phy.tensors import scaled_users, take_beams

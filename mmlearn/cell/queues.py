@@ -9,9 +9,9 @@ from torch import Tensor
 
 from mmlearn.cell.fairness import THROUGHPUT_FLOOR
 from mmlearn.cell.traffic import Traffic
+from mmlearn.core.errors import InputError, require_number
+from mmlearn.core.system import System
 from mmlearn.data.channels import DropKey, Stream
-from mmlearn.errors import InputError, require_number
-from mmlearn.system import System
 
 _NEVER = 2**30
 # A user with this share of its packets on time is satisfied.

@@ -12,11 +12,11 @@ from mmlearn.cell.link import Link, ShannonLink
 from mmlearn.cell.queues import budget_slots
 from mmlearn.cell.scoring import AQNMScoring, Scoring
 from mmlearn.cell.traffic import FullBuffer, Traffic
+from mmlearn.core.drops import FOLLOW, Drops
+from mmlearn.core.errors import InputError, require_integer
 from mmlearn.data.csi import CSI, PerfectCSI, TrackingCSI
 from mmlearn.data.knowledge import known_through, shared_knowledge
 from mmlearn.data.source import DropSource
-from mmlearn.drops import FOLLOW, Drops
-from mmlearn.errors import InputError, require_integer
 
 _BASES = {"source": DropSource, "csi": CSI, "scoring": Scoring, "link": Link, "traffic": Traffic}
 

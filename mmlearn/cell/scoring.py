@@ -10,16 +10,16 @@ from typing import Any, ClassVar, NamedTuple
 import torch
 from torch import Tensor
 
-from mmlearn.backend import choose_backend, kernels
-from mmlearn.drops import Decision, Drops
-from mmlearn.errors import InputError, require_choice, require_integer
-from mmlearn.parts import is_built_in, name_after_class
+from mmlearn.core.backend import choose_backend, kernels
+from mmlearn.core.drops import Decision, Drops
+from mmlearn.core.errors import InputError, require_choice, require_integer
+from mmlearn.core.parts import is_built_in, name_after_class
+from mmlearn.core.system import System
 from mmlearn.phy import symbols as link
 from mmlearn.phy.combiner import beams_to_chains
 from mmlearn.phy.quantiser import SOLVED_BITS
 from mmlearn.phy.rates import bussgang_rates, user_rates
 from mmlearn.phy.tensors import take_beams, take_users
-from mmlearn.system import System
 
 _QAM_ORDERS = {"qpsk": 4, "16qam": 16, "64qam": 64, "256qam": 256}
 _SYMBOL_STREAM = 2

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import ndtr, ndtri
 
-from mmlearn.errors import require_number
+from mmlearn.core.errors import require_number
 
 
 class Traffic(ABC):

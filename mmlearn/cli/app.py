@@ -11,7 +11,7 @@ from hydra.errors import HydraException
 from omegaconf.errors import OmegaConfBaseException
 
 from mmlearn.cli.terminal import plain_output
-from mmlearn.errors import InputError
+from mmlearn.core.errors import InputError
 from mmlearn.runs.signals import Interrupted, requeue
 
 Config = dict[str, Any]

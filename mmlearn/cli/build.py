@@ -15,14 +15,14 @@ from mmlearn.cli.job import Job
 from mmlearn.cli.keys import construct, target_of
 from mmlearn.cli.policies import policy_class
 from mmlearn.compat.configs import scheduler_then, sizes_then
+from mmlearn.core.errors import InputError, suggestion
+from mmlearn.core.system import System
 from mmlearn.data.channels import Channels
 from mmlearn.data.files.channels import FileChannels
 from mmlearn.data.source import DropSource
-from mmlearn.errors import InputError, suggestion
 from mmlearn.report.results import leaves
 from mmlearn.runs.inputs import Inputs, channel_inputs, code_inputs, digest, file_input, is_built_in
-from mmlearn.scheduler import Scheduler
-from mmlearn.system import System
+from mmlearn.scheduling.scheduler import Scheduler
 
 _SHIPPED = Path(__file__).parents[1] / "checkpoints"
 _POINTERS = ("mmlearn.Pointer", "mmlearn.PointerSearch")

@@ -29,7 +29,7 @@ from omegaconf.errors import OmegaConfBaseException
 from mmlearn.cli.app import Config, config_folder
 from mmlearn.cli.keys import all_keys, checked_top_level, unknown_key
 from mmlearn.compat.configs import frozen_folder
-from mmlearn.errors import InputError, require_choice
+from mmlearn.core.errors import InputError, require_choice
 from mmlearn.runs.folder import FORMAT
 
 

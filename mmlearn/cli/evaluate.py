@@ -10,7 +10,7 @@ from mmlearn.cli.keys import construct
 from mmlearn.cli.launch import launch
 from mmlearn.cli.networks import networks
 from mmlearn.compat.replay import carry_over
-from mmlearn.errors import InputError, require_choice, require_number, suggestion
+from mmlearn.core.errors import InputError, require_choice, require_number, suggestion
 from mmlearn.evaluation.comparison import ComparisonPlan
 from mmlearn.report.display import format_table
 from mmlearn.report.figures import kind_of_run

@@ -9,11 +9,11 @@ import torch
 from mmlearn.cli.app import user_errors
 from mmlearn.cli.launch import job_of
 from mmlearn.cli.policies import policy_class
-from mmlearn.errors import InputError
+from mmlearn.core.errors import InputError
+from mmlearn.core.storage import atomic_write
+from mmlearn.core.system import System
 from mmlearn.policy.export import export_pointer
 from mmlearn.policy.schedulers import Pointer
-from mmlearn.storage import atomic_write
-from mmlearn.system import System
 
 
 def main(arguments: Sequence[str] | None = None) -> None:

@@ -14,12 +14,12 @@ from matplotlib.figure import Figure
 from mmlearn.cli.app import Config, user_errors
 from mmlearn.cli.keys import construct
 from mmlearn.cli.launch import job_of
+from mmlearn.core.errors import InputError
+from mmlearn.core.storage import atomic_write
+from mmlearn.core.system import System
 from mmlearn.data.files.catalogue import Catalogue
 from mmlearn.data.files.channels import FileChannels
 from mmlearn.data.files.inspection import Inspection, Reading
-from mmlearn.errors import InputError
-from mmlearn.storage import atomic_write
-from mmlearn.system import System
 
 _PRESETS = ("file", "sionna", "sionna_rt", "deepmimo")
 

@@ -9,7 +9,7 @@ from pathlib import Path
 from mmlearn.cli.app import Config
 from mmlearn.cli.configs import Configs, package_defaults
 from mmlearn.compat.configs import upgraded
-from mmlearn.errors import InputWarning
+from mmlearn.core.errors import InputWarning
 from mmlearn.runs.folder import FORMAT
 
 

@@ -14,7 +14,7 @@ from typing import Any, Union, get_args, get_origin
 
 from hydra.utils import get_object
 
-from mmlearn.errors import InputError, suggestion
+from mmlearn.core.errors import InputError, suggestion
 from mmlearn.runs.inputs import is_built_in
 
 # `get_object` would log each error as well as raise it.

@@ -26,7 +26,7 @@ from mmlearn.cli.arguments import for_hydra, quoted
 from mmlearn.cli.configs import Configs, parse
 from mmlearn.cli.job import Job
 from mmlearn.cli.terminal import plain_output
-from mmlearn.errors import InputError, require_integer, suggestion
+from mmlearn.core.errors import InputError, require_integer, suggestion
 from mmlearn.runs import signals
 from mmlearn.runs.folder import FORMAT, begun_in, check_writable, locked
 from mmlearn.runs.inputs import digest

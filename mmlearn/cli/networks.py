@@ -5,7 +5,7 @@ from collections.abc import Collection
 from mmlearn.cli.build import Builder
 from mmlearn.cli.job import Job
 from mmlearn.cli.policies import policy_class
-from mmlearn.errors import InputError
+from mmlearn.core.errors import InputError
 from mmlearn.evaluation.seeds import Seeds
 
 

@@ -18,11 +18,11 @@ from tqdm import tqdm
 from mmlearn.cli import evaluate
 from mmlearn.cli.app import user_errors
 from mmlearn.cli.launch import job_of
-from mmlearn.errors import InputError, require_integer
+from mmlearn.core.errors import InputError, require_integer
+from mmlearn.core.storage import write_text
 from mmlearn.evaluation.progress import progress_bar
 from mmlearn.report.claims import FIGURES, claims_table, judge
 from mmlearn.runs import signals
-from mmlearn.storage import write_text
 
 
 def main(arguments: Sequence[str] | None = None) -> None:

@@ -8,7 +8,7 @@ from pathlib import Path
 from mmlearn.cli.app import Config
 from mmlearn.cli.job import Job
 from mmlearn.cli.keys import target_of
-from mmlearn.errors import InputError
+from mmlearn.core.errors import InputError
 from mmlearn.policy.base import Policy
 from mmlearn.policy.checkpoint import policy_name, read_checkpoint
 from mmlearn.policy.networks import BUILT_IN

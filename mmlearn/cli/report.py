@@ -10,7 +10,7 @@ from typing import Any
 from mmlearn.cli.app import user_errors
 from mmlearn.cli.keys import construct
 from mmlearn.compat.results import aligned
-from mmlearn.errors import InputError
+from mmlearn.core.errors import InputError
 from mmlearn.report.display import format_table
 from mmlearn.report.merging import merge
 from mmlearn.report.plots import PlotSettings, draw

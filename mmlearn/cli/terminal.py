@@ -9,7 +9,7 @@ from typing import Any
 
 from tqdm import tqdm
 
-from mmlearn.errors import InputWarning
+from mmlearn.core.errors import InputWarning
 
 
 @contextmanager

@@ -17,7 +17,7 @@ from mmlearn.cli.keys import construct, target_of
 from mmlearn.cli.launch import launch
 from mmlearn.cli.policies import class_of
 from mmlearn.compat.training import POLICY_TARGET
-from mmlearn.errors import InputError
+from mmlearn.core.errors import InputError
 from mmlearn.policy.base import Policy
 from mmlearn.runs.inputs import code_inputs, file_input
 from mmlearn.training.optimising import Optimising

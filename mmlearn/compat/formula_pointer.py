@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor, nn
 
-from mmlearn.errors import require_boolean, require_integer
+from mmlearn.core.errors import require_boolean, require_integer
 from mmlearn.policy.base import PolicyStep
 from mmlearn.policy.features import Users, describe_users, features_of
 from mmlearn.policy.formula import Estimate, FormulaPolicy, estimate

@@ -21,7 +21,7 @@ from mmlearn.report.results import read_results, write_arrays, write_mat, write_
 from mmlearn.runs.folder import changed
 from mmlearn.runs.inputs import is_built_in
 from mmlearn.runs.sweep import Point, saved_rows
-from mmlearn.scheduler import Scheduler, configured
+from mmlearn.scheduling.scheduler import Scheduler, configured
 
 _DROPS = 32
 _SLOTS = 4

@@ -8,11 +8,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from mmlearn.drops import Drops
-from mmlearn.errors import InputError
+from mmlearn.core.drops import Drops
+from mmlearn.core.errors import InputError
+from mmlearn.core.system import System
 from mmlearn.phy.array import to_beamspace
 from mmlearn.phy.tensors import take_beams
-from mmlearn.system import System
 
 SPLITS = ("test", "tuning", "validation", "train")
 

@@ -5,9 +5,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from mmlearn.core.errors import require_integer, require_number
+from mmlearn.core.system import System
 from mmlearn.data.paths import Geometry, PathChannels, spatial_angles
-from mmlearn.errors import require_integer, require_number
-from mmlearn.system import System
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -9,15 +9,15 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from mmlearn.core.drops import FOLLOW, Drops
+from mmlearn.core.errors import InputError, require_boolean, require_integer, require_number
+from mmlearn.core.parts import name_after_class
+from mmlearn.core.system import System
 from mmlearn.data.source import DropSource
-from mmlearn.drops import FOLLOW, Drops
-from mmlearn.errors import InputError, require_boolean, require_integer, require_number
-from mmlearn.parts import name_after_class
 from mmlearn.phy.channel import PathsOnBeams
 from mmlearn.phy.combiner import beams_to_chains, chains_to_beams
 from mmlearn.phy.denoising import denoised
 from mmlearn.phy.feedback import feedback_bits, reported_channel
-from mmlearn.system import System
 
 _ERROR_STREAM = 1
 _BEAM_FIELDS = ("beams", "chosen_beams")

@@ -10,11 +10,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from mmlearn.core.drops import Deferred, Drops
+from mmlearn.core.errors import require_integer, require_number
+from mmlearn.core.system import System
 from mmlearn.data.channels import Channels, DropKey
 from mmlearn.data.motion import checked_speeds
-from mmlearn.drops import Deferred, Drops
-from mmlearn.errors import require_integer, require_number
-from mmlearn.system import System
 
 # Fields of `Drops`, by name.
 Fields = dict[str, Any]

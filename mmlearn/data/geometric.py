@@ -7,10 +7,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from mmlearn.core.errors import require_boolean, require_number
+from mmlearn.core.system import System
 from mmlearn.data.paths import Geometry, PathChannels
-from mmlearn.errors import require_boolean, require_number
 from mmlearn.phy.array import beam_angles, nearest_beam
-from mmlearn.system import System
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -5,9 +5,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from mmlearn.core.drops import Deferred, Drops
+from mmlearn.core.errors import InputError
 from mmlearn.data.csi import CSI, TrackingCSI
-from mmlearn.drops import Deferred, Drops
-from mmlearn.errors import InputError
 from mmlearn.phy.combiner import beams_to_chains
 from mmlearn.phy.tensors import take_beams
 

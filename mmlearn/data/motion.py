@@ -8,11 +8,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from mmlearn.backend import choose_backend, kernels
-from mmlearn.drops import Deferred
-from mmlearn.errors import InputError, require_number
+from mmlearn.core.backend import choose_backend, kernels
+from mmlearn.core.drops import Deferred
+from mmlearn.core.errors import InputError, require_number
+from mmlearn.core.system import System
 from mmlearn.phy.tensors import take_users
-from mmlearn.system import System
 
 # The sinusoids of one fading gain.
 TONES = 32

@@ -11,11 +11,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from mmlearn.core.system import System
 from mmlearn.data.channels import DropKey, Stream
 from mmlearn.data.generated import Fields, GeneratedChannels
 from mmlearn.data.motion import TONES, Tones, dopplers, fading_tones, tone_amplitudes
 from mmlearn.phy.channel import PathsOnBeams, subcarrier_gains
-from mmlearn.system import System
 
 # Paths x beams that are worked on at once.
 _GROUP_ELEMENTS = 2**20

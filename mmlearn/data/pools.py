@@ -4,9 +4,9 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from mmlearn.core.errors import InputError, require_choice, require_number
+from mmlearn.core.system import System
 from mmlearn.data.channels import DropKey, Stream
-from mmlearn.errors import InputError, require_choice, require_number
-from mmlearn.system import System
 
 # A small pool's default K stays above the default S where it can.
 _FEWEST_USERS = 16

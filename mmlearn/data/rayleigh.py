@@ -7,10 +7,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from mmlearn.core.system import System
 from mmlearn.data.channels import DropKey, Stream
 from mmlearn.data.generated import Fields, GeneratedChannels
 from mmlearn.data.motion import TONES, Tones, dopplers, fading_tones, tone_amplitudes
-from mmlearn.system import System
 
 
 @dataclass(frozen=True, kw_only=True)

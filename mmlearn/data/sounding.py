@@ -8,11 +8,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from mmlearn.core.drops import Deferred, Drops
+from mmlearn.core.errors import InputError, require_integer, require_number
 from mmlearn.data.csi import PartialCSI, TrackingCSI
 from mmlearn.data.knowledge import GEOMETRY
 from mmlearn.data.source import DropSource
-from mmlearn.drops import Deferred, Drops
-from mmlearn.errors import InputError, require_integer, require_number
 from mmlearn.phy.tensors import take_users
 
 _ERROR_STREAM = 1

@@ -8,14 +8,14 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from mmlearn.core.drops import FOLLOW, Deferred, Drops
+from mmlearn.core.errors import InputError, require_choice, require_integer, require_memory
+from mmlearn.core.system import System
 from mmlearn.data.channels import SPLITS, Channels, DropKey, Stream
 from mmlearn.data.geometric import GeometricChannels
-from mmlearn.drops import FOLLOW, Deferred, Drops
-from mmlearn.errors import InputError, require_choice, require_integer, require_memory
 from mmlearn.phy.beams import best_beams, best_subarray_beams, contiguous_beams, subarray_beamspace
 from mmlearn.phy.combiner import beams_to_chains
 from mmlearn.phy.tensors import power, take_beams
-from mmlearn.system import System
 
 _BEAMS = ("random", "contiguous", "strongest", "subarray", "subarray_strongest", FOLLOW)
 _PRECISIONS = {"single": torch.float32, "double": torch.float64}

@@ -8,21 +8,22 @@ from typing import Any
 
 import numpy as np
 
-from mmlearn.backend import BACKENDS
 from mmlearn.cell.loop import first_known
 from mmlearn.cell.queues import Queues
 from mmlearn.cell.scenario import Scenario
-from mmlearn.data.channels import DropKey
-from mmlearn.data.csi import PerfectCSI
-from mmlearn.data.files.fingerprint import overlaps
-from mmlearn.drops import Drops
-from mmlearn.errors import (
+from mmlearn.core.backend import BACKENDS
+from mmlearn.core.drops import Drops
+from mmlearn.core.errors import (
     InputError,
     InputWarning,
     require_choice,
     require_integer,
     require_memory,
 )
+from mmlearn.core.parts import is_built_in
+from mmlearn.data.channels import DropKey
+from mmlearn.data.csi import PerfectCSI
+from mmlearn.data.files.fingerprint import overlaps
 from mmlearn.evaluation.latency import decision_times, summarise_times
 from mmlearn.evaluation.progress import progress_bar
 from mmlearn.evaluation.runner import Outcome, run
@@ -36,9 +37,8 @@ from mmlearn.evaluation.statistics import (
     without_intervals,
 )
 from mmlearn.evaluation.tuning import default_tuning_drops, grid_of, plan_folds, tune, tuning_bytes
-from mmlearn.parts import is_built_in
-from mmlearn.scheduler import Scheduler, hook, seen_by
-from mmlearn.wrapper import ready_for
+from mmlearn.scheduling.scheduler import Scheduler, hook, seen_by
+from mmlearn.scheduling.wrapper import ready_for
 
 DEFAULT_DROPS = 1000
 _DEFAULT_DROPS_OVER_TIME = 32

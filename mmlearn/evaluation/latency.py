@@ -7,7 +7,7 @@ import numpy as np
 from mmlearn.cell.loop import Cell
 from mmlearn.cell.scenario import Scenario
 from mmlearn.evaluation.runner import KeptDraws, timed_decision
-from mmlearn.scheduler import Scheduler
+from mmlearn.scheduling.scheduler import Scheduler
 
 # Schedulers take turns this often, so that a slow spell of the machine meets them all.
 _TURN = 20

@@ -9,11 +9,11 @@ from torch import Tensor
 
 from mmlearn.cell.loop import Cell, Draw, SlotOutcome
 from mmlearn.cell.scenario import Scenario
+from mmlearn.core.drops import Decision, Deferred, Drops
+from mmlearn.core.system import System
 from mmlearn.data.csi import CSI
 from mmlearn.data.knowledge import shared_knowledge
-from mmlearn.drops import Decision, Deferred, Drops
-from mmlearn.scheduler import Scheduler
-from mmlearn.system import System
+from mmlearn.scheduling.scheduler import Scheduler
 
 Key = TypeVar("Key")
 

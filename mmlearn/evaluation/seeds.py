@@ -5,9 +5,9 @@ from pathlib import Path
 
 import numpy as np
 
-from mmlearn.errors import InputError
+from mmlearn.core.errors import InputError
 from mmlearn.evaluation.runner import Outcome
-from mmlearn.scheduler import Scheduler
+from mmlearn.scheduling.scheduler import Scheduler
 
 
 class Seeds:

@@ -4,8 +4,8 @@ import io
 import pickle
 from typing import Any
 
-from mmlearn.parts import is_built_in
-from mmlearn.scheduler import Scheduler
+from mmlearn.core.parts import is_built_in
+from mmlearn.scheduling.scheduler import Scheduler
 
 
 class _Pickler(pickle.Pickler):

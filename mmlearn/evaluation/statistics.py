@@ -7,7 +7,7 @@ import numpy as np
 from scipy.special import stdtrit
 
 from mmlearn.evaluation.runner import Outcome
-from mmlearn.scheduler import Scheduler
+from mmlearn.scheduling.scheduler import Scheduler
 
 Row = dict[str, Any]
 

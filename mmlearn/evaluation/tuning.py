@@ -11,10 +11,10 @@ import numpy as np
 from mmlearn.cell.fairness import SumRate
 from mmlearn.cell.loop import Draw, first_known
 from mmlearn.cell.scenario import Scenario
-from mmlearn.drops import Drops
+from mmlearn.core.drops import Drops
 from mmlearn.evaluation.runner import KeptDraws, Outcome, run
 from mmlearn.evaluation.statistics import mean_interval
-from mmlearn.scheduler import Choices, Scheduler, configured, seen_by
+from mmlearn.scheduling.scheduler import Choices, Scheduler, configured, seen_by
 
 # A setting is its place in each list of a grid.
 Setting = tuple[int, ...]

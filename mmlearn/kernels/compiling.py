@@ -19,7 +19,7 @@ from filelock import FileLock
 from numba.core import caching
 from torch import Tensor
 
-from mmlearn.errors import InputError
+from mmlearn.core.errors import InputError
 
 _FOLDER = Path(__file__).parent
 # Numba's annotations leave out some of its options.

@@ -6,8 +6,8 @@ from typing import Any, NamedTuple, Self
 
 from torch import Tensor, nn
 
-from mmlearn.drops import Decision
-from mmlearn.errors import InputError
+from mmlearn.core.drops import Decision
+from mmlearn.core.errors import InputError
 from mmlearn.policy.inputs import PolicyInputs
 
 

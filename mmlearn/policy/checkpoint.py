@@ -10,14 +10,14 @@ from typing import Any, NamedTuple
 import torch
 
 from mmlearn.compat.checkpoints import upgraded
-from mmlearn.errors import InputError, InputWarning, require_choice
+from mmlearn.core.errors import InputError, InputWarning, require_choice
+from mmlearn.core.probing import Probe, has_changed, record_of
+from mmlearn.core.storage import atomic_write
+from mmlearn.core.system import System
 from mmlearn.policy.base import Policy
 from mmlearn.policy.inputs import NEEDS
 from mmlearn.policy.networks import BUILT_IN
 from mmlearn.policy.probe import policy_outputs
-from mmlearn.probing import Probe, has_changed, record_of
-from mmlearn.storage import atomic_write
-from mmlearn.system import System
 
 # A built-in network's features are part of the format: weights mean nothing without them.
 FORMAT = 2

@@ -9,8 +9,8 @@ import torch
 from torch import Tensor, nn
 from torch.utils._pytree import tree_map_only
 
-from mmlearn.drops import Decision
-from mmlearn.errors import InputError
+from mmlearn.core.drops import Decision
+from mmlearn.core.errors import InputError
 from mmlearn.phy.tensors import power
 from mmlearn.policy.base import DirectPolicy, Policy, PolicyStep
 from mmlearn.policy.inputs import PolicyInputs

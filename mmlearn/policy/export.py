@@ -5,13 +5,13 @@ import copy
 import torch
 from torch import Tensor, nn
 
-from mmlearn.drops import Drops
-from mmlearn.errors import InputError
+from mmlearn.core.drops import Drops
+from mmlearn.core.errors import InputError
+from mmlearn.core.system import System
 from mmlearn.policy.base import Policy
 from mmlearn.policy.decoding import decode
 from mmlearn.policy.inputs import HINTS, PolicyInputs
 from mmlearn.policy.schedulers import Pointer
-from mmlearn.system import System
 
 
 class _FixedSystem(nn.Module):

@@ -8,13 +8,13 @@ import torch
 from torch import Tensor
 
 from mmlearn.cell.scenario import Scenario
+from mmlearn.core.drops import Drops
+from mmlearn.core.errors import InputError
+from mmlearn.core.parts import is_built_in
+from mmlearn.core.system import System
 from mmlearn.data.csi import chain_responses
-from mmlearn.drops import Drops
-from mmlearn.errors import InputError
-from mmlearn.parts import is_built_in
 from mmlearn.phy.combiner import chains_to_beams
 from mmlearn.phy.tensors import power, take_users
-from mmlearn.system import System
 
 HINTS = 2
 NEEDS = {

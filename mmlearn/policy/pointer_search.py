@@ -7,10 +7,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from mmlearn.backend import has_kernel
 from mmlearn.cell.scoring import is_aqnm
-from mmlearn.drops import Drops
-from mmlearn.errors import require_integer, require_memory, require_number
+from mmlearn.core.backend import has_kernel
+from mmlearn.core.drops import Drops
+from mmlearn.core.errors import require_integer, require_memory, require_number
+from mmlearn.core.system import System
 from mmlearn.phy.tensors import take_users
 from mmlearn.policy.base import DirectPolicy, Policy
 from mmlearn.policy.decoding import decode
@@ -19,7 +20,6 @@ from mmlearn.policy.schedulers import Pointer, policy_batch_size
 from mmlearn.search.candidates import CandidateRates
 from mmlearn.search.local_search import exchange
 from mmlearn.search.shortlist import shortlist_size
-from mmlearn.system import System
 
 
 class PointerSearch(Pointer):

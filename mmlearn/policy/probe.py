@@ -3,11 +3,11 @@
 import torch
 from torch import Tensor
 
+from mmlearn.core.system import System
 from mmlearn.data.source import DropSource
 from mmlearn.policy.base import DirectPolicy, Policy
 from mmlearn.policy.decoding import act, decode
 from mmlearn.policy.inputs import CELL_FIELDS, policy_inputs
-from mmlearn.system import System
 
 
 def awakened(policy: Policy) -> Policy:

@@ -9,19 +9,20 @@ from typing import Any, Self
 import torch
 from torch import Tensor
 
-from mmlearn.backend import has_kernel
 from mmlearn.cell.scenario import Scenario
 from mmlearn.cell.scoring import scoring_named
-from mmlearn.data.csi import with_denoised
-from mmlearn.drops import Decision, Drops
-from mmlearn.errors import (
+from mmlearn.core.backend import has_kernel
+from mmlearn.core.drops import Decision, Drops
+from mmlearn.core.errors import (
     InputError,
     InputWarning,
     require_boolean,
     require_choice,
     require_integer,
 )
-from mmlearn.parts import is_built_in
+from mmlearn.core.parts import is_built_in
+from mmlearn.core.system import System
+from mmlearn.data.csi import with_denoised
 from mmlearn.phy.combiner import chains_to_beams
 from mmlearn.policy.base import DirectPolicy, Policy
 from mmlearn.policy.checkpoint import load_policy
@@ -32,9 +33,8 @@ from mmlearn.policy.networks.cell import CellNetwork
 from mmlearn.policy.networks.pointer.compiled import CompiledPointer
 from mmlearn.policy.networks.pointer.network import PointerNetwork
 from mmlearn.policy.shipped import needs_cell_weights, shipped_checkpoint, shipped_for
-from mmlearn.scheduler import Choices, Scheduler
+from mmlearn.scheduling.scheduler import Choices, Scheduler
 from mmlearn.search.shortlist import USUAL_SHORTLIST, shortlist_size
-from mmlearn.system import System
 
 
 def policy_batch_size(system: System, samples: int = 1) -> int:

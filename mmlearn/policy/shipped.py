@@ -3,7 +3,7 @@
 from pathlib import Path
 
 from mmlearn.cell.scenario import Scenario
-from mmlearn.errors import require_choice
+from mmlearn.core.errors import require_choice
 
 SHIPPED = ("perfect", "bussgang", "mmse", "mmse_bussgang", "aoa", "cqi", "noisy", "cell")
 

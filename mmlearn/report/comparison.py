@@ -11,14 +11,14 @@ from typing import Any
 from matplotlib.figure import Figure
 
 from mmlearn.cell.scenario import Scenario
-from mmlearn.errors import InputError, InputWarning, require_choice
+from mmlearn.core.errors import InputError, InputWarning, require_choice
 from mmlearn.evaluation.comparison import ComparisonPlan, Results
 from mmlearn.evaluation.seeds import Seeds
 from mmlearn.report.display import format_table, html_table
 from mmlearn.report.plots import PlotSettings, build_figure, draw
 from mmlearn.report.results import flattened, read_results, write_arrays, write_results
 from mmlearn.report.table import footer
-from mmlearn.scheduler import Scheduler
+from mmlearn.scheduling.scheduler import Scheduler
 
 _PLOT = PlotSettings(figures=("sum_rate", "shortfall"))
 

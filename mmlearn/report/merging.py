@@ -4,7 +4,7 @@ import math
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-from mmlearn.errors import InputError
+from mmlearn.core.errors import InputError
 from mmlearn.evaluation.statistics import Row
 from mmlearn.report.results import leaves
 from mmlearn.report.table import format_value

@@ -12,7 +12,7 @@ from typing import Any
 import matplotlib as mpl
 from matplotlib.figure import Figure
 
-from mmlearn.errors import InputError, require_choice
+from mmlearn.core.errors import InputError, require_choice
 from mmlearn.evaluation.statistics import Row
 from mmlearn.report import subplots
 from mmlearn.report.figures import FIGURES, as_shown, headline, quantity_of, wanted

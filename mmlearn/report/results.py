@@ -16,10 +16,10 @@ from typing import Any
 import numpy as np
 from scipy.io import savemat
 
-from mmlearn.errors import InputError, InputWarning
+from mmlearn.core.errors import InputError, InputWarning
+from mmlearn.core.storage import atomic_write, write_text
 from mmlearn.evaluation.statistics import Row
 from mmlearn.report.latex import latex_table
-from mmlearn.storage import atomic_write, write_text
 
 FORMAT = 1
 # The curves belong to the plots, and stay in results.json.

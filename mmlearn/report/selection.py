@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 
-from mmlearn.errors import InputError, require_choice
+from mmlearn.core.errors import InputError, require_choice
 from mmlearn.evaluation.statistics import Row
 from mmlearn.report.styles import first_name
 

@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 from matplotlib.patches import Patch
 from matplotlib.ticker import MaxNLocator
 
-from mmlearn.errors import InputError
+from mmlearn.core.errors import InputError
 from mmlearn.evaluation.seeds import seed_name
 from mmlearn.evaluation.statistics import Row
 from mmlearn.report.styles import first_name, style_of

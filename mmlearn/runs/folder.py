@@ -17,10 +17,10 @@ import yaml
 from filelock import FileLock, Timeout
 
 from mmlearn.compat.settings import completed
-from mmlearn.errors import InputError, InputWarning
+from mmlearn.core.errors import InputError, InputWarning
+from mmlearn.core.storage import write_text
 from mmlearn.report.results import leaves
 from mmlearn.runs.inputs import Inputs, package_digest
-from mmlearn.storage import write_text
 
 FORMAT = 3
 # These change where and how fast a run goes, and not what it computes.

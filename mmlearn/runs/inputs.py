@@ -15,8 +15,8 @@ from pathlib import Path
 from types import ModuleType
 from typing import Any
 
+from mmlearn.core.parts import PACKAGES, is_built_in
 from mmlearn.data.channels import Channels
-from mmlearn.parts import PACKAGES, is_built_in
 
 Inputs = dict[str, str]
 

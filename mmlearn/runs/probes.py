@@ -15,14 +15,14 @@ import torch
 from mmlearn.cell.loop import Cell
 from mmlearn.cell.scenario import Scenario
 from mmlearn.compat.digests import old_inputs
-from mmlearn.drops import FIELDS, Drops
-from mmlearn.errors import InputError
+from mmlearn.core.drops import FIELDS, Drops
+from mmlearn.core.errors import InputError
+from mmlearn.core.probing import Probe, has_changed, record_of
+from mmlearn.core.storage import write_text
 from mmlearn.evaluation.comparison import ComparisonPlan
-from mmlearn.probing import Probe, has_changed, record_of
 from mmlearn.runs import folder as folders
 from mmlearn.runs.inputs import Inputs, code_inputs
-from mmlearn.scheduler import Scheduler, configured
-from mmlearn.storage import write_text
+from mmlearn.scheduling.scheduler import Scheduler, configured
 
 # Picks move only where a change tips a choice, so a scheduler needs more drops than other parts.
 _DROPS, _SCHEDULER_DROPS = 2, 16

@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Tensor
 
-from mmlearn.backend import kernels
+from mmlearn.core.backend import kernels
 from mmlearn.phy.noise import AQNMNoise
 from mmlearn.phy.rates import linear_receiver, receiver_rates
 from mmlearn.phy.tensors import power, take_users, unit_rows, user_mask

@@ -7,9 +7,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from mmlearn.backend import choose_backend, kernels
-from mmlearn.decisions import require_finite
-from mmlearn.errors import InputError, require_choice, require_number
+from mmlearn.core.backend import choose_backend, kernels
+from mmlearn.core.decisions import require_finite
+from mmlearn.core.errors import InputError, require_choice, require_number
 from mmlearn.phy.rates import RECEIVERS, is_separable, ridge, user_rates, zero_forcing
 from mmlearn.phy.tensors import power, take_users, unit_rows, user_mask
 

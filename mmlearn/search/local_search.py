@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Tensor
 
-from mmlearn.backend import kernels
+from mmlearn.core.backend import kernels
 from mmlearn.phy.tensors import user_mask
 from mmlearn.search.candidates import CandidateRates
 

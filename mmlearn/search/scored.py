@@ -6,7 +6,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from mmlearn.drops import Drops
+from mmlearn.core.drops import Drops
 from mmlearn.phy.tensors import take_users, user_mask
 from mmlearn.search.candidates import CandidateRates
 

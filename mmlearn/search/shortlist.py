@@ -3,8 +3,8 @@
 import torch
 from torch import Tensor
 
+from mmlearn.core.system import System
 from mmlearn.phy.tensors import power, take_users, unit_rows
-from mmlearn.system import System
 
 USUAL_SHORTLIST = 96
 

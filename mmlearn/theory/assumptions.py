@@ -1,7 +1,7 @@
 """What the closed forms assume of a system, so that none is applied where it does not hold."""
 
-from mmlearn.errors import InputError
-from mmlearn.system import System
+from mmlearn.core.errors import InputError
+from mmlearn.core.system import System
 
 
 def require_line(result: str, system: System) -> None:

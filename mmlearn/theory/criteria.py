@@ -3,8 +3,8 @@
 import math
 from collections.abc import Sequence
 
-from mmlearn.errors import InputError, require_integer, require_number
-from mmlearn.system import System
+from mmlearn.core.errors import InputError, require_integer, require_number
+from mmlearn.core.system import System
 from mmlearn.theory.assumptions import require_one_stage
 
 

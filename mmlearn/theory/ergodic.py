@@ -7,7 +7,7 @@ import math
 
 from scipy import special
 
-from mmlearn.system import System
+from mmlearn.core.system import System
 from mmlearn.theory.assumptions import require_line, require_one_stage
 
 

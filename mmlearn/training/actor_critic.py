@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 import torch
 from torch import Tensor, nn
 
-from mmlearn.errors import InputError
+from mmlearn.core.errors import InputError
 from mmlearn.policy.inputs import CELL_FIELDS, PolicyInputs
 from mmlearn.training.batches import Batch
 from mmlearn.training.losses import Loss, Samples

@@ -17,13 +17,13 @@ from torch.optim import Optimizer
 from torch.optim.lr_scheduler import LRScheduler
 
 from mmlearn.cell.scenario import Scenario
+from mmlearn.core.errors import InputError, InputWarning, suggestion
 from mmlearn.data.files.channels import FileChannels
-from mmlearn.errors import InputError, InputWarning, suggestion
 from mmlearn.policy.base import Policy
 from mmlearn.policy.schedulers import Pointer
 from mmlearn.runs.folder import FORMAT, begun_in
 from mmlearn.runs.inputs import channel_inputs, code_inputs, digest, file_input
-from mmlearn.scheduler import Scheduler
+from mmlearn.scheduling.scheduler import Scheduler
 from mmlearn.training.losses import Loss, Reinforce
 from mmlearn.training.optimising import Optimising
 from mmlearn.training.plan import TrainingPlan

@@ -11,12 +11,12 @@ from torch import Tensor
 from mmlearn.cell.loop import Cell, SlotOutcome
 from mmlearn.cell.scenario import Scenario
 from mmlearn.cell.scoring import Scoring, checked_score
-from mmlearn.drops import FOLLOW, Drops
+from mmlearn.core.drops import FOLLOW, Drops
+from mmlearn.core.system import System
 from mmlearn.phy.beams import on_following_beams
 from mmlearn.phy.combiner import beams_to_chains
 from mmlearn.phy.rates import single_user_rates
 from mmlearn.phy.tensors import take_users
-from mmlearn.system import System
 
 
 class Setting(NamedTuple):

@@ -8,9 +8,9 @@ from lightning import Callback, LightningModule, Trainer
 from lightning.pytorch.callbacks import Checkpoint
 from lightning.pytorch.plugins import TorchCheckpointIO
 
+from mmlearn.core.system import System
 from mmlearn.evaluation.progress import progress_bar
 from mmlearn.policy.checkpoint import policy_entries, read_checkpoint, write_checkpoint
-from mmlearn.system import System
 from mmlearn.training.module import PolicyModule
 
 

@@ -10,7 +10,7 @@ from torch import Tensor
 from mmlearn.cell.link import ShannonLink
 from mmlearn.cell.loop import Cell, SlotOutcome
 from mmlearn.cell.scenario import Scenario
-from mmlearn.drops import FOLLOW, Decision, Drops
+from mmlearn.core.drops import FOLLOW, Decision, Drops
 from mmlearn.training.batches import Batch
 from mmlearn.training.rewards import Reward, rewards_of, weighted_sum_rate
 

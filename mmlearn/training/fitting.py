@@ -13,8 +13,8 @@ from lightning import Callback, Trainer
 from lightning.pytorch.loggers import TensorBoardLogger
 from lightning.pytorch.plugins.environments import LightningEnvironment
 
+from mmlearn.core.errors import InputError
 from mmlearn.data.source import check_device
-from mmlearn.errors import InputError
 from mmlearn.training.callbacks import SafeCheckpointIO
 from mmlearn.training.data import DropsModule
 from mmlearn.training.module import PolicyModule

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from mmlearn.cell.link import MCSLink
-from mmlearn.errors import InputError, require_integer
+from mmlearn.core.errors import InputError, require_integer
 from mmlearn.phy.mcs import failure_probability, thresholds
 from mmlearn.phy.rates import sinr_of
 from mmlearn.policy.base import Policy

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor, nn
 
-from mmlearn.errors import InputError, require_number
+from mmlearn.core.errors import InputError, require_number
 from mmlearn.phy.tensors import take_users
 from mmlearn.policy.base import Policy
 from mmlearn.policy.decoding import Rollout, decode_again

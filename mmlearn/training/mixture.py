@@ -15,14 +15,14 @@ from mmlearn.cell.loop import first_known
 from mmlearn.cell.scenario import Scenario
 from mmlearn.cell.scoring import scoring_named
 from mmlearn.cell.traffic import Files, Frames, FullBuffer
+from mmlearn.core.drops import FIELDS
+from mmlearn.core.errors import InputError, InputWarning, require_choice, require_number, suggestion
+from mmlearn.core.system import System
 from mmlearn.data.channels import DropKey, Stream
 from mmlearn.data.clustered import ClusteredChannels
 from mmlearn.data.geometric import GeometricChannels
 from mmlearn.data.rayleigh import RayleighChannels
-from mmlearn.drops import FIELDS
-from mmlearn.errors import InputError, InputWarning, require_choice, require_number, suggestion
 from mmlearn.policy.inputs import CELL_FIELDS, NEEDS, reading_of
-from mmlearn.system import System
 from mmlearn.training.batches import Setting
 from mmlearn.training.episodes import needs_cell
 

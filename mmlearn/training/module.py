@@ -10,7 +10,7 @@ from lightning import LightningModule
 from lightning.pytorch.utilities.types import OptimizerLRScheduler
 
 from mmlearn.compat.training import add_loss_weights
-from mmlearn.errors import InputError
+from mmlearn.core.errors import InputError
 from mmlearn.training.batches import Batch
 from mmlearn.training.episodes import CellDrops
 from mmlearn.training.plan import TrainingPlan

@@ -8,8 +8,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from mmlearn.drops import Decision, Drops
-from mmlearn.errors import InputError
+from mmlearn.core.drops import Decision, Drops
+from mmlearn.core.errors import InputError
 from mmlearn.policy.base import Policy
 from mmlearn.policy.decoding import act, decode, fresh_noise, gumbel
 from mmlearn.policy.inputs import PolicyInputs, policy_inputs

@@ -9,7 +9,7 @@ from torch import nn
 from torch.optim import Optimizer
 from torch.optim.lr_scheduler import LambdaLR, LRScheduler
 
-from mmlearn.errors import InputError
+from mmlearn.core.errors import InputError
 from mmlearn.policy.base import Policy
 from mmlearn.training.settings import TrainerSettings
 

@@ -9,13 +9,14 @@ import torch
 
 from mmlearn.cell.loop import first_known
 from mmlearn.cell.scenario import Scenario
-from mmlearn.errors import InputError
+from mmlearn.core.errors import InputError
 from mmlearn.policy.base import DirectPolicy, Policy
 from mmlearn.policy.checkpoint import architecture_of
 from mmlearn.policy.inputs import reading_of
 from mmlearn.policy.probe import awakened, policy_outputs
 from mmlearn.runs.probes import Probes, spare
-from mmlearn.scheduler import Scheduler, seen_by
+from mmlearn.scheduling.scheduler import Scheduler, seen_by
+from mmlearn.scheduling.wrapper import ready_for
 from mmlearn.training.batches import Batch, Setting, draw_batch
 from mmlearn.training.episodes import CellDrops, needs_cell
 from mmlearn.training.losses import EpisodeLoss, Loss, Relaxed, Samples, learned_parts
@@ -24,7 +25,6 @@ from mmlearn.training.objective import Objective
 from mmlearn.training.optimising import Optimising
 from mmlearn.training.rewards import Reward
 from mmlearn.training.settings import TrainerSettings
-from mmlearn.wrapper import ready_for
 
 # The policy's own curves in TensorBoard.
 _TAKEN_NAMES = ("pointer", "score")

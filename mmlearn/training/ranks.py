@@ -11,7 +11,7 @@ from typing import Any, TypeVar
 import torch
 from lightning import Callback, LightningModule, Trainer
 
-from mmlearn.errors import InputError
+from mmlearn.core.errors import InputError
 from mmlearn.runs.signals import Interrupted, raising
 
 _Result = TypeVar("_Result")

@@ -6,7 +6,7 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from mmlearn.errors import InputError, require_memory
+from mmlearn.core.errors import InputError, require_memory
 from mmlearn.training.batches import Setting
 from mmlearn.training.data import DROPS_PER_VARIED_POINT
 from mmlearn.training.mixture import Mixture

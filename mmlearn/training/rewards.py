@@ -6,7 +6,7 @@ from collections.abc import Callable
 from torch import Tensor
 
 from mmlearn.cell.scenario import Scenario
-from mmlearn.errors import InputError
+from mmlearn.core.errors import InputError
 from mmlearn.training.batches import Batch
 
 # From a batch and its schedules [drops, samples, S], padded with -1, to [drops, samples].

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 from lightning import Callback
 
 from mmlearn.compat.training import check_old_data
-from mmlearn.errors import InputError
+from mmlearn.core.errors import InputError
 from mmlearn.evaluation.runner import Outcome, run
 from mmlearn.evaluation.tuning import default_tuning_drops, tune
 from mmlearn.policy.checkpoint import read_checkpoint

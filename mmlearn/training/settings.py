@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from mmlearn.errors import InputError, require_choice, require_integer, require_number
+from mmlearn.core.errors import InputError, require_choice, require_integer, require_number
 
 
 @dataclass(frozen=True, kw_only=True)

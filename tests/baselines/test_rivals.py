@@ -29,8 +29,8 @@ from mmlearn import (
     compare,
 )
 from mmlearn.cell.scoring import BussgangScoring
+from mmlearn.scheduling.tuned import Tuned
 from mmlearn.search.shortlist import varied_shortlist
-from mmlearn.tuned import Tuned
 from tests import literal
 from tests.helpers import gaussian, small_source, sum_rates
 

@@ -13,9 +13,9 @@ from mmlearn.cli import evaluate as evaluate_command
 from mmlearn.cli import report
 from mmlearn.cli.build import Builder
 from mmlearn.cli.launch import job_of
+from mmlearn.core.storage import atomic_write
 from mmlearn.report.plots import build_figure
 from mmlearn.runs.sweep import run_points
-from mmlearn.storage import atomic_write
 from tests.helpers import ROOT, SMALL_OVERRIDES, gaussian
 
 SWEEP = ["scheduler.names=[random,greedy]", "sweep.key=system.bits", "sweep.values=[1,2,inf]"]

@@ -13,7 +13,7 @@ from mmlearn import InputError, read_results
 from mmlearn.cli import evaluate as evaluate_command
 from mmlearn.cli import train
 from mmlearn.cli.launch import job_of
-from mmlearn.memory import cgroup_caps, memory_limit
+from mmlearn.core.memory import cgroup_caps, memory_limit
 from mmlearn.report.results import leaves
 from tests.helpers import ROOT, SMALL_OVERRIDES
 

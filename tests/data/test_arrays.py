@@ -28,7 +28,7 @@ from mmlearn.data.channels import DropKey, Stream
 from mmlearn.data.csi import chain_responses
 from mmlearn.data.generated import BeamwiseChannels
 from mmlearn.phy import to_antennas, to_beamspace
-from mmlearn.scheduler import Decision
+from mmlearn.scheduling.scheduler import Decision
 from tests import literal
 from tests.helpers import gaussian, small_source
 

@@ -19,7 +19,7 @@ from mmlearn import (
 from mmlearn.cell.energy import PowerModel
 from mmlearn.cell.scoring import BussgangScoring
 from mmlearn.evaluation.statistics import mean_interval, percent_of
-from mmlearn.tuned import Tuned
+from mmlearn.scheduling.tuned import Tuned
 from tests.helpers import small_source
 
 

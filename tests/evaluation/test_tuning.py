@@ -5,7 +5,7 @@ import torch
 from baselines import SUS, Greedy
 from mmlearn import AQNMScoring, InputError, ProportionalFair, Scenario, Scheduler, Scoring, compare
 from mmlearn.cell.scoring import BussgangScoring, Score, SymbolScoring
-from mmlearn.tuned import Tuned
+from mmlearn.scheduling.tuned import Tuned
 from tests.helpers import small_source
 
 

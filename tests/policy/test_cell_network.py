@@ -6,8 +6,8 @@ import torch
 
 import mmlearn
 from baselines import Index
-from mmlearn.index import usual_constants
 from mmlearn.policy.networks.cell import CellNetwork
+from mmlearn.scheduling.index import usual_constants
 from mmlearn.training.hindsight import Hindsight, _expected_goodput
 from tests.helpers import saved, small_source
 

@@ -9,10 +9,10 @@ import torch
 
 import mmlearn
 from mmlearn import AngleCSI, NoisyCSI, Pointer, PointerSearch, ReportedCSI, varied_shortlist
-from mmlearn.backend import kernels
+from mmlearn.core.backend import kernels
 from mmlearn.policy.formula import FormulaPolicy
 from mmlearn.policy.networks.pointer.network import PointerNetwork
-from mmlearn.scheduler import configured
+from mmlearn.scheduling.scheduler import configured
 from tests.helpers import perturbed, random_weights, saved, small_source, sum_rates
 
 

@@ -14,8 +14,8 @@ import torch
 
 import mmlearn
 from mmlearn import InputError, InputWarning, Pointer, Scenario, Tuned
+from mmlearn.core.probing import has_changed, record_of
 from mmlearn.evaluation.comparison import ComparisonPlan
-from mmlearn.probing import has_changed, record_of
 from mmlearn.runs.folder import claim
 from mmlearn.runs.inputs import code_inputs
 from mmlearn.runs.probes import Probes

@@ -3,8 +3,8 @@
 import itertools
 from collections.abc import Iterable, Mapping, Sequence
 
+from mmlearn.core.errors import InputError, require_integer, suggestion
 from mmlearn.data.files.stored import StoredArray
-from mmlearn.errors import InputError, require_integer, suggestion
 
 PANEL_AXES = ("polarisation", "row", "column")
 _NEVER_CUT = ("drop", "user", "antenna", "beam")

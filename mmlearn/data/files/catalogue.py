@@ -6,13 +6,13 @@ from dataclasses import replace
 from itertools import combinations
 from pathlib import Path
 
+from mmlearn.core.errors import InputError
 from mmlearn.data.files.axes import override, positions
 from mmlearn.data.files.folder import natural_order, read_folder
 from mmlearn.data.files.formats import read_file
 from mmlearn.data.files.naming import named_entries, stack
 from mmlearn.data.files.parts import can_join, join, pairs
 from mmlearn.data.files.stored import Entry, Node, StoredArray, is_internal
-from mmlearn.errors import InputError
 
 _LISTED = 30
 _CHANNEL_NAME = re.compile(r"(^|[._+])(h|H[A-Za-z]{0,4}|(?i:chan[a-z]*|cfr|csi))([\d._+]|$)")

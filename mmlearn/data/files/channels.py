@@ -9,6 +9,9 @@ from typing import Any, Self
 import numpy as np
 import torch
 
+from mmlearn.core.drops import Drops
+from mmlearn.core.errors import InputError, require_choice
+from mmlearn.core.system import System
 from mmlearn.data import pools
 from mmlearn.data.channels import Channels, DropKey
 from mmlearn.data.files import doubts
@@ -20,10 +23,7 @@ from mmlearn.data.files.layout import ChannelArray
 from mmlearn.data.files.outcome import about_the_outcome
 from mmlearn.data.files.survey import survey
 from mmlearn.data.files.trace import Trace
-from mmlearn.drops import Drops
-from mmlearn.errors import InputError, require_choice
 from mmlearn.phy.array import to_beamspace
-from mmlearn.system import System
 
 
 class FileChannels(Channels):

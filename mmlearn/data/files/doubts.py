@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from mmlearn.core.errors import InputError
 from mmlearn.data.files.axes import USER_ANTENNA_AXES, override
 from mmlearn.data.files.catalogue import named_like_a_channel
 from mmlearn.data.files.delays import delays_along
@@ -9,7 +10,6 @@ from mmlearn.data.files.layout import ChannelArray
 from mmlearn.data.files.outcome import likeness
 from mmlearn.data.files.stored import StoredArray
 from mmlearn.data.files.survey import Survey
-from mmlearn.errors import InputError
 
 # Per antenna. Below, no array's gain lifts a user out of the noise; above, no receiver is linear.
 USUAL_SNR_DB = (-40, 70)

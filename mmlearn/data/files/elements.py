@@ -4,8 +4,8 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
+from mmlearn.core.errors import InputError, require_choice
 from mmlearn.data.files.axes import PANEL_AXES, checked_names
-from mmlearn.errors import InputError, require_choice
 from mmlearn.phy.array import Panel
 
 

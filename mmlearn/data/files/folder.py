@@ -7,11 +7,11 @@ from dataclasses import replace
 from functools import lru_cache
 from pathlib import Path
 
+from mmlearn.core.errors import InputError
 from mmlearn.data.files.formats import read_file
 from mmlearn.data.files.naming import named_entries, stack
 from mmlearn.data.files.parts import can_join, join, pairs
 from mmlearn.data.files.stored import WAY_IN, Entry, StoredArray, Unread, is_internal
-from mmlearn.errors import InputError
 
 _DATA_SUFFIXES = {".mat", ".npy", ".npz", ".h5", ".hdf5", ".pt", ".pth", ".csv", ".gz"}
 

@@ -6,6 +6,8 @@ from collections.abc import Iterator, Mapping, Sequence
 
 import numpy as np
 
+from mmlearn.core.errors import InputError, require_integer, require_number
+from mmlearn.core.system import MAX_DROP_ELEMENTS
 from mmlearn.data.files.axes import (
     PANEL_AXES,
     USER_ANTENNA_AXES,
@@ -18,8 +20,6 @@ from mmlearn.data.files.axes import (
 from mmlearn.data.files.catalogue import Catalogue
 from mmlearn.data.files.delays import delays_along
 from mmlearn.data.files.stored import reading
-from mmlearn.errors import InputError, require_integer, require_number
-from mmlearn.system import MAX_DROP_ELEMENTS
 
 _CHUNK_ELEMENTS = 2**21
 _FIRST = range(1)

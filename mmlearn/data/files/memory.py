@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 import torch
 
+from mmlearn.core.errors import InputError
 from mmlearn.data.files.catalogue import Catalogue
 from mmlearn.data.files.channels import FileChannels
 from mmlearn.data.files.formats import pt
 from mmlearn.data.files.stored import NUMBER_KINDS, Node, in_memory
-from mmlearn.errors import InputError
 
 
 class ArrayChannels(FileChannels):

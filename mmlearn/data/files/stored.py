@@ -10,7 +10,7 @@ from typing import TypeAlias
 
 import numpy as np
 
-from mmlearn.errors import InputError
+from mmlearn.core.errors import InputError
 
 # NPY and HDF5 are read in chunks, at any size. The other formats are held whole.
 MAX_WHOLE_BYTES = 4 * 2**30

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from mmlearn.core.errors import InputError
 from mmlearn.data.files.layout import ChannelArray
-from mmlearn.errors import InputError
 
 _KEPT_POWERS = 100_000
 

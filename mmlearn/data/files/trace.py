@@ -4,8 +4,8 @@ from functools import lru_cache, partial
 
 import numpy as np
 
+from mmlearn.core.errors import InputError, require_integer
 from mmlearn.data.files.layout import ChannelArray
-from mmlearn.errors import InputError, require_integer
 
 # Of a batch's coming slots, this many chunks are read at once.
 _CHUNKS_AHEAD = 2

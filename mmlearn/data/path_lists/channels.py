@@ -7,15 +7,15 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from mmlearn.core.errors import InputError, require_memory
+from mmlearn.core.system import System
 from mmlearn.data.channels import DropKey, Stream
 from mmlearn.data.generated import BeamwiseChannels, Fields
 from mmlearn.data.motion import Tones, dopplers
 from mmlearn.data.path_lists.path_list import PathList
 from mmlearn.data.path_lists.pool import PathPool
 from mmlearn.data.paths import spatial_angles
-from mmlearn.errors import InputError, require_memory
 from mmlearn.phy.channel import PathsOnBeams, subcarrier_gains
-from mmlearn.system import System
 
 
 class PathListChannels(PathPool, BeamwiseChannels):

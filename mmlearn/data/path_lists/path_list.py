@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
+from mmlearn.core.errors import InputError
 from mmlearn.data.files.fingerprint import VERSION
-from mmlearn.errors import InputError
 
 REQUIRED = ("gain", "azimuth", "elevation")
 _AZIMUTH = (-math.tau, math.tau, "radians. If it holds degrees, save np.deg2rad of it")

@@ -8,14 +8,14 @@ from typing import Any, Self
 
 import numpy as np
 
+from mmlearn.core.errors import InputError
+from mmlearn.core.system import System
 from mmlearn.data import pools
 from mmlearn.data.channels import Channels, DropKey
 from mmlearn.data.files.doubts import USUAL_SNR_DB
 from mmlearn.data.motion import Speeds, checked_speeds
 from mmlearn.data.path_lists.path_list import PathList, identity
 from mmlearn.data.path_lists.reading import read_paths, traced_carrier_hz
-from mmlearn.errors import InputError
-from mmlearn.system import System
 
 
 @dataclass(eq=False)

@@ -6,10 +6,10 @@ from pathlib import Path
 
 import numpy as np
 
+from mmlearn.core.errors import InputError
 from mmlearn.data.files.catalogue import Catalogue
 from mmlearn.data.files.stored import Entry, StoredArray, reading
 from mmlearn.data.path_lists.path_list import NAMES, REQUIRED, PathList, checked
-from mmlearn.errors import InputError
 
 _DEEPMIMO_POWER = re.compile(r"power_(t\d+_tx\d+_r\d+)\.\w+")
 _DEEPMIMO_NAMES = ("power", "phase", "aod_az", "aod_el", "aoa_az", "aoa_el", "delay")

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor, nn
 
-from mmlearn.errors import InputError, require_integer
+from mmlearn.core.errors import InputError, require_integer
 from mmlearn.phy.tensors import take_users
 from mmlearn.policy.base import PolicyStep
 from mmlearn.policy.inputs import PolicyInputs

@@ -6,16 +6,16 @@ from typing import NamedTuple
 import torch
 from torch import Tensor, nn
 
-from mmlearn.drops import Decision, Drops
-from mmlearn.errors import require_integer
-from mmlearn.forecast import Outlook, forecast, outlook
-from mmlearn.index import Knowledge, knowledge_of, steering, usual_constants
+from mmlearn.core.drops import Decision, Drops
+from mmlearn.core.errors import require_integer
+from mmlearn.core.system import System
 from mmlearn.phy.tensors import power, take_users
 from mmlearn.policy.base import DirectPolicy
 from mmlearn.policy.inputs import PolicyInputs
+from mmlearn.scheduling.forecast import Outlook, forecast, outlook
+from mmlearn.scheduling.index import Knowledge, knowledge_of, steering, usual_constants
 from mmlearn.search.candidates import CandidateRates
 from mmlearn.search.local_search import extend_greedily
-from mmlearn.system import System
 
 _FEATURES = 22
 

@@ -6,7 +6,7 @@ They are the learned baselines, so nothing here knows how a rate is computed.
 import torch
 from torch import Tensor, nn
 
-from mmlearn.errors import require_integer
+from mmlearn.core.errors import require_integer
 from mmlearn.phy.tensors import power
 from mmlearn.policy.base import Policy
 from mmlearn.policy.inputs import HINTS, PolicyInputs

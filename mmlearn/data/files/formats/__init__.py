@@ -6,9 +6,9 @@ from pathlib import Path
 
 import h5py
 
+from mmlearn.core.errors import InputError
 from mmlearn.data.files.formats import hdf5, mat, npy, octave, pt, table, text
 from mmlearn.data.files.stored import WAY_IN, Node, Unread, reading
-from mmlearn.errors import InputError
 
 _START_BYTES = 4096
 _SHORTEST_BYTES = 16

@@ -8,9 +8,9 @@ from pathlib import Path
 
 import numpy as np
 
+from mmlearn.core.errors import InputError
 from mmlearn.data.files.parts import pairs
 from mmlearn.data.files.stored import StoredArray, in_memory
-from mmlearn.errors import InputError
 
 
 @dataclass(frozen=True, eq=False)

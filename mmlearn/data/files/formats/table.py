@@ -11,9 +11,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from mmlearn.core.errors import InputError
 from mmlearn.data.files.formats.columns import Column, array_of
 from mmlearn.data.files.stored import WAY_IN, Node, Unread
-from mmlearn.errors import InputError
 
 # Spaces beside the sign of an imaginary part, as in 1 + 2i, do not separate two numbers.
 _LOOSE_SIGN = re.compile(r"(?<=[\d.])\s*([+-])\s+(?=[\d.])")

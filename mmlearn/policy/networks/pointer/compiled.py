@@ -6,12 +6,12 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from mmlearn.backend import kernels
-from mmlearn.drops import Drops
+from mmlearn.core.backend import kernels
+from mmlearn.core.drops import Drops
+from mmlearn.core.system import System
 from mmlearn.policy.inputs import HINTS, policy_inputs
 from mmlearn.policy.networks.pointer.network import PointerNetwork
 from mmlearn.search.shortlist import shortlist_size
-from mmlearn.system import System
 
 
 class CompiledPointer:

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor, nn
 
-from mmlearn.errors import require_boolean, require_integer
+from mmlearn.core.errors import require_boolean, require_integer
 from mmlearn.phy.tensors import take_users
 from mmlearn.policy.base import Policy, PolicyStep
 from mmlearn.policy.features import Users, costs_of, describe_users, features_of, pair_overlaps

@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from mmlearn.errors import InputError
+from mmlearn.core.errors import InputError
 from mmlearn.phy.tensors import take_users
 
 # Each field, with the words that messages use for it.

@@ -13,15 +13,15 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from mmlearn.backend import BACKENDS, choose_backend
 from mmlearn.cell.scenario import Scenario
 from mmlearn.cell.scoring import ScoredAlone
+from mmlearn.core.backend import BACKENDS, choose_backend
+from mmlearn.core.decisions import check_decision, require_finite
+from mmlearn.core.drops import FIELDS, FOLLOW, Decision, Drops
+from mmlearn.core.errors import InputError, require_choice
+from mmlearn.core.parts import is_built_in
+from mmlearn.core.system import System
 from mmlearn.data.source import on_all_beams
-from mmlearn.decisions import check_decision, require_finite
-from mmlearn.drops import FIELDS, FOLLOW, Decision, Drops
-from mmlearn.errors import InputError, require_choice
-from mmlearn.parts import is_built_in
-from mmlearn.system import System
 
 _Scheduler = TypeVar("_Scheduler", bound="Scheduler")
 

@@ -9,12 +9,12 @@ from torch import Tensor
 
 from mmlearn.cell.loop import Cell
 from mmlearn.cell.scenario import Scenario
+from mmlearn.core.drops import FIELDS, Drops
+from mmlearn.core.errors import InputError
+from mmlearn.core.system import System
 from mmlearn.data.csi import CSI, NoisyCSI, PerfectCSI
 from mmlearn.data.source import DropSource
-from mmlearn.drops import FIELDS, Drops
-from mmlearn.errors import InputError
-from mmlearn.scheduler import Scheduler, configured, hook
-from mmlearn.system import System
+from mmlearn.scheduling.scheduler import Scheduler, configured, hook
 
 _DROPS = 12
 _SMALL = System(antennas=16, rf_chains=8, users=14, scheduled=4)

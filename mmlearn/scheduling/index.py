@@ -7,10 +7,10 @@ import torch
 from torch import Tensor
 
 from mmlearn.cell.fairness import THROUGHPUT_FLOOR
-from mmlearn.drops import Drops
+from mmlearn.core.drops import Drops
+from mmlearn.core.system import System
 from mmlearn.phy.tensors import scaled_users
-from mmlearn.priorities import log_served_rate, weights_from
-from mmlearn.system import System
+from mmlearn.scheduling.priorities import log_served_rate, weights_from
 
 # What the index reads where it exists.
 USES = (

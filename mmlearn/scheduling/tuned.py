@@ -9,17 +9,17 @@ from torch.nn.functional import pad
 
 from mmlearn.cell.scenario import Scenario
 from mmlearn.cell.scoring import AQNMScoring, Scoring
-from mmlearn.drops import Decision, Drops
-from mmlearn.errors import (
+from mmlearn.core.drops import Decision, Drops
+from mmlearn.core.errors import (
     require_boolean,
     require_integer,
     require_number,
     require_tuned,
 )
-from mmlearn.scheduler import Choices, Scheduler, hook, seen_by
-from mmlearn.system import System
-from mmlearn.trimming import trimmed
-from mmlearn.wrapper import Wrapper
+from mmlearn.core.system import System
+from mmlearn.scheduling.scheduler import Choices, Scheduler, hook, seen_by
+from mmlearn.scheduling.trimming import trimmed
+from mmlearn.scheduling.wrapper import Wrapper
 
 BACKOFFS_DB = (0, 1, 2, 3, 4, 6, 8, 10, 12, 15, 18, 21, 24, 27, 30, 35, 40, 45, 50, 60, -3, -6)
 

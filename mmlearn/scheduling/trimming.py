@@ -4,12 +4,12 @@ import torch
 from torch import Tensor
 
 from mmlearn.cell.scoring import Scoring, is_aqnm, scheduled_channel
-from mmlearn.drops import Decision, Drops
-from mmlearn.errors import InputError
+from mmlearn.core.drops import Decision, Drops
+from mmlearn.core.errors import InputError
+from mmlearn.core.system import System
 from mmlearn.phy.tensors import take_users
 from mmlearn.search.candidates import CandidateRates
 from mmlearn.search.local_search import pad_last
-from mmlearn.system import System
 
 # How many channel elements the subsets that are rated at once may hold.
 _ELEMENTS = 2**19

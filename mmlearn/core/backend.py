@@ -10,7 +10,7 @@ from typing import TypeVar
 import torch
 from torch import Tensor
 
-from mmlearn.errors import InputError, require_choice
+from mmlearn.core.errors import InputError, require_choice
 
 BACKENDS = ("auto", "torch", "compiled")
 _DOUBLE = (torch.float64, torch.complex128)

@@ -6,7 +6,7 @@ from collections.abc import Collection, Iterable
 from numbers import Integral, Real
 from typing import TypeVar
 
-from mmlearn.memory import memory_limit
+from mmlearn.core.memory import memory_limit
 
 _Value = TypeVar("_Value")
 

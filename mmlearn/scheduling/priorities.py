@@ -7,11 +7,11 @@ import torch
 from torch import Tensor
 
 from mmlearn.cell.fairness import THROUGHPUT_FLOOR
-from mmlearn.drops import FIELDS, Decision, Drops
-from mmlearn.errors import require_choice, require_number
-from mmlearn.scheduler import Choices, Scheduler
-from mmlearn.system import System
-from mmlearn.wrapper import Wrapper
+from mmlearn.core.drops import FIELDS, Decision, Drops
+from mmlearn.core.errors import require_choice, require_number
+from mmlearn.core.system import System
+from mmlearn.scheduling.scheduler import Choices, Scheduler
+from mmlearn.scheduling.wrapper import Wrapper
 
 # In bit/s/Hz: a user whose blocks all fail must not get an infinite weight.
 _LEAST_RATE = 0.1

@@ -10,15 +10,15 @@ from torch import Tensor
 
 from mmlearn.cell.loop import Cell, first_known
 from mmlearn.cell.scenario import Scenario
+from mmlearn.core.drops import Decision, Drops
+from mmlearn.core.errors import InputError, require_choice, require_integer
+from mmlearn.core.system import System
 from mmlearn.data.channels import SPLITS
 from mmlearn.data.source import DropSource
-from mmlearn.drops import Decision, Drops
-from mmlearn.errors import InputError, require_choice, require_integer
-from mmlearn.index import USES, knowledge_of
-from mmlearn.priorities import weights_from
-from mmlearn.scheduler import Scheduler, seen_by
-from mmlearn.system import System
-from mmlearn.wrapper import Wrapper
+from mmlearn.scheduling.index import USES, knowledge_of
+from mmlearn.scheduling.priorities import weights_from
+from mmlearn.scheduling.scheduler import Scheduler, seen_by
+from mmlearn.scheduling.wrapper import Wrapper
 
 try:
     import gymnasium

@@ -6,9 +6,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from mmlearn.drops import Decision
-from mmlearn.errors import InputError
-from mmlearn.system import System
+from mmlearn.core.drops import Decision
+from mmlearn.core.errors import InputError
+from mmlearn.core.system import System
 
 
 def require_finite(name: str, values: Tensor | None) -> None:

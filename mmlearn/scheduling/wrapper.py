@@ -8,10 +8,10 @@ from inspect import signature
 from typing import Any, ClassVar, Self
 
 from mmlearn.cell.scenario import Scenario
-from mmlearn.drops import Decision, Drops
-from mmlearn.errors import InputError
-from mmlearn.scheduler import Choices, Scheduler, configured, hook, on_backend
-from mmlearn.system import System
+from mmlearn.core.drops import Decision, Drops
+from mmlearn.core.errors import InputError
+from mmlearn.core.system import System
+from mmlearn.scheduling.scheduler import Choices, Scheduler, configured, hook, on_backend
 
 
 class Wrapper(Scheduler):

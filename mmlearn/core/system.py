@@ -3,7 +3,7 @@
 import math
 from dataclasses import dataclass
 
-from mmlearn.errors import InputError, require_choice, require_integer, require_number
+from mmlearn.core.errors import InputError, require_choice, require_integer, require_number
 from mmlearn.phy.array import Panel
 from mmlearn.phy.combiner import COMBINERS
 from mmlearn.phy.quantiser import QUANTISERS, distortion_factor

@@ -10,11 +10,11 @@ from scipy.special import j0
 from torch import Tensor
 
 from mmlearn.cell.scoring import AQNMScoring, quickest
-from mmlearn.drops import Drops
+from mmlearn.core.drops import Drops
+from mmlearn.core.system import System
 from mmlearn.phy.beams import on_following_beams
 from mmlearn.phy.rates import sinr_of
 from mmlearn.phy.tensors import take_users
-from mmlearn.system import System
 
 # The share of a hearing's power that is taken to be unpredictable, however exact it is.
 _ROUGHNESS = 1e-8

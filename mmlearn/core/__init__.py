@@ -1,0 +1,1 @@
+"""The types that carry everything: the system, the drops and their fields, and errors."""

@@ -1,0 +1,1 @@
+"""The base class of every scheduler, the wrappers around one, and the index."""
