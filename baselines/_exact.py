@@ -12,8 +12,8 @@ from baselines._compiled import KernelScheduler, kernel_weights
 from mmlearn import Drops, InputError, Scenario, Scoring, System
 from mmlearn.cell.scoring import checked_score, is_aqnm, scoring_named
 from mmlearn.core.backend import kernels
-from mmlearn.core.drops import FIELDS
 from mmlearn.core.errors import require_integer
+from mmlearn.core.fields import FIELDS
 from mmlearn.phy.tensors import take_users
 from mmlearn.search.candidates import CandidateRates, candidate_batch_size
 from mmlearn.search.local_search import MAX_ROUNDS, best_prefix, exchange, extend_greedily
@@ -32,7 +32,7 @@ class ExactScheduler(KernelScheduler):
             system.users, system.rf_chains, system.scheduled, system.receiver
         )
 
-    def _remarks_on(self, scenario: Scenario) -> list[str]:
+    def remarks_for_row(self, scenario: Scenario) -> list[str]:
         if is_aqnm(scenario.scoring) or self._ranks_by_scoring():
             return []
         return [
@@ -89,7 +89,7 @@ class ShortlistScheduler(ExactScheduler):
     def adapted_to(self, scenario: Scenario) -> Self:
         if self._ranked_by != COMPARISON:
             return self
-        adapted = copy.copy(self)
+        adapted: Self = copy.copy(self)
         adapted._rank_by(scenario.scoring)
         return adapted
 
@@ -110,9 +110,9 @@ class ShortlistScheduler(ExactScheduler):
     def _ranks_by_scoring(self) -> bool:
         return self._ranked_by is not None
 
-    def _settings_used(self) -> dict[str, Any]:
+    def settings_for_row(self) -> dict[str, Any]:
         ranking = getattr(self._ranked_by, "name", None)
-        return super()._settings_used() | ({"scoring": ranking} if ranking else {})
+        return super().settings_for_row() | ({"scoring": ranking} if ranking else {})
 
     def obstacle(self, drops: Drops, system: System) -> str | None:
         if self._ranked_by == COMPARISON:

@@ -2,7 +2,9 @@
 
 import copy
 import math
+from collections.abc import Callable
 from dataclasses import replace
+from typing import Self
 
 import torch
 from torch import Tensor
@@ -36,13 +38,15 @@ class SingleUserBound(Scheduler):
         require_boolean("scheduler.strict", strict)
         self.strict = strict
 
-    def adapted_to(self, scenario: Scenario) -> "SingleUserBound":
-        adapted = copy.copy(self)
+    def adapted_to(self, scenario: Scenario) -> Self:
+        adapted: Self = copy.copy(self)
         others = [s.name for s in (scenario.scoring, *scenario.also_score) if not is_aqnm(s)]
-        if scenario.fairness.objective != "sum_rate":
+        if scenario.fairness.objective != "sum_rate" and not scenario.names_objective:
             adapted._refusal = "it bounds the sum rate, not the fairness objective"
         elif scenario.objective != "sum_rate":
             adapted._refusal = f"it bounds the sum rate, not {scenario.objective}"
+        elif scenario.names_objective:
+            adapted._refusal = "it holds with full buffers, no link and no fairness"
         elif scenario.source.beams == "follow":
             adapted._refusal = "it holds on given beams, not under beams=follow"
         elif others:
@@ -59,11 +63,11 @@ class SingleUserBound(Scheduler):
         """[drops, S]: the rates that it states for the users that it chose."""
         return self._rates_of(take_users(drops.channel, users), drops, system)
 
-    def _scenario_to_run_in(self, scenario: Scenario) -> Scenario:
+    def scenario_to_run_in(self, scenario: Scenario) -> Scenario:
         """It holds for the true channel, whatever the schedulers know of it."""
         if self._refusal:
             return scenario
-        own = _Stated(self)
+        own = _Stated(self._rates_of)
         also_score = [own] * len(scenario.also_score)
         return replace(scenario, csi=PerfectCSI(), scoring=own, also_score=also_score)
 
@@ -92,9 +96,9 @@ class SingleUserBound(Scheduler):
 
 
 class _Stated(AQNMScoring):
-    def __init__(self, bound: SingleUserBound) -> None:
-        self._bound = bound
+    def __init__(self, rates_of: Callable[[Tensor, Drops, System], Tensor]) -> None:
+        self._rates_of = rates_of
 
     def score(self, channel: Tensor, drops: Drops, system: System) -> Score:
-        rates = self._bound._rates_of(channel.flatten(0, 1), drops, system)
+        rates = self._rates_of(channel.flatten(0, 1), drops, system)
         return Score(rates.unflatten(0, channel.shape[:2]))

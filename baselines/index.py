@@ -7,7 +7,7 @@ from baselines.greedy import Greedy
 from mmlearn import Choices, Decision, Drops, InputError, Scenario, Scheduler, System
 from mmlearn.core.errors import require_integer, require_number
 from mmlearn.scheduling.forecast import forecast, outlook
-from mmlearn.scheduling.index import USES, Constants, grid_for, knowledge_of, steering
+from mmlearn.scheduling.index import USES, Constants, grid_in, knowledge_of, steering
 from mmlearn.scheduling.scheduler import seen_by
 from mmlearn.scheduling.wrapper import Wrapper
 
@@ -15,44 +15,49 @@ from mmlearn.scheduling.wrapper import Wrapper
 class Index(Wrapper):
     """Greedy on a forecast of the channel, steered by a weight, a gain and a margin for each user.
 
-    It takes the fields of `mmlearn.scheduling.index.Constants`, which has the formulas. A comparison tunes
-    those that are left out and that matter in its scenario, for the scenario's objective.
+    It takes the fields of `mmlearn.scheduling.index.Constants`, which has the formulas. A
+    comparison tunes those that are left out and that matter in its scenario, for the scenario's
+    objective. Within `Prioritised`, that priority takes the place of the index's own.
 
     scheduler: another that takes weights, in place of greedy, as for `Tuned`.
     """
 
     _own_settings = Constants._fields
     _own_uses = ("channel", *USES)
+    _gives_weights = True
 
     def __init__(
         self, scheduler: Scheduler | type[Scheduler] | str = Greedy, **settings: Any
     ) -> None:
-        self._given = {key: settings.pop(key, None) for key in Constants._fields}
-        self._given = {key: value for key, value in self._given.items() if value is not None}
+        given = {key: settings.pop(key, None) for key in Constants._fields}
+        self._given = {key: value for key, value in given.items() if value is not None}
         for key, value in self._given.items():
-            require_number(
-                f"scheduler.{key}", value, *((1e-3,) if key == "patience" else (-99, 99))
-            )
+            limits = (1e-3,) if key == "patience" else (-99, 99)
+            require_number(f"scheduler.{key}", value, *limits)
+            setattr(self, key, value)
         require_integer("scheduler.hearings", self._given.get("hearings", 1))
-        vars(self).update(self._given)
         self._grid: Mapping[str, tuple[float, ...]] = {}
-        self._wrap(self._built(scheduler, settings))
-        if self.needs != ("channel",) or "weights" not in self.scheduler.uses:
+        super().__init__(scheduler, settings)
+        on_chains = "channel" in self.needs and "beamspace" not in self.needs
+        if not on_chains or "weights" not in (*self.needs, *self.scheduler.uses):
             raise InputError("Index steers a scheduler that needs the channel and uses weights")
 
     def adapted_to(self, scenario: Scenario) -> Self:
-        adapted = super().adapted_to(scenario)
-        grid = grid_for(scenario.objective, "age" in scenario.probe(), scenario.link.adapts)
-        adapted._grid = {k: v for k, v in grid.items() if k not in self._given}
-        vars(adapted).update({key: values[0] for key, values in adapted._grid.items()})
+        grid = grid_in(scenario, own_priority=not self._is_given_weights)
+        grid = {key: values for key, values in grid.items() if key not in self._given}
+        first = {key: values[0] for key, values in grid.items()}
+        adapted: Self = super().adapted_to(scenario).with_tuned_values(first)
+        adapted._grid = grid
         return adapted
 
     def decide(self, drops: Drops, system: System) -> Decision:
         system = seen_by(self, drops, system)
-        constants = Constants(**{k: v for k, v in vars(self).items() if k in Constants._fields})
+        settled = {key: getattr(self, key) for key in Constants._fields if hasattr(self, key)}
+        constants = Constants(**settled)
         ahead = forecast(drops, constants.hearings)
         steered = steering(ahead, system, knowledge_of(ahead, system), constants)
-        decision = self._inner().decide(steered.applied_to(ahead), system)
+        steered = steered._replace(log_weight=self._with_given(steered.log_weight, drops))
+        decision = self.ask(steered.applied_to(ahead), system)
         margins = steered.margin_db
         if ahead is not drops:
             margins = outlook(drops, ahead, system, decision.users).margins(margins, decision.users)

@@ -1,8 +1,6 @@
 """Iterated local search: slow, and the best schedule known."""
 
-import copy
 from dataclasses import dataclass, replace
-from typing import ClassVar
 
 import torch
 from torch import Tensor
@@ -32,17 +30,16 @@ class Search(BandScheduler):
 
     restarts: int = 40
     scoring: str | None = None
-    _scenario_scoring: ClassVar[Scoring | None] = None
 
     def __post_init__(self) -> None:
         require_integer("scheduler.restarts", self.restarts, 0)
+        self._scenario_scoring: Scoring | None = None
         self._ranking()
 
     def adapted_to(self, scenario: Scenario) -> Scheduler:
         if self._scenario_scoring:
             return self
-        adapted = copy.copy(self)
-        vars(adapted)["_scenario_scoring"] = scenario.scoring
+        adapted = self.with_tuned_values({"_scenario_scoring": scenario.scoring})
         exact = isinstance(scenario.csi, PerfectCSI)
         return adapted if exact else Tuned(adapted).adapted_to(scenario)
 

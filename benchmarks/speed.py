@@ -13,7 +13,6 @@ import baselines
 from benchmarks.arithmetic import greedy_multiply_adds, peak_multiply_adds
 from benchmarks.timing import median_seconds, print_table
 from mmlearn import Drops, DropSource, Formula, Pointer, PointerSearch, Scheduler, System
-from mmlearn.scheduling.scheduler import configured
 from tests import literal
 
 ROUNDS = 5
@@ -58,7 +57,7 @@ def main() -> None:
     runs = {}
     for name, (scheduler, system) in contenders().items():
         for backend in ALONE:
-            twin = configured(scheduler, {"backend": backend})
+            twin = scheduler.with_tuned_values({"backend": backend})
             if twin.backend_for(drops, system) == backend:
                 twin.warm_up(drops, system)
                 runs[name, backend] = (twin, system)

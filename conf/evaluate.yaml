@@ -20,13 +20,16 @@ defaults:
 output_dir: outputs/evaluate/${now:%Y-%m-%d_%H-%M-%S_%f}
 drops: null  # 1,000; 32 where slots is set; or all of a file's
 slots: null  # the length of a drop; null is fairness.slots, which is 1 without fairness
-settling_slots: 0  # the first slots, which no figure counts
+settling_slots: 0  # the first slots, which no metric counts
+metrics: []  # your own, each the name of a file in metric/
+objective: null  # the metric that ranks, tunes and rewards; null follows from the other settings
 tuning_drops: null  # 128, or fewer where a drop has several slots or subcarriers
 reference: greedy  # paired differences are taken from this scheduler
 also_score: []  # other scorings of the same schedules, such as [aqnm, symbols]
 backend: auto  # a compiled kernel where there is one; or torch, compiled
 timed_drops: 0  # drops also decided one at a time, for the time of one decision
 write_mat: false  # also write the schedules and rates as MAT
+trace: false  # also keep every block that was sent, for mmlearn.read_blocks
 
 # name: [checkpoints]. Each adds a row, the mean over its checkpoints (one for each training seed).
 networks: {}
@@ -41,8 +44,8 @@ variants: {}
 plot:
   name: sum_rate  # of the PNG and PDF
   title: null
-  kind: means  # or candidates, grid, rate_cdf, speed, timeline
-  figures: [sum_rate, shortfall]  # one subplot each; with a link or traffic, the objective
+  kind: means  # or candidates, grid, rate_cdf, goodput_cdf, speed, timeline
+  figures: [sum_rate, shortfall]  # one subplot each; this default adapts to the objective
   x: null  # feedback_bits draws against that, in place of the swept key
   theory: []  # any of proposition1, proposition2, unquantised
 

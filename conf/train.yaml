@@ -24,6 +24,8 @@ output_dir: outputs/train/${now:%Y-%m-%d_%H-%M-%S_%f}
 start_from: null  # weights to begin with: a checkpoint, or the name of shipped ones
 slots: null  # the length of a drop; null is fairness.slots, which is 1 without fairness
 settling_slots: 0  # the first slots, which validation does not count
+metrics: []  # your own, each the name of a file in metric/
+objective: null  # the metric that ranks, tunes and rewards; null follows from the other settings
 lr_schedule: {}  # a _target_ to call with the optimiser; by default a warm-up and a linear fall
 callbacks: {}  # name: {_target_: a Lightning callback}
 references: null  # logged beside the policy; null is [css, greedy], or [index_tuned] over time

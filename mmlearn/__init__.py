@@ -10,11 +10,15 @@ from mmlearn.cell.energy import PowerModel
 from mmlearn.cell.fairness import ProportionalFair, SumRate
 from mmlearn.cell.link import Blocks, Link, MCSLink, ShannonLink
 from mmlearn.cell.loop import Cell
+from mmlearn.cell.metrics.base import Metric, Totals
+from mmlearn.cell.outcome import SlotRecord
 from mmlearn.cell.scenario import Scenario
 from mmlearn.cell.scoring import AQNMScoring, BussgangScoring, Score, Scoring, SymbolScoring
 from mmlearn.cell.traffic import Files, Frames, FullBuffer, Traffic
-from mmlearn.core.drops import Decision, Drops
+from mmlearn.core.decisions import Decision
+from mmlearn.core.drops import Drops
 from mmlearn.core.errors import InputError, InputWarning
+from mmlearn.core.fields import Field
 from mmlearn.core.system import System
 from mmlearn.data.channels import Channels
 from mmlearn.data.clustered import ClusteredChannels
@@ -33,6 +37,7 @@ from mmlearn.policy.features import pair_costs, user_features
 from mmlearn.policy.inputs import CELL_FIELDS, PolicyInputs
 from mmlearn.policy.pointer_search import PointerSearch
 from mmlearn.policy.schedulers import Formula, Pointer
+from mmlearn.report.blocks import read_blocks
 from mmlearn.report.comparison import Comparison, compare
 from mmlearn.report.results import read_results
 from mmlearn.scheduling.conformance import check_scheduler
@@ -70,6 +75,7 @@ __all__ = [
     "Drops",
     "Episode",
     "EpisodeLoss",
+    "Field",
     "FileChannels",
     "Files",
     "Formula",
@@ -82,6 +88,7 @@ __all__ = [
     "Link",
     "Loss",
     "MCSLink",
+    "Metric",
     "NoisyCSI",
     "PathListChannels",
     "PerfectCSI",
@@ -104,10 +111,12 @@ __all__ = [
     "Scoring",
     "Seeds",
     "ShannonLink",
+    "SlotRecord",
     "SoundedCSI",
     "SumRate",
     "SymbolScoring",
     "System",
+    "Totals",
     "TrackingCSI",
     "Traffic",
     "Tuned",
@@ -115,6 +124,7 @@ __all__ = [
     "compare",
     "export_pointer",
     "pair_costs",
+    "read_blocks",
     "read_results",
     "train",
     "user_features",

@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 import torch
 
-from mmlearn import DropSource, GeometricChannels, System
+from mmlearn import DropSource, GeometricChannels, Scheduler, System
 from mmlearn.phy import take_users, user_rates
 from mmlearn.policy.checkpoint import policy_entries, write_checkpoint
 
@@ -63,3 +63,18 @@ def perturbed(network):
 def saved(network, path, csi="perfect"):
     write_checkpoint(policy_entries(network, csi, {}), path)
     return path
+
+
+def weights_given(wrap, known, system):
+    """The weights that reach a scheduler within the layers that `wrap` puts around it."""
+    seen = []
+
+    class Spy(Scheduler):
+        uses = ("weights",)
+
+        def schedule(self, drops, system):
+            seen.append(drops.weights)
+            return torch.arange(system.scheduled).expand(len(drops), -1)
+
+    wrap(Spy())(known.with_memory(None), system)
+    return torch.cat(seen)

@@ -20,6 +20,7 @@ from mmlearn import (
     Tuned,
     compare,
 )
+from mmlearn.evaluation.entrant import enter
 from mmlearn.evaluation.runner import Outcome, run
 from mmlearn.evaluation.tuning import tune
 from mmlearn.phy.tensors import take_beams
@@ -155,8 +156,10 @@ def test_bad_arguments_are_named(make, message):
 )
 def test_on_the_tuning_drops_it_is_never_below_its_plain_form(condition):
     scenario = Scenario(small_source(scheduled=6, snr_db=20), **condition)
-    rivals = {"plain": Greedy(), **tune(scenario, {"tuned": Tuned(Greedy())}, range(8))}
+    rivals = tune(
+        scenario, enter({"plain": Greedy(), "tuned": Tuned(Greedy())}, scenario), range(8)
+    )
     outcomes = {name: Outcome(8, scenario.fairness.slots) for name in rivals}
-    run(scenario, rivals, range(8), "tuning", outcomes)
+    run(rivals, range(8), "tuning", outcomes)
     plain, tuned = (o.per_drop[scenario.fairness.objective].mean() for o in outcomes.values())
     assert tuned >= plain

@@ -3,6 +3,7 @@
 import math
 from dataclasses import dataclass, fields
 
+from mmlearn.cell.metrics.rates import EnergyEfficiency
 from mmlearn.core.errors import require_number
 from mmlearn.core.system import System
 
@@ -51,6 +52,11 @@ class PowerModel:
         steps = 2.0**system.bits if system.bits < 1000 else math.inf
         adc = 1e-15 * self.adc_fj_per_step * self._bandwidth_in(system) * steps
         return 1e-3 * (analog + self.fixed_mw) + 2 * chains * adc
+
+    def efficiency_metrics(self, system: System, beams: str) -> list[EnergyEfficiency]:
+        """The energy efficiency, unless there is no quantiser, and so no finite power."""
+        watts = self.watts(system, beams)
+        return [EnergyEfficiency(self._bandwidth_in(system), watts)] if 0 < watts < math.inf else []
 
     def _bandwidth_in(self, system: System) -> float:
         return system.bandwidth_hz if vars(self).get("_follows") else self.bandwidth_hz

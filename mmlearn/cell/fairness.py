@@ -3,20 +3,18 @@
 from dataclasses import dataclass
 from typing import ClassVar
 
-import torch
 from torch import Tensor
 
+from mmlearn.cell.metrics.rates import THROUGHPUT_FLOOR
+from mmlearn.cell.metrics.shares import SHARES
 from mmlearn.core.errors import require_integer, require_number
-
-# In bit/s/Hz. A user who is never served counts as this, which keeps weights and logs finite.
-THROUGHPUT_FLOOR = 1e-3
 
 
 @dataclass(frozen=True)
 class SumRate:
     """No weights, and one slot a drop unless the scenario has more."""
 
-    # The per-drop figure that tuning maximises.
+    # The metric that schedulers are ranked by, unless another part or the user names one.
     objective: ClassVar[str] = "sum_rate"
     slots: ClassVar[int] = 1
 
@@ -56,15 +54,8 @@ class ProportionalFair:
         return average.lerp(served, 1 / self.window)
 
     def figures(self, throughput: Tensor) -> dict[str, Tensor]:
-        """Figures [...] of each user's mean rate over all the slots, [..., K]."""
-        logs = throughput.clamp_min(THROUGHPUT_FLOOR).log()
-        mean_square = throughput.square().mean(-1).clamp_min(torch.finfo(logs.dtype).tiny)
-        return {
-            "jain_index": throughput.mean(-1).square() / mean_square,
-            "rate_p5": throughput.quantile(0.05, dim=-1),
-            "sum_log_throughput": logs.sum(-1),
-            "geometric_throughput": logs.mean(-1).exp(),
-        }
+        """Metrics [...] of each user's mean rate over all the slots, [..., K]."""
+        return {metric.name: metric.of(throughput) for metric in SHARES}
 
     def share_of(self, share: float, objective: float, users: int) -> float:
         return share * users

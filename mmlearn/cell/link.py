@@ -8,6 +8,9 @@ from typing import Any, ClassVar, NamedTuple
 import torch
 from torch import Tensor
 
+from mmlearn.cell.metrics.base import Metric
+from mmlearn.cell.metrics.rates import BlockErrorRate
+from mmlearn.cell.parts import SlotPart
 from mmlearn.core.errors import InputError, require_number
 from mmlearn.phy.mcs import TABLES, failure_probability, thresholds
 from mmlearn.phy.rates import sinr_of
@@ -26,6 +29,7 @@ class Blocks(NamedTuple):
     margins_db: the scheduler's own, and NaN where it gives none.
     settings: the value [drops, 1, 1] of each key of `tuning_grid`.
     memory: the link's state. `memory["margin_db"]` [drops, K] starts at 0, and schedulers see it.
+        A link that sets `memory["sent_mcs"]` to each block's MCS index gets that into the trace.
     """
 
     users: Tensor
@@ -38,7 +42,7 @@ class Blocks(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Link(ABC):
+class Link(SlotPart, ABC):
     """Turns the rates that the channel could carry into those that arrive."""
 
     # Whether it chooses a rate from the known channel, so that a block can fail.
@@ -47,6 +51,9 @@ class Link(ABC):
     def tuning_grid(self) -> Mapping[str, Sequence[float]]:
         """Settings that a comparison tunes for each scheduler. Untuned, the first value holds."""
         return {}
+
+    def declared_metrics(self) -> Sequence[Metric]:
+        return [BlockErrorRate()] if self.adapts else []
 
     @abstractmethod
     def send(self, blocks: Blocks) -> Tensor:
@@ -93,7 +100,8 @@ class MCSLink(Link):
         margins = own.where(~own.isnan(), loop.gather(1, users).view_as(own))
         efficiencies, needed = (x.to(blocks.rates) for x in thresholds(self.table, self.target))
         expected = sinr_of(blocks.expected_rates) * 10 ** (-margins / 10)
-        chosen = efficiencies[torch.bucketize(expected.contiguous(), needed[1:], right=True)]
+        mcs = torch.bucketize(expected.contiguous(), needed[1:], right=True)
+        chosen, blocks.memory["sent_mcs"] = efficiencies[mcs], mcs
         failed = blocks.luck < failure_probability(sinr_of(blocks.rates), chosen)
         step = blocks.settings.get("step_db", self.step_db)
         change = (failed.to(loop) - self.target) * (blocks.users >= 0) * (step / (1 - self.target))  # type: ignore[operator]

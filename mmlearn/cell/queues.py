@@ -7,15 +7,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from mmlearn.cell.fairness import THROUGHPUT_FLOOR
+from mmlearn.cell.metrics.rates import THROUGHPUT_FLOOR
 from mmlearn.cell.traffic import Traffic
 from mmlearn.core.errors import InputError, require_number
 from mmlearn.core.system import System
 from mmlearn.data.channels import DropKey, Stream
 
 _NEVER = 2**30
-# A user with this share of its packets on time is satisfied.
-_SATISFIED = 0.99
 
 
 def budget_slots(traffic: Traffic, system: System) -> int | None:
@@ -30,24 +28,29 @@ class Queues:
 
     A packet can be sent from the slot in which it arrives, and its delay counts that slot and the
     one of its last bit. Tensors are [drops, K, ...] here, and [copies, drops, K] to a caller.
+
+    sizes: [drops, K, packets], in bits.
+    counted: bool of that shape, the packets that the metrics count. No scheduler can change which
+        they are. With a budget, they are those whose deadline falls within the drop.
     """
 
     def __init__(
         self, traffic: Traffic, system: System, keys: Sequence[DropKey], slots: range, copies: int
     ) -> None:
-        """slots: those that the figures count. The cell runs from 0 to their end."""
+        """slots: those that the metrics count. The cell runs from 0 to their end."""
         self._system, self._slots, self._budget = system, slots, budget_slots(traffic, system)
+        self.slot_us = system.slot_us
         packets = [_packets(traffic, system, slots.stop, key) for key in keys]
         counts = np.stack([np.bincount(users, minlength=system.users) for users, _, _ in packets])
         # One place more than the most packets, for the head of an empty queue.
         present = np.arange(counts.max() + 1) < counts[..., None]
         arrival, sizes = np.full(present.shape, _NEVER), np.zeros(present.shape, np.int64)
         _, arrival[present], sizes[present] = map(np.concatenate, zip(*packets, strict=True))
-        self._arrival, self._sizes = torch.from_numpy(arrival), torch.from_numpy(sizes)
-        self._ends = self._sizes.cumsum(-1)
-        self._starts = self._ends - self._sizes
+        self._arrival, self.sizes = torch.from_numpy(arrival), torch.from_numpy(sizes)
+        self._ends = self.sizes.cumsum(-1)
+        self._starts = self._ends - self.sizes
         last = slots.stop - (self._budget or 1)
-        self._counted = (self._arrival >= slots.start) & (self._arrival <= last)
+        self.counted = (self._arrival >= slots.start) & (self._arrival <= last)
         zeros = torch.zeros(len(keys), system.users, copies, dtype=torch.int64)
         self._gone = self._head = self._busy_slots = self._halfway_backlog = zeros
         self.sent = self.discarded = zeros
@@ -86,19 +89,28 @@ class Queues:
         self.offered = self._bits_until(self._slot)
         return sent.permute(2, 0, 1)
 
-    def counted(self) -> Tensor:
-        """bool [drops, K, packets]: those in the figures. No scheduler can change which they are.
+    def carry(self, carried: Tensor) -> tuple[Tensor, Tensor]:
+        """`serve`, for rates [copies x drops, K] in bit/s/Hz of the band.
 
-        With a budget, they are those whose deadline falls within the drop.
+        Returns how much of them was data, and what ran out of time, both in that form too.
         """
-        if not self._counted.flatten(1).any(1).all():
+        symbols, before = self._system.symbols_a_slot, self.discarded
+        drops, users, _ = before.shape
+        sent = self.serve(carried.double().view(-1, drops, users) * symbols)
+        discarded = (self.discarded - before).permute(2, 0, 1)
+        return sent.flatten(0, 1).to(carried) / symbols, discarded.flatten(0, 1).to(
+            carried
+        ) / symbols
+
+    def require_packets(self) -> None:
+        """Refuse drops in which the metrics would have no packet to count."""
+        if not self.counted.flatten(1).any(1).all():
             raise InputError(
                 f"with slots={self._slots.stop} and settling_slots={self._slots.start}, a drop has "
                 "no packet that arrives in the counted slots"
                 + (f" and {self._budget} slots before the end" if self._budget else "")
                 + ": raise slots, or the traffic"
             )
-        return self._counted
 
     def delays(self) -> tuple[Tensor, Tensor]:
         """In slots, and whether the packet was late, both [drops, K, copies, packets].
@@ -116,32 +128,10 @@ class Queues:
         end = torch.where(left < _NEVER, left // 2 + 1, self._slots.stop + remaining.ceil())
         return end - self._arrival[:, :, None], left % 2 == 1
 
-    def objective(self) -> dict[str, Tensor]:
-        """`late_share` or `perceived_mbps` as it stands, [copies, drops]. It is 0 of no packets."""
-        (delays, late), counted = self.delays(), self._counted[:, :, None]
-        name, each = "late_share", late.double()
-        if self._budget is None:
-            name, each = "perceived_mbps", self._sizes[:, :, None] / (delays * self._system.slot_us)
-        return {name: (each.where(counted, 0).sum((1, 3)) / counted.sum((1, 3)).clamp_min(1)).T}
-
-    def figures(self) -> dict[str, Tensor]:
-        """Each is [copies, drops]."""
-        delays, late = self.delays()
-        counted = self.counted()[:, :, None]
-        delays_ms = (delays * self._system.slot_us / 1e3).where(counted, math.nan)
-        pooled = delays_ms.permute(2, 0, 1, 3).flatten(2).numpy()
-        percentiles = torch.from_numpy(np.nanpercentile(pooled, (50, 95, 99), axis=2))
-        figures = self.objective() | dict(
-            zip(("delay_p50_ms", "delay_p95_ms", "delay_p99_ms"), percentiles, strict=True)
-        )
-        if self._budget is None:
-            halfway = self._bits_until((self._slots.start + self._slots.stop) // 2)
-            grown = (self.offered - self._gone - self._halfway_backlog).sum(1).double()
-            growth = grown / (self.offered - halfway).sum(1).clamp_min(1)
-            return figures | {"queue_growth": growth.T}
-        packets, missed = counted.sum(3).double(), (late & counted).sum(3)
-        satisfied = (packets > 0) & (missed <= (1 - _SATISFIED) * packets)
-        return figures | {"satisfied_share": (satisfied.sum(1) / (packets > 0).sum(1).double()).T}
+    def since_halfway(self) -> tuple[Tensor, Tensor]:
+        """Since the middle of the counted slots: each queue's growth, and the bits offered."""
+        halfway = self._bits_until((self._slots.start + self._slots.stop) // 2)
+        return self.offered - self._gone - self._halfway_backlog, self.offered - halfway
 
     def _bits_until(self, slot: int) -> Tensor:
         """[drops, K, 1]: all that has arrived up to and in this slot."""

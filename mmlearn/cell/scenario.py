@@ -1,7 +1,8 @@
 """All that the schedulers of a comparison share."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Any
 
 import torch
@@ -9,11 +10,15 @@ import torch
 from mmlearn.cell.energy import PowerModel
 from mmlearn.cell.fairness import ProportionalFair, SumRate
 from mmlearn.cell.link import Link, ShannonLink
+from mmlearn.cell.metrics.base import Metric, check_metrics
+from mmlearn.cell.metrics.rates import Goodput, RescoredSumRate, Scheduled, ScoredSumRate, Served
+from mmlearn.cell.metrics.shares import SHARES, FairnessFigure
+from mmlearn.cell.parts import SlotPart
 from mmlearn.cell.queues import budget_slots
 from mmlearn.cell.scoring import AQNMScoring, Scoring
 from mmlearn.cell.traffic import FullBuffer, Traffic
 from mmlearn.core.drops import FOLLOW, Drops
-from mmlearn.core.errors import InputError, require_integer
+from mmlearn.core.errors import InputError, require_choice, require_integer
 from mmlearn.data.csi import CSI, PerfectCSI, TrackingCSI
 from mmlearn.data.knowledge import known_through, shared_knowledge
 from mmlearn.data.source import DropSource
@@ -31,6 +36,10 @@ class _Slots(int):
         return self.scenario.draw_slots(numbers, split)
 
 
+class _Usual(str):
+    """The name of an objective that was not given. It is an object of its own, unlike a literal."""
+
+
 @dataclass(frozen=True)
 class Scenario:
     """One operating point: all that the schedulers in a comparison share.
@@ -40,7 +49,10 @@ class Scenario:
     power: what the receiver draws, for the energy efficiency.
     link, traffic: how much of a rate gets through, and what the users have to send.
     slots: the length of a drop, by default `fairness.slots`.
-    settling_slots: how many of the first slots no figure counts.
+    settling_slots: how many of the first slots no metric counts.
+    metrics: more `Metric`s to report, beside those that the parts declare.
+    objective: the name of the metric that ranks schedulers, tunes them and rewards training.
+        By default it follows from the traffic, the fairness and the link.
     """
 
     source: DropSource = field(default_factory=DropSource)
@@ -53,11 +65,20 @@ class Scenario:
     traffic: Traffic = field(default_factory=FullBuffer, kw_only=True)
     slots: Any = field(default=None, kw_only=True)
     settling_slots: int = field(default=0, kw_only=True)
+    metrics: Sequence[Metric] = field(default=(), kw_only=True)
+    objective: Any = field(default=None, kw_only=True)
+    # The very objects that stand for `slots` and `objective` if those were not given. `replace`
+    # hands all three on, so that a changed scenario knows to work them out again.
+    _implied: tuple[Any, ...] = field(default=(), kw_only=True, repr=False, compare=False)
 
     def __post_init__(self) -> None:
         for key, base in _BASES.items():
             if not isinstance(part := getattr(self, key), base):
                 raise InputError(f"{key} must be an instance of mmlearn.{base.__name__}: {part!r}")
+        for key in ("slots", "objective"):
+            if any(getattr(self, key) is value for value in self._implied):
+                vars(self)[key] = None
+        vars(self)["_implied"] = ()
         self._settle_slots()
         channels = self.source.channels.in_drops_of(int(self.slots))
         if channels is not self.source.channels:
@@ -71,17 +92,33 @@ class Scenario:
         for scoring in (self.scoring, *others):
             scoring.check(self.source.system)
         self._check_combination()
+        self._settle_objective()
 
     def _settle_slots(self) -> None:
-        # `replace` hands on a number that came from the fairness, which may have changed.
-        given = self.slots is not None and getattr(self.slots, "given", True)
+        given = self.slots is not None
+        if isinstance(self.slots, _Slots) and self.slots == self.fairness.slots:
+            given = self.slots.given
         if given:
             require_integer("slots", self.slots)
         slots = vars(self)["slots"] = _Slots(self.slots if given else self.fairness.slots)
         slots.scenario, slots.given = self, given
+        vars(self)["_implied"] += () if given else (slots,)
         require_integer("settling_slots", self.settling_slots, 0)
         if self.settling_slots >= slots:
             raise InputError(f"settling_slots={self.settling_slots} leaves none of slots={slots}")
+
+    def _settle_objective(self) -> None:
+        if not isinstance(self.metrics, list | tuple):
+            raise InputError(f"metrics must be a list of mmlearn.Metric, not {self.metrics!r}")
+        vars(self)["metrics"] = tuple(self.metrics)
+        if self.objective is None:
+            vars(self)["objective"] = _Usual(self.usual_objective)
+            vars(self)["_implied"] += (self.objective,)
+        elif isinstance(self.objective, Metric):
+            raise InputError("objective takes a metric's name, and `metrics` takes the metric")
+        else:
+            vars(self)["objective"] = str(self.objective)
+        require_choice("objective", self.objective, self.all_metrics)
 
     def _check_combination(self) -> None:
         if self.slots > 1 and not self.source.channels.has_slots:
@@ -114,39 +151,94 @@ class Scenario:
         return plain and isinstance(self.csi, PerfectCSI)
 
     @property
-    def objective(self) -> str:
-        """The figure that schedulers are ranked and tuned by. Only `late_share` should be low."""
+    def usual_objective(self) -> str:
+        """The name of the metric that is the objective unless another is named."""
         if self.has_queues:
-            return "perceived_mbps" if self.traffic.budget_ms is None else "late_share"
+            return self.traffic.declared_metrics()[0].name
         if self.fairness.objective == "sum_rate" and not isinstance(self.link, ShannonLink):
             return "goodput"
         return self.fairness.objective
 
+    @property
+    def names_objective(self) -> bool:
+        """Whether the objective is another than the usual one."""
+        return self.objective != self.usual_objective
+
+    @property
+    def objective_metric(self) -> Metric:
+        return self.all_metrics[self.objective]
+
+    @cached_property
+    def all_metrics(self) -> Mapping[str, Metric]:
+        """Every metric of a result row by name: those that the parts declare, and `metrics`."""
+        source = self.source
+        ours: list[Metric] = [ScoredSumRate(), Scheduled(), Served()]
+        ours += [RescoredSumRate(scoring.name) for scoring in self.also_score]
+        # In one slot with no link, the goodput is the sum rate.
+        ours += [Goodput()] if self.slots > 1 or self.usual_objective != "sum_rate" else []
+        ours += self._shares()
+        ours += self.power.efficiency_metrics(source.system, source.beams)
+        parts = (self.scoring, self.link, self.traffic, *self.metrics)
+        declared = [
+            m for part in parts if isinstance(part, SlotPart) for m in part.declared_metrics()
+        ]
+        check_metrics([*declared, *self.metrics], taken=[metric.name for metric in ours])
+        return {metric.name: metric for metric in (*ours, *declared, *self.metrics)}
+
+    def _shares(self) -> list[Metric]:
+        """The metrics of the users' goodputs. A fairness class of a user's may have its own."""
+        shares: dict[str, Metric] = {metric.name: metric for metric in SHARES}
+        if type(self.fairness) is ProportionalFair:
+            return list(shares.values())
+        own = self.fairness.figures(torch.ones(1, self.source.system.users))
+        shares = shares if self.slots > 1 else {}
+        return list((shares | {name: FairnessFigure(name, self.fairness) for name in own}).values())
+
     def merit(self, figures: Any) -> Any:
         """The objective among a cell's figures, with the sign that makes more better."""
-        return figures[self.objective] * (-1 if self.objective == "late_share" else 1)
+        return self.objective_metric.merit(figures[self.objective])
+
+    def simplified(self) -> "Scenario":
+        """For tuning and training: in closed form and with one scoring, unless the objective
+        is a metric that only the full scenario has."""
+        scoring = self.scoring.closed_form()
+        plain = replace(self, scoring=scoring, also_score=(), objective=None)
+        if not self.names_objective:
+            return plain
+        return (
+            replace(plain, objective=self.objective)
+            if self.objective in plain.all_metrics
+            else self
+        )
+
+    def require_slot_rewards(self, remedy: str) -> None:
+        """Refuse an objective that cannot reward single slots."""
+        if not self.objective_metric.gives_slot_rewards:
+            raise InputError(
+                f"objective={self.objective} is known only at the end of a drop, so it cannot give "
+                f"a reward in each slot: {remedy}"
+            )
 
     def probe(self) -> Drops:
         """What is known of one drop's channel outside the test split."""
         return self.first_slot([0], "tuning")[1]
 
     def draw_slots(
-        self, numbers: Sequence[int], split: str
+        self, numbers: Sequence[int], split: str, start: int | None = None
     ) -> Iterator[tuple[Drops, Drops | None]]:
         """In each slot the true drops, and what all schedulers know of them unless the CSI tracks.
 
-        A CSI that tracks begins before slot 0.
+        start: the first slot. By default that is slot 0, or an earlier one if the CSI tracks.
         """
-        slots = range(
-            -self.csi.lookback_slots if isinstance(self.csi, TrackingCSI) else 0, self.slots
-        )
-        for truth in self.source.draw_slots(numbers, split, slots):
+        if start is None:
+            start = -self.csi.lookback_slots if isinstance(self.csi, TrackingCSI) else 0
+        for truth in self.source.draw_slots(numbers, split, range(start, self.slots)):
             yield truth, shared_knowledge(self.csi, truth)
 
     def first_slot(self, numbers: Sequence[int], split: str) -> tuple[Drops, Drops]:
         """The true drops of slot 0, and what is known of them with no earlier slot to go by."""
         source, truth = self.source, self.source.draw(numbers, split)
-        known = known_through(self.csi, truth.replace()._remembering({}))._remembering(None)
+        known = known_through(self.csi, truth.with_memory({})).with_memory(None)
         zeros = torch.zeros(
             len(known), source.system.users, dtype=source.dtype, device=known.device
         )

@@ -2,7 +2,7 @@
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from types import MappingProxyType
 from typing import Any, ClassVar, NamedTuple
@@ -10,8 +10,12 @@ from typing import Any, ClassVar, NamedTuple
 import torch
 from torch import Tensor
 
+from mmlearn.cell.metrics.base import Metric
+from mmlearn.cell.metrics.rates import BitErrorRate, MeasuredSINR
+from mmlearn.cell.parts import SlotPart
 from mmlearn.core.backend import choose_backend, kernels
-from mmlearn.core.drops import Decision, Drops
+from mmlearn.core.decisions import Decision
+from mmlearn.core.drops import Drops
 from mmlearn.core.errors import InputError, require_choice, require_integer
 from mmlearn.core.parts import is_built_in, name_after_class
 from mmlearn.core.system import System
@@ -28,7 +32,7 @@ _SCORED_ELEMENTS = 2**17
 
 
 class Score(NamedTuple):
-    """rates: [drops, subcarriers, ..., S] in bit/s/Hz. per_user: other figures of that shape."""
+    """rates: [drops, subcarriers, ..., S] in bit/s/Hz. per_user: other numbers of that shape."""
 
     rates: Tensor
     per_user: Mapping[str, Tensor] = MappingProxyType({})
@@ -45,7 +49,7 @@ def scheduled_channel(drops: Drops, decision: Decision, system: System) -> Tenso
 
 
 @dataclass(frozen=True)
-class Scoring(ABC):
+class Scoring(SlotPart, ABC):
     """A receiver and its rate: how the scheduled users' channels become rates."""
 
     name: ClassVar[str]
@@ -54,7 +58,7 @@ class Scoring(ABC):
         super().__init_subclass__(**arguments)
         name_after_class(cls)
 
-    def check(self, system: System) -> None:  # noqa: B027
+    def check(self, system: System) -> None:
         """Refuse a system that cannot be scored this way."""
 
     @abstractmethod
@@ -127,6 +131,9 @@ class SymbolScoring(Scoring):
     def closed_form(self) -> Scoring:
         return BussgangScoring()
 
+    def declared_metrics(self) -> Sequence[Metric]:
+        return [MeasuredSINR(), *([BitErrorRate()] if self.modulation in _QAM_ORDERS else [])]
+
     def check(self, system: System) -> None:
         if SOLVED_BITS < system.bits < math.inf:
             raise InputError(f"scoring=symbols takes system.bits up to {SOLVED_BITS}, or inf")
@@ -189,6 +196,9 @@ class ScoredAlone(Scoring):
     def __init__(self, scoring: Scoring) -> None:
         self.scoring = scoring
         vars(self)["name"] = scoring.name
+
+    def declared_metrics(self) -> Sequence[Metric]:
+        return self.scoring.declared_metrics()
 
     def score(self, channel: Tensor, drops: Drops, system: System) -> Score:
         figures = checked_score(self.scoring, channel[..., None, :], drops, system)

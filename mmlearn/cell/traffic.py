@@ -1,15 +1,19 @@
 """Traffic: when each user's data arrives, and how long it may wait."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 from scipy.special import ndtr, ndtri
 
+from mmlearn.cell.metrics.base import Metric
+from mmlearn.cell.metrics.packets import WITH_A_BUDGET, WITHOUT_A_BUDGET
+from mmlearn.cell.parts import SlotPart
 from mmlearn.core.errors import require_number
 
 
-class Traffic(ABC):
+class Traffic(SlotPart, ABC):
     """Packets arrive at each user, and wait in its queue. A subclass writes `arrivals`.
 
     budget_ms: a packet that is not whole after this long is late, and is discarded. With a budget
@@ -24,6 +28,10 @@ class Traffic(ABC):
     ) -> tuple[np.ndarray, np.ndarray]:
         """One user's packets in a drop of this length: their times in seconds, and their bits."""
 
+    def declared_metrics(self) -> Sequence[Metric]:
+        """The first is the objective, unless the scenario names another."""
+        return WITHOUT_A_BUDGET if self.budget_ms is None else WITH_A_BUDGET
+
 
 @dataclass(frozen=True)
 class FullBuffer(Traffic):
@@ -33,6 +41,9 @@ class FullBuffer(Traffic):
         self, user: int, seconds: float, rng: np.random.Generator
     ) -> tuple[np.ndarray, np.ndarray]:
         return np.empty(0), np.empty(0)
+
+    def declared_metrics(self) -> Sequence[Metric]:
+        return ()
 
 
 @dataclass(frozen=True, kw_only=True)

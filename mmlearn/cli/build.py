@@ -8,6 +8,7 @@ from inspect import signature
 from pathlib import Path
 from typing import Any
 
+from mmlearn.cell.metrics.base import Metric
 from mmlearn.cell.scenario import Scenario
 from mmlearn.cli.app import Config
 from mmlearn.cli.configs import package_defaults
@@ -82,11 +83,12 @@ class Builder:
             precision=config["precision"],
             device=device or config["device"],
         )
-        keys = [part.name for part in fields(Scenario) if part.name not in ("source", "also_score")]
+        lists = ("also_score", "metrics")
+        keys = [part.name for part in fields(Scenario) if part.name not in ("source", *lists)]
         parts = {key: self._part(key, config[key]) for key in keys if key in config}
         others = [self._option(job, "scoring", name) for name in config.get("also_score", ())]
         also_score = tuple(self._part("scoring", node) for node in others)
-        scenario = Scenario(source, also_score=also_score, **parts)
+        scenario = Scenario(source, also_score=also_score, metrics=self._metrics(job), **parts)
         self._notes += scenario.source.channels.notes(system)
         self._notes += [f"Warning: {text}" for text in scenario.source.channels.warnings(system)]
         return scenario
@@ -124,6 +126,14 @@ class Builder:
             name: self._scheduler(job, name, member | {k: shared[k] for k in shared if k in member})
             for name, member in members.items()
         }
+
+    def _metrics(self, job: Job) -> list[Metric]:
+        """Those that `metrics` lists, and the file that `objective` names if there is one."""
+        names, objective = list(job.config["metrics"]), job.config["objective"]
+        if objective is not None and objective in job.options("metric"):
+            names.append(objective)
+        nodes = {str(name): self._option(job, "metric", name) for name in names}
+        return [self.instantiate(f"metric={name}", node) for name, node in nodes.items()]
 
     def _open(self, node: Config) -> Channels:
         if repr(node) not in self._channels:

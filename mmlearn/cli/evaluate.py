@@ -13,11 +13,10 @@ from mmlearn.compat.replay import carry_over
 from mmlearn.core.errors import InputError, require_choice, require_number, suggestion
 from mmlearn.evaluation.comparison import ComparisonPlan
 from mmlearn.report.display import format_table
-from mmlearn.report.figures import kind_of_run
+from mmlearn.report.figures import kind_of_run, quantities, require_quantities
 from mmlearn.report.plots import PlotSettings, draw
 from mmlearn.report.results import leaves, read_results
 from mmlearn.report.table import footer
-from mmlearn.report.timeline import ONE_SLOT
 from mmlearn.runs import folder as folders
 from mmlearn.runs.inputs import Inputs, digest
 from mmlearn.runs.probes import Probes
@@ -31,8 +30,10 @@ def prepare(job: Job) -> Callable[[], None]:
     plot = construct("plot", PlotSettings, job.config["plot"])
     builder = Builder()
     points = list(_points(job, builder))
-    if plot.kind == "timeline" and points[-1].plan.scenario.slots == 1:
-        raise InputError(f"plot.kind=timeline: {ONE_SLOT}")
+    if plot.kind in ("timeline", "goodput_cdf") and points[-1].plan.scenario.slots == 1:
+        raise InputError(f"plot.kind={plot.kind} needs a run of several slots")
+    metrics = [name for point in points for name in point.plan.scenario.all_metrics]
+    require_quantities(plot.figures, quantities(metrics))
     probes = Probes()
     for point in points:
         probes.add_comparison(point.plan)
@@ -99,6 +100,7 @@ def _points(job: Job, builder: Builder) -> Iterator[Point]:
                 config["reference"],
                 backend=config["backend"],
                 timed_drops=config["timed_drops"],
+                trace=config["trace"],
             )
             yield Point(plan, None if label is None else str(label), setting, theory)
 

@@ -12,6 +12,7 @@ from mmlearn.cli.keys import construct
 from mmlearn.compat.results import aligned
 from mmlearn.core.errors import InputError
 from mmlearn.report.display import format_table
+from mmlearn.report.figures import quantities_in, require_quantities
 from mmlearn.report.merging import merge
 from mmlearn.report.plots import PlotSettings, draw
 from mmlearn.report.results import read_results, write_results, write_tex
@@ -31,7 +32,9 @@ def main(arguments: Sequence[str] | None = None) -> None:
         "--output", type=Path, help="by default the run's folder, or its merged/ or selected/"
     )
     parser.add_argument("--x", help="the key to draw merged runs against")
-    parser.add_argument("--kind", help="means, candidates, grid, rate_cdf, speed or timeline")
+    parser.add_argument(
+        "--kind", help="means, candidates, grid, rate_cdf, goodput_cdf, speed or timeline"
+    )
     parser.add_argument(
         "--figures", nargs="+", help="one subplot each, such as sum_rate difference"
     )
@@ -58,6 +61,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
             rows = merge(aligned(documents), options.x)
         if selecting:
             rows = selected(rows, options.only, _new_names(options.rename))
+        require_quantities(settings.figures, quantities_in(rows))
         inner = "selected" if selecting else "merged" if merging else ""
         output = options.output or Path(os.path.commonpath(list(documents)), inner)
         if merging or selecting:

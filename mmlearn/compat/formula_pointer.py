@@ -28,10 +28,10 @@ class FormulaPointer(FormulaPolicy):
 
     learning_rate = 0.007
     # policy=attention meant this network then, so it can still be fine-tuned under that name.
-    _successor = "mmlearn.PointerNetwork"
+    successor_name = "mmlearn.PointerNetwork"
     # PointerSearch keeps this network's picks: its samples, temperature and polish, and ranking.
-    _search_defaults = (4, 2.0, 2)
-    _searches_on_bare_estimate = True
+    pointer_search_defaults = (4, 2.0, 2)
+    searches_on_bare_estimate = True
 
     def __init__(self, width: int = 32, attention: bool = True, seed: int = 0) -> None:
         require_integer("policy.width", width, 2)

@@ -6,22 +6,20 @@ No digest can tell whether an upgrade changed a result, so saved drops are run a
 import copy
 import shutil
 from collections.abc import Collection, Mapping, Sequence
-from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 import torch
 
-from mmlearn.cell.loop import Cell, first_known
+from mmlearn.cell.loop import Cell
 from mmlearn.cell.scenario import Scenario
-from mmlearn.evaluation.comparison import ComparisonPlan
+from mmlearn.evaluation.entrant import Entrant
 from mmlearn.evaluation.statistics import Row
-from mmlearn.evaluation.tuning import grid_of, tune
 from mmlearn.report.results import read_results, write_arrays, write_mat, write_results
 from mmlearn.runs.folder import changed
 from mmlearn.runs.inputs import is_built_in
 from mmlearn.runs.sweep import Point, saved_rows
-from mmlearn.scheduling.scheduler import Scheduler, configured
+from mmlearn.scheduling.scheduler import Scheduler
 
 _DROPS = 32
 _SLOTS = 4
@@ -47,7 +45,7 @@ def carry_over(
         differing = [name for name in same if not same[name]]
         if unknown_file and differing and not any(same.values()):
             raise changed(folder, ["the data in channel.path"])
-        own = [name for name in differing if _is_users(point.plan.schedulers[name])]
+        own = [name for name in differing if _is_users(point.plan.entrants[name].scheduler)]
         if own and not inputs_known:
             raise changed(folder, [f"the code or checkpoint of scheduler={name}" for name in own])
         stale |= dict.fromkeys(differing)
@@ -78,25 +76,21 @@ def _saved_points(points: Sequence[Point], rows: Sequence[Row]) -> list[SavedPoi
 def _replay(saved: SavedPoint, folder: Path, every_drop: bool) -> dict[str, bool]:
     """Whether each scheduler, with the parameters that it was given, gets its saved rates again."""
     point, rows = saved
-    scenario = replace(point.plan.scenario, also_score=())
-    probe = first_known(scenario)
+    scenario = point.plan.scenario
     fixed = {}
     for row in rows:
         # The first seed stands for the others.
         for name in point.plan.members.get(row["scheduler"], [])[:1]:
-            scheduler, used = point.plan.schedulers[name], row["parameters"]
-            tuned = grid_of(scheduler, probe, scenario).keys() & used.keys()
-            fixed[name] = configured(scheduler, {n: _first(used[n]) for n in tuned})
+            entrant, used = point.plan.entrants[name], row["parameters"]
+            # A setting that has been added since takes its first value.
+            values = {n: _first(used.get(n, each[0])) for n, each in entrant.grid().items()}
+            fixed[name] = entrant.at(values)
     if not fixed:
         return {}
     # A later fold has other parameters.
     first_fold = len(point.plan.folds[0].test)
     drops = first_fold if every_drop else min(first_fold, _DROPS)
-    # A new plan would tune the link's settings again.
-    if scenario.slots > 1 or scenario.link.tuning_grid():
-        arrays = _first_slots(fixed, scenario, drops)
-    else:
-        arrays = ComparisonPlan(fixed, scenario, drops, tuning_drops=1).run().arrays
+    arrays = _first_slots(fixed, scenario, drops)
     part = np.s_[:drops, : _SLOTS if scenario.slots > 1 else None]
     same = {}
     with np.load(folder / rows[0]["arrays"]) as earlier:
@@ -108,7 +102,7 @@ def _replay(saved: SavedPoint, folder: Path, every_drop: bool) -> dict[str, bool
 
 
 def _first_slots(
-    schedulers: Mapping[str, Scheduler], scenario: Scenario, drops: int
+    entrants: Mapping[str, Entrant], scenario: Scenario, drops: int
 ) -> dict[str, np.ndarray]:
     """Users and rates as a run saves them, from cells that are stopped early.
 
@@ -116,10 +110,12 @@ def _first_slots(
     """
     parts: dict[str, list[np.ndarray]] = {}
     size = scenario.source.batch_size
-    for name, scheduler in tune(scenario, schedulers, range(1)).items():
-        own = scheduler._scenario_to_run_in(scenario)
+    for name, entrant in entrants.items():
+        scheduler, settings = entrant.scheduler, [entrant.link_settings]
         for start in range(0, drops, size):
-            cell = Cell(own, range(drops)[start : start + size])
+            cell = Cell(
+                entrant.scenario, range(drops)[start : start + size], link_settings=settings
+            )
             known, outcomes = cell.reset_all(), []
             for _ in range(min(scenario.slots, _SLOTS)):
                 known, outcome = cell.step_all([scheduler.decide(known[0], cell.system)])
@@ -148,7 +144,7 @@ def _run_again(saved: Sequence[SavedPoint], names: Collection[str], folder: Path
         plan.members = {
             n: keys for n, keys in plan.members.items() if n in (*stale, plan.reference)
         }
-        plan.schedulers = {k: plan.schedulers[k] for keys in plan.members.values() for k in keys}
+        plan.entrants = {k: plan.entrants[k] for keys in plan.members.values() for k in keys}
         stale |= {key for name in stale for key in plan.members.get(name, ())}
         comparison = plan.run(f"{point} (again)".strip())
         path = folder / rows[0]["arrays"]

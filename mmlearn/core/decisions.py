@@ -1,14 +1,51 @@
-"""The checks on what goes into a decision, and on what comes out."""
+"""A decision, and the checks on what goes into one and on what comes out."""
 
 import math
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from mmlearn.core.drops import Decision
 from mmlearn.core.errors import InputError
 from mmlearn.core.system import System
+
+
+class _Picks(NamedTuple):
+    users: Tensor
+    beams: Tensor | None = None
+    candidates: Tensor | None = None
+
+
+class Decision(_Picks):
+    """What a scheduler returns when it has more to say than its users. It unpacks into three.
+
+    users: int64 [drops, S], padded with -1.
+    beams: int64 [drops, N], from a scheduler that chooses the DFT beams too.
+    candidates: int64 [drops, S], the size of the candidate set at each step.
+    margins_db: [drops, K], by how much the link lowers each user's estimated SINR before it
+        chooses an MCS. They take the place of the outer loop's.
+    """
+
+    margins_db: Tensor | None = None
+
+    def __new__(
+        cls,
+        users: Tensor,
+        beams: Tensor | None = None,
+        candidates: Tensor | None = None,
+        *,
+        margins_db: Tensor | None = None,
+    ) -> Self:
+        decision = super().__new__(cls, users, beams, candidates)
+        decision.margins_db = margins_db
+        return decision
+
+    def _replace(self, **changes: Any) -> Self:
+        picks = {name: changes.pop(name, value) for name, value in self._asdict().items()}
+        decision = type(self)(**picks)
+        vars(decision).update(vars(self), **changes)
+        return decision
 
 
 def require_finite(name: str, values: Tensor | None) -> None:

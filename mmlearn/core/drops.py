@@ -1,85 +1,22 @@
-"""A batch of drops, or the part of it that someone may know; and a decision on them."""
+"""A batch of drops, or the part of it that someone may know."""
 
 from collections.abc import Callable, Iterable, Iterator, Mapping
-from functools import cached_property
-from types import MappingProxyType
-from typing import Any, NamedTuple, Self
+from typing import Any, Self
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from mmlearn.core.errors import InputError
+from mmlearn.core.deferred import Deferred, Lent
+from mmlearn.core.errors import InputError, suggestion
+from mmlearn.core.fields import FIELDS, Field
 from mmlearn.phy.tensors import take_users
 
-# Each field, with the words that messages use for it.
-FIELDS = {
-    "channel": "the channel on the chosen beams",
-    "beamspace": "one channel for the whole band on all M beams",
-    "beams": "the DFT beam of each RF chain (a line array, and one stage)",
-    "angles": "the angles of arrival at a line array",
-    "paths": "the path counts",
-    "mean_power": "the users' long-term powers",
-    "error_variance": "the variance of the estimation error",
-    "weights": "the users' weights",
-    "chosen_beams": "the chosen DFT beams of the whole array",
-    "directions": "the directions of arrival",
-    "path_shares": "each path's share of its user's power",
-    "delivered": "the rates delivered in the last slot",
-    "throughput": "the users' average throughputs",
-    "served_rate": "the users' average rates when served",
-    "failures": "the failed blocks",
-    "margin_db": "the outer loop's margins",
-    "age": "the age of each estimate (csi=sounded)",
-    "doppler": "the Doppler shifts (channel.speed_kmh)",
-    "staleness": "the staleness of each estimate (csi=sounded)",
-    "backlog": "the queues (traffic=frames or files)",
-    "oldest_bits": "the size of the oldest packet (traffic=frames or files)",
-    "wait": "the queues' waits (traffic=frames or files)",
-    "slots_left": "deadlines (traffic.budget_ms)",
-    "chain_count": "the number of RF chains behind beams=follow",
-}
 # As the `combiner` of drops: `channel` is on all M beams, of which N are chosen after the users.
 FOLLOW = "follow"
 
-
-class _Picks(NamedTuple):
-    users: Tensor
-    beams: Tensor | None = None
-    candidates: Tensor | None = None
-
-
-class Decision(_Picks):
-    """What a scheduler returns when it has more to say than its users. It unpacks into three.
-
-    users: int64 [drops, S], padded with -1.
-    beams: int64 [drops, N], from a scheduler that chooses the DFT beams too.
-    candidates: int64 [drops, S], the size of the candidate set at each step.
-    margins_db: [drops, K], by how much the link lowers each user's estimated SINR before it
-        chooses an MCS. They take the place of the outer loop's.
-    """
-
-    margins_db: Tensor | None = None
-    # The values that tuning chose for this scheduler, of the link's open settings.
-    _link_settings: Mapping[str, float] = MappingProxyType({})
-
-    def __new__(
-        cls,
-        users: Tensor,
-        beams: Tensor | None = None,
-        candidates: Tensor | None = None,
-        *,
-        margins_db: Tensor | None = None,
-    ) -> Self:
-        decision = super().__new__(cls, users, beams, candidates)
-        decision.margins_db = margins_db
-        return decision
-
-    def _replace(self, **changes: Any) -> Self:
-        picks = {name: changes.pop(name, value) for name, value in self._asdict().items()}
-        decision = type(self)(**picks)
-        vars(decision).update(vars(self), **changes)
-        return decision
+# A field is given as a tensor, or as a function that makes it on first use. None removes it.
+Value = Tensor | Deferred | Callable[[], Tensor] | None
 
 
 def _equal_shares(directions: Tensor) -> Tensor:
@@ -95,45 +32,11 @@ _IMPLIED: dict[str, tuple[str, Callable[[Tensor], Tensor]]] = {
 }
 
 
-class Deferred:
-    """A field that is costly and seldom read. It is made once, on first use.
-
-    pick: makes it for the users [drops, n] alone, as `take_users` would, if that is cheaper.
-    """
-
-    def __init__(
-        self, make: Callable[[], Tensor], pick: Callable[[Tensor], Tensor | None] | None = None
-    ) -> None:
-        self._make, self._pick = make, pick
-        self._last: tuple[Tensor, Tensor] | None = None
-
-    @cached_property
-    def value(self) -> Tensor:
-        return self._make()
-
-    def take(self, users: Tensor) -> Tensor:
-        """At users [drops, n]. The last answer is kept, since senders are scored and then heard."""
-        if self._last is None or not self._last[0].equal(users):
-            picked = self._pick(users) if self._pick and "value" not in vars(self) else None
-            self._last = users.clone(), take_users(self.value, users) if picked is None else picked
-        return self._last[1]
-
-    def mapped(self, change: Callable[[Tensor], Tensor]) -> Self:
-        """The field after a change that treats each user by itself."""
-        return type(self)(lambda: change(self.value), lambda users: change(self.take(users)))
-
-    def __getitem__(self, rows: int | slice | Tensor) -> Self:
-        return type(self)(lambda: self.value[rows])
-
-    def to(self, device: torch.device | str) -> Self:
-        return self.mapped(lambda values: values.to(device))
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        return torch.as_tensor, (self.value,)
-
-
 class Drops:
-    """Tensors about a batch of drops, batch first. Reading a field that is absent is an error.
+    """Named tensors about a batch of drops, batch first. Each is a *field*, such as `channel`.
+
+    A field is read as an attribute, and reading one that is absent is an error. The manual lists
+    the built-in ones, and `with_field` adds any other. Every method returns new drops.
 
     With F subcarriers a drop takes F consecutive rows, one for each. `seeds` [drops] gives each
     row its own random numbers, and `slot` counts the time slots of a `Cell`.
@@ -141,147 +44,61 @@ class Drops:
     `beams=follow` it is "follow", and `channel` is on all M beams.
     """
 
-    _memory: dict[Any, Any] | None = None
-
     def __init__(
         self,
         *,
         seeds: Tensor | None = None,
         slot: int = 0,
         combiner: str = "one_stage",
-        **fields: Tensor | Deferred | None,
+        **fields: Value,
     ) -> None:
-        self._fields = {name: value for name, value in fields.items() if value is not None}
+        self._held: dict[str, Tensor | Deferred] = {}
+        # The descriptions of the fields that `with_field` has added.
+        self._added: dict[str, Field] = {}
+        self._memory: dict[Any, Any] | None = None
+        self.slot, self.combiner = slot, combiner
+        self._hold(fields)
         if seeds is None:
-            _check_fields(self._fields, None)
-            if not self._fields:
+            if not self._held:
                 raise InputError("Drops needs at least one field, such as channel=")
-            first = self._field(next(iter(self._fields)))
+            first = self._required(next(iter(self._held)))
             seeds = torch.arange(len(first), device=first.device)
-        _check_fields(self._fields, len(seeds))
         self.seeds = seeds
-        self.slot = slot
-        self.combiner = combiner
+        self._check_rows(self._held)
+
+    # Reading
+
+    def __getattr__(self, name: str) -> Tensor:
+        if name in FIELDS or name in vars(self).get("_added", ()):
+            return self._required(name)
+        known = [*FIELDS, *vars(self).get("_added", ())]
+        raise AttributeError(f"Drops has no field {name!r}{suggestion(name, known)}")
+
+    def __contains__(self, name: str) -> bool:
+        return name in self._held or (name in _IMPLIED and _IMPLIED[name][0] in self)
+
+    def __len__(self) -> int:
+        return self.seeds.shape[0]
+
+    def get(self, name: str) -> Tensor | None:
+        """A field, or None if it is absent."""
+        value = self._held.get(name)
+        if value is None and name in _IMPLIED:
+            special, derive = _IMPLIED[name]
+            return derive(self._required(special)) if special in self else None
+        return value.value if isinstance(value, Deferred) else value
+
+    def of_users(self, name: str, users: Tensor) -> Tensor:
+        """A field at users [drops, n], with zeros for -1. A moving one is made only for them."""
+        value = self._held.get(name)
+        if isinstance(value, Deferred):
+            return value.take(users)
+        return take_users(self._required(name), users)
 
     @property
-    def channel(self) -> Tensor:
-        """Complex [drops, users, rf_chains]: the channel after the analog combiner."""
-        return self._field("channel")
-
-    @property
-    def beamspace(self) -> Tensor:
-        """Complex [drops, users, antennas]: the channel on every DFT beam."""
-        return self._field("beamspace")
-
-    @property
-    def beams(self) -> Tensor:
-        """int64 [drops, rf_chains]: the DFT beam of each chain, for a line and one stage only."""
-        return self._field("beams")
-
-    @property
-    def chosen_beams(self) -> Tensor:
-        """int64 [drops, rf_chains]: the indices into `beamspace` that the first stage takes."""
-        return self._field("chosen_beams")
-
-    @property
-    def angles(self) -> Tensor:
-        """[drops, users, most paths]: a line's spatial angles in [-1, 1), padded with NaN."""
-        return self._field("angles")
-
-    @property
-    def directions(self) -> Tensor:
-        """[drops, users, most paths, 2]: horizontal and vertical spatial angles, NaN padded."""
-        return self._field("directions")
-
-    @property
-    def path_shares(self) -> Tensor:
-        """[drops, users, most paths]: each path's share of `mean_power`, padded with 0."""
-        return self._field("path_shares")
-
-    @property
-    def paths(self) -> Tensor:
-        """int64 [drops, users]: each user's number of paths."""
-        return self._field("paths")
-
-    @property
-    def mean_power(self) -> Tensor:
-        """[drops, users]: each user's power per antenna, averaged over the fading."""
-        return self._field("mean_power")
-
-    @property
-    def error_variance(self) -> Tensor:
-        """[drops]: the variance of the error in each element of an estimated `channel`."""
-        return self._field("error_variance")
-
-    @property
-    def weights(self) -> Tensor:
-        """[drops, users]: positive weights of the users' rates."""
-        return self._field("weights")
-
-    @property
-    def delivered(self) -> Tensor:
-        """[drops, users]: what each user got through in the last slot, in bit/s/Hz of the band."""
-        return self._field("delivered")
-
-    @property
-    def throughput(self) -> Tensor:
-        """[drops, users]: a moving average of `delivered`."""
-        return self._field("throughput")
-
-    @property
-    def served_rate(self) -> Tensor:
-        """[drops, users]: a moving average of what the link carried for a user when it sent."""
-        return self._field("served_rate")
-
-    @property
-    def failures(self) -> Tensor:
-        """[drops, users]: in how many of its last turns in a row a user lost a block."""
-        return self._field("failures")
-
-    @property
-    def margin_db(self) -> Tensor:
-        """[drops, users]: the margin of the link's outer loop, and 0 where there is none."""
-        return self._field("margin_db")
-
-    @property
-    def age(self) -> Tensor:
-        """[drops, users]: how many slots ago each user's estimate was heard."""
-        return self._field("age")
-
-    @property
-    def doppler(self) -> Tensor:
-        """[drops, users]: each user's largest Doppler shift, in cycles a slot."""
-        return self._field("doppler")
-
-    @property
-    def staleness(self) -> Tensor:
-        """[drops, users]: 1 - J0(2 pi doppler age)^2, the share of the channel that is news."""
-        return self._field("staleness")
-
-    @property
-    def backlog(self) -> Tensor:
-        """[drops, users]: the bits in each user's queue."""
-        return self._field("backlog")
-
-    @property
-    def oldest_bits(self) -> Tensor:
-        """[drops, users]: the bits that are left of each user's oldest packet."""
-        return self._field("oldest_bits")
-
-    @property
-    def wait(self) -> Tensor:
-        """[drops, users]: how many slots the oldest packet has waited."""
-        return self._field("wait")
-
-    @property
-    def slots_left(self) -> Tensor:
-        """[drops, users]: the slots in which the oldest packet can still be sent, this one too."""
-        return self._field("slots_left")
-
-    @property
-    def chain_count(self) -> Tensor:
-        """int64 [drops]: under `beams=follow`, N, how many of the M beams will be chosen."""
-        return self._field("chain_count")
+    def held_fields(self) -> dict[str, Field]:
+        """The description of each field that is held, by name."""
+        return {name: self._added.get(name) or FIELDS[name] for name in self._held}
 
     @property
     def memory(self) -> dict[Any, Any]:
@@ -294,54 +111,6 @@ class Drops:
     def device(self) -> torch.device:
         return self.seeds.device
 
-    def __len__(self) -> int:
-        return self.seeds.shape[0]
-
-    def __contains__(self, name: str) -> bool:
-        return name in self._fields or (name in _IMPLIED and _IMPLIED[name][0] in self)
-
-    def __getitem__(self, rows: slice | Tensor) -> Self:
-        if isinstance(rows, slice) and rows.indices(len(self)) == (0, len(self), 1):
-            return self._with(self.seeds, self._fields)
-        fields = {name: value[rows] for name, value in self._fields.items()}
-        return self._with(self.seeds[rows], fields)._remembering(None)
-
-    def get(self, name: str) -> Tensor | None:
-        value = self._fields.get(name)
-        if value is None and name in _IMPLIED:
-            special, derive = _IMPLIED[name]
-            return derive(self._field(special)) if special in self else None
-        return value.value if isinstance(value, Deferred) else value
-
-    def of_users(self, name: str, users: Tensor) -> Tensor:
-        """A field at users [drops, n], with zeros for -1. A moving one is made only for them."""
-        field = self._fields.get(name)
-        if isinstance(field, Deferred):
-            return field.take(users)
-        return take_users(self._field(name), users)
-
-    def only(self, names: Iterable[str]) -> Self:
-        """The same drops with every other field removed, and with these ones ready to read."""
-        fields = {name: value for name in names if (value := self.get(name)) is not None}
-        return self._with(self.seeds, fields)
-
-    def replace(self, **fields: Tensor | Deferred | None) -> Self:
-        return self.stamped(self.seeds, self.slot, self.combiner, **fields)
-
-    def stamped(
-        self, seeds: Tensor, slot: int, combiner: str, **fields: Tensor | Deferred | None
-    ) -> Self:
-        """`replace`, with other attributes too."""
-        _check_fields(fields if seeds is self.seeds else self._fields | fields, seeds.shape[0])
-        merged = {name: v for name, v in (self._fields | fields).items() if v is not None}
-        drops = self._with(seeds, merged)
-        drops.slot, drops.combiner = slot, combiner
-        return drops
-
-    def to(self, device: torch.device | str) -> Self:
-        fields = {name: value.to(device) for name, value in self._fields.items()}
-        return self._with(self.seeds.to(device), fields)
-
     def generators(self, stream: int = 0) -> Iterator[np.random.Generator]:
         """One generator a row. It depends on the row and `stream`, never on the batch."""
         return (np.random.default_rng([seed, stream]) for seed in self.seeds.tolist())
@@ -351,14 +120,73 @@ class Drops:
         values = np.stack([rng.random(shape, dtype=np.float32) for rng in self.generators()])
         return torch.from_numpy(values).to(self.device)
 
-    def _with(self, seeds: Tensor, fields: dict[str, Any]) -> Self:
-        """Skips the checks, which a part of checked drops cannot fail."""
-        drops = object.__new__(type(self))
-        drops._fields, drops.seeds = fields, seeds
-        drops.slot, drops.combiner, drops._memory = self.slot, self.combiner, self._memory
+    # Other fields
+
+    def replace(self, **fields: Value) -> Self:
+        """With these fields set, and without those that are given as None."""
+        drops: Self = self._with(self.seeds, dict(self._held))
+        drops._hold(fields)
+        drops._check_rows(fields)
         return drops
 
-    def _tiled(self, copies: int) -> Self:
+    def with_field(self, field: Field | str, values: Value) -> Self:
+        """With a field of your own, which schedulers and networks then read by its name.
+
+        field: its description, or just its name if it has a value for each user.
+        """
+        field = field if isinstance(field, Field) else Field(field)
+        if field.name in FIELDS or hasattr(Drops, field.name) or field.name in vars(self):
+            raise InputError(f"Drops has a {field.name!r} already: give your field another name")
+        drops: Self = self._with(self.seeds, self._held)
+        drops._added = self._added | {field.name: field}
+        return drops.replace(**{field.name: values})
+
+    def only(self, names: Iterable[str]) -> Self:
+        """The same drops with every other field removed, and with these ones ready to read."""
+        held = {name: value for name in names if (value := self.get(name)) is not None}
+        return self._with(self.seeds, held)
+
+    def taking(self, other: Self, **names: str) -> Self:
+        """With fields of `other`, as in `taking(other, new_name="its_name")`. None is made yet."""
+        drops: Self = self._with(self.seeds, self._held)
+        drops._added = other._added | self._added
+        return drops.replace(**{new: other._held[old] for new, old in names.items()})
+
+    def mapped(self, name: str, change: Callable[[Tensor], Tensor]) -> Self:
+        """With one field changed, by a function that treats each user by itself."""
+        value = self._held[name]
+        changed = value.mapped(change) if isinstance(value, Deferred) else change(value)
+        return self.replace(**{name: changed})
+
+    def lending(self, names: Iterable[str]) -> Self:
+        """With copies of these fields, of which `left_as_lent` can tell later if they were used."""
+
+        def lent(name: str) -> Lent:
+            return Lent(
+                lambda: self._required(name).clone(),
+                lambda users: self.of_users(name, users).clone(),
+            )
+
+        return self.replace(**{name: lent(name) for name in names})
+
+    def left_as_lent(self, name: str, lender: Self) -> bool:
+        """Whether a lent field was only left in place: neither named since, nor changed."""
+        value = self._held.get(name)
+        if not isinstance(value, Lent):
+            return False
+        # A copy that has been read may have been changed in place.
+        return not value.is_made or torch.allclose(value.value, lender._required(name), 0, 0, True)
+
+    # Other rows, or other attributes
+
+    def __getitem__(self, rows: slice | Tensor) -> Self:
+        """Some of the rows. Unless that is all of them, their memory starts empty."""
+        if isinstance(rows, slice) and rows.indices(len(self)) == (0, len(self), 1):
+            return self._with(self.seeds, self._held)
+        held = {name: value[rows] for name, value in self._held.items()}
+        return self._with(self.seeds[rows], held).with_memory(None)
+
+    def tiled(self, copies: int) -> Self:
         """All the rows `copies` times over. Nothing is copied until it is read."""
 
         def tile(name: str) -> Deferred:
@@ -367,29 +195,83 @@ class Drops:
                 taken = self.of_users(name, side_by_side).unflatten(1, (copies, -1))
                 return taken.transpose(0, 1).flatten(0, 1)
 
-            return Deferred(lambda: torch.cat([self._field(name)] * copies), pick)
+            return Deferred(lambda: torch.cat([self._required(name)] * copies), pick)
 
         if copies == 1:
-            return self._with(self.seeds, self._fields)
-        return self._with(self.seeds.repeat(copies), {name: tile(name) for name in self._fields})
+            return self._with(self.seeds, self._held)
+        return self._with(self.seeds.repeat(copies), {name: tile(name) for name in self._held})
 
-    def _remembering(self, memory: dict[Any, Any] | None) -> Self:
-        self._memory = memory
-        return self
+    def with_memory(self, memory: dict[Any, Any] | None) -> Self:
+        """The same drops with another `memory`. None starts an empty one."""
+        drops: Self = self._with(self.seeds, self._held)
+        drops._memory = memory
+        return drops
 
-    def _field(self, name: str) -> Tensor:
+    def stamped(self, seeds: Tensor, slot: int, combiner: str, **fields: Value) -> Self:
+        """`replace`, with other attributes too."""
+        drops: Self = self._with(seeds, dict(self._held))
+        drops.slot, drops.combiner = slot, combiner
+        drops._hold(fields)
+        drops._check_rows(fields if seeds is self.seeds else drops._held)
+        return drops
+
+    def to(self, device: torch.device | str) -> Self:
+        held = {name: value.to(device) for name, value in self._held.items()}
+        return self._with(self.seeds.to(device), held)
+
+    def _with(self, seeds: Tensor, held: dict[str, Any]) -> Self:
+        """A copy that holds these. It skips the checks, which a part of checked drops passes."""
+        drops: Self = object.__new__(type(self))
+        vars(drops).update(vars(self))
+        drops.seeds, drops._held = seeds, held
+        return drops
+
+    def _hold(self, fields: Mapping[str, Value]) -> None:
+        for name, value in fields.items():
+            if value is None:
+                self._held.pop(name, None)
+            elif name in FIELDS or name in self._added:
+                self._held[name] = Deferred(value) if callable(value) else value
+            else:
+                # Were any name taken, `replace(chanel=estimate)` would hand over the truth.
+                raise InputError(
+                    f"Drops has no field {[name]}; it has {', '.join([*FIELDS, *self._added])}. "
+                    f"To add one of your own, call with_field({name!r}, values)"
+                )
+
+    def _check_rows(self, names: Iterable[str]) -> None:
+        for name in names:
+            value = self._held.get(name)
+            if not isinstance(value, Deferred | None) and value.shape[0] != len(self):
+                raise InputError(f"Drops field {name} has {len(value)} rows, not {len(self)}")
+
+    def _required(self, name: str) -> Tensor:
         value = self.get(name)
         if value is None:
             raise InputError(
-                f"these drops do not hold {FIELDS[name]}. A scheduler is handed only the fields "
+                f"these drops do not hold {describe(name)}. A scheduler is handed only the fields "
                 f"that it declares: is {name!r} in its `needs`?"
             )
         return value
 
 
-def _check_fields(fields: Mapping[str, Tensor | Deferred | None], rows: int | None) -> None:
-    for name, value in fields.items():
-        if value is not None and name not in FIELDS:
-            raise InputError(f"Drops has no field {[name]}; it has {', '.join(FIELDS)}")
-        if rows is not None and not isinstance(value, Deferred | None) and value.shape[0] != rows:
-            raise InputError(f"Drops field {name} has {len(value)} rows, not {rows}")
+def describe(name: str) -> str:
+    """The words that a message uses for a field."""
+    return FIELDS[name].description if name in FIELDS else f"the field {name!r}"
+
+
+def lacking(drops: Drops, needs: Iterable[str]) -> str | None:
+    """Which of the needed fields these drops lack, as the end of a sentence, or None."""
+    missing = [describe(name) for name in needs if name not in drops]
+    return f"needs {' and '.join(missing)}, not known here" if missing else None
+
+
+def check_field_names(owner: str, names: Iterable[str], drops: Drops) -> None:
+    """Refuse a name that looks mistyped. Any other may belong to a part that is not in use."""
+    for name in names:
+        if name in FIELDS or name in drops:
+            continue
+        if len(str(name)) < 2:
+            raise InputError(f"{owner} asks for {name!r}: `needs` and `uses` are tuples of names")
+        if hint := suggestion(name, [*FIELDS, *drops.held_fields], 0.85):
+            raise InputError(f"{owner} asks for {name!r}, which is no field{hint}")

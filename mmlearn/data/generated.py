@@ -10,7 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from mmlearn.core.drops import Deferred, Drops
+from mmlearn.core.drops import Drops
 from mmlearn.core.errors import require_integer, require_number
 from mmlearn.core.system import System
 from mmlearn.data.channels import Channels, DropKey
@@ -59,7 +59,7 @@ class BeamwiseChannels(Channels, ABC):
         seeds = torch.arange(len(keys) * system.subcarriers)
         by_slot = self._on_beams(system, keys, slots, beams, dtype)
         for slot, fields in zip(slots, by_slot, strict=True):
-            yield Drops(seeds=seeds, beamspace=Deferred(partial(on_all_beams, slot)), **fields)
+            yield Drops(seeds=seeds, beamspace=partial(on_all_beams, slot), **fields)
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -2,43 +2,36 @@
 
 from typing import Any
 
-import torch
 from torch import Tensor
 
-from mmlearn.core.drops import Deferred, Drops
+from mmlearn.core.drops import Drops
 from mmlearn.core.errors import InputError
+from mmlearn.core.fields import CHANNELS, FIELDS
 from mmlearn.data.csi import CSI, TrackingCSI
 from mmlearn.phy.combiner import beams_to_chains
 from mmlearn.phy.tensors import take_beams
-
-_CHANNELS = ("channel", "beamspace")
-# With these, most of an estimate's error could be projected out.
-GEOMETRY = ("angles", "directions", "path_shares")
-
-
-class _Lent(Deferred):
-    """A copy of a true field. Whoever names the field in `only` or `replace` gets a tensor."""
 
 
 class Knowledge:
     """What each copy of a cell knows of the channel. Unless the CSI tracks, they all know the same.
 
     truth, stacked: the true and the known rows of every copy, one copy after another.
+    by_copy: the known rows of each copy.
     """
 
     def __init__(self, csi: CSI, copies: int) -> None:
         self._csi, self._copies = csi, copies
         self._memory: dict[Any, Any] = {}
 
-    def observe(self, truth: Drops, shared: Drops | None) -> list[Drops]:
-        """shared: what `shared_knowledge` gives."""
-        self.truth = truth._tiled(self._copies)._remembering(self._memory)
+    def observe(self, truth: Drops, shared: Drops | None) -> None:
+        """Move on to the slot of `truth`. shared: what `shared_knowledge` gives for it."""
+        self.truth = truth.tiled(self._copies).with_memory(self._memory)
         if shared is not None:
-            self.stacked = shared._tiled(self._copies)
-            return [shared] * self._copies
+            self.stacked, self.by_copy = shared.tiled(self._copies), [shared] * self._copies
+            return
         self.stacked = known_through(self._csi, self.truth)
         rows = len(truth)
-        return [self.stacked[copy * rows : (copy + 1) * rows] for copy in range(self._copies)]
+        self.by_copy = [self.stacked[at : at + rows] for at in range(0, len(self.stacked), rows)]
 
     def hear(self, users: Tensor) -> None:
         """users: [copies x rows, S], who sent in the slot that was last observed."""
@@ -52,36 +45,28 @@ def shared_knowledge(csi: CSI, truth: Drops) -> Drops | None:
 
 
 def known_through(csi: CSI, truth: Drops) -> Drops:
-    """What `csi.observe` returns, less the true fields that it merely left in place.
+    """What `csi.observe` returns, less the revealing fields that it merely left in place.
 
-    Once it changes or removes `channel`, the true `beamspace` is withheld. Once it gives an
-    estimate, so are the paths' directions and shares.
+    Once it gives an estimate, every field that reveals the channel is withheld. If it only removes
+    `channel`, the paths' directions stay. A channel model's own harmless fields always get through.
     """
-    true = {name: truth._fields[name] for name in (*_CHANNELS, *GEOMETRY) if name in truth._fields}
-    known = csi.observe(truth.replace(**{name: _lend(truth, name) for name in true}))
+    fields = truth.held_fields
+    revealing = [name for name, field in fields.items() if field.reveals_channel is not False]
+    known = csi.observe(truth.lending(revealing))
     if not isinstance(known, Drops) or len(known) != len(truth):
         raise InputError(f"{type(csi).__name__}.observe must return Drops, with a row for each row")
-    left = {name: field for name, field in true.items() if _is_untouched(known, truth, name)}
-    fields: dict[str, Tensor | Deferred | None] = dict(left)
-    if any(name in known and name not in left for name in _CHANNELS):
-        fields = dict.fromkeys(left)
-        if "channel" in left:
-            on_beams = take_beams(known.beamspace, truth.chosen_beams)
-            fields["channel"] = beams_to_chains(on_beams, truth.combiner)
+    left = [name for name in revealing if known.left_as_lent(name, truth)]
+    if any(name in known and name not in left for name in CHANNELS):
+        withheld = left
     elif "channel" not in known:
-        fields["beamspace"] = None
-    return known.stamped(truth.seeds, truth.slot, truth.combiner, **fields)
-
-
-def _lend(truth: Drops, name: str) -> _Lent:
-    return _Lent(
-        lambda: truth._field(name).clone(), lambda users: truth.of_users(name, users).clone()
-    )
-
-
-def _is_untouched(known: Drops, truth: Drops, name: str) -> bool:
-    """A copy that has been read may have been changed in place."""
-    field = known._fields.get(name)
-    if not isinstance(field, _Lent):
-        return False
-    return "value" not in vars(field) or torch.allclose(field.value, truth._field(name), 0, 0, True)
+        withheld = ["beamspace", *(name for name in left if name not in FIELDS)]
+    else:
+        withheld = []
+    harmless = [name for name in fields if name not in (*FIELDS, *revealing) and name not in known]
+    passed = {name: name for name in (*left, *harmless) if name not in withheld}
+    changes: dict[str, Any] = dict.fromkeys(withheld)
+    if "channel" in withheld and "beamspace" not in withheld:
+        # The estimate was given on all beams alone.
+        on_beams = take_beams(known.beamspace, truth.chosen_beams)
+        changes["channel"] = beams_to_chains(on_beams, truth.combiner)
+    return known.taking(truth, **passed).stamped(truth.seeds, truth.slot, truth.combiner, **changes)

@@ -8,15 +8,14 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from mmlearn.core.drops import Deferred, Drops
+from mmlearn.core.drops import Drops
 from mmlearn.core.errors import InputError, require_integer, require_number
+from mmlearn.core.fields import CHANNELS, FIELDS
 from mmlearn.data.csi import PartialCSI, TrackingCSI
-from mmlearn.data.knowledge import GEOMETRY
 from mmlearn.data.source import DropSource
 from mmlearn.phy.tensors import take_users
 
 _ERROR_STREAM = 1
-_LASTING = ("beams", "chosen_beams", "mean_power", "paths", "doppler")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -88,15 +87,21 @@ class SoundedCSI(PartialCSI, TrackingCSI):
     def _known(self, drops: Drops, estimate: Tensor, age: Tensor) -> Drops:
         memory = drops.memory
         if "lasting" not in memory:
-            names = _LASTING + (GEOMETRY if self.error_db is None else ())
-            memory["lasting"] = drops.only(name for name in names if name in drops._fields)._fields
+            memory["lasting"] = {
+                name: drops.get(name)
+                for name, field in drops.held_fields.items()
+                if name in FIELDS
+                and name not in CHANNELS
+                # With the paths' directions, most of the noise could be projected out.
+                and not (field.reveals_channel and self.error_db is not None)
+            }
             if self.error_db is not None:
                 variance = 10 ** (self.error_db / 10)
                 memory["lasting"]["error_variance"] = age.new_full((len(age),), variance)
         known = drops.only(()).replace(channel=estimate, age=age, **memory["lasting"])
         if "doppler" not in known:
             return known
-        return known.replace(staleness=Deferred(lambda: staleness(known.doppler * age)))
+        return known.replace(staleness=lambda: staleness(known.doppler * age))
 
     def _error(self, drops: Drops, like: Tensor) -> Tensor:
         """For every user, so that all schedulers meet the same error whoever they have heard."""

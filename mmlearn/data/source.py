@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from mmlearn.core.drops import FOLLOW, Deferred, Drops
+from mmlearn.core.drops import FOLLOW, Drops
 from mmlearn.core.errors import InputError, require_choice, require_integer, require_memory
 from mmlearn.core.system import System
 from mmlearn.data.channels import SPLITS, Channels, DropKey, Stream
@@ -127,14 +127,8 @@ class DropSource:
             seeds = first_seeds ^ (slot % 2**32)
             if slot and self.channels.fades_afresh:
                 seeds = np.concatenate([key.row_seeds(slot, rows) for key in keys])
-            channel = drops._fields["channel"]
-            second_stage = partial(beams_to_chains, combiner=combiner)
-            channel = (
-                channel.mapped(second_stage)
-                if isinstance(channel, Deferred)
-                else second_stage(channel)
-            )
-            drops = drops.stamped(torch.from_numpy(seeds), slot, combiner, channel=channel)
+            drops = drops.mapped("channel", partial(beams_to_chains, combiner=combiner))
+            drops = drops.stamped(torch.from_numpy(seeds), slot, combiner)
             yield drops if self.device == "cpu" else drops.to(self.device)
 
     def _first_stage(self, keys: Sequence[DropKey], slots: Sequence[int]) -> Iterator[Drops]:
@@ -148,7 +142,7 @@ class DropSource:
             return (self._with_beams(drops, beams) for drops in by_slot)
         beams = torch.arange(system.antennas).expand(len(keys), -1)
         by_slot = channels.draw_on_beams(system, keys, slots, beams, self.dtype)
-        whole = (drops.replace(beamspace=drops._fields["channel"]) for drops in by_slot)
+        whole = (drops.taking(drops, beamspace="channel") for drops in by_slot)
         if self.beams == FOLLOW:
             return (self._with_beams(drops, beams) for drops in whole)
         return (self._combined(drops, keys) for drops in whole)

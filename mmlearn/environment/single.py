@@ -10,7 +10,8 @@ from torch import Tensor
 
 from mmlearn.cell.loop import Cell, first_known
 from mmlearn.cell.scenario import Scenario
-from mmlearn.core.drops import Decision, Drops
+from mmlearn.core.decisions import Decision
+from mmlearn.core.drops import Drops
 from mmlearn.core.errors import InputError, require_choice, require_integer
 from mmlearn.core.system import System
 from mmlearn.data.channels import SPLITS
@@ -62,6 +63,7 @@ class CellEnv(gymnasium.Env[np.ndarray, np.ndarray]):
         if not isinstance(scenario, Scenario):
             raise InputError(f"CellEnv takes an mmlearn.Scenario, not {type(scenario).__name__}")
         require_choice("split", split, SPLITS)
+        scenario.require_slot_rewards("name a metric that is a mean over the slots")
         self.scenario, self.split, self._system = scenario, split, scenario.source.system
         users = self._system.users
         self._selection = _Agent(None, scenario.source)
@@ -85,7 +87,7 @@ class CellEnv(gymnasium.Env[np.ndarray, np.ndarray]):
         require_integer("the drop", drop, 0)
         self._cell = Cell(self.scenario, [drop], self.split)
         self._known = self._cell.reset()
-        self._paid = 0.0 if self.scenario.has_queues else self._cell._merit_so_far().item()
+        self._paid = 0.0 if self.scenario.has_queues else self._cell.merit_so_far().item()
         return self._selection.observe(self._known, self._system)[0], {"drop": drop}
 
     def step(self, action: np.ndarray) -> tuple[np.ndarray, float, bool, bool, dict[str, Any]]:
@@ -94,7 +96,7 @@ class CellEnv(gymnasium.Env[np.ndarray, np.ndarray]):
         if cell.slot < 0 or cell.done:
             raise InputError("this environment is not running: call reset first")
         self._known, _ = cell.step(self._selection.act([action], self._known, self._system))
-        before, self._paid = self._paid, cell._merit_so_far().item()
+        before, self._paid = self._paid, cell.merit_so_far().item()
         figures: dict[str, Tensor] = cell.figures() if cell.done else {}
         info = {name: value.item() for name, value in figures.items()}
         observation = self._selection.observe(self._known, self._system)[0]
@@ -114,13 +116,13 @@ class _Agent(Wrapper):
     """Greedy under an agent's actions. The environment runs the same `observe` and `act`."""
 
     _own_uses = ("throughput", "staleness", *USES)
+    _gives_weights = True
 
     def __init__(self, agent: Any, source: DropSource) -> None:
         self._agent, self._users = agent, source.system.users
         # By name, because the baselines import this package.
-        greedy = self._built("baselines.Greedy", {})
-        greedy.trained_on = source.channels.fingerprint()
-        self._wrap(greedy)
+        super().__init__("baselines.Greedy", {})
+        self.trained_on = self.scheduler.trained_on = source.channels.fingerprint()
 
     def obstacle(self, drops: Drops, system: System) -> str | None:
         if system.users != self._users:
@@ -165,5 +167,7 @@ class _Agent(Wrapper):
             )
         rows = drops.channel.real.new_tensor(array.clip(-1, 1).repeat(system.subcarriers, 0))
         logs, margins = rows.chunk(2, 1)
-        weighted = drops.replace(weights=weights_from(_LOG_WEIGHT * logs, drops))
-        return self._inner().decide(weighted, system)._replace(margins_db=_MARGIN_DB * margins)
+        weighted = drops.replace(
+            weights=weights_from(self._with_given(_LOG_WEIGHT * logs, drops), drops)
+        )
+        return self.ask(weighted, system)._replace(margins_db=_MARGIN_DB * margins)

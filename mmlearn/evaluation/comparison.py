@@ -1,21 +1,18 @@
 """A fair comparison at one operating point: check, tune, run, summarise."""
 
-import math
 import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import asdict, dataclass, field
-from typing import Any
 
 import numpy as np
 
-from mmlearn.cell.loop import first_known
 from mmlearn.cell.queues import Queues
 from mmlearn.cell.scenario import Scenario
 from mmlearn.core.backend import BACKENDS
-from mmlearn.core.drops import Drops
 from mmlearn.core.errors import (
     InputError,
     InputWarning,
+    require_boolean,
     require_choice,
     require_integer,
     require_memory,
@@ -24,6 +21,9 @@ from mmlearn.core.parts import is_built_in
 from mmlearn.data.channels import DropKey
 from mmlearn.data.csi import PerfectCSI
 from mmlearn.data.files.fingerprint import overlaps
+from mmlearn.evaluation.blocks import BYTES_A_BLOCK
+from mmlearn.evaluation.described import descriptions
+from mmlearn.evaluation.entrant import Entrant, enter
 from mmlearn.evaluation.latency import decision_times, summarise_times
 from mmlearn.evaluation.progress import progress_bar
 from mmlearn.evaluation.runner import Outcome, run
@@ -36,9 +36,8 @@ from mmlearn.evaluation.statistics import (
     summarise,
     without_intervals,
 )
-from mmlearn.evaluation.tuning import default_tuning_drops, grid_of, plan_folds, tune, tuning_bytes
-from mmlearn.scheduling.scheduler import Scheduler, hook, seen_by
-from mmlearn.scheduling.wrapper import ready_for
+from mmlearn.evaluation.tuning import default_tuning_drops, plan_folds, tune, tuning_bytes
+from mmlearn.scheduling.scheduler import Scheduler
 
 DEFAULT_DROPS = 1000
 _DEFAULT_DROPS_OVER_TIME = 32
@@ -78,6 +77,7 @@ class ComparisonPlan:
         reference: str = "greedy",
         backend: str = "auto",
         timed_drops: int = 0,
+        trace: bool = False,
     ) -> None:
         system, channels = scenario.source.system, scenario.source.channels
         available = channels.drop_count
@@ -92,13 +92,14 @@ class ComparisonPlan:
         require_integer("tuning_drops", tuning_drops)
         require_integer("timed_drops", timed_drops, 0)
         require_choice("backend", backend, BACKENDS)
-        self.scenario = scenario
+        require_boolean("trace", trace)
+        self.scenario, self.trace = scenario, trace
         self.reference = reference
         self.timed_drops = timed_drops
         self.folds = plan_folds(self.drops, tuning_drops, available)
         self.left_out: dict[str, str] = {}
-        self.schedulers: dict[str, Scheduler] = {}
-        # For each row, the keys of its schedulers: its own name, or one for each seed.
+        self.entrants: dict[str, Entrant] = {}
+        # For each row, the keys of its entrants: its own name, or one for each seed.
         self.members: dict[str, list[str]] = {}
         self._admit(schedulers, backend)
         self._check_memory(min(tuning_drops, available or tuning_drops))
@@ -114,66 +115,63 @@ class ComparisonPlan:
             *channels.notes(system),
             *(f"{name} is left out: {reason}." for name, reason in self.left_out.items()),
             *self._remarks(),
+            *self._about_the_reference(),
             *(f"Warning: {warning}" for warning in self.warnings),
             *([_ONE_DROP] if self._one_drop else []),
         ]
 
     def _admit(self, schedulers: Mapping[str, Scheduler | Seeds], backend: str) -> None:
-        self._shared_probe = first_known(self.scenario)
-        for name, given in schedulers.items():
-            members = members_of(name, given)
-            for key in (members.keys() - {name}) & schedulers.keys():
+        rows = {name: members_of(name, given) for name, given in schedulers.items()}
+        for name, members in rows.items():
+            for key in (members.keys() - {name}) & rows.keys():
                 raise InputError(f"{key} is the name of a seed of {name}: choose another")
-            members = {key: ready_for(s, self.scenario, backend) for key, s in members.items()}
-            obstacles = (self._obstacle(s, self._probe(s)) for s in members.values())
+        everyone = {key: each for members in rows.values() for key, each in members.items()}
+        entrants = enter(everyone, self.scenario, backend)
+        for name, members in rows.items():
+            obstacles = (self._obstacle(entrants[key]) for key in members)
             if reason := next(filter(None, obstacles), None):
                 self.left_out[name] = reason
-                continue
-            for scheduler in members.values():
-                # This refuses a back end that cannot take such drops.
-                self._ask(scheduler, "backend_for")
-            self.schedulers |= members
-            self.members[name] = list(members)
-        choosers = [name for name, s in self.schedulers.items() if "beamspace" in s.needs]
+            else:
+                self.members[name] = list(members)
+        admitted = [key for keys in self.members.values() for key in keys]
+        choosers = [key for key in admitted if "beamspace" in entrants[key].scheduler.needs]
         for name, keys in list(self.members.items()) if choosers else ():
-            if (first := self.schedulers[keys[0]]).scored_alone and is_built_in(first):
-                for key in self.members.pop(name):
-                    del self.schedulers[key]
+            if (first := entrants[keys[0]].scheduler).scored_alone and is_built_in(first):
+                del self.members[name]
                 reason = f"it holds on the given beams, and {choosers[0]} chooses its own"
                 self.left_out[name] = reason
-        if not self.schedulers:
+        self.entrants = {key: entrants[key] for keys in self.members.values() for key in keys}
+        if not self.entrants:
             reasons = "; ".join(f"scheduler={n}: {reason}" for n, reason in self.left_out.items())
             raise InputError(f"no scheduler can run. {reasons}")
-
-    def _probe(self, scheduler: Scheduler) -> Drops:
-        """What the scheduler knows of one drop outside the test split."""
-        own = scheduler._scenario_to_run_in(self.scenario)
-        return self._shared_probe.replace() if own.csi is self.scenario.csi else first_known(own)
-
-    def _ask(self, scheduler: Scheduler, method: str) -> Any:
-        probe = self._probe(scheduler)
-        return hook(scheduler, method)(
-            probe, seen_by(scheduler, probe, self.scenario.source.system)
-        )
+        for entrant in self.entrants.values():
+            # This refuses a back end that cannot take such drops.
+            entrant.backend()
 
     def _remarks(self) -> list[str]:
         about: dict[str, list[str]] = {}
-        for name, scheduler in self.schedulers.items():
-            for remark in scheduler._remarks_on(self.scenario):
+        for name, entrant in self.entrants.items():
+            for remark in entrant.scheduler.remarks_for_row(self.scenario):
                 about.setdefault(remark, []).append(str(name))
         if pairs := [str(name) for name, keys in self.members.items() if len(keys) == 2]:
             about[_TWO_SEEDS] = pairs
         return [f"{', '.join(names)}: {remark}" for remark, names in about.items()]
 
-    def _obstacle(self, scheduler: Scheduler, probe: Drops) -> str | None:
-        source = self.scenario.source
-        if reason := scheduler.obstacle(probe, seen_by(scheduler, probe, source.system)):
+    def _about_the_reference(self) -> list[str]:
+        """The default reference need not take part, and one row has nothing to be paired with."""
+        if self.reference in (*self.members, "greedy", None) or len(self.members) == 1:
+            return []
+        return [f"No row is named {self.reference}, so no differences are taken from it."]
+
+    def _obstacle(self, entrant: Entrant) -> str | None:
+        if reason := entrant.obstacle():
             return reason
         if not self.folds[0].tuning:
-            grid = grid_of(scheduler, probe, self.scenario)
+            grid = entrant.grid()
             if keys := [f"scheduler.{key}" for key, values in grid.items() if not values.optional]:
                 return f"one drop leaves none to tune on; set {', '.join(keys)}"
-        if scheduler.trained_on and overlaps(scheduler.trained_on, source.channels.fingerprint()):
+        trained_on = entrant.scheduler.trained_on
+        if trained_on and overlaps(trained_on, self.scenario.source.channels.fingerprint()):
             return (
                 "it was trained or validated on these drops. Give training and evaluation separate "
                 "parts, such as 'channel.portion=[0,0.8]' and 'channel.portion=[0.8,1]'"
@@ -181,15 +179,19 @@ class ComparisonPlan:
         return None
 
     def _check_memory(self, tuning_drops: int) -> None:
-        scenario, schedulers = self.scenario, self.schedulers.values()
+        scenario, entrants = self.scenario, self.entrants.values()
         system, slots = scenario.source.system, int(scenario.slots)
-        picks = self.drops * slots * system.subcarriers * system.scheduled * len(schedulers)
+        picks = self.drops * slots * system.subcarriers * system.scheduled * len(entrants)
         key = "slots" if scenario.slots.given else "fairness.slots"
         cause = f"drops={self.drops}" + (f" with {key}={slots}" if slots > 1 else "")
-        require_memory(f"keeping the picks of {cause}", _BYTES_A_PICK * picks)
-        for scheduler in schedulers:
-            grid = grid_of(scheduler, self._probe(scheduler), scenario)
-            require_memory(f"tuning_drops={tuning_drops}", tuning_bytes(grid, tuning_drops))
+        kept, each = (
+            ("trace", _BYTES_A_PICK + BYTES_A_BLOCK) if self.trace else ("picks", _BYTES_A_PICK)
+        )
+        require_memory(f"keeping the {kept} of {cause}", each * picks)
+        for entrant in entrants:
+            require_memory(
+                f"tuning_drops={tuning_drops}", tuning_bytes(entrant.grid(), tuning_drops)
+            )
 
     def _check_traffic(self) -> None:
         """Every drop must have a packet to count."""
@@ -199,15 +201,15 @@ class ComparisonPlan:
             for split, numbers in fold._asdict().items():
                 for number in numbers:
                     key = DropKey(source.seed, split, number)
-                    Queues(scenario.traffic, source.system, [key], slots, 1).counted()
+                    Queues(scenario.traffic, source.system, [key], slots, 1).require_packets()
 
     def run(self, progress: str | None = None) -> Results:
         """progress: the label of a progress bar, or None for no bar."""
         scenario = self.scenario
-        system, slots = scenario.source.system, int(scenario.slots)
-        outcomes = {name: Outcome(self.drops, slots) for name in self.schedulers}
-        for scheduler in self.schedulers.values():
-            self._ask(scheduler, "warm_up")
+        slots = int(scenario.slots)
+        outcomes = {name: Outcome(self.drops, slots, traces=self.trace) for name in self.entrants}
+        for entrant in self.entrants.values():
+            entrant.warm_up()
         tuned, found = [], []
         unit = "drop" if slots == 1 else "slot"
         with progress_bar(
@@ -215,25 +217,19 @@ class ComparisonPlan:
         ) as bar:
             for fold in self.folds:
                 bar.set_description(f"{progress} (tuning)")
-                tuned.append(tune(scenario, self.schedulers, fold.tuning))
+                tuned.append(tune(scenario, self.entrants, fold.tuning))
                 # The settings that tuning chose may need other kernels.
-                for scheduler in tuned[-1].values():
-                    self._ask(scheduler, "warm_up")
+                for entrant in tuned[-1].values():
+                    entrant.warm_up()
                 bar.set_description(progress)
-                before = {name: snapshot(scheduler) for name, scheduler in tuned[-1].items()}
-                run(scenario, tuned[-1], fold.test, "test", outcomes, fold.test.start, bar.update)
+                before = {name: snapshot(each.scheduler) for name, each in tuned[-1].items()}
+                run(tuned[-1], fold.test, "test", outcomes, fold.test.start, bar.update)
                 found += _state_warnings(tuned[-1], before)
         notes = list(self.notes)
         found += _growth_warnings(outcomes)
         for warning in dict.fromkeys(found):
             warnings.warn(warning, InputWarning, stacklevel=3)
             notes.append(f"Warning: {warning}")
-        watts = scenario.power.watts(system, scenario.source.beams)
-        # A receiver with no quantiser has no finite power.
-        for outcome in outcomes.values() if 0 < watts < math.inf else ():
-            rate = outcome.per_drop.get("goodput", outcome.per_drop["sum_rate"])
-            megabits = rate * scenario.power._bandwidth_in(system) / 1e6
-            outcome.per_drop["energy_efficiency"] = megabits / watts
         means = {name: pooled([outcomes[k] for k in keys]) for name, keys in self.members.items()}
         arrays = _arrays(outcomes)
         for name, mean in means.items():
@@ -243,13 +239,13 @@ class ComparisonPlan:
     def _rows(
         self,
         outcomes: Mapping[str, Outcome],
-        tuned: Sequence[Mapping[str, Scheduler]],
+        tuned: Sequence[Mapping[str, Entrant]],
     ) -> list[Row]:
         scenario = self.scenario
-        system, objective = scenario.source.system, scenario.objective
+        system, objective = scenario.source.system, scenario.objective_metric.name
         times = decision_times(scenario, tuned[0], self.folds[0].test[: self.timed_drops])
         real = [
-            name for name in outcomes if not self.schedulers[self.members[name][0]].scored_alone
+            name for name in outcomes if not tuned[0][self.members[name][0]].scheduler.scored_alone
         ]
         best = max(
             real, key=lambda name: scenario.merit(outcomes[name].per_drop).mean(), default=None
@@ -260,7 +256,7 @@ class ComparisonPlan:
         rows, in_time = [], scenario.source.channels.drops_follow_in_time
         for name, outcome in outcomes.items():
             keys = self.members[name]
-            scheduler, seconds = tuned[0][keys[0]], [t for key in keys for t in times[key]]
+            seconds = [t for key in keys for t in times[key]]
             row = {
                 "scheduler": name,
                 **summarise(outcome, reference, leader, objective, in_time, counted),
@@ -269,10 +265,11 @@ class ComparisonPlan:
                 "best": best if leader else None,
                 "objective": objective,
                 "is_bound": name not in real,
-                "backend": self._ask(scheduler, "backend_for"),
+                "backend": tuned[0][keys[0]].backend(),
                 "parameters": parameters_used([fold[key] for key in keys for fold in tuned]),
                 "system": asdict(system),
                 "scoring": scenario.scoring.name,
+                **descriptions(scenario.all_metrics.values()),
                 **scenario.csi.describe(scenario.source.seen_system),
             }
             rows.append(without_intervals(row) if self._one_drop else row)
@@ -280,11 +277,11 @@ class ComparisonPlan:
 
 
 def _state_warnings(
-    schedulers: Mapping[str, Scheduler], before: Mapping[str, Mapping[str, int]]
+    entrants: Mapping[str, Entrant], before: Mapping[str, Mapping[str, int]]
 ) -> list[str]:
     changed = {
-        name: [key for key, now in snapshot(scheduler).items() if before[name].get(key) != now]
-        for name, scheduler in schedulers.items()
+        name: [key for key, now in snapshot(each.scheduler).items() if before[name].get(key) != now]
+        for name, each in entrants.items()
     }
     return [
         f"{name} changed its own {', '.join(keys)} while it ran. Such state passes from one drop "
@@ -316,4 +313,6 @@ def _arrays(outcomes: Mapping[str, Outcome]) -> dict[str, np.ndarray]:
             single = tuple(axis for axis in (1, 2) if values.shape[axis] == 1)
             arrays[f"{name}.{key}"] = values.squeeze(single)
         arrays |= {f"{name}.{key}": values for key, values in outcome.per_drop.items()}
+        if outcome.user_goodput is not None:
+            arrays[f"{name}.user_goodput"] = outcome.user_goodput
     return arrays

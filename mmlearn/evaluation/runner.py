@@ -7,12 +7,16 @@ from typing import TypeVar
 import numpy as np
 from torch import Tensor
 
-from mmlearn.cell.loop import Cell, Draw, SlotOutcome
+from mmlearn.cell.loop import Cell
 from mmlearn.cell.scenario import Scenario
-from mmlearn.core.drops import Decision, Deferred, Drops
+from mmlearn.cell.slots import Draw
+from mmlearn.core.decisions import Decision
+from mmlearn.core.drops import Drops
 from mmlearn.core.system import System
 from mmlearn.data.csi import CSI
 from mmlearn.data.knowledge import shared_knowledge
+from mmlearn.evaluation.blocks import block_arrays
+from mmlearn.evaluation.entrant import Entrant
 from mmlearn.scheduling.scheduler import Scheduler
 
 Key = TypeVar("Key")
@@ -23,22 +27,27 @@ class Outcome:
 
     per_slot: `users` and `rates` [drops, slots, subcarriers, S], and `beams`, `candidates`,
     `failed` and `queued_bits` where there are any.
-    per_drop: `sum_rate`, `scheduled` and other figures [drops].
-    per_seed: the same figures [seeds, drops], where this is the mean of several seeds.
+    per_drop: `sum_rate`, `scheduled` and the other metrics [drops].
+    user_goodput: [drops, K], where a drop has several slots.
+    per_seed: the same metrics [seeds, drops], where this is the mean of several seeds.
     seconds: the time in the scheduler alone.
+    keeps_slots: whether there is a `per_slot` at all. traces: whether it holds `block_arrays` too.
     """
 
-    def __init__(self, drops: int, slots: int = 1, keeps_slots: bool = True) -> None:
+    def __init__(
+        self, drops: int, slots: int = 1, keeps_slots: bool = True, traces: bool = False
+    ) -> None:
         self.per_slot: dict[str, np.ndarray] = {}
         self.per_drop: dict[str, np.ndarray] = {}
         self.per_seed: dict[str, np.ndarray] = {}
         self.seconds = 0.0
         self.drops = drops
         self.slots = slots
-        self.keeps_slots = keeps_slots
+        self.keeps_slots, self.traces = keeps_slots, traces
+        self.user_goodput: np.ndarray | None = None
 
     def by_seed(self, name: str) -> np.ndarray:
-        """A figure [seeds, drops]. A scheduler on its own is one seed."""
+        """A metric [seeds, drops]. A scheduler on its own is one seed."""
         return self.per_seed.get(name, self.per_drop[name][None])
 
     def record_slot(self, rows: slice, slot: int, values: Mapping[str, Tensor]) -> None:
@@ -53,12 +62,17 @@ class Outcome:
         """Of the first drop only, for its timeline."""
         if slot == 0:
             self.per_slot["queued_bits"] = np.empty((1, self.slots, 1, len(backlog)), np.float32)
-        self.per_slot["queued_bits"][0, slot, 0] = backlog.numpy()
+        self.per_slot["queued_bits"][0, slot, 0] = backlog.cpu().numpy()
 
     def record_drops(self, rows: slice, name: str, values: np.ndarray) -> None:
         if name not in self.per_drop:
             self.per_drop[name] = np.zeros(self.drops)
         self.per_drop[name][rows] = values
+
+    def record_users(self, rows: slice, goodput: np.ndarray) -> None:
+        if self.user_goodput is None:
+            self.user_goodput = np.zeros((self.drops, goodput.shape[1]))
+        self.user_goodput[rows] = goodput
 
 
 class KeptDraws:
@@ -89,8 +103,7 @@ class KeptDraws:
 
 
 def run(
-    scenario: Scenario,
-    schedulers: Mapping[Key, Scheduler],
+    entrants: Mapping[Key, Entrant],
     numbers: Sequence[int],
     split: str,
     outcomes: Mapping[Key, Outcome],
@@ -98,23 +111,31 @@ def run(
     advance: Callable[[float], object] = lambda count: None,
     draw: Draw | None = None,
 ) -> None:
-    """Run every scheduler on the same drops, and fill `outcomes` from `first_row` on.
+    """Run every entrant on the same drops, and fill `outcomes` from `first_row` on.
 
     `advance` is told how many slots of drops have been finished since its last call.
     """
-    # A bound has a scenario, and so a cell, of its own.
-    teams: dict[int, tuple[Scenario, list[Key]]] = {id(scenario): (scenario, [])}
-    for key, scheduler in schedulers.items():
-        own = scheduler._scenario_to_run_in(scenario)
-        teams.setdefault(id(own), (own, []))[1].append(key)
-    playing = [team for team in teams.values() if team[1]]
-    for start in range(0, len(numbers), scenario.source.batch_size):
-        batch = numbers[start : start + scenario.source.batch_size]
+    # Those who share a scenario share a cell. A bound has its own, and comes last.
+    teams: dict[int, list[Key]] = {}
+    for key in sorted(entrants, key=lambda key: entrants[key].scheduler.scored_alone):
+        teams.setdefault(id(entrants[key].scenario), []).append(key)
+    first = next(iter(entrants.values())).scenario
+    for start in range(0, len(numbers), first.source.batch_size):
+        batch = numbers[start : start + first.source.batch_size]
         rows = slice(first_row + start, first_row + start + len(batch))
-        shared = draw or (KeptDraws() if scenario.slots == 1 else Scenario.draw_slots)
-        for place, (own, keys) in enumerate(playing):
-            cell = Cell(own, batch, split, copies=len(keys), draw=shared)
-            for _ in _play(cell, [(schedulers[key], outcomes[key]) for key in keys], rows):
+        shared = draw or (KeptDraws() if first.slots == 1 else Scenario.draw_slots)
+        for place, keys in enumerate(teams.values()):
+            team = [entrants[key] for key in keys]
+            settings = [entrant.link_settings for entrant in team]
+            cell = Cell(
+                team[0].scenario,
+                batch,
+                split,
+                copies=len(team),
+                draw=shared,
+                link_settings=settings,
+            )
+            for _ in _play(cell, [(entrants[k].scheduler, outcomes[k]) for k in keys], rows):
                 advance(0 if place else len(batch))
 
 
@@ -122,38 +143,44 @@ def _play(cell: Cell, players: Sequence[tuple[Scheduler, Outcome]], rows: slice)
     """Drive a cell to its end, with a pause after each slot."""
     known = cell.reset_all()
     while not cell.done:
-        slot, decisions = cell.slot, []
+        decisions = []
         for (scheduler, outcome), own in zip(players, known, strict=True):
             decision, seconds = timed_decision(scheduler, own, cell.system)
             decisions.append(decision)
             outcome.seconds += seconds
-        backlog = cell.queues.backlog if cell.queues and rows.start == 0 else None
-        known, result = cell.step_all(decisions)
+        known, _ = cell.step_all(decisions)
         for copy, (_, outcome) in enumerate(players):
             if outcome.keeps_slots:
-                own_result = SlotOutcome(*(values[copy] for values in result))
-                outcome.record_slot(rows, slot, _arrays_of(cell, decisions[copy], own_result))
-                if backlog is not None:
-                    outcome.record_queues(slot, backlog[copy, 0])
+                _keep_slot(cell, copy, decisions[copy], outcome, rows)
         yield
-    for name, figure in cell.figures().items():
-        for (_, outcome), values in zip(players, figure.cpu().numpy(), strict=True):
-            outcome.record_drops(rows, name, values)
+    figures, goodputs = cell.figures(), cell.user_goodputs().cpu().numpy()
+    for copy, (_, outcome) in enumerate(players):
+        for name, values in figures.items():
+            outcome.record_drops(rows, name, values[copy].numpy())
+        if outcome.keeps_slots and outcome.slots > 1:
+            outcome.record_users(rows, goodputs[copy])
 
 
-def _arrays_of(cell: Cell, decision: Decision, result: SlotOutcome) -> dict[str, Tensor]:
-    """What is kept of a slot, each [drops, subcarriers, ...]."""
-    kept = decision._asdict() | {"users": result.users, "rates": result.rates}
-    kept |= {"failed": result.failed} if cell.scenario.link.adapts else {}
-    return {n: v.reshape(*result.rates.shape[:2], -1) for n, v in kept.items() if v is not None}
+def _keep_slot(cell: Cell, copy: int, decision: Decision, outcome: Outcome, rows: slice) -> None:
+    """Record what one copy of the cell did in the last slot, as [drops, subcarriers, ...]."""
+    slot, drops = cell.last_slot, rows.stop - rows.start
+    own = slice(copy * drops, (copy + 1) * drops)
+    blocks = {"users": slot.users, "rates": slot.rates}
+    blocks |= {"failed": slot.failed} if cell.scenario.link.adapts else {}
+    blocks |= block_arrays(slot) if outcome.traces else {}
+    kept = decision._asdict() | {name: values[own] for name, values in blocks.items()}
+    shape = (drops, cell.system.subcarriers, -1)
+    outcome.record_slot(
+        rows, slot.slot, {n: v.reshape(shape) for n, v in kept.items() if v is not None}
+    )
+    if slot.backlog is not None and rows.start == 0:
+        outcome.record_queues(slot.slot, slot.backlog[own.start])
 
 
 def timed_decision(scheduler: Scheduler, known: Drops, system: System) -> tuple[Decision, float]:
     """The decision, and the seconds that it took."""
-    for name in (*scheduler.needs, *scheduler.uses):
-        # Making a field on its first use is no part of a decision.
-        if isinstance(known._fields.get(name), Deferred):
-            known.get(name)
+    # Making a field on its first use is no part of a decision.
+    known.only((*scheduler.needs, *scheduler.uses))
     started = time.perf_counter()
     decision = scheduler.decide(known, system)
     if not decision.users.is_cpu:

@@ -4,10 +4,13 @@ from collections.abc import Iterable, Sequence
 from pathlib import Path
 
 import numpy as np
+from torch import Tensor
 
 from mmlearn.core.errors import InputError
 from mmlearn.evaluation.runner import Outcome
+from mmlearn.policy.schedulers import Pointer
 from mmlearn.scheduling.scheduler import Scheduler
+from mmlearn.scheduling.wrapper import innermost
 
 
 class Seeds:
@@ -30,9 +33,13 @@ class Seeds:
 
 
 def _identity(scheduler: Scheduler) -> bytes | int:
-    """A copy of a checkpoint is the same checkpoint."""
-    path = Path(str(getattr(scheduler, "checkpoint", ""))).expanduser()
-    return path.read_bytes() if path.is_file() else id(scheduler)
+    """Its weights, whichever file they came from and whatever wraps them."""
+    core = innermost(scheduler)
+    if isinstance(core, Pointer):
+        tensors = [x for x in core.network.state_dict().values() if isinstance(x, Tensor)]
+        return repr([x.tolist() for x in tensors]).encode()
+    path = Path(str(getattr(core, "checkpoint", ""))).expanduser()
+    return path.read_bytes() if path.is_file() else id(core)
 
 
 def seed_name(name: str, number: int) -> str:
@@ -62,4 +69,6 @@ def pooled(outcomes: Sequence[Outcome]) -> Outcome:
     # The percentiles of the users' rates are over the picks of all seeds.
     for name in ("users", "rates"):
         mean.per_slot[name] = np.concatenate([each.per_slot[name] for each in outcomes], -1)
+    goodputs = [each.user_goodput for each in outcomes if each.user_goodput is not None]
+    mean.user_goodput = np.concatenate(goodputs, -1) if goodputs else None
     return mean

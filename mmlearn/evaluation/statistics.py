@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 from scipy.special import stdtrit
 
+from mmlearn.evaluation.entrant import Entrant
 from mmlearn.evaluation.runner import Outcome
-from mmlearn.scheduling.scheduler import Scheduler
 
 Row = dict[str, Any]
 
@@ -137,6 +137,9 @@ def summarise(
     rates = outcome.per_slot["rates"][:, counted][outcome.per_slot["users"][:, counted] >= 0]
     if len(rates):
         row["user_rate_percentiles"] = np.percentile(rates, range(101)).round(4).tolist()
+    if outcome.user_goodput is not None:
+        percentiles = np.percentile(outcome.user_goodput, range(101))
+        row["user_goodput_percentiles"] = percentiles.round(6).tolist()
     if in_time:
         # A drift that one figure shows may lie hidden under the noise of the others.
         witnesses = [each.per_drop[objective] for each in (outcome, reference, best) if each]
@@ -158,8 +161,8 @@ def interval_key(figure: str) -> str:
     return "ci95" if figure == "sum_rate" else f"{figure}_ci95"
 
 
-def parameters_used(per_fold: Sequence[Scheduler]) -> Row:
+def parameters_used(per_fold: Sequence[Entrant]) -> Row:
     """A scheduler's plain public attributes. One that differs between folds or seeds is a list."""
-    folds = [scheduler._settings_used() for scheduler in per_fold]
+    folds = [entrant.settings() for entrant in per_fold]
     used = {name: [fold.get(name) for fold in folds] for name in folds[0]}
     return {name: values[0] if len(set(values)) == 1 else values for name, values in used.items()}

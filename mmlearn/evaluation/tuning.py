@@ -3,18 +3,16 @@
 import itertools
 import math
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from mmlearn.cell.fairness import SumRate
-from mmlearn.cell.loop import Draw, first_known
 from mmlearn.cell.scenario import Scenario
-from mmlearn.core.drops import Drops
+from mmlearn.cell.slots import Draw
+from mmlearn.evaluation.entrant import Entrant
 from mmlearn.evaluation.runner import KeptDraws, Outcome, run
 from mmlearn.evaluation.statistics import mean_interval
-from mmlearn.scheduling.scheduler import Choices, Scheduler, configured, seen_by
+from mmlearn.scheduling.scheduler import Choices, Scheduler
 
 # A setting is its place in each list of a grid.
 Setting = tuple[int, ...]
@@ -58,29 +56,23 @@ def plan_folds(drops: int, tuning_drops: int, available: int | None) -> list[Fol
     ]
 
 
-def grid_of(scheduler: Scheduler, probe: Drops, scenario: Scenario) -> dict[str, Choices]:
-    """The scheduler's tuning grid, with the flags of every key."""
-    grid = scheduler.tuning_grid(probe, seen_by(scheduler, probe, scenario.source.system))
-    return {key: v if isinstance(v, Choices) else Choices(v) for key, v in grid.items()}
-
-
 def tune(
-    scenario: Scenario, schedulers: Mapping[str, Scheduler], numbers: Sequence[int]
-) -> dict[str, Scheduler]:
-    """Each scheduler at its best setting on the tuning split, by the scoring's closed form."""
+    scenario: Scenario, entrants: Mapping[str, Entrant], numbers: Sequence[int]
+) -> dict[str, Entrant]:
+    """Each entrant at its best setting on the tuning split, by the scoring's closed form."""
     if not numbers:
-        return dict(schedulers)
-    scenario = replace(scenario, scoring=scenario.scoring.closed_form(), also_score=())
-    probe, draw = first_known(scenario), _tuning_draw(scenario, schedulers.values(), len(numbers))
-    tuned = dict(schedulers)
-    for name, scheduler in schedulers.items():
-        if grid := grid_of(scheduler, probe, scenario):
-            tuned[name] = _best(_Race(scenario, scheduler, grid, numbers, draw), grid)
+        return dict(entrants)
+    simple, tuned = scenario.simplified(), dict(entrants)
+    draw = _tuning_draw(simple, [entrant.scheduler for entrant in entrants.values()], len(numbers))
+    for name, entrant in entrants.items():
+        if grid := entrant.grid():
+            race = _Race(entrant.moved_to(simple), grid, numbers, draw)
+            tuned[name] = entrant.at(race.values_at(_best(race, grid)))
     return tuned
 
 
 def tuning_bytes(grid: Mapping[str, Choices], drops: int) -> int:
-    """What `tune` holds for one scheduler: a few figures for each drop and setting of a round."""
+    """What `tune` holds for one scheduler: a few numbers for each drop and setting of a round."""
     return 64 * drops * sum(math.prod(len(grid[key]) for key in keys) for keys in _turns(grid))
 
 
@@ -97,7 +89,7 @@ def _tuning_draw(scenario: Scenario, schedulers: Iterable[Scheduler], drops: int
     return Scenario.draw_slots if elements > _KEPT_ELEMENTS else KeptDraws(all_beams)
 
 
-def _best(race: "_Race", grid: Mapping[str, Choices]) -> Scheduler:
+def _best(race: "_Race", grid: Mapping[str, Choices]) -> Setting:
     """Each turn tries its keys, with the others at their best so far, until nothing is new."""
     current = (0,) * len(grid)
     tried: set[Setting] = set()
@@ -117,7 +109,7 @@ def _best(race: "_Race", grid: Mapping[str, Choices]) -> Scheduler:
             current = race.cheapest_of_the_best()
         if len(tried) == before:
             break
-    return race.at(current)
+    return current
 
 
 class _Race:
@@ -125,31 +117,30 @@ class _Race:
 
     def __init__(
         self,
-        scenario: Scenario,
-        scheduler: Scheduler,
+        entrant: Entrant,
         grid: Mapping[str, Choices],
         numbers: Sequence[int],
         draw: Draw,
     ) -> None:
-        self._scenario, self._scheduler, self._grid = scenario, scheduler, grid
+        self._entrant, self._scenario, self._grid = entrant, entrant.scenario, grid
         self._numbers, self._draw = numbers, draw
         # The objective on every tuning drop, of the settings that were not dropped on the way.
         self._scores: dict[Setting, np.ndarray] = {}
 
-    def at(self, setting: Setting) -> Scheduler:
+    def values_at(self, setting: Setting) -> dict[str, Any]:
         places = zip(self._grid.items(), setting, strict=True)
-        return configured(self._scheduler, {name: values[i] for (name, values), i in places})
+        return {name: values[i] for (name, values), i in places}
 
     def enter(self, settings: Sequence[Setting]) -> None:
         """Score the settings on more and more drops, leaving those that are surely behind."""
         scenario, total = self._scenario, len(self._numbers)
-        trials = {setting: self.at(setting) for setting in settings}
+        trials = {setting: self._entrant.at(self.values_at(setting)) for setting in settings}
         scores = dict.fromkeys(settings, np.empty(0))
         done, stage = 0, _FIRST_STAGE if len(settings) > 4 else total
         while trials and done < total:
             numbers = self._numbers[done:stage]
             outcomes = {setting: Outcome(len(numbers), keeps_slots=False) for setting in trials}
-            run(scenario, trials, numbers, "tuning", outcomes, draw=self._draw)
+            run(trials, numbers, "tuning", outcomes, draw=self._draw)
             for setting, outcome in outcomes.items():
                 new = scenario.merit(outcome.per_drop)
                 scores[setting] = np.concatenate([scores[setting], new])
@@ -173,9 +164,7 @@ class _Race:
         means = {setting: float(values.mean()) for setting, values in self._scores.items()}
         best = max(means, key=means.__getitem__)
         users = self._scenario.source.system.users
-        fair = self._scenario.objective == self._scenario.fairness.objective
-        share_of = (self._scenario.fairness if fair else SumRate()).share_of
-        margin = abs(share_of(_NEGLIGIBLE, means[best], users))
+        margin = self._scenario.objective_metric.change_for(_NEGLIGIBLE, means[best], users)
         tied = [
             setting
             for setting, values in self._scores.items()

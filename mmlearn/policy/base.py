@@ -6,7 +6,7 @@ from typing import Any, NamedTuple, Self
 
 from torch import Tensor, nn
 
-from mmlearn.core.drops import Decision
+from mmlearn.core.decisions import Decision
 from mmlearn.core.errors import InputError
 from mmlearn.policy.inputs import PolicyInputs
 
@@ -38,7 +38,10 @@ class Policy(nn.Module, ABC):
 
     needs: tuple[str, ...] = ()
     learning_rate: float = 1e-3
+    # True of a network that ignores `inputs.weights`, and so cannot follow a wrapper's priority.
+    makes_own_weights: bool = False
     _constructor_arguments: dict[str, Any]
+    _csi_and_data: tuple[str, Any] | None = None
 
     def __new__(cls, *args: Any, **kwargs: Any) -> Self:
         policy = super().__new__(cls)
@@ -55,6 +58,17 @@ class Policy(nn.Module, ABC):
                 arguments[name] = parameter.default
         vars(policy)["_constructor_arguments"] = arguments
         return policy
+
+    def arguments_for_checkpoint(self) -> dict[str, Any]:
+        """Those that the constructor was given, and its plain defaults."""
+        return dict(self._constructor_arguments)
+
+    def note_csi_and_data(self, csi: str, data: Any) -> None:
+        """Remember which kind of CSI its weights read, and the data that they were trained on."""
+        self._csi_and_data = csi, data
+
+    def noted_csi_and_data(self) -> tuple[str, Any] | None:
+        return self._csi_and_data
 
     def shortlist(self, inputs: PolicyInputs) -> Tensor | None:
         """The distinct users int64 [drops, C] to consider, or None for all K.

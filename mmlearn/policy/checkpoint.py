@@ -37,7 +37,7 @@ def policy_name(kind: type[Policy]) -> str:
 
 
 def architecture_of(policy: Policy, csi: str) -> dict[str, Any]:
-    name, arguments = policy_name(type(policy)), policy._constructor_arguments
+    name, arguments = policy_name(type(policy)), policy.arguments_for_checkpoint()
     for key, value in arguments.items():
         if not _is_plain(value):
             raise InputError(

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor, nn
 from torch.utils._pytree import tree_map_only
 
-from mmlearn.core.drops import Decision
+from mmlearn.core.decisions import Decision
 from mmlearn.core.errors import InputError
 from mmlearn.phy.tensors import power
 from mmlearn.policy.base import DirectPolicy, Policy, PolicyStep
@@ -142,7 +142,7 @@ def gumbel(uniform: Tensor) -> Tensor:
 
 def _with_own_memory(inputs: PolicyInputs) -> PolicyInputs:
     known = inputs.known
-    return inputs._replace(known=known.replace()._remembering(_detached(known.memory)))
+    return inputs._replace(known=known.with_memory(_detached(known.memory)))
 
 
 def _detached(memory: dict[Any, Any]) -> dict[Any, Any]:

@@ -36,10 +36,10 @@ def export_pointer(pointer: Pointer, system: System) -> torch.export.ExportedPro
 
     The number of drops is free. K, N, S, the SNR and the bits are those of `system`.
     """
-    loaded = pointer._weights(system.receiver)
+    loaded = pointer.loaded_for(system.receiver)
     if loaded.csi != "perfect" or loaded.policy.needs:
         raise InputError("only a network that reads the channel alone, with csi=perfect, exports")
-    network = copy.deepcopy(loaded.listing(pointer._listed)).to("cpu", torch.float32)
+    network = copy.deepcopy(pointer.shortlisting_network(system.receiver)).to("cpu", torch.float32)
     example = torch.ones(2, system.users, system.rf_chains, 2)
     return torch.export.export(
         _FixedSystem(network, system).requires_grad_(False).eval(),

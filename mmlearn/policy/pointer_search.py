@@ -47,7 +47,8 @@ class PointerSearch(Pointer):
         super().__init__(
             checkpoint, csi, scoring=scoring, policy=policy, denoise=denoise, shortlist=shortlist
         )
-        usual = getattr(self._own and self._own.policy, "_search_defaults", (2, 4.0, 1))
+        self._may_take_cell_weights = False
+        usual = getattr(self._own and self._own.policy, "pointer_search_defaults", (2, 4.0, 1))
         self.samples = usual[0] if samples is None else samples
         self.temperature = usual[1] if temperature is None else temperature
         self.polish = usual[2] if polish is None else polish
@@ -58,9 +59,6 @@ class PointerSearch(Pointer):
     def _read(self, csi: str) -> None:
         super()._read(csi)
         self.needs = tuple(dict.fromkeys(("channel", *self.needs)))
-
-    def _suits_cells(self) -> bool:
-        return False
 
     def obstacle(self, drops: Drops, system: System) -> str | None:
         if self._own and isinstance(self._own.policy, DirectPolicy):
@@ -82,7 +80,7 @@ class PointerSearch(Pointer):
             values[:, 0] = 0
             return torch.from_numpy(values).to(drops.device, torch.float32)
 
-        drops, own = self._estimate(drops, system), self._weights(system.receiver)
+        drops, own = self._estimate(drops, system), self.loaded_for(system.receiver)
         if self.backend_for(drops, system) == "compiled":
             found = own.kernel.decode(drops, system, own.csi, self._listed, noise, self.polish)
             sets = torch.from_numpy(found)
@@ -100,7 +98,7 @@ class PointerSearch(Pointer):
     ) -> Tensor:
         """[drops, samples + 1, S]: the decodings, and then the best of them, polished."""
         system, rollout = inputs.system, decode(policy, inputs, noise)
-        bare = getattr(policy, "_searches_on_bare_estimate", False)
+        bare = getattr(policy, "searches_on_bare_estimate", False)
         received = drops.channel * system.snr**0.5 if bare else inputs.received
         channel, weights = (take_users(x, rollout.shortlist) for x in (received, inputs.weights))
         rates = CandidateRates(channel, 1.0, system.distortion, system.receiver, weights, "torch")

@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor
 
+from mmlearn.core.fields import FIELDS
 from mmlearn.core.system import System
 from mmlearn.data.source import DropSource
 from mmlearn.policy.base import DirectPolicy, Policy
@@ -30,6 +31,8 @@ def policy_outputs(policy: Policy, system: System) -> dict[str, Tensor]:
     uneven = 0.5 + drops.uniform(system.users).to(source.dtype)
     drops = drops.replace(weights=uneven, delivered=uneven, error_variance=uneven[:, 0] / 10)
     drops = drops.replace(**{name: uneven for name in CELL_FIELDS if name not in drops})
+    for name in policy.needs:
+        drops = drops if name in FIELDS else drops.with_field(name, uneven)
     inputs = policy_inputs(drops, system, "noisy", policy.needs)._replace(backend="torch")
     if isinstance(policy, DirectPolicy):
         decision = act(awakened(policy).eval(), inputs)

@@ -2,7 +2,6 @@
 
 import copy
 import warnings
-from functools import cached_property
 from pathlib import Path
 from typing import Any, Self
 
@@ -12,7 +11,8 @@ from torch import Tensor
 from mmlearn.cell.scenario import Scenario
 from mmlearn.cell.scoring import scoring_named
 from mmlearn.core.backend import has_kernel
-from mmlearn.core.drops import Decision, Drops
+from mmlearn.core.decisions import Decision
+from mmlearn.core.drops import Drops
 from mmlearn.core.errors import (
     InputError,
     InputWarning,
@@ -25,14 +25,13 @@ from mmlearn.core.system import System
 from mmlearn.data.csi import with_denoised
 from mmlearn.phy.combiner import chains_to_beams
 from mmlearn.policy.base import DirectPolicy, Policy
-from mmlearn.policy.checkpoint import load_policy
 from mmlearn.policy.decoding import act, decode
 from mmlearn.policy.formula import FormulaPolicy
-from mmlearn.policy.inputs import NEEDS, OFFERED, USES, PolicyInputs, policy_inputs, reading_of
+from mmlearn.policy.inputs import NEEDS, OFFERED, USES, policy_inputs, reading_of
+from mmlearn.policy.loaded import LoadedNetwork, Shelf
 from mmlearn.policy.networks.cell import CellNetwork
-from mmlearn.policy.networks.pointer.compiled import CompiledPointer
 from mmlearn.policy.networks.pointer.network import PointerNetwork
-from mmlearn.policy.shipped import needs_cell_weights, shipped_checkpoint, shipped_for
+from mmlearn.policy.shipped import needs_cell_weights, shipped_for
 from mmlearn.scheduling.scheduler import Choices, Scheduler
 from mmlearn.search.shortlist import USUAL_SHORTLIST, shortlist_size
 
@@ -40,51 +39,6 @@ from mmlearn.search.shortlist import USUAL_SHORTLIST, shortlist_size
 def policy_batch_size(system: System, samples: int = 1) -> int:
     """Samples share their drop's channels, so each weighs about half a drop in the cache."""
     return max(1, 2 * 24_576 // (shortlist_size(system) * (1 + samples)))
-
-
-class _Weights:
-    """A network, with the key of `NEEDS` that it reads by and the data that it was trained on."""
-
-    def __init__(self, policy: Policy, csi: str, data: Any = None) -> None:
-        self.policy, self.csi, self.data = policy, csi, data
-        # These go with the network if it is given to another pointer.
-        vars(policy)["_read_as"] = (csi, data)
-
-    @cached_property
-    def kernel(self) -> CompiledPointer:
-        assert isinstance(self.policy, PointerNetwork)
-        return CompiledPointer(self.policy)
-
-    def listing(self, shortlist: int) -> Policy:
-        """The network on a list of this length. A copy shares the parameters."""
-        if shortlist == USUAL_SHORTLIST:
-            return self.policy
-        policy = copy.copy(self.policy)
-        vars(policy)["_listed"] = shortlist
-        return policy
-
-    def inputs(self, drops: Drops, system: System) -> PolicyInputs:
-        """For torch. The network moves to their device and precision."""
-        inputs = policy_inputs(drops, system, self.csi, self.policy.needs)._replace(backend="torch")
-        self.policy.to(drops.device, inputs.weights.dtype)
-        return inputs
-
-
-class _Shelf:
-    """Reads each file on first use, once for all the copies of a pointer."""
-
-    def __init__(self, kind: type[Policy] | None) -> None:
-        self._kind = kind
-        self._held: dict[str | Path, _Weights] = {}
-
-    def load(self, path: str | Path) -> _Weights:
-        policy, csi, training = load_policy(path, "scheduler.checkpoint", self._kind)
-        return _Weights(policy, csi, training.get("data"))
-
-    def shipped(self, name: str) -> _Weights:
-        if name not in self._held:
-            self._held[name] = self.load(shipped_checkpoint(name))
-        return self._held[name]
 
 
 class _ReadsCSI(Scheduler):
@@ -98,7 +52,7 @@ class _ReadsCSI(Scheduler):
         self.needs = NEEDS.get(csi, NEEDS["perfect"])
 
     def adapted_to(self, scenario: Scenario) -> Self:
-        adapted = copy.copy(self)
+        adapted: Self = copy.copy(self)
         if self._csi not in NEEDS and (
             self._csi == scenario.csi.name or not is_built_in(scenario.csi)
         ):
@@ -148,35 +102,80 @@ class Pointer(_ReadsCSI):
         self._read(csi)
         self._scoring = None if scoring is None else scoring_named(scoring).closed_form()
         self._receiver = "zf"
-        self._shelf = _Shelf(policy)
-        self._own: _Weights | None = None
+        self._may_take_cell_weights = self._listed == USUAL_SHORTLIST
+        self._shelf = Shelf(policy)
+        # The network that decides under every condition, if there is one.
+        self._own: LoadedNetwork | None = None
         if checkpoint is not None:
-            self._take(self._shelf.load(checkpoint))
+            self._take(LoadedNetwork.read(checkpoint, policy))
         elif policy is not None:
-            self._weights(self._receiver)
+            # This refuses a class that the shipped weights do not belong to.
+            self.loaded_for(self._receiver)
+
+    # Which network decides.
 
     @property
     def network(self) -> Policy:
         """The network that decides. Assign another to replace it under every condition."""
-        return self._weights(self._receiver).policy
+        return self.loaded_for(self._receiver).policy
 
     @network.setter
     def network(self, policy: Policy) -> None:
         if not isinstance(policy, Policy):
             raise InputError(f"network must be an mmlearn.Policy, not {type(policy).__name__}")
-        self._take(_Weights(policy, *vars(policy).get("_read_as", (self._csi, None))))
+        csi, data = policy.noted_csi_and_data() or (self._csi, None)
+        self._take(LoadedNetwork(policy, csi, data))
+
+    def loaded_for(self, receiver: str) -> LoadedNetwork:
+        """Its own network, or else the shipped one for this receiver."""
+        return self._own or self._shelf.shipped(self._shipped_name(receiver))
+
+    def shortlisting_network(self, receiver: str) -> Policy:
+        """That network, set to look at as many users as this pointer was asked to."""
+        return self.loaded_for(receiver).listing(self._listed)
 
     def adapted_to(self, scenario: Scenario) -> Self:
-        adapted = super().adapted_to(scenario)
+        adapted: Self = super().adapted_to(scenario)
         adapted._scoring = self._scoring or scenario.scoring.closed_form()
         adapted._receiver = scenario.source.system.receiver
-        if self._own is None:
-            # A result row lists a scheduler's plain attributes.
-            vars(adapted)["shipped"] = adapted._shipped(adapted._receiver)
-            if self._suits_cells() and needs_cell_weights(scenario):
-                vars(adapted)["shipped"] = "cell"
-                adapted._take(self._shelf.shipped("cell"))
-        return adapted
+        if self._own is not None:
+            return adapted
+        name = adapted._shipped_name(adapted._receiver)
+        if self._may_take_cell_weights and needs_cell_weights(scenario):
+            name = "cell"
+            adapted._take(self._shelf.shipped(name))
+        # A result row lists a scheduler's plain attributes.
+        return adapted.with_tuned_values({"shipped": name})
+
+    def under_given_weights(self) -> Self:
+        """The network for one slot heeds a wrapper's priority, and that for cells has its own."""
+        changed: Self = copy.copy(self)
+        changed._may_take_cell_weights = False
+        return changed
+
+    def _shipped_name(self, receiver: str) -> str:
+        return shipped_for(self._csi, self._scoring.name if self._scoring else "aqnm", receiver)
+
+    def _take(self, loaded: LoadedNetwork) -> None:
+        """Make this the network under every condition, and ask for the fields that it reads."""
+        policy = loaded.policy
+        if loaded.lists_its_own_users and self._listed != USUAL_SHORTLIST:
+            # In a set of schedulers the key may be meant for the others.
+            name = type(policy).__name__
+            message = f"scheduler.shortlist does not apply to {name}, which lists its own users"
+            warnings.warn(message, InputWarning, stacklevel=3)
+            self._listed = USUAL_SHORTLIST
+        self._own, self.trained_on = loaded, loaded.data
+        self._read(loaded.csi)
+        self.needs = (*self.needs, *policy.needs)
+        if type(policy) is not PointerNetwork:
+            self.uses = tuple(dict.fromkeys((*self.uses, *OFFERED)))
+
+    # How it decides.
+
+    @property
+    def makes_own_weights(self) -> bool:  # type: ignore[override]
+        return self._own is not None and self._own.policy.makes_own_weights
 
     def obstacle(self, drops: Drops, system: System) -> str | None:
         if shortlist_size(system, self._listed) < system.scheduled:
@@ -198,21 +197,18 @@ class Pointer(_ReadsCSI):
 
     @has_kernel
     def schedule(self, drops: Drops, system: System) -> Tensor | Decision:
-        drops, weights = self._estimate(drops, system), self._weights(system.receiver)
+        drops, loaded = self._estimate(drops, system), self.loaded_for(system.receiver)
         backend = self.backend_for(drops, system)
-        if backend == "compiled" and not isinstance(weights.policy, DirectPolicy):
-            sets = weights.kernel.decode(drops, system, weights.csi, self._listed)
+        if backend == "compiled" and not isinstance(loaded.policy, DirectPolicy):
+            sets = loaded.kernel.decode(drops, system, loaded.csi, self._listed)
             return torch.from_numpy(sets[:, 0])
-        inputs = weights.inputs(drops, system)._replace(backend=backend)
-        decision = act(weights.listing(self._listed), inputs)
+        inputs = loaded.inputs(drops, system)._replace(backend=backend)
+        decision = act(loaded.listing(self._listed), inputs)
         return decision.users if decision.margins_db is None else decision
 
-    def _suits_cells(self) -> bool:
-        return self._listed == USUAL_SHORTLIST
-
-    def _settings_used(self) -> dict[str, Any]:
+    def settings_for_row(self) -> dict[str, Any]:
         usual = self._listed == USUAL_SHORTLIST
-        return ({} if usual else {"shortlist": self._listed}) | super()._settings_used()
+        return ({} if usual else {"shortlist": self._listed}) | super().settings_for_row()
 
     def _estimate(self, drops: Drops, system: System) -> Drops:
         if not self.denoise or "error_variance" not in drops:
@@ -220,26 +216,6 @@ class Pointer(_ReadsCSI):
         on_beams = chains_to_beams(drops.channel, system.combiner)
         variance = drops.error_variance[:, None, None, None]
         return with_denoised(drops, on_beams, variance, system.combiner)
-
-    def _take(self, weights: _Weights) -> None:
-        own_list = type(weights.policy).shortlist is not PointerNetwork.shortlist
-        if own_list and self._listed != USUAL_SHORTLIST:
-            # In a set of schedulers the key may be meant for the others.
-            name = type(weights.policy).__name__
-            message = f"scheduler.shortlist does not apply to {name}, which lists its own users"
-            warnings.warn(message, InputWarning, stacklevel=3)
-            self._listed = USUAL_SHORTLIST
-        self._own, self.trained_on = weights, weights.data
-        self._read(weights.csi)
-        self.needs = (*self.needs, *weights.policy.needs)
-        if type(weights.policy) is not PointerNetwork:
-            self.uses = tuple(dict.fromkeys((*self.uses, *OFFERED)))
-
-    def _shipped(self, receiver: str) -> str:
-        return shipped_for(self._csi, self._scoring.name if self._scoring else "aqnm", receiver)
-
-    def _weights(self, receiver: str) -> _Weights:
-        return self._own or self._shelf.shipped(self._shipped(receiver))
 
 
 class Formula(_ReadsCSI):

@@ -4,16 +4,16 @@ import html
 import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import asdict
-from importlib import import_module
 from pathlib import Path
 from typing import Any
 
 from matplotlib.figure import Figure
 
 from mmlearn.cell.scenario import Scenario
-from mmlearn.core.errors import InputError, InputWarning, require_choice
+from mmlearn.core.errors import InputError, InputWarning, require_choice, suggestion
 from mmlearn.evaluation.comparison import ComparisonPlan, Results
 from mmlearn.evaluation.seeds import Seeds
+from mmlearn.report.blocks import blocks_frame, import_pandas
 from mmlearn.report.display import format_table, html_table
 from mmlearn.report.plots import PlotSettings, build_figure, draw
 from mmlearn.report.results import flattened, read_results, write_arrays, write_results
@@ -39,21 +39,26 @@ class Comparison(Results):
 
     def to_frame(self) -> Any:
         """A pandas `DataFrame` with the columns of results.csv, and a line for each scheduler."""
-        try:
-            pandas = import_module("pandas")
-        except ImportError:
-            raise ImportError("to_frame needs the extra pandas: pip install pandas") from None
-        return pandas.DataFrame(map(flattened, self.rows))
+        return import_pandas("to_frame").DataFrame(map(flattened, self.rows))
+
+    def blocks(self) -> Any:
+        """A pandas `DataFrame` with a line for each block that was sent. It needs `trace=True`.
+
+        Its columns are `scheduler`, `drop`, `slot`, `subcarrier` and `user`; the true `sinr_db`;
+        the index `mcs` in the link's table; whether the block `failed`; its `delivered_bits`; the
+        user's `backlog_bits` before the slot; and whether the slot `counts` or is a settling slot.
+        """
+        return blocks_frame(self.rows, self.arrays)
 
     def plot(
         self, figures: Sequence[str] = _PLOT.figures, *, kind: str = "means", column: bool = False
     ) -> Figure:
         """A matplotlib figure, with a subplot for each name in `figures`.
 
-        kind: `means`, `candidates`, `rate_cdf` or `speed`.
+        kind: `means`, `candidates`, `rate_cdf`, `goodput_cdf` or `speed`.
         column: draw it at the width of one column of an IEEE paper.
         """
-        require_choice("kind", kind, ("means", "candidates", "rate_cdf", "speed"))
+        require_choice("kind", kind, ("means", "candidates", "rate_cdf", "goodput_cdf", "speed"))
         return build_figure(self.rows, PlotSettings(kind=kind, figures=figures), column)
 
     def save(self, folder: str | Path) -> Path:
@@ -83,6 +88,7 @@ def compare(
     progress: bool = False,
     backend: str = "auto",
     timed_drops: int = 0,
+    trace: bool = False,
 ) -> Comparison:
     """Tune what is left open, then run every scheduler on the same test drops.
 
@@ -91,11 +97,22 @@ def compare(
     reference: the name of the scheduler that paired differences are taken from.
     backend: `torch` or `compiled` for every scheduler; `auto` leaves each its own.
     timed_drops: how many of the drops are also decided one at a time, for `ms_alone`.
+    trace: keep what `Comparison.blocks` needs, which takes memory for every block.
 
     Doubtful input runs, with an `InputWarning`.
     """
+    hint = suggestion(reference, map(str, schedulers), 0.8)
+    if hint and reference not in (*schedulers, "greedy"):
+        raise InputError(f"reference={reference!r} is not among the schedulers{hint}")
     plan = ComparisonPlan(
-        schedulers, scenario or Scenario(), drops, tuning_drops, reference, backend, timed_drops
+        schedulers,
+        scenario or Scenario(),
+        drops,
+        tuning_drops,
+        reference,
+        backend,
+        timed_drops,
+        trace,
     )
     for warning in plan.warnings:
         warnings.warn(warning, InputWarning, stacklevel=2)

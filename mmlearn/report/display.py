@@ -5,7 +5,15 @@ import textwrap
 from collections.abc import Iterator, Sequence
 
 from mmlearn.evaluation.statistics import Row
-from mmlearn.report.table import Columns, format_value, is_leader, label_columns, value_columns
+from mmlearn.report.figures import headline
+from mmlearn.report.table import (
+    Columns,
+    figure_columns,
+    format_value,
+    is_leader,
+    label_columns,
+    value_columns,
+)
 
 _WIDTH = 100
 # The labels leave room for at least one column of numbers.
@@ -16,10 +24,16 @@ def format_table(rows: Sequence[Row], requested: Sequence[str] = ()) -> str:
     """Each mean comes with its 95% interval. requested: figures to add to the usual ones.
 
     Columns that do not fit go on in a further block. Lines below give the parameters, and each
-    column that is the same in every row.
+    column but the objective's that is the same in every row.
     """
     labels, values = label_columns(rows), value_columns(rows, requested)
-    same = {h: c[0] for h, c in (labels | values).items() if len(c) > 1 and len(set(c)) == 1}
+    objectives = {name for row in rows for name in (headline(row), row.get("objective"))}
+    kept = [h for name, (h, _) in figure_columns(rows, requested).items() if name in objectives]
+    same = {
+        heading: cells[0]
+        for heading, cells in (labels | values).items()
+        if len(cells) > 1 and len(set(cells)) == 1 and heading not in kept
+    }
     labels, values = ({h: c for h, c in part.items() if h not in same} for part in (labels, values))
     below = list(_shorten(labels))
     if same:

@@ -1,114 +1,138 @@
-"""The per-drop figures of a result row: their names and units, and the runs that they suit."""
+"""Which numbers of a result row are shown, and under which headings and units.
 
-from collections.abc import Sequence
+A *quantity* is a metric, or a statistic that compares two rows, such as `difference`.
+"""
+
+from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
+from mmlearn.cell.metrics.base import Metric
+from mmlearn.cell.metrics.rates import SCORING_LABELS
+from mmlearn.core.errors import require_choice
+from mmlearn.evaluation.described import BUILT_IN, metric_of
 from mmlearn.evaluation.statistics import Row, interval_key
 
-SCORING_LABELS = {"aqnm": "AQNM", "bussgang": "the real quantiser", "symbols": "simulated symbols"}
 # What `plot.figures` is in conf/evaluate.yaml.
 _DEFAULT_FIGURES = ("sum_rate", "shortfall")
-# A row's kind of run is the first of these whose figure it has. With none of them it is "plain".
-_RUNS = {"frames": "late_share", "files": "perceived_mbps", "link": "block_error_rate"}
-_PLAIN = ("plain",)
-_QUEUED = ("frames", "files")
+_DELAYS = ("delay_p50_ms", "delay_p95_ms", "delay_p99_ms")
+_SPREAD = ("rate_p5", "geometric_throughput")
+_MEASURED = ("sinr_db", "bit_error_rate")
+# For each kind of run, the built-in metrics that its table shows unasked.
+# A row is of the first kind whose first metric it has.
+_SHOWN = {
+    "frames": ("late_share", "satisfied_share", *_DELAYS, "goodput", "block_error_rate"),
+    "files": ("perceived_mbps", *_DELAYS, "goodput"),
+    "link": ("block_error_rate", "goodput", *_SPREAD),
+    "plain": ("sum_rate", "jain_index", "sum_log_throughput", *_SPREAD, "scheduled", "served"),
+}
+# These columns follow the differences.
+_LAST = ("scheduled", "served")
 
 
-class Quantity(NamedTuple):
-    """heading: of its column. label: of its axis. suits: the runs whose table shows it unasked.
-
-    unit: of a difference in it. scale: from what a row holds to what is shown.
-    """
+class Wording(NamedTuple):
+    """heading: of a quantity's column. label: of its axis."""
 
     heading: str
     label: str
-    suits: tuple[str, ...] = (*_PLAIN, *_RUNS)
-    unit: str = "bit/s/Hz"
-    scale: float = 1
-    lower_is_better: bool = False
 
 
-def _share(name: str, label: str, suits: tuple[str, ...], lower_is_better: bool) -> Quantity:
-    return Quantity(f"{name} (%)", f"{label} (%)", suits, "% points", 100, lower_is_better)
+def is_difference(quantity: str) -> bool:
+    return quantity.startswith(("difference", "shortfall"))
 
 
-def _delay(percentile: int) -> Quantity:
-    label = f"{percentile}th-percentile delay (ms)"
-    return Quantity(f"delay p{percentile} (ms)", label, _QUEUED, "ms", lower_is_better=True)
+def measured_by(row: Row, quantity: str) -> Metric:
+    """The metric that gives a quantity its unit. For a difference that is the row's objective."""
+    name = row.get("difference_in", "sum_rate") if is_difference(quantity) else quantity
+    return metric_of(row, name)
 
 
-def rescored(scoring: str) -> dict[str, Quantity]:
-    """The figures that a model in `also_score` adds."""
-    label = SCORING_LABELS.get(scoring, scoring)
-    return {
-        f"sum_rate_{scoring}": Quantity(f"by {scoring}", f"Sum rate by {label} (bit/s/Hz)"),
-        f"excess_{scoring}": Quantity(f"{scoring} excess (%)", f"Overstatement by {label} (%)"),
-        f"difference_{scoring}": Quantity(f"difference by {scoring}", f"Difference by {label}"),
-    }
+def difference_unit(metric: Metric) -> str:
+    """What a difference in this metric is counted in."""
+    if metric.name == "sum_log_throughput":
+        return "sum of ln"
+    return {"%": "% points", "": _heading(metric)}.get(metric.unit, metric.unit)
 
 
-# In the order of the table's columns.
-FIGURES = {
-    "late_share": _share("late", "Late frames", ("frames",), True),
-    "satisfied_share": _share("satisfied", "Satisfied users", ("frames",), False),
-    "perceived_mbps": Quantity(
-        "perceived (Mbit/s)", "Perceived throughput (Mbit/s)", ("files",), "Mbit/s"
-    ),
-    **{f"delay_p{percentile}_ms": _delay(percentile) for percentile in (50, 95, 99)},
-    "queue_growth": _share("left queued", "Offered bits left queued", (), True),
-    "goodput": Quantity("goodput (bit/s/Hz)", "Goodput (bit/s/Hz)", tuple(_RUNS)),
-    "block_error_rate": _share("block errors", "Block errors", ("link", "frames"), True),
-    "sum_rate": Quantity("sum rate (bit/s/Hz)", "Sum rate (bit/s/Hz)", _PLAIN),
-    "jain_index": Quantity("Jain's index", "Jain's index", _PLAIN),
-    "rate_p5": Quantity(
-        "5th percentile", "5th-percentile throughput (bit/s/Hz)", ("plain", "link")
-    ),
-    "sum_log_throughput": Quantity("sum of logs", "Sum of ln throughputs", _PLAIN, "sum of ln"),
-    "geometric_throughput": Quantity(
-        "geometric mean", "Geometric-mean throughput (bit/s/Hz)", ("plain", "link")
-    ),
-    "sinr_db": Quantity("SINR (dB)", "Measured SINR (dB)"),
-    "bit_error_rate": Quantity("bit error rate", "Bit error rate"),
-    "energy_efficiency": Quantity("Mbit/J", "Energy efficiency (Mbit/J)", ()),
-    "difference": Quantity("difference", "Paired difference"),
-    "shortfall": Quantity("vs best", "Difference from the best"),
-    **{name: each for scoring in SCORING_LABELS for name, each in rescored(scoring).items()},
-    "scheduled": Quantity("users", "Users scheduled", _PLAIN),
-    "served": Quantity("served", "Users served", _PLAIN),
-}
+def wording(row: Row, quantity: str) -> Wording:
+    if quantity == "shortfall":
+        return Wording("vs best", "Difference from the best")
+    if quantity == "difference":
+        return Wording("difference", "Paired difference")
+    statistic, _, scoring = quantity.partition("_")
+    model = SCORING_LABELS.get(scoring, scoring)
+    if statistic == "difference":
+        return Wording(f"difference by {scoring}", f"Difference by {model}")
+    if statistic == "excess":
+        return Wording(f"{scoring} excess (%)", f"Overstatement by {model} (%)")
+    metric = metric_of(row, quantity)
+    heading, unit = _heading(metric), f" ({metric.unit})" if metric.unit else ""
+    label = metric.label or heading[0].upper() + heading[1:]
+    # These stand beside a column that gives their unit, or are named after it.
+    brief = quantity in _SPREAD or quantity.startswith("sum_rate_") or heading == metric.unit
+    return Wording(heading if brief else heading + unit, label + unit)
 
 
-def is_difference(figure: str) -> bool:
-    return figure.startswith(("difference", "shortfall"))
+def _heading(metric: Metric) -> str:
+    return metric.heading or metric.label or metric.name.replace("_", " ")
 
 
-def quantity_of(row: Row, figure: str) -> Quantity:
-    """What a figure measures. A difference measures the row's objective."""
-    name = row.get("difference_in", "sum_rate") if is_difference(figure) else figure
-    return FIGURES.get(name, Quantity(name, name, unit=name))
+def own_metrics(rows: Iterable[Row]) -> list[str]:
+    """The names of the metrics that the rows describe, because they are not built in."""
+    return list(dict.fromkeys(name for row in rows for name in row.get("metrics", {})))
+
+
+def quantities(own: Iterable[str] = (), scorings: Iterable[str] = ()) -> list[str]:
+    """All that can be shown, in the order of a table, with these further metrics and scorings."""
+    rescored = [
+        f"{statistic}_{scoring}"
+        for scoring in dict.fromkeys((*SCORING_LABELS, *scorings))
+        for statistic in ("sum_rate", "excess", "difference")
+    ]
+    metrics = [name for name in (*BUILT_IN, *own) if name not in _LAST]
+    return list(dict.fromkeys([*metrics, "difference", "shortfall", *rescored, *_LAST]))
+
+
+def quantities_in(rows: Sequence[Row]) -> list[str]:
+    prefix = "mean_sum_rate_"
+    scorings = [key.removeprefix(prefix) for row in rows for key in row if key.startswith(prefix)]
+    return quantities([*own_metrics(rows), *map(headline, rows)], scorings)
+
+
+def require_quantities(asked: Iterable[str], known: Sequence[str]) -> None:
+    for name in asked:
+        require_choice("plot.figures", name, known)
 
 
 def kind_of_run(row: Row) -> str:
-    return next((kind for kind, figure in _RUNS.items() if f"mean_{figure}" in row), "plain")
+    return next((kind for kind, shown in _SHOWN.items() if f"mean_{shown[0]}" in row), "plain")
+
+
+def is_shown_unasked(rows: Sequence[Row], quantity: str) -> bool:
+    """A table shows the metrics that suit its runs, and all that the user has added."""
+    if quantity not in BUILT_IN or quantity in _MEASURED:
+        return True
+    return any(quantity in (headline(row), *_SHOWN[kind_of_run(row)]) for row in rows)
 
 
 def headline(row: Row) -> str:
-    """The figure to show first: the objective, where there is a link or traffic."""
-    return "sum_rate" if kind_of_run(row) == "plain" else row["objective"]
+    """The metric to show first: the objective. Under fairness alone it is the sum rate."""
+    objective = row.get("objective", "sum_rate")
+    fairness_alone = objective == "sum_log_throughput" and kind_of_run(row) == "plain"
+    return "sum_rate" if fairness_alone else objective
 
 
 def wanted(rows: Sequence[Row], figures: Sequence[str]) -> Sequence[str]:
-    """`plot.figures`, whose default stands for the rows' headline and the gap to the best."""
+    """`plot.figures`. Its default stands for the headline, the user's metrics and the shortfall."""
     if tuple(figures) != _DEFAULT_FIGURES:
         return figures
-    return [*dict.fromkeys(map(headline, rows)), "shortfall"]
+    return list(dict.fromkeys([*map(headline, rows), *own_metrics(rows), "shortfall"]))
 
 
 def as_shown(row: Row) -> Row:
     """The row with its shares, and the differences in them, as percentages."""
     return row | {
-        key: row[key] * quantity_of(row, figure).scale
-        for figure in FIGURES
-        for key in (f"mean_{figure}", interval_key(figure))
+        key: row[key] * measured_by(row, quantity).shown_scale
+        for quantity in quantities(own_metrics([row]))
+        for key in (f"mean_{quantity}", interval_key(quantity))
         if isinstance(row.get(key), float)
     }

@@ -4,7 +4,7 @@ import re
 from collections.abc import Sequence
 
 from mmlearn.evaluation.statistics import Row
-from mmlearn.report.figures import headline, is_difference
+from mmlearn.report.figures import headline, is_difference, own_metrics
 from mmlearn.report.styles import AXIS_LABELS, style_of
 from mmlearn.report.table import figure_columns, footer, is_leader, label_columns, seeds_column
 
@@ -30,7 +30,10 @@ def escaped(text: str) -> str:
 
 
 def latex_table(rows: Sequence[Row], requested: Sequence[str] = ()) -> str:
-    """A booktabs `tabular` of the objective, the paired differences and the requested figures."""
+    """A booktabs `tabular` of the objective, the paired differences and the metrics asked for.
+
+    Those are the user's own, and the `requested` ones.
+    """
     objectives = [row.get("objective", "sum_rate") for row in rows]
     leaders = [is_leader(row) for row in rows]
     labels = label_columns(rows) | {
@@ -42,7 +45,12 @@ def latex_table(rows: Sequence[Row], requested: Sequence[str] = ()) -> str:
         for heading, cells in (labels | seeds_column(rows)).items()
     ]
     for figure, (heading, cells) in figure_columns(rows, requested).items():
-        if figure in (*objectives, *map(headline, rows), *requested) or is_difference(figure):
+        if figure in (
+            *objectives,
+            *map(headline, rows),
+            *own_metrics(rows),
+            *requested,
+        ) or is_difference(figure):
             marks = [
                 leads and figure == own for leads, own in zip(leaders, objectives, strict=True)
             ]

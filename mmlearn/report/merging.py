@@ -13,6 +13,7 @@ _IGNORED = (
     "output_dir",
     "threads",
     "write_mat",
+    "trace",
     "plot.",
     "sweep.",
     "variants.",
@@ -30,6 +31,7 @@ _SELECTION = (
     "backend",
     "timed_drops",
     "networks",
+    "metrics",
 )
 
 

@@ -15,12 +15,26 @@ from matplotlib.figure import Figure
 from mmlearn.core.errors import InputError, require_choice
 from mmlearn.evaluation.statistics import Row
 from mmlearn.report import subplots
-from mmlearn.report.figures import FIGURES, as_shown, headline, quantity_of, wanted
+from mmlearn.report.figures import (
+    as_shown,
+    headline,
+    measured_by,
+    quantities_in,
+    require_quantities,
+    wanted,
+    wording,
+)
 from mmlearn.report.results import write_view
 from mmlearn.report.styles import style_of
+from mmlearn.report.table import format_value
 from mmlearn.report.timeline import timeline
 
-_KINDS = {"candidates": subplots.candidates, "rate_cdf": subplots.rate_cdf, "speed": subplots.speed}
+_KINDS = {
+    "candidates": subplots.candidates,
+    "rate_cdf": subplots.rate_cdf,
+    "goodput_cdf": subplots.goodput_cdf,
+    "speed": subplots.speed,
+}
 _APPEARANCE: Any = {
     "font.size": 9,
     "axes.grid": True,
@@ -64,8 +78,6 @@ class PlotSettings:
         require_choice("plot.kind", self.kind, ("means", "grid", *_KINDS, "timeline"))
         if not isinstance(self.figures, list | tuple) or not self.figures:
             raise InputError("plot.figures must be a list such as [sum_rate]")
-        for figure in self.figures:
-            require_choice("plot.figures", figure, FIGURES)
         if self.x is not None:
             require_choice("plot.x", self.x, ("feedback_bits",))
         if not str(self.name) or Path(str(self.name)).name != str(self.name):
@@ -94,6 +106,7 @@ def draw(rows: Sequence[Row], settings: PlotSettings, folder: Path, column: bool
 
 def build_figure(rows: Sequence[Row], settings: PlotSettings, column: bool = False) -> Figure:
     """column: stack the subplots, at the width of one column of an IEEE paper."""
+    require_quantities(settings.figures, quantities_in(rows))
     with mpl.rc_context(_APPEARANCE | (_SMALL if column else {})):
         figure = _subplots(rows, settings, column)
     if column:
@@ -113,6 +126,10 @@ def _subplots(rows: Sequence[Row], settings: PlotSettings, column: bool) -> Figu
         if settings.kind == "speed":
             # It draws no lines, so only a subplot can tell variants apart.
             subplot, line = row.get("variant") or "", ""
+        if settings.kind == "goodput_cdf":
+            # It has no axis for the swept key, so each point gets a subplot.
+            point = [f"{key}={format_value(value)}" for key, value in row.get("point", {}).items()]
+            subplot = ", ".join(filter(None, [subplot, *point]))
         groups.setdefault(subplot, []).append(row | {"variant": line})
     shown = [f for f in wanted(rows, settings.figures) if any(f"mean_{f}" in row for row in rows)]
     shown = shown or [headline(rows[0])]
@@ -182,7 +199,7 @@ def _grids(groups: dict[str, list[Row]], name: str, title: str | None, column: b
             axes = figure.add_subplot(lines, columns, index + 1)
             axes.set_title(": ".join(filter(None, (style_of(scheduler).label, group))))
             subplots.grid(axes, own, name, (min(values), max(values)))
-    label = FIGURES[name].label if name in FIGURES else name
-    best = "lowest" if quantity_of(rows[0], name).lower_is_better else "highest"
+    label = wording(rows[0], name).label
+    best = "lowest" if measured_by(rows[0], name).lower_is_better else "highest"
     figure.suptitle(str(title or f"{label}; the {best} is boxed"), fontsize=9)
     return figure

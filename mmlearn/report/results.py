@@ -22,8 +22,14 @@ from mmlearn.evaluation.statistics import Row
 from mmlearn.report.latex import latex_table
 
 FORMAT = 1
-# The curves belong to the plots, and stay in results.json.
-_NOT_IN_CSV = ("user_rate_percentiles", "mean_candidates", "candidates_ci95")
+# The curves and descriptions belong to the plots, and stay in results.json.
+_NOT_IN_CSV = (
+    "user_rate_percentiles",
+    "user_goodput_percentiles",
+    "metrics",
+    "mean_candidates",
+    "candidates_ci95",
+)
 
 
 def versions() -> dict[str, str]:
@@ -149,10 +155,12 @@ def flattened(row: Row) -> Row:
     """A row with no nested mappings and no curves, as one line of a table."""
     flat: Row = {}
     for key, value in row.items():
+        if key in _NOT_IN_CSV:
+            continue
         if isinstance(value, Mapping):
             prefix = "" if key == "point" else f"{key}."
             flat |= {f"{prefix}{name}": item for name, item in value.items()}
-        elif key not in _NOT_IN_CSV:
+        else:
             flat[key] = value
     return flat
 

@@ -9,8 +9,10 @@ from matplotlib.lines import Line2D
 from matplotlib.patches import Rectangle
 from matplotlib.ticker import FixedLocator, FuncFormatter, LogLocator, MaxNLocator, NullFormatter
 
+from mmlearn.cell.metrics.rates import SCORING_LABELS
+from mmlearn.core.errors import InputError
 from mmlearn.evaluation.statistics import Row, interval_key
-from mmlearn.report.figures import FIGURES, SCORING_LABELS, headline, is_difference, quantity_of
+from mmlearn.report.figures import difference_unit, headline, is_difference, measured_by, wording
 from mmlearn.report.styles import (
     AXIS_LABELS,
     LINE_STYLES,
@@ -21,8 +23,7 @@ from mmlearn.report.styles import (
 )
 from mmlearn.report.table import format_mean, format_value
 
-# One slot of 5G NR at a subcarrier spacing of 120 kHz.
-SLOT_MS = 0.125
+NO_GOODPUTS = "a goodput_cdf needs a run of several slots, made by this release or a later one"
 # A subplot of differences is scaled to the schedulers within this share of the best.
 _CLOSE = 0.03
 _PERCENT_TICKS = (0, 0.1, 0.2, 0.5, 1, 2, 5, 10, 20, 50, 100)
@@ -143,11 +144,20 @@ def candidates(axes: Axes, rows: Sequence[Row], legend: Legend) -> None:
 
 
 def rate_cdf(axes: Axes, rows: Sequence[Row], legend: Legend) -> None:
+    _cdf(axes, rows, legend, "user_rate_percentiles", "Rate of a scheduled user (bit/s/Hz)")
+
+
+def goodput_cdf(axes: Axes, rows: Sequence[Row], legend: Legend) -> None:
+    if not any("user_goodput_percentiles" in row for row in rows):
+        raise InputError(NO_GOODPUTS)
+    _cdf(axes, rows, legend, "user_goodput_percentiles", "Goodput of a user (bit/s/Hz)")
+
+
+def _cdf(axes: Axes, rows: Sequence[Row], legend: Legend, key: str, label: str) -> None:
     for row in rows:
-        if "user_rate_percentiles" in row:
-            shares = np.linspace(0, 1, 101)
-            axes.plot(row["user_rate_percentiles"], shares, markevery=(5, 10), **legend.look(row))
-    axes.set(xlabel="Rate of a scheduled user (bit/s/Hz)", ylabel="Cumulative share", ylim=(0, 1))
+        if key in row:
+            axes.plot(row[key], np.linspace(0, 1, 101), markevery=(5, 10), **legend.look(row))
+    axes.set(xlabel=label, ylabel="Cumulative share", ylim=(0, 1))
 
 
 def speed(axes: Axes, rows: Sequence[Row], legend: Legend) -> None:
@@ -159,8 +169,10 @@ def speed(axes: Axes, rows: Sequence[Row], legend: Legend) -> None:
         look.update(linestyle="", markersize=1.4 * look["markersize"])
         time = row["ms_alone" if alone else "ms_per_drop"]
         axes.errorbar(time, row[f"mean_{figure}"], row[interval_key(figure)], capsize=2, **look)
-    if alone:
-        axes.axvline(SLOT_MS, **legend.line("One slot, 125 µs", "0.45", "--"), zorder=1)
+    # The first releases had one length of slot, and did not record it.
+    for slot_us in {row.get("system", {}).get("slot_us", 125) for row in rows} if alone else ():
+        look = legend.line(f"One slot, {slot_us:g} µs", "0.45", "--")
+        axes.axvline(slot_us / 1e3, **look, zorder=1)
     label = "Time of one decision (ms, median)" if alone else "Time per drop, in batches (ms)"
     axes.set(xscale="log", xlabel=label, ylabel=_label(rows, figure))
     _plain_numbers(axes.xaxis)
@@ -180,7 +192,7 @@ def grid(axes: Axes, rows: Sequence[Row], figure: str, span: tuple[float, float]
     low, high = span
     # The darkest colours are left unused, so that the numbers stay legible.
     axes.imshow(cells, "Blues", vmin=low, vmax=high + 0.7 * (high - low), aspect="auto")
-    best = np.nanargmin if quantity_of(rows[0], figure).lower_is_better else np.nanargmax
+    best = np.nanargmin if measured_by(rows[0], figure).lower_is_better else np.nanargmax
     line, column = divmod(int(best(cells)), len(across))
     axes.add_patch(Rectangle((column - 0.5, line - 0.5), 1, 1, fill=False, ec="#d55e00", lw=2))
     axes.set_xticks(range(len(across)), map(format_value, across))
@@ -196,12 +208,11 @@ def _zoom(series: Sequence[Sequence[Row]], figure: str) -> tuple[float, float] |
 
     def behind(row: Row) -> float:
         """As a share of the objective, or of the whole where that is itself a share."""
-        objective, quantity = row["difference_in"], quantity_of(row, figure)
+        metric = measured_by(row, figure)
         rivals = [r[key] for s in real for r in s if r.get("point") == row.get("point")]
-        gap = abs(row[key] - (min if quantity.lower_is_better else max)(rivals))
-        if objective == "sum_log_throughput":
-            return gap / row["system"]["users"]
-        return gap / (100 if quantity.scale == 100 else max(row[f"mean_{objective}"], 1e-30))
+        gap = abs(row[key] - (min if metric.lower_is_better else max)(rivals))
+        whole = metric.change_for(1, row[f"mean_{metric.name}"], row.get("system", {}).get("users"))
+        return gap / (100 if metric.unit == "%" else max(whole, 1e-30))
 
     distances = [np.median([behind(row) for row in members]) for members in real]
     reach = max([_CLOSE, *sorted(distances)[:3]])
@@ -257,7 +268,7 @@ def _label(rows: Sequence[Row], figure: str) -> str:
     """It names the scoring, unless that is AQNM and no other was used."""
     rows = [row for row in rows if f"mean_{figure}" in row]
     if not rows or not (is_difference(figure) or figure == "sum_rate"):
-        return FIGURES[figure].label if figure in FIGURES else figure
+        return wording(rows[0] if rows else {}, figure).label
     scorings = {row.get("scoring") for row in rows}
     if figure.startswith("difference_"):
         scorings = {figure.removeprefix("difference_")}
@@ -266,12 +277,12 @@ def _label(rows: Sequence[Row], figure: str) -> str:
     model = SCORING_LABELS.get(str(scorings.pop())) if len(scorings) == 1 else None
     by = f"\nby {model}" if model else ""
     if figure == "sum_rate":
-        return FIGURES[figure].label + by
+        return wording(rows[0], figure).label + by
     others = {row["best" if figure == "shortfall" else "reference"] for row in rows}
     several = "the best" if figure == "shortfall" else "each row's reference"
     other = style_of(others.pop()).label if len(others) == 1 else several
-    quantities = [quantity_of(row, figure) for row in rows]
-    unit = " or ".join(dict.fromkeys(quantity.unit for quantity in quantities))
-    if all(quantity.lower_is_better for quantity in quantities):
+    metrics = [measured_by(row, figure) for row in rows]
+    unit = " or ".join(dict.fromkeys(map(difference_unit, metrics)))
+    if all(metric.lower_is_better for metric in metrics):
         by += "\nlower is better"
     return f"Difference from {other} ({unit}){by}"

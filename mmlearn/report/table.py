@@ -6,14 +6,15 @@ from typing import Any
 
 from mmlearn.evaluation.statistics import Row, interval_key
 from mmlearn.report.figures import (
-    FIGURES,
     as_shown,
+    difference_unit,
     headline,
     is_difference,
-    kind_of_run,
-    quantity_of,
-    rescored,
+    is_shown_unasked,
+    measured_by,
+    quantities_in,
     wanted,
+    wording,
 )
 
 # The cells under each heading.
@@ -46,7 +47,9 @@ def label_columns(rows: Sequence[Row]) -> Columns:
     if len(_references(rows)) > 1:
         columns["reference"] = [row.get("reference") or "" for row in rows]
     if len({headline(row) for row in rows}) > 1:
-        columns["differences in"] = [quantity_of(row, "difference").unit for row in rows]
+        columns["differences in"] = [
+            difference_unit(measured_by(row, "difference")) for row in rows
+        ]
     return columns
 
 
@@ -98,32 +101,29 @@ def _references(rows: Sequence[Row]) -> set[str]:
 def _headings(
     rows: Sequence[Row], references: set[str], requested: Sequence[str]
 ) -> dict[str, str]:
-    keys = dict.fromkeys(key for row in rows for key in row)
-    known = {headline(row): quantity_of(row, headline(row)) for row in rows} | FIGURES
-    for key in keys:
-        if key.startswith("mean_sum_rate_"):
-            known |= rescored(key.removeprefix("mean_sum_rate_"))
-    kinds, asked = set(map(kind_of_run, rows)), {*requested, *map(headline, rows)}
     against = f"vs {next(iter(references))}" if len(references) == 1 else "vs reference"
-    paired = _paired_heading(rows)
-    return {
-        figure: paired.format(quantity.heading.replace("difference", against))
-        if is_difference(figure)
-        else quantity.heading
-        for figure, quantity in known.items()
-        if f"mean_{figure}" in keys and (figure in asked or kinds.intersection(quantity.suits))
-    }
+    headings: dict[str, str] = {}
+    for quantity in dict.fromkeys([*map(headline, rows), *quantities_in(rows)]):
+        having = [row for row in rows if f"mean_{quantity}" in row]
+        if not having or not (quantity in requested or is_shown_unasked(rows, quantity)):
+            continue
+        heading = wording(having[0], quantity).heading
+        if is_difference(quantity):
+            heading = heading.replace("difference", against).join(_around_difference(rows))
+        # A column is known by its heading, and two metrics may have the same.
+        headings[quantity] = f"{heading} [{quantity}]" if heading in headings.values() else heading
+    return headings
 
 
-def _paired_heading(rows: Sequence[Row]) -> str:
+def _around_difference(rows: Sequence[Row]) -> tuple[str, str]:
     """What goes around the heading of a difference, to say what it is a difference in."""
     objectives = {row["difference_in"]: row for row in rows if "difference_in" in row}
     if len(objectives) != 1 or "sum_rate" in objectives:
-        return "{}"
+        return "", ""
     ((objective, row),) = objectives.items()
     if objective == "sum_log_throughput":
-        return "sum of logs {}"
-    return f"{{}} ({quantity_of(row, objective).unit})"
+        return "sum of logs ", ""
+    return "", f" ({difference_unit(measured_by(row, objective))})"
 
 
 def _cell(row: Row, figure: str) -> str:

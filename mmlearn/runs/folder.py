@@ -22,7 +22,7 @@ from mmlearn.core.storage import write_text
 from mmlearn.report.results import leaves
 from mmlearn.runs.inputs import Inputs, package_digest
 
-FORMAT = 3
+FORMAT = 4
 # These change where and how fast a run goes, and not what it computes.
 INCIDENTAL = ("output_dir", "threads")
 _OUTPUTS = ("results.json", "results.csv", "drops.npz", "points", "checkpoints")

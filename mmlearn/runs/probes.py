@@ -5,7 +5,8 @@ A digest of the source cannot see the data that code reads, such as a global dic
 
 import copy
 import json
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -13,16 +14,19 @@ from typing import Any
 import torch
 
 from mmlearn.cell.loop import Cell
+from mmlearn.cell.metrics.tally import Tally
+from mmlearn.cell.outcome import SlotRecord
 from mmlearn.cell.scenario import Scenario
 from mmlearn.compat.digests import old_inputs
-from mmlearn.core.drops import FIELDS, Drops
+from mmlearn.core.drops import Drops
 from mmlearn.core.errors import InputError
+from mmlearn.core.fields import FIELDS
 from mmlearn.core.probing import Probe, has_changed, record_of
 from mmlearn.core.storage import write_text
 from mmlearn.evaluation.comparison import ComparisonPlan
 from mmlearn.runs import folder as folders
 from mmlearn.runs.inputs import Inputs, code_inputs
-from mmlearn.scheduling.scheduler import Scheduler, configured
+from mmlearn.scheduling.scheduler import Scheduler
 
 # Picks move only where a change tips a choice, so a scheduler needs more drops than other parts.
 _DROPS, _SCHEDULER_DROPS = 2, 16
@@ -53,10 +57,12 @@ class Probes:
         add("the traffic", scenario.traffic, _first_slots)
         add("the link", scenario.link, _first_slots)
         add("the scoring", (scenario.scoring, *scenario.also_score), _rates)
+        add("the metrics", scenario.metrics, _metrics)
 
     def add_comparison(self, plan: ComparisonPlan) -> None:
         self.add_scenario(plan.scenario)
-        for name, scheduler in plan.schedulers.items():
+        for name, entrant in plan.entrants.items():
+            scheduler = entrant.scheduler
             self.add(f"scheduler={name}", scheduler, partial(_picks, scheduler, plan))
 
     def check(self, folder: Path, config: Mapping[str, Any], inputs: Inputs) -> Inputs:
@@ -88,7 +94,7 @@ def spare(scenario: Scenario) -> Scenario:
 
 
 def _fields(drops: Drops) -> dict[str, Any]:
-    return {name: drops.get(name) for name in FIELDS if name in drops}
+    return {name: drops.get(name) for name in (*FIELDS, *drops.held_fields) if name in drops}
 
 
 def _true_fields(scenario: Scenario) -> dict[str, Any]:
@@ -106,18 +112,29 @@ def _rates(scenario: Scenario) -> dict[str, Any]:
     return {f"rates {i}": scoring.score(channel, truth, system).rates for i, scoring in scorings}
 
 
-def _first_slots(scenario: Scenario) -> dict[str, Any]:
+def _taking_turns(cell: Cell) -> Iterator[SlotRecord]:
     """The users take turns for a while."""
-    cell, system = Cell(scenario, range(_DROPS), "tuning"), scenario.source.system
-    known, delivered = cell.reset(), []
+    known, system = cell.reset(), cell.system
     while not cell.done and cell.slot < _SLOTS:
         turn = (torch.arange(system.scheduled) + cell.slot * system.scheduled) % system.users
-        known, outcome = cell.step(turn.repeat(len(known), 1).to(known.device))
-        delivered.append(outcome.delivered.sum(1))
+        known, _ = cell.step(turn.repeat(len(known), 1).to(known.device))
+        yield cell.last_slot
+
+
+def _metrics(scenario: Scenario) -> dict[str, Any]:
+    cell = Cell(scenario, range(_DROPS), "tuning")
+    slots = [replace(slot, counts=True) for slot in _taking_turns(cell)]
+    tally = Tally(scenario.metrics, len(slots), 0 * slots[0].delivered, cell.queues)
+    for slot in slots:
+        tally.add(slot)
+    return tally.final()
+
+
+def _first_slots(scenario: Scenario) -> dict[str, Any]:
+    cell = Cell(scenario, range(_DROPS), "tuning")
+    delivered = [slot.delivered.sum(1) for slot in _taking_turns(cell)]
     packets = (
-        {"packets": cell.queues.counted().sum(2), "bits": cell.queues.offered}
-        if cell.queues
-        else {}
+        {"packets": cell.queues.counted.sum(2), "bits": cell.queues.offered} if cell.queues else {}
     )
     return {"delivered": torch.stack(delivered), **packets}
 
@@ -133,4 +150,4 @@ def _picks(scheduler: Scheduler, plan: ComparisonPlan) -> dict[str, Any]:
     drops = cell.truth if scheduler.obstacle(known, system) else known
     grid = scheduler.tuning_grid(drops, system)
     middle = {name: values[len(values) // 2] for name, values in grid.items()}
-    return {"users": configured(scheduler, middle)(drops, system)}
+    return {"users": scheduler.with_tuned_values(middle)(drops, system)}

@@ -40,7 +40,7 @@ def raising(handler: Callable[[int, FrameType | None], None] = _raise) -> Iterat
     def raise_again(lost: "sys.UnraisableHookArgs") -> None:
         """Python discards what is raised in a finaliser or a C callback, as in Numba's compiler,
         and in this hook too. So the stop is raised at the first call or return after the hook."""
-        stop, hook = lost.exc_value, sys._getframe()
+        stop, hook = lost.exc_value, sys._getframe()  # noqa: SLF001
         if not isinstance(stop, Interrupted | KeyboardInterrupt):
             return report(lost)
 

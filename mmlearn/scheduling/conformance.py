@@ -9,17 +9,16 @@ from torch import Tensor
 
 from mmlearn.cell.loop import Cell
 from mmlearn.cell.scenario import Scenario
-from mmlearn.core.drops import FIELDS, Drops
+from mmlearn.core.drops import Drops
 from mmlearn.core.errors import InputError
+from mmlearn.core.fields import CHANNELS
 from mmlearn.core.system import System
 from mmlearn.data.csi import CSI, NoisyCSI, PerfectCSI
 from mmlearn.data.source import DropSource
-from mmlearn.scheduling.scheduler import Scheduler, configured, hook
+from mmlearn.scheduling.scheduler import Scheduler, hook
 
 _DROPS = 12
 _SMALL = System(antennas=16, rf_chains=8, users=14, scheduled=4)
-_CHANNELS = ("channel", "beamspace")
-_PER_USER = (*_CHANNELS, "angles", "directions", "path_shares", "paths", "mean_power", "weights")
 
 
 def check_scheduler(
@@ -79,10 +78,10 @@ def _faults(scheduler: Scheduler, scenario: Scenario, weights: bool) -> Iterator
 
 
 def _impurities(scheduler: Scheduler, drops: Drops, system: System) -> Iterator[str]:
-    given = _changed(drops, FIELDS, torch.clone)
+    given = _changed(drops, drops.held_fields, torch.clone)
     users = _settled(scheduler, drops, system)(given, system)
-    for name in FIELDS:
-        if name in drops and not _same(given.get(name), drops.get(name)):
+    for name in drops.held_fields:
+        if not _same(given.get(name), drops.get(name)):
             yield f"it changes its input: drops.{name}. The next scheduler would see the change"
     if not users.equal(_users(scheduler, drops, system)):
         yield (
@@ -99,32 +98,35 @@ def _impurities(scheduler: Scheduler, drops: Drops, system: System) -> Iterator[
 def _sample(scenario: Scenario, weights: bool) -> Drops:
     """Drops whose powers span 20 dB, so that a statistic over the batch makes a difference."""
     system = scenario.source.system
-    drops = Cell(scenario, range(_DROPS), "tuning").reset()._remembering(None)
+    drops = Cell(scenario, range(_DROPS), "tuning").reset().with_memory(None)
     gains = torch.logspace(-0.5, 0.5, _DROPS).repeat_interleave(system.subcarriers)
-    drops = _changed(drops, _CHANNELS, lambda values: values * gains[:, None, None])
+    drops = _changed(drops, CHANNELS, lambda values: values * gains[:, None, None])
     return drops.replace(weights=(3 * drops.uniform(system.users)).exp() if weights else None)
 
 
 def _users(scheduler: Scheduler, drops: Drops, system: System) -> Tensor:
-    return _settled(scheduler, drops, system)(_changed(drops, FIELDS, torch.clone), system)
+    return _settled(scheduler, drops, system)(
+        _changed(drops, drops.held_fields, torch.clone), system
+    )
 
 
 def _settled(scheduler: Scheduler, drops: Drops, system: System) -> Scheduler:
     grid = scheduler.tuning_grid(drops, system)
     middle = {name: values[len(values) // 2] for name, values in grid.items()}
-    return configured(scheduler, middle) if middle else scheduler
+    return scheduler.with_tuned_values(middle) if middle else scheduler
 
 
 def _zeroed(drops: Drops, step: int) -> Drops:
     def silence(values: Tensor) -> Tensor:
         return values.index_fill(1, torch.arange(0, values.shape[1], step), 0)
 
-    return _changed(drops, (*_CHANNELS, "mean_power"), silence)
+    return _changed(drops, (*CHANNELS, "mean_power"), silence)
 
 
 def _duplicated(drops: Drops) -> Drops:
     """Only two distinct users, so that any larger set holds a pair that ZF cannot separate."""
-    return _changed(drops, _PER_USER, lambda values: values[:, torch.arange(values.shape[1]) % 2])
+    per_user = [name for name, field in drops.held_fields.items() if field.per_user]
+    return _changed(drops, per_user, lambda values: values[:, torch.arange(values.shape[1]) % 2])
 
 
 def _changed(drops: Drops, names: Iterable[str], change: Callable[[Tensor], Tensor]) -> Drops:

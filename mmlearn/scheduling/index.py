@@ -6,7 +6,8 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from mmlearn.cell.fairness import THROUGHPUT_FLOOR
+from mmlearn.cell.metrics.rates import THROUGHPUT_FLOOR
+from mmlearn.cell.scenario import Scenario
 from mmlearn.core.drops import Drops
 from mmlearn.core.system import System
 from mmlearn.phy.tensors import scaled_users
@@ -85,6 +86,16 @@ def grid_for(objective: str, stale: bool = True, adapts: bool = True) -> _Grid:
         (_FOR_LINK, adapts),
     ):
         grid |= part if applies else {}
+    return grid
+
+
+def grid_in(scenario: Scenario, own_priority: bool = True) -> _Grid:
+    """`grid_for` a scenario. own_priority: False where a wrapper gives the index a priority."""
+    stale, adapts = "age" in scenario.probe(), scenario.link.adapts
+    grid = grid_for(scenario.usual_objective if own_priority else "", stale, adapts)
+    if own_priority and scenario.names_objective:
+        # Nothing is known of what that objective favours.
+        grid["fairness"] = (1, 0, 0.5, 2, 4)
     return grid
 
 

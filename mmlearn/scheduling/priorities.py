@@ -3,11 +3,11 @@
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
-import torch
 from torch import Tensor
 
-from mmlearn.cell.fairness import THROUGHPUT_FLOOR
-from mmlearn.core.drops import FIELDS, Decision, Drops
+from mmlearn.cell.metrics.rates import THROUGHPUT_FLOOR
+from mmlearn.core.decisions import Decision
+from mmlearn.core.drops import Drops, lacking
 from mmlearn.core.errors import require_choice, require_number
 from mmlearn.core.system import System
 from mmlearn.scheduling.scheduler import Choices, Scheduler
@@ -70,6 +70,7 @@ class Prioritised(Wrapper):
 
     _own_settings = ("sharpness",)
     _own_uses = ("throughput", "served_rate", "backlog", "wait", "slots_left")
+    _gives_weights = True
 
     def __init__(
         self,
@@ -83,26 +84,18 @@ class Prioritised(Wrapper):
         if sharpness is not None:
             require_number("scheduler.sharpness", sharpness, 0, 1e3)
         self._rule, self.sharpness = priority, sharpness
-        self._wrap(self._built(scheduler, parameters))
+        super().__init__(scheduler, parameters)
 
     def obstacle(self, drops: Drops, system: System) -> str | None:
-        if "weights" not in (*self.scheduler.needs, *self.scheduler.uses):
-            return f"{type(self.scheduler).__name__} does not have 'weights' in its `uses`"
-        for name in ("throughput", *_RULES[self._rule].needs):
-            if name not in drops:
-                return f"it needs {FIELDS[name]}, not known here"
-        return super().obstacle(drops.replace(weights=torch.ones_like(drops.throughput)), system)
-
-    def warm_up(self, drops: Drops, system: System) -> None:
-        super().warm_up(self._weighted(drops), system)
+        if missing := lacking(drops, ("throughput", *_RULES[self._rule].needs)):
+            return f"it {missing}"
+        return super().obstacle(drops, system)
 
     def decide(self, drops: Drops, system: System) -> Decision:
-        return self._inner().decide(self._weighted(drops), system)
-
-    def _weighted(self, drops: Drops) -> Drops:
         rule = _RULES[self._rule]
         sharpness = (*rule.sharpnesses, 1)[0] if self.sharpness is None else self.sharpness
-        return drops.replace(weights=weights_from(rule.log_weight(drops, sharpness), drops))
+        logs = self._with_given(rule.log_weight(drops, sharpness), drops)
+        return self.ask(drops.replace(weights=weights_from(logs, drops)), system)
 
     def _own_grid(self, drops: Drops, system: System) -> Mapping[str, Choices]:
         values = _RULES[self._rule].sharpnesses if self.sharpness is None else ()

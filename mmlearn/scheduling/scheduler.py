@@ -16,8 +16,8 @@ from torch import Tensor
 from mmlearn.cell.scenario import Scenario
 from mmlearn.cell.scoring import ScoredAlone
 from mmlearn.core.backend import BACKENDS, choose_backend
-from mmlearn.core.decisions import check_decision, require_finite
-from mmlearn.core.drops import FIELDS, FOLLOW, Decision, Drops
+from mmlearn.core.decisions import Decision, check_decision, require_finite
+from mmlearn.core.drops import FOLLOW, Drops, check_field_names, lacking
 from mmlearn.core.errors import InputError, require_choice
 from mmlearn.core.parts import is_built_in
 from mmlearn.core.system import System
@@ -68,6 +68,8 @@ class Scheduler(ABC):
     trained_on: Mapping[str, Any] | None = None
     # "auto" takes a kernel where it can; "compiled" refuses drops that it cannot take.
     backend: str = "auto"
+    # One that would ignore the `weights` that a wrapper gives it says so here.
+    makes_own_weights: bool = False
 
     @abstractmethod
     def schedule(self, drops: Drops, system: System) -> Tensor | Decision:
@@ -81,15 +83,15 @@ class Scheduler(ABC):
         """Itself, or a changed copy, for the conditions of a comparison. It is asked first."""
         return self
 
+    def under_given_weights(self) -> "Scheduler":
+        """Itself, or a changed copy that heeds `weights`, for a wrapper that will set them."""
+        return self
+
     def obstacle(self, drops: Drops, system: System) -> str | None:
         """Why this scheduler cannot run on such drops, or None if it can."""
-        if unknown := [name for name in (*self.needs, *self.uses) if name not in FIELDS]:
-            raise InputError(
-                f"{type(self).__name__} asks for {unknown}; `needs` and `uses` are tuples of: "
-                + ", ".join(FIELDS)
-            )
-        missing = [FIELDS[name] for name in self.needs if name not in drops]
-        return f"it needs {' and '.join(missing)}, not known here" if missing else None
+        check_field_names(type(self).__name__, (*self.needs, *self.uses), drops)
+        missing = lacking(drops, self.needs)
+        return missing and f"it {missing}"
 
     def batch_size(self, system: System) -> int:
         """The most drops to hand to `schedule` at once. Smaller batches can stay in the cache."""
@@ -108,8 +110,8 @@ class Scheduler(ABC):
         """Compile or load the kernels that such drops need, so that no timing includes it."""
         if hook(self, "backend_for")(drops, system) == "compiled":
             grid = self.tuning_grid(drops, system)
-            trial = configured(self, {name: values[0] for name, values in grid.items()})
-            trial.decide(drops[: system.subcarriers]._remembering(None), system)
+            trial = self.with_tuned_values({name: values[0] for name, values in grid.items()})
+            trial.decide(drops[: system.subcarriers].with_memory(None), system)
 
     def decide(self, drops: Drops, system: System) -> Decision:
         """Run `schedule` on the declared knowledge, and check its answer."""
@@ -134,7 +136,7 @@ class Scheduler(ABC):
             # The split is the same in every slot, so each batch meets its own memory again.
             memory = known.memory.setdefault(("rows", start, size), {})
             parts.append(
-                self._decide_batch(known[start : start + size]._remembering(memory), system)
+                self._decide_batch(known[start : start + size].with_memory(memory), system)
             )
         users, beams, candidates = zip(*parts, strict=True)
         margins = _join([part.margins_db for part in parts])
@@ -158,12 +160,13 @@ class Scheduler(ABC):
             return decision
         return decision._replace(users=decision.users.to(drops.device).contiguous())
 
-    def _with_settings(self, values: Mapping[str, Any]) -> Self:
+    def with_tuned_values(self, values: Mapping[str, Any]) -> Self:
+        """A copy with these values for keys of `tuning_grid`."""
         changed = copy.copy(self)
         vars(changed).update(values)
         return changed
 
-    def _settings_used(self) -> dict[str, Any]:
+    def settings_for_row(self) -> dict[str, Any]:
         """The plain public attributes, for a result row."""
         return {
             name: np.asarray(value).item()
@@ -173,14 +176,14 @@ class Scheduler(ABC):
             and not (name == "backend" and _takes_backend(self))
         }
 
-    def _scenario_to_run_in(self, scenario: Scenario) -> Scenario:
-        """That of the comparison, except for a bound."""
+    def scenario_to_run_in(self, scenario: Scenario) -> Scenario:
+        """The scenario of the comparison, except for a bound."""
         if not self.scored_alone:
             return scenario
         main, *others = map(ScoredAlone, (scenario.scoring, *scenario.also_score))
         return replace(scenario, scoring=main, also_score=others)
 
-    def _remarks_on(self, scenario: Scenario) -> list[str]:
+    def remarks_for_row(self, scenario: Scenario) -> list[str]:
         """What a reader of its row should know. Each follows the schedulers' names in a note."""
         return []
 
@@ -191,16 +194,11 @@ def seen_by(scheduler: Scheduler, drops: Drops, system: System) -> System:
     return on_all_beams(system) if follow else system
 
 
-def configured(scheduler: _Scheduler, values: Mapping[str, Any]) -> _Scheduler:
-    """A copy with these attributes. A wrapper passes on those that are not its own."""
-    return scheduler._with_settings(values)
-
-
 def on_backend(scheduler: _Scheduler, backend: str) -> _Scheduler:
     """A copy that runs on this back end. "auto" leaves the scheduler its own."""
     if backend == "auto" or not _takes_backend(scheduler) or backend == scheduler.backend:
         return scheduler
-    return Scheduler._with_settings(scheduler, {"backend": backend})
+    return Scheduler.with_tuned_values(scheduler, {"backend": backend})
 
 
 def hook(scheduler: Scheduler, name: str) -> Any:

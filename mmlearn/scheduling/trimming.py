@@ -4,7 +4,8 @@ import torch
 from torch import Tensor
 
 from mmlearn.cell.scoring import Scoring, is_aqnm, scheduled_channel
-from mmlearn.core.drops import Decision, Drops
+from mmlearn.core.decisions import Decision
+from mmlearn.core.drops import Drops
 from mmlearn.core.errors import InputError
 from mmlearn.core.system import System
 from mmlearn.phy.tensors import take_users

@@ -9,7 +9,8 @@ from torch.nn.functional import pad
 
 from mmlearn.cell.scenario import Scenario
 from mmlearn.cell.scoring import AQNMScoring, Scoring
-from mmlearn.core.drops import Decision, Drops
+from mmlearn.core.decisions import Decision
+from mmlearn.core.drops import Drops
 from mmlearn.core.errors import (
     require_boolean,
     require_integer,
@@ -17,7 +18,7 @@ from mmlearn.core.errors import (
     require_tuned,
 )
 from mmlearn.core.system import System
-from mmlearn.scheduling.scheduler import Choices, Scheduler, hook, seen_by
+from mmlearn.scheduling.scheduler import Choices, Scheduler, seen_by
 from mmlearn.scheduling.trimming import trimmed
 from mmlearn.scheduling.wrapper import Wrapper
 
@@ -59,10 +60,10 @@ class Tuned(Wrapper):
         self.stop = stop
         self._scoring: Scoring = AQNMScoring()
         self._exact = False
-        self._wrap(self._built(scheduler, parameters))
+        super().__init__(scheduler, parameters)
 
     def adapted_to(self, scenario: Scenario) -> Self:
-        adapted = super().adapted_to(scenario)
+        adapted: Self = super().adapted_to(scenario)
         adapted._scoring, adapted._exact = scenario.scoring.closed_form(), scenario.knows_all
         # Some schedulers have themselves tuned where the channel is not known exactly.
         if isinstance(adapted.scheduler, Tuned):
@@ -86,30 +87,25 @@ class Tuned(Wrapper):
         return grid
 
     def obstacle(self, drops: Drops, system: System) -> str | None:
-        reason = self.scheduler.obstacle(drops, self._told(system))
+        reason = super().obstacle(drops, system)
         if not reason and self.stop and not self._knows_channel(drops):
             return "scheduler.stop=true needs a scheduler that knows the channel"
         return reason
 
-    def backend_for(self, drops: Drops, system: System) -> str:
-        return hook(self._inner(), "backend_for")(drops, self._told(system))
-
     def warm_up(self, drops: Drops, system: System) -> None:
-        hook(self._inner(), "warm_up")(drops, self._told(system))
+        super().warm_up(drops, system)
         if self.backoff_db is not None and not self.scheduler.tuning_grid(drops, system):
-            self.decide(drops[: system.subcarriers]._remembering(None), system)
+            self.decide(drops[: system.subcarriers].with_memory(None), system)
 
     def decide(self, drops: Drops, system: System) -> Decision:
         system = seen_by(self, drops, system)
         require_tuned("backoff_db", self.backoff_db)
-        told = self._told(system)
-        inner = self._inner()
-        decision = inner.decide(drops, told)
+        decision = self.ask(drops, system)
         if self.stop is not False and self._knows_channel(drops):
-            backend = "torch" if str(inner.backend) == "torch" else "auto"
+            backend = "torch" if str(self._inner().backend) == "torch" else "auto"
             users = trimmed(decision, drops, system, self._scoring, backend)
             decision = decision._replace(users=users)
-        if empty := system.scheduled - told.scheduled:
+        if empty := system.scheduled - self._told(system).scheduled:
             users, _, candidates = decision
             candidates = None if candidates is None else pad(candidates, (0, empty))
             users = pad(users, (0, empty), value=-1)

@@ -7,116 +7,175 @@ from collections.abc import Mapping, Sequence
 from inspect import signature
 from typing import Any, ClassVar, Self
 
+from torch import Tensor
+
 from mmlearn.cell.scenario import Scenario
-from mmlearn.core.drops import Decision, Drops
+from mmlearn.core.decisions import Decision
+from mmlearn.core.drops import Drops
 from mmlearn.core.errors import InputError
 from mmlearn.core.system import System
-from mmlearn.scheduling.scheduler import Choices, Scheduler, configured, hook, on_backend
+from mmlearn.scheduling.scheduler import Choices, Scheduler, hook, on_backend
+
+# What goes before a setting of the scheduler within, if the wrapper has one of that name too.
+_INNER = "scheduler."
 
 
 class Wrapper(Scheduler):
-    """A subclass writes `decide`. The scheduler within makes the batches and the checks."""
+    """A layer around `scheduler`. A subclass writes `decide`, which calls `ask`.
+
+    Every wrapper keeps the same contract, so they compose in any order:
+
+    - Each layer has its own settings, which are the attributes that `_own_settings` names.
+    - Each layer has its own `drops.memory`.
+    - The weights of several layers multiply. If the scheduler within would not heed the weights
+      that a layer gives it, `obstacle` says so.
+    - Of the layers that give the link margins, the outermost has the last word.
+
+    The scheduler within makes the batches and the checks.
+    """
 
     scheduler: Scheduler
-    # The settings that are the wrapper's. Any other goes to the scheduler within.
-    _own_settings: tuple[str, ...] = ()
+    _own_settings: ClassVar[tuple[str, ...]] = ()
+    # The fields that this layer reads where they exist, and whether it sets `weights`.
     _own_uses: ClassVar[tuple[str, ...]] = ()
+    _gives_weights: ClassVar[bool] = False
+    # Whether a layer around this one sets `weights`. Otherwise they are the scenario's fairness.
+    _is_given_weights = False
+
+    def __init__(self, scheduler: Any, parameters: Mapping[str, Any]) -> None:
+        """scheduler: an instance; or a class, or its dotted name, to call with `parameters`."""
+        inner = _built(type(self), scheduler, parameters)
+        self._wrap(inner.under_given_weights() if self._gives_weights else inner)
+
+    # What a subclass writes.
 
     @abstractmethod
     def decide(self, drops: Drops, system: System) -> Decision: ...
+
+    def _told(self, system: System) -> System:
+        """The system that the scheduler within is told."""
+        return system
+
+    def _own_grid(self, drops: Drops, system: System) -> Mapping[str, Choices]:
+        """The values to try for this layer's open settings."""
+        return {}
+
+    # What a subclass calls.
+
+    def ask(self, drops: Drops, system: System) -> Decision:
+        """The decision of the scheduler within, which gets a memory of its own."""
+        if reason := self._weights_ignored():
+            raise InputError(f"{type(self).__name__} cannot run: {reason}")
+        memory = drops.memory.setdefault(_INNER, {})
+        return self._inner().decide(drops.with_memory(memory), self._told(system))
+
+    def _with_given(self, log_weights: Tensor, drops: Drops) -> Tensor:
+        """This layer's log weights [drops, K], plus those of the layers around it."""
+        return log_weights + drops.weights.log() if self._is_given_weights else log_weights
+
+    # The rest is the interface of a scheduler, passed on to the one within.
 
     def schedule(self, drops: Drops, system: System) -> Decision:
         return self.decide(drops, system)
 
     def adapted_to(self, scenario: Scenario) -> Self:
-        adapted = copy.copy(self)
-        adapted._wrap(hook(self.scheduler, "adapted_to")(scenario))
-        return adapted
+        return self._around(hook(self.scheduler, "adapted_to")(scenario))
 
-    def tuning_grid(self, drops: Drops, system: System) -> Mapping[str, Sequence[Any]]:
-        grid = self.scheduler.tuning_grid(drops, system)
-        if shared := grid.keys() & set(self._own_settings):
-            name = type(self).__name__
-            raise InputError(f"{name} and the scheduler in it both tune {', '.join(shared)}")
-        return {**grid, **self._own_grid(drops, system)}
+    def under_given_weights(self) -> Self:
+        changed: Self = self._around(self.scheduler.under_given_weights())
+        changed._is_given_weights = True
+        return changed
 
     def obstacle(self, drops: Drops, system: System) -> str | None:
-        return self.scheduler.obstacle(drops, system)
+        return self._weights_ignored() or self.scheduler.obstacle(*self._sample(drops, system))
 
     def backend_for(self, drops: Drops, system: System) -> str:
-        return hook(self._inner(), "backend_for")(drops, system)
+        return hook(self._inner(), "backend_for")(*self._sample(drops, system))
 
     def warm_up(self, drops: Drops, system: System) -> None:
-        hook(self._inner(), "warm_up")(drops, system)
+        hook(self._inner(), "warm_up")(*self._sample(drops, system))
 
-    def _own_grid(self, drops: Drops, system: System) -> Mapping[str, Choices]:
-        return {}
+    def tuning_grid(self, drops: Drops, system: System) -> Mapping[str, Sequence[Any]]:
+        inner = self.scheduler.tuning_grid(drops, system)
+        return {**self._renamed(inner), **self._own_grid(drops, system)}
+
+    def with_tuned_values(self, values: Mapping[str, Any]) -> Self:
+        inner = {self._inner_name(k): v for k, v in values.items() if k not in self._own_settings}
+        changed = self._around(self.scheduler.with_tuned_values(inner))
+        for name in values.keys() & self._own_settings:
+            setattr(changed, name, values[name])
+        return changed
+
+    def settings_for_row(self) -> dict[str, Any]:
+        return super().settings_for_row() | self._renamed(self.scheduler.settings_for_row())
+
+    def remarks_for_row(self, scenario: Scenario) -> list[str]:
+        return self.scheduler.remarks_for_row(scenario)
 
     def _wrap(self, scheduler: Scheduler) -> None:
-        self.scheduler, self.needs, self.trained_on = (
-            scheduler,
-            scheduler.needs,
-            scheduler.trained_on,
-        )
+        self.scheduler, self.needs = scheduler, scheduler.needs
         self.uses = tuple(dict.fromkeys((*scheduler.uses, *self._own_uses)))
+        self.trained_on = scheduler.trained_on
+
+    def _around(self, scheduler: Scheduler) -> Self:
+        """A copy of this layer around another scheduler."""
+        changed: Self = copy.copy(self)
+        changed._wrap(scheduler)
+        return changed
+
+    def _weights_ignored(self) -> str | None:
+        """Why this layer's weights would change nothing, or None if they are heeded."""
+        core = innermost(self)
+        if self._gives_weights and core.makes_own_weights:
+            return f"{type(core).__name__} makes its own weights, and would ignore those given"
+        if self._gives_weights and "weights" not in (*core.needs, *core.uses):
+            return f"{type(core).__name__} does not have 'weights' in its `uses`"
+        return None
 
     def _inner(self) -> Scheduler:
         return on_backend(self.scheduler, self.backend)
 
-    def _with_settings(self, values: Mapping[str, Any]) -> Self:
-        own = {name: value for name, value in values.items() if name in self._own_settings}
-        inner = configured(self.scheduler, {n: v for n, v in values.items() if n not in own})
-        return super()._with_settings(own | {"scheduler": inner})
+    def _sample(self, drops: Drops, system: System) -> tuple[Drops, System]:
+        """Drops and a system of the kind that `ask` is given, for the questions before a run."""
+        if self._gives_weights and "weights" not in drops:
+            drops = drops.replace(weights=1 + drops.uniform(system.users))
+        return drops, self._told(system)
 
-    def _settings_used(self) -> dict[str, Any]:
-        return super()._settings_used() | self.scheduler._settings_used()
+    def _renamed(self, inner: Mapping[str, Any]) -> dict[str, Any]:
+        """Settings of the scheduler within, under names that this layer does not use."""
+        return {_INNER * self._clashes(name) + name: value for name, value in inner.items()}
 
-    def _remarks_on(self, scenario: Scenario) -> list[str]:
-        return self.scheduler._remarks_on(scenario)
+    def _inner_name(self, name: str) -> str:
+        return name.removeprefix(_INNER) if self._clashes(name) else name
 
-    def _built(self, scheduler: Any, parameters: Mapping[str, Any]) -> Scheduler:
-        """An instance as it is; or a class, or its dotted name, called with `parameters`."""
-        name = type(self).__name__
-        if isinstance(scheduler, str):
-            try:
-                scheduler = pkgutil.resolve_name(scheduler)
-            except (ImportError, AttributeError, ValueError) as error:
-                raise InputError(f"{name} cannot import {scheduler}: {error}") from None
-        if isinstance(scheduler, type) and issubclass(scheduler, Scheduler):
-            try:
-                signature(scheduler).bind(**parameters)
-            except TypeError as error:
-                raise InputError(f"{name} cannot make {scheduler.__name__}: {error}") from None
-            scheduler = scheduler(**parameters)
-        elif not isinstance(scheduler, Scheduler):
-            raise InputError(f"{name} takes a mmlearn.Scheduler, or its class, not {scheduler!r}")
-        elif parameters:
-            raise InputError(f"give {', '.join(parameters)} to the scheduler itself, not to {name}")
-        if isinstance(scheduler, type(self)):
-            raise InputError(f"{name} cannot wrap a scheduler that is {name} already")
-        if scheduler.scored_alone:
-            raise InputError(f"{name} cannot wrap a bound, which is not a schedule")
-        return scheduler
+    def _clashes(self, name: str) -> bool:
+        return name.rpartition(_INNER)[2] in self._own_settings
 
 
-class _WithLink(Wrapper):
-    """Carries the link's open settings, so that they are tuned for this scheduler."""
-
-    def __init__(self, scheduler: Scheduler, grid: Mapping[str, Sequence[float]]) -> None:
-        self._wrap(scheduler)
-        self._grid, self._own_settings = grid, tuple(grid)
-        vars(self).update({key: values[0] for key, values in grid.items()})
-
-    def decide(self, drops: Drops, system: System) -> Decision:
-        settings = {key: getattr(self, key) for key in self._grid}
-        return self._inner().decide(drops, system)._replace(_link_settings=settings)
-
-    def _own_grid(self, drops: Drops, system: System) -> Mapping[str, Choices]:
-        return {k: Choices(v, turn=200, optional=True, rounds=1) for k, v in self._grid.items()}
+def innermost(scheduler: Scheduler) -> Scheduler:
+    """The scheduler within all the layers."""
+    return innermost(scheduler.scheduler) if isinstance(scheduler, Wrapper) else scheduler
 
 
-def ready_for(scheduler: Scheduler, scenario: Scenario, backend: str = "auto") -> Scheduler:
-    """The scheduler as a comparison runs it."""
-    scheduler = on_backend(hook(scheduler, "adapted_to")(scenario), backend)
-    grid = scenario.link.tuning_grid()
-    return _WithLink(scheduler, grid) if grid and not scheduler.scored_alone else scheduler
+def _built(wrapper: type, scheduler: Any, parameters: Mapping[str, Any]) -> Scheduler:
+    name = wrapper.__name__
+    if isinstance(scheduler, str):
+        try:
+            scheduler = pkgutil.resolve_name(scheduler)
+        except (ImportError, AttributeError, ValueError) as error:
+            raise InputError(f"{name} cannot import {scheduler}: {error}") from None
+    if isinstance(scheduler, type) and issubclass(scheduler, Scheduler):
+        try:
+            signature(scheduler).bind(**parameters)
+        except TypeError as error:
+            raise InputError(f"{name} cannot make {scheduler.__name__}: {error}") from None
+        scheduler = scheduler(**parameters)
+    elif not isinstance(scheduler, Scheduler):
+        raise InputError(f"{name} takes a mmlearn.Scheduler, or its class, not {scheduler!r}")
+    elif parameters:
+        raise InputError(f"give {', '.join(parameters)} to the scheduler itself, not to {name}")
+    if isinstance(scheduler, wrapper):
+        raise InputError(f"{name} cannot wrap a scheduler that is {name} already")
+    if scheduler.scored_alone:
+        raise InputError(f"{name} cannot wrap a bound, which is not a schedule")
+    return scheduler

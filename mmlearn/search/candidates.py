@@ -67,14 +67,14 @@ class CandidateRates:
 
     def of(self, users: Tensor) -> Tensor:
         """The sum rate [drops, ...] of the sets users [drops, ..., picks]."""
-        self._check(users)
+        self.check_users(users)
         if self.backend == "compiled":
             return self._by_kernel(users, 1, each=False)[..., 0]
         return self._by_torch(users)
 
     def prefixes(self, users: Tensor) -> Tensor:
         """The sum rate [drops, ..., picks] of the first one, two, ... of users of that shape."""
-        self._check(users)
+        self.check_users(users)
         picks = users.shape[-1]
         if self.backend == "compiled":
             return self._by_kernel(users, picks, each=False)
@@ -85,13 +85,14 @@ class CandidateRates:
         """The set users [drops, picks], ready to be extended. `picks` may be 0."""
         return GrowingSet(self, users)
 
-    def _kernel_arguments(self) -> tuple:
+    def kernel_arguments(self) -> tuple:
+        """The model, as the compiled searches take it."""
         return self.channel, self.weights, self.snr, self.distortion, self.receiver == "mmse"
 
     def _by_kernel(self, users: Tensor, results: int, each: bool) -> Tensor:
         sets = users.reshape(len(users), math.prod(users.shape[1:-1]), users.shape[-1])
         rates = self.weights.new_empty(*sets.shape[:2], results)
-        kernels("candidates").candidate_rates(*self._kernel_arguments(), sets, rates, each)
+        kernels("candidates").candidate_rates(*self.kernel_arguments(), sets, rates, each)
         return rates.view(*users.shape[:-1], results)
 
     def _by_torch(self, users: Tensor) -> Tensor:
@@ -106,7 +107,8 @@ class CandidateRates:
         unit, energy = unit_rows(received)
         return unit, (1 - self.distortion) * energy, self.distortion * power(received)
 
-    def _with_each(self, users: Tensor) -> Tensor:
+    def with_each_added(self, users: Tensor) -> Tensor:
+        """The sum rate [drops, K] of the set users [drops, picks] plus k; -inf if k is in it."""
         count = self.channel.shape[1]
         if self.backend == "compiled":
             return self._by_kernel(users, count, each=True)
@@ -120,7 +122,8 @@ class CandidateRates:
             totals = self._by_torch(torch.cat([users[:, None].expand(-1, count, -1), added], 2))
         return totals.masked_fill(user_mask(users, count), -math.inf)
 
-    def _check(self, users: Tensor, axes: int | None = None) -> None:
+    def check_users(self, users: Tensor, axes: int | None = None) -> None:
+        """Refuse anything but user numbers [drops, ..., picks], with this many axes if given."""
         drops, count = self.channel.shape[:2]
         if not (
             isinstance(users, Tensor)
@@ -140,17 +143,17 @@ class GrowingSet:
     """A set of users [drops, picks] in each drop, from `CandidateRates.start`."""
 
     def __init__(self, rates: CandidateRates, users: Tensor) -> None:
-        rates._check(users, 2)
+        rates.check_users(users, 2)
         self.users = users
         self._rates = rates
 
     def with_each(self) -> Tensor:
         """The sum rate [drops, K] of the set plus k; -inf if k is in it."""
-        return self._rates._with_each(self.users)
+        return self._rates.with_each_added(self.users)
 
     def add(self, user: Tensor) -> None:
         """user: [drops, 1], with -1 where a drop adds nobody."""
-        self._rates._check(user, 2)
+        self._rates.check_users(user, 2)
         self.users = torch.cat([self.users, user], 1)
 
 

@@ -25,7 +25,7 @@ def extend_greedily(
         kept = users.shape[1]
         users = torch.cat([users, users.new_empty(len(users), scheduled - kept)], 1)
         kernels("local_search").local_search(
-            *rates._kernel_arguments(), users[:, :0], users, kept, barred, 0, False
+            *rates.kernel_arguments(), users[:, :0], users, kept, barred, 0, False
         )
         return users
     passed_over = user_mask(barred, rates.channel.shape[1])
@@ -54,7 +54,7 @@ def exchange(
     places = users.shape[1]
     if rates.backend == "compiled":
         search = (users[:, :0], users, places, users[:, :0], max_rounds, allow_fewer)
-        kernels("local_search").local_search(*rates._kernel_arguments(), *search)
+        kernels("local_search").local_search(*rates.kernel_arguments(), *search)
         return users
     active = torch.arange(len(users), device=users.device)
     value = rates.of(users)

@@ -31,7 +31,7 @@ class ScoredRates(CandidateRates):
             return weights.sum(-1)
         return (self._score(take_users(self.channel, users), self._drops) * weights).sum(-1)
 
-    def _with_each(self, users: Tensor) -> Tensor:
+    def with_each_added(self, users: Tensor) -> Tensor:
         count = self.channel.shape[1]
         within = user_mask(users, count)
         # A scoring need not cope with one user twice, so an outsider stands in for each member.

@@ -8,7 +8,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from mmlearn.cell.loop import Cell, SlotOutcome
+from mmlearn.cell.loop import Cell
+from mmlearn.cell.outcome import SlotOutcome
 from mmlearn.cell.scenario import Scenario
 from mmlearn.cell.scoring import Scoring, checked_score
 from mmlearn.core.drops import FOLLOW, Drops
@@ -87,7 +88,7 @@ def draw_batch(
     scenario = setting.scenario
     source = scenario.source
     cell = Cell(scenario, numbers, split)
-    known = cell.reset()._remembering(None)
+    known = cell.reset().with_memory(None)
     truth = cell.truth.replace(beamspace=None)
     if "beamspace" not in needs:
         known = known.replace(beamspace=None)

@@ -8,9 +8,11 @@ import torch
 from torch import Tensor
 
 from mmlearn.cell.link import ShannonLink
-from mmlearn.cell.loop import Cell, SlotOutcome
+from mmlearn.cell.loop import Cell
+from mmlearn.cell.outcome import SlotOutcome
 from mmlearn.cell.scenario import Scenario
-from mmlearn.core.drops import FOLLOW, Decision, Drops
+from mmlearn.core.decisions import Decision
+from mmlearn.core.drops import FOLLOW, Drops
 from mmlearn.training.batches import Batch
 from mmlearn.training.rewards import Reward, rewards_of, weighted_sum_rate
 
@@ -56,6 +58,7 @@ def needs_cell(scenario: Scenario) -> bool:
     """Whether a schedule's worth depends on more than the channel of its users in one slot."""
     return (
         scenario.slots > 1
+        or scenario.names_objective
         or scenario.source.beams == FOLLOW
         or not isinstance(scenario.link, ShannonLink)
     )
@@ -73,15 +76,15 @@ def play(cell: Cell, decide: Callable[[Drops], Decision], reward: Reward, slots:
     The default reward is the objective's rise in a slot, times the slots of a drop.
     """
     known, outcomes, rewards = cell.reset(), [], []
-    merit = cell._merit_so_far()
+    merit = cell.merit_so_far()[0] if reward is weighted_sum_rate else None
     for _ in range(slots):
-        batch = None if reward is weighted_sum_rate else present_batch(cell, known)
+        batch = present_batch(cell, known) if merit is None else None
         known, outcome = cell.step(decide(known))
         outcomes.append(outcome)
-        if batch is None:
-            before, merit = merit, cell._merit_so_far()
+        if merit is not None:
+            before, merit = merit, cell.merit_so_far()[0]
             rewards.append(((merit - before) * cell.scenario.slots).to(outcome.rates))
-        else:
+        elif batch is not None:
             senders = outcome.users.flatten(0, 1)[:, None]
             by_row = rewards_of(reward, replace(batch, outcome=outcome), senders)
             rewards.append(by_row.view(-1, cell.system.subcarriers).mean(1))

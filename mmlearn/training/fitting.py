@@ -74,7 +74,8 @@ def make_trainer(
     except (RuntimeError, ValueError) as error:
         raise InputError(f"trainer.devices and trainer.num_nodes: {error}") from None
     # Its handlers exit with 0, hang DDP, and cut in before submitit's. It has no switch for them.
-    trainer._signal_connector.register_signal_handlers = lambda: None  # type: ignore[method-assign]
+    signals = trainer._signal_connector  # noqa: SLF001
+    signals.register_signal_handlers = lambda: None  # type: ignore[method-assign]
     return trainer
 
 

@@ -159,7 +159,8 @@ def learned_parts(held: Any, depth: int = 3) -> nn.Module:
     parts = nn.Module()
     for name, value in held.items() if depth and isinstance(held, Mapping) else ():
         if list((part := learned_parts(value, depth - 1)).parameters()):
-            parts._modules[str(name)] = part
+            # `add_module` would refuse a name with a dot, or that of a method.
+            parts._modules[str(name)] = part  # noqa: SLF001
     return parts
 
 

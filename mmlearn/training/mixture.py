@@ -15,14 +15,14 @@ from mmlearn.cell.loop import first_known
 from mmlearn.cell.scenario import Scenario
 from mmlearn.cell.scoring import scoring_named
 from mmlearn.cell.traffic import Files, Frames, FullBuffer
-from mmlearn.core.drops import FIELDS
+from mmlearn.core.drops import check_field_names, lacking
 from mmlearn.core.errors import InputError, InputWarning, require_choice, require_number, suggestion
 from mmlearn.core.system import System
 from mmlearn.data.channels import DropKey, Stream
 from mmlearn.data.clustered import ClusteredChannels
 from mmlearn.data.geometric import GeometricChannels
 from mmlearn.data.rayleigh import RayleighChannels
-from mmlearn.policy.inputs import CELL_FIELDS, NEEDS, reading_of
+from mmlearn.policy.inputs import NEEDS, reading_of
 from mmlearn.training.batches import Setting
 from mmlearn.training.episodes import needs_cell
 
@@ -70,8 +70,8 @@ class Mixture:
             self.base.source.channels.drop_count or not self.base.source.channels.has_slots
         ):
             raise InputError("weighted_share needs channels with fresh fading, not channel=file")
-        if not isinstance(self.needs, tuple | list) or not set(self.needs) <= FIELDS.keys():
-            raise InputError(f"a policy's `needs` is a tuple of: {', '.join(FIELDS)}")
+        if not isinstance(self.needs, tuple | list):
+            raise InputError(f"a policy's `needs` is a tuple of field names, not {self.needs!r}")
         self._check_weights(self.base)
         self._check_knowledge(self.base)
         lists, listed = self._lists(), _flattened(self.vary)
@@ -91,7 +91,7 @@ class Mixture:
 
     def hold_out(self, share: float) -> tuple["Mixture", "Mixture"]:
         """For training and for validation, on separate data and by the scoring's closed form."""
-        base = replace(self.base, scoring=self.base.scoring.closed_form(), also_score=())
+        base = self.base.simplified()
         training, validation = (
             replace(self, base=replace(base, source=replace(base.source, channels=channels)))
             for channels in base.source.channels.hold_out(share)
@@ -145,10 +145,10 @@ class Mixture:
         wanted = [*NEEDS[reading_of(scenario)], *self.needs]
         # Looking costs a drop, and each kind of CSI that needs these has them.
         if self.needs or set(wanted) - {"channel", "error_variance"}:
-            in_cell = set(wanted) & set(CELL_FIELDS)
-            known = first_known(scenario) if in_cell else scenario.probe()
-            if missing := [FIELDS[name] for name in wanted if name not in known]:
-                raise InputError(f"the policy needs {' and '.join(missing)}, not known here")
+            known = first_known(scenario) if self.needs else scenario.probe()
+            check_field_names("the policy", self.needs, known)
+            if missing := lacking(known, wanted):
+                raise InputError(f"the policy {missing}")
 
     def _part(self, group: str, kind: str | None) -> Any:
         """The configured part, unless another kind is named, which then has its defaults."""
@@ -205,9 +205,10 @@ class Mixture:
         parts = {group: _changed(*drawn_part(group)) for group in ("link", "traffic")}
         if "fairness" in lists:
             parts["fairness"] = self._part("fairness", choose(lists["fairness"]))
-        scenario = replace(
-            self.base, source=source, csi=csi, scoring=scoring.closed_form(), also_score=(), **parts
-        )
+        scenario = replace(self.base, source=source, csi=csi, scoring=scoring, **parts)
+        # Each `replace` checks the scenario anew, which a step should not wait for twice.
+        if scenario.also_score or scoring.closed_form() is not scoring:
+            scenario = scenario.simplified()
         self._check_weights(scenario)
         self._check_knowledge(scenario)
         return scenario

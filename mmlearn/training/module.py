@@ -13,6 +13,7 @@ from mmlearn.compat.training import add_loss_weights
 from mmlearn.core.errors import InputError
 from mmlearn.training.batches import Batch
 from mmlearn.training.episodes import CellDrops
+from mmlearn.training.objective import Validated, overall_score
 from mmlearn.training.plan import TrainingPlan
 
 
@@ -31,17 +32,17 @@ class PolicyModule(LightningModule):
         self._optimising, self._references = plan.optimising, references
         self._seed = plan.mixture.base.source.seed
         self._figure = plan.mixture.base.objective.replace("_", " ")
-        self._validated: list[tuple[float, float]] = []
+        self._validated: list[Validated] = []
 
     @property
     def validation_rate(self) -> float:
         """At the configured operating point."""
-        return self._validated[0][0]
+        return self._validated[0].value
 
     @property
     def validation_score(self) -> float:
-        """The reward over all the validation points, which chooses the best checkpoint."""
-        return self._objective.overall([reward for _, reward in self._validated])
+        """One number for all the validation points, which chooses the best checkpoint."""
+        return overall_score(self._validated)
 
     @property
     def curves(self) -> Any:

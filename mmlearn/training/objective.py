@@ -8,7 +8,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from mmlearn.core.drops import Decision, Drops
+from mmlearn.core.decisions import Decision
+from mmlearn.core.drops import Drops
 from mmlearn.core.errors import InputError
 from mmlearn.policy.base import Policy
 from mmlearn.policy.decoding import act, decode, fresh_noise, gumbel
@@ -16,7 +17,7 @@ from mmlearn.policy.inputs import PolicyInputs, policy_inputs
 from mmlearn.training.batches import Batch
 from mmlearn.training.episodes import CellDrops, Episode, play, present_batch
 from mmlearn.training.losses import EpisodeLoss, Loss, Relaxed, Samples
-from mmlearn.training.rewards import Reward, rewards_of, weighted_sum_rate, worth
+from mmlearn.training.rewards import Reward, rewards_of, weighted_sum_rate
 from mmlearn.training.settings import TrainerSettings
 
 
@@ -25,6 +26,26 @@ class Lesson(NamedTuple):
 
     losses: Iterator[Tensor]
     figures: dict[str, Tensor]
+
+
+class Validated(NamedTuple):
+    """The result at one validation point.
+
+    value: the scenario's objective. merit: what picks the checkpoint, of which more is better.
+    gain: that as a positive number which compares across points, where there is one.
+    """
+
+    value: float
+    merit: float
+    gain: float | None
+
+
+def overall_score(points: Sequence[Validated]) -> float:
+    """The geometric mean of the gains, so that each point counts alike; or else the mean merit."""
+    gains = [point.gain for point in points if point.gain is not None]
+    if len(gains) < len(points):
+        return sum(point.merit for point in points) / len(points)
+    return math.exp(sum(math.log(max(gain, 1e-30)) for gain in gains) / len(gains))
 
 
 @dataclass(frozen=True)
@@ -72,34 +93,32 @@ class Objective:
     def losses_of(self, samples: Samples, batch: Batch) -> Iterator[Tensor]:
         return self._checked(self.loss(samples, batch))
 
-    def validate(self, policy: Policy, drops: Batch | CellDrops) -> tuple[float, float]:
-        """The scenario's objective, and the figure that `overall` takes. Nothing is explored."""
+    def validate(self, policy: Policy, drops: Batch | CellDrops) -> Validated:
+        """How the policy does on some drops when it explores nothing."""
         own_reward = self.reward is not weighted_sum_rate
         if isinstance(drops, Batch):
             inputs = policy_inputs(drops.known, drops.system, self.csi, policy.needs)
             users = act(policy, inputs).users[:, None]
             reward = float(rewards_of(self.reward, drops, users).mean())
-            return float(weighted_sum_rate(drops, users).mean()) if own_reward else reward, reward
+            if own_reward:
+                return Validated(float(weighted_sum_rate(drops, users).mean()), reward, None)
+            return Validated(reward, reward, reward)
+
+        def decide(known: Drops) -> Decision:
+            return act(policy, self._inputs(policy, known, drops))
+
         cell, scenario = drops.cell(), drops.scenario
-        episode = play(
-            cell,
-            lambda known: act(policy, self._inputs(policy, known, drops)),
-            self.reward,
-            scenario.slots,
-        )
-        figure = float(cell.figures()[scenario.objective].mean())
-        reward = float(episode.rewards[scenario.settling_slots :].mean())
-        return figure, reward if own_reward else worth(scenario, figure)
-
-    def overall(self, rewards: Sequence[float]) -> float:
-        """One figure for the validation points.
-
-        Objectives take the geometric mean, so that each point counts alike. Another reward may be
-        negative, and takes the plain mean.
-        """
-        if self.reward is not weighted_sum_rate:
-            return sum(rewards) / len(rewards)
-        return math.exp(sum(math.log(max(rate, 1e-30)) for rate in rewards) / len(rewards))
+        # An objective that was named picks the checkpoint, whatever the reward.
+        if own_reward and not scenario.names_objective:
+            rewards = play(cell, decide, self.reward, scenario.slots).rewards
+            value = float(cell.figures()[scenario.objective].mean())
+            return Validated(value, float(rewards[scenario.settling_slots :].mean()), None)
+        known = cell.reset()
+        while not cell.done:
+            known, _ = cell.step(decide(known))
+        metric = scenario.objective_metric
+        value = float(cell.figures()[metric.name].mean())
+        return Validated(value, metric.merit(value), metric.as_gain(value, cell.system.users))
 
     def _inputs(self, policy: Policy, known: Drops, drops: CellDrops) -> PolicyInputs:
         return policy_inputs(known, drops.scenario.source.seen_system, self.csi, policy.needs)

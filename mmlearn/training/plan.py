@@ -7,23 +7,22 @@ from typing import Any
 
 import torch
 
-from mmlearn.cell.loop import first_known
 from mmlearn.cell.scenario import Scenario
 from mmlearn.core.errors import InputError
+from mmlearn.evaluation.entrant import Entrant, enter
 from mmlearn.policy.base import DirectPolicy, Policy
 from mmlearn.policy.checkpoint import architecture_of
 from mmlearn.policy.inputs import reading_of
 from mmlearn.policy.probe import awakened, policy_outputs
 from mmlearn.runs.probes import Probes, spare
-from mmlearn.scheduling.scheduler import Scheduler, seen_by
-from mmlearn.scheduling.wrapper import ready_for
+from mmlearn.scheduling.scheduler import Scheduler
 from mmlearn.training.batches import Batch, Setting, draw_batch
 from mmlearn.training.episodes import CellDrops, needs_cell
 from mmlearn.training.losses import EpisodeLoss, Loss, Relaxed, Samples, learned_parts
 from mmlearn.training.mixture import Mixture
 from mmlearn.training.objective import Objective
 from mmlearn.training.optimising import Optimising
-from mmlearn.training.rewards import Reward
+from mmlearn.training.rewards import Reward, weighted_sum_rate
 from mmlearn.training.settings import TrainerSettings
 
 # The policy's own curves in TensorBoard.
@@ -60,6 +59,8 @@ class TrainingPlan:
         self.settings, self.device, self.notes = settings, device, list(notes)
         self._build, self.policy = build, build()
         self.objective = Objective(loss, reward, reading_of(scenario))
+        if reward is weighted_sum_rate:
+            scenario.require_slot_rewards("name a mean over the slots, or give a `reward` too")
         if isinstance(self.policy, DirectPolicy) and not isinstance(loss, EpisodeLoss):
             raise InputError(
                 f"{type(self.policy).__name__} is a DirectPolicy, which learns by an EpisodeLoss, "
@@ -96,19 +97,16 @@ class TrainingPlan:
         probes.add("the loss", self.objective.loss, self._loss_outputs)
         return probes
 
-    def _usable(self, references: Mapping[str, Scheduler]) -> dict[str, Scheduler]:
-        scenario, usable = self.mixture.base, {}
-        probe = first_known(scenario)
+    def _usable(self, references: Mapping[str, Scheduler]) -> dict[str, Entrant]:
         for name, scheduler in references.items():
             if not isinstance(scheduler, Scheduler):
                 raise InputError(f"references: {name} is not an instance of mmlearn.Scheduler")
-            scheduler = ready_for(scheduler, scenario)
-            if reason := scheduler.obstacle(
-                probe, seen_by(scheduler, probe, scenario.source.system)
-            ):
+        usable = {}
+        for name, entrant in enter(references, self.mixture.base).items():
+            if reason := entrant.obstacle():
                 self.notes.append(f"The reference {name} is left out: {reason}")
             else:
-                usable[f"reference_{name}" if name in _TAKEN_NAMES else name] = scheduler
+                usable[f"reference_{name}" if name in _TAKEN_NAMES else name] = entrant
         return usable
 
     def _spare_policy(self) -> Policy:
@@ -121,8 +119,7 @@ class TrainingPlan:
 
     def _try(self) -> tuple[Objective, Samples, Batch]:
         """The first half of a step, on copies of the parts."""
-        scenario, objective = spare(self.mixture.base), copy.deepcopy(self.objective)
-        scenario = replace(scenario, scoring=scenario.scoring.closed_form())
+        scenario, objective = spare(self.mixture.base).simplified(), copy.deepcopy(self.objective)
         setting = Setting(scenario, self.mixture.weighted_share > 0)
         batch = draw_batch(setting, range(2), "tuning", self.policy.needs)
         return objective, objective.sample(awakened(self._spare_policy()).eval(), batch, 4), batch
@@ -138,8 +135,7 @@ class TrainingPlan:
     @torch.enable_grad()
     def _step_outputs(self) -> dict[str, Any]:
         """A short step on copies. The loss's own weights are set aside, since they are trained."""
-        scenario, objective = spare(self.mixture.base), copy.deepcopy(self.objective)
-        scenario = replace(scenario, scoring=scenario.scoring.closed_form())
+        scenario, objective = spare(self.mixture.base).simplified(), copy.deepcopy(self.objective)
         drops = self.draw(Setting(scenario, False), range(2), "tuning")
         policy, settings = awakened(self._spare_policy()), replace(self.settings, episode_slots=8)
         with torch.random.fork_rng(devices=[]):

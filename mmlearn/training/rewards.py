@@ -1,11 +1,9 @@
 """What training makes as large as it can."""
 
-import math
 from collections.abc import Callable
 
 from torch import Tensor
 
-from mmlearn.cell.scenario import Scenario
 from mmlearn.core.errors import InputError
 from mmlearn.training.batches import Batch
 
@@ -29,10 +27,3 @@ def rewards_of(reward: Reward, batch: Batch, users: Tensor) -> Tensor:
     if not rewards.isfinite().all():
         raise InputError(f"reward returned NaN or infinity, at {batch.system}")
     return rewards.to(batch.channel.real.dtype)
-
-
-def worth(scenario: Scenario, objective: float) -> float:
-    """The objective as a positive figure, of which 1% more is a like gain in every scenario."""
-    if scenario.objective == "sum_log_throughput":
-        return math.exp(objective / scenario.source.system.users)
-    return 1 - objective if scenario.objective == "late_share" else objective

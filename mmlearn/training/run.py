@@ -110,7 +110,8 @@ class TrainingRun:
         training, drops = self._data.training.base, self._data.validation_drops
         tuned = tune(training, self.plan.references, range(default_tuning_drops(training)))
         outcomes = {name: Outcome(drops, keeps_slots=False) for name in tuned}
-        run(self._data.validation.base, tuned, range(drops), "validation", outcomes)
+        tuned = {name: each.moved_to(self._data.validation.base) for name, each in tuned.items()}
+        run(tuned, range(drops), "validation", outcomes)
         return {name: float(o.per_drop[training.objective].mean()) for name, o in outcomes.items()}
 
     def _summarise(self, references: Mapping[str, float]) -> None:
@@ -118,7 +119,7 @@ class TrainingRun:
         summary = read_checkpoint(best)["training"]
         rates = [(type(self.plan.policy).__name__, summary["validation_rate"]), *references.items()]
         self._say(f"Best checkpoint (step {summary['step']}): {best}")
-        objective = self.plan.mixture.base.objective
+        objective = self.plan.mixture.base.objective_metric.name
         figure, digits = ("Sum rates", 2) if objective == "sum_rate" else (objective, 3)
         self._say(
             f"{figure} on the validation drops that chose it (evaluate for a test with intervals): "

@@ -71,7 +71,7 @@ def _check_size(call: Callable[..., Policy], arguments: Mapping[str, Any]) -> No
 
 def _earlier_policy(wanted: Policy, path: Path, csi: str) -> Policy:
     """The checkpoint's network, which must be the one asked for or its forerunner."""
-    name, arguments = policy_name(type(wanted)), wanted._constructor_arguments
+    name, arguments = policy_name(type(wanted)), wanted.arguments_for_checkpoint()
     held = read_checkpoint(path, "start_from")["architecture"]
     differing = {
         key: value
@@ -79,7 +79,7 @@ def _earlier_policy(wanted: Policy, path: Path, csi: str) -> Policy:
         if key != "seed" and arguments.get(key, value) != value
     }
     loaded = next((kind for kind in BUILT_IN if policy_name(kind) == held["name"]), None)
-    if name != held["name"] and getattr(loaded, "_successor", None) != name:
+    if name != held["name"] and getattr(loaded, "successor_name", None) != name:
         raise InputError(f"start_from holds the network {held['name']}, but policy is {name}")
     if differing:
         keys = ", ".join(f"policy.{key}={value}" for key, value in differing.items())

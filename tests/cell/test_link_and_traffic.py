@@ -29,11 +29,12 @@ from mmlearn import (
     check_scheduler,
     compare,
 )
+from mmlearn.cell.metrics.packets import Delay, LateShare, PerceivedThroughput
 from mmlearn.cell.queues import Queues
 from mmlearn.cell.scoring import AQNMScoring, quickest
 from mmlearn.data.channels import DropKey
 from mmlearn.phy.mcs import TABLES, thresholds
-from tests.helpers import SMALL, gaussian, small_source
+from tests.helpers import SMALL, gaussian, small_source, weights_given
 
 # One bit/s/Hz is 1,000 bits a slot, and a slot is 1 ms.
 SLOW = {"bandwidth_hz": 1e6, "slot_us": 1000, "carrier_hz": 3e9}
@@ -144,19 +145,20 @@ def test_queues_are_the_literal_lists_of_packets(seed, budget):
     assert np.minimum(delays, 60 - when).sum() == held
     assert all(delays[i] > 60 - when[i] for i, _ in waiting)
     counted = (when >= 5) & (when <= 60 - (budget or 1))
-    figures = ours.figures()
-    assert figures["delay_p95_ms"].item() == pytest.approx(np.percentile(delays[counted], 95))
+    assert Delay(95).of(ours).item() == pytest.approx(np.percentile(delays[counted], 95))
     if budget:
-        assert 0 < figures["late_share"].item() == late[counted].mean()
+        assert 0 < LateShare().of(ours).item() == late[counted].mean()
     else:
-        assert figures["perceived_mbps"] == pytest.approx((sizes / delays)[counted].mean() / 1e3)
+        assert PerceivedThroughput().of(ours) == pytest.approx(
+            (sizes / delays)[counted].mean() / 1e3
+        )
 
 
 def test_a_slotted_md1_queue_has_its_known_wait():
     ours = queues(Files(rate_mbps=0.6, megabytes=1000 / 8e6), range(100, 1000), users=150)
     for _ in range(1000):
         ours.serve(torch.full((1, 1, 150), 1000.0))
-    assert ours.delays()[0][:, :, 0][ours.counted()].mean() - 1 == pytest.approx(0.75, rel=0.05)
+    assert ours.delays()[0][:, :, 0][ours.counted].mean() - 1 == pytest.approx(0.75, rel=0.05)
 
 
 def test_frames_have_their_rate_spacing_and_spread():
@@ -197,7 +199,10 @@ def test_a_priority_is_its_textbook_weight_and_drives_any_scheduler(priority, fo
     for _ in range(25):
         known, _ = cell.step(scheduler.decide(known, cell.system))
     weights, has_data = formula(known, 2 * known.wait / 8), known.backlog > 0
-    ratio = (scheduler._weighted(known).weights / weights)[has_data]
+    ratio = (
+        weights_given(lambda core: Prioritised(core, priority, sharpness=2), known, cell.system)
+        / weights
+    )[has_data]
     assert len(ratio) > 4 and torch.allclose(ratio, ratio[0])
     assert scheduler(known, cell.system).equal(inner(known.replace(weights=weights), cell.system))
 

@@ -1,4 +1,4 @@
-"""Half-finished folders of format 2, written by release c0e3f99. Never regenerate them."""
+"""Half-finished folders of formats 2 and 3, from c0e3f99 and 094b3f9. Never regenerate them."""
 
 import shutil
 from dataclasses import dataclass
@@ -61,9 +61,9 @@ def later_csi(monkeypatch):
     return NoisyCSI
 
 
-def assert_ends_as_it_would_have(name):
+def assert_ends_as_it_would_have(name, old=OLD):
     found = torch.load("run/checkpoints/last.ckpt", weights_only=True)["policy"]
-    expected = torch.load(OLD / f"{name}_finished.pt", weights_only=True)
+    expected = torch.load(old / f"{name}_finished.pt", weights_only=True)
     torch.testing.assert_close(found, expected, rtol=0, atol=1e-9)
 
 
@@ -113,7 +113,29 @@ def test_an_old_result_merges_at_the_default_of_a_newer_key(later_csi):
 def test_every_class_that_an_old_config_names_is_still_there(begun_in):
     files = Path(frozen_folder(begun_in)).rglob("*.yaml")
     settings = [pair for file in files for pair in leaves(yaml.safe_load(file.read_text()))]
-    targets = {value for key, value in settings if key.endswith("_target_")}
+    targets = {value for key, value in settings if key.endswith("_target_") and value}
     assert len(targets) > 20
     for target in targets:
         target_of(target, {"_target_": target})
+
+
+def test_a_sweep_over_time_of_format_3_finishes_as_it_would_have(evaluate):
+    shutil.copytree(FIXTURES / "format3/sweep", "run")
+    sizes = ["slots=12", "settling_slots=4", "drops=2", "tuning_drops=1", "sweep.values=[3,30]"]
+    chosen = ["scheduler.names=[sus,proportional_fair,pointer]", "scheduler.dominant_beams=null"]
+    document = evaluate("experiment=mobility", *sizes, *chosen)
+    expected = mmlearn.read_results(FIXTURES / "format3/sweep_finished.json")["results"]
+    for key in ("mean_goodput", "mean_sum_log_throughput"):
+        found = [row[key] for row in document["results"]]
+        assert found == pytest.approx([row[key] for row in expected], rel=1e-4)
+    assert any("gave the same rates" in note for note in document["notes"])
+
+
+def test_training_over_time_of_format_3_finishes_as_it_would_have():
+    source = small_source(mmlearn.GeometricChannels(speed_kmh=30))
+    parts = mmlearn.SoundedCSI(period=4), mmlearn.ProportionalFair()
+    scenario = mmlearn.Scenario(source, *parts, link=mmlearn.MCSLink(), slots=6)
+    shutil.copytree(FIXTURES / "format3/python", "run")
+    options = {"loss": mmlearn.PPO(), "references": {}, "output_dir": "run", "progress": False}
+    mmlearn.train(partial(PointerNetwork, width=2), scenario, **options, **TRAINER)
+    assert_ends_as_it_would_have("python", FIXTURES / "format3")

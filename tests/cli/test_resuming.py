@@ -142,8 +142,8 @@ def test_a_format_1_sweep_finishes_as_it_would_have(evaluate, refused, signal_at
     saved = read_results("run")["results"]
     assert "drops was 8" in refused(evaluate, *OLD_DEFAULT, "drops=9")
     assert "earlier release" in refused(evaluate, *OLD_DEFAULT, "combiner=two_stage")
-    # The first plan to run is the replay, so this stops the new point.
-    signal_at_second_point()
+    # The first point is the saved one, so this stops the new point.
+    signal_at_second_point().append("saved")
     with pytest.raises(SystemExit):
         evaluate(*OLD_DEFAULT)
     document = evaluate(*OLD_DEFAULT)

@@ -20,10 +20,10 @@ from mmlearn import (
     ReportedCSI,
     Scenario,
     System,
-    errors,
     theory,
 )
 from mmlearn.cell.scoring import scheduled_channel
+from mmlearn.core import errors
 from mmlearn.data.channels import DropKey, Stream
 from mmlearn.data.csi import chain_responses
 from mmlearn.data.generated import BeamwiseChannels

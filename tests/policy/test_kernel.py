@@ -12,7 +12,6 @@ from mmlearn import AngleCSI, NoisyCSI, Pointer, PointerSearch, ReportedCSI, var
 from mmlearn.core.backend import kernels
 from mmlearn.policy.formula import FormulaPolicy
 from mmlearn.policy.networks.pointer.network import PointerNetwork
-from mmlearn.scheduling.scheduler import configured
 from tests.helpers import perturbed, random_weights, saved, small_source, sum_rates
 
 
@@ -108,7 +107,7 @@ def test_a_shorter_list_holds_on_both_back_ends(kind):
     listed = varied_shortlist(drops.channel * system.snr**0.5, system.distortion, 12, 32)
     users = short(drops, system)
     assert ((users[..., None] == listed[:, None]).any(-1) | (users < 0)).all()
-    assert torch.equal(users, configured(short, {"backend": "torch"})(drops, system))
+    assert torch.equal(users, short.with_tuned_values({"backend": "torch"})(drops, system))
     assert not torch.equal(users, kind()(drops, system))
 
 

@@ -11,7 +11,6 @@ from mmlearn.cli.evaluate import _points
 from mmlearn.cli.launch import job_of
 from mmlearn.compat.replay import carry_over
 from mmlearn.report.display import format_table
-from mmlearn.report.figures import FIGURES
 from mmlearn.report.merging import merge
 from mmlearn.report.plots import PlotSettings, build_figure
 from mmlearn.report.results import write_arrays, write_mat
@@ -72,7 +71,7 @@ def test_the_table_shows_what_suits_the_run(objective, figures, headings):
 def test_shares_are_percentages_and_any_figure_can_be_asked_for():
     shown = cells([row("late_share", FRAMES | {"shortfall": 0.125})], ["jain_index", "sum_rate"])
     assert shown["late (%)"] == "25.00 ± 0.10" and shown["vs best (% points)"] == "+12.50 ± 0.10"
-    assert shown["Jain's index"] == "0.900 ± 0.001" and FIGURES["sum_rate"].heading in shown
+    assert shown["Jain's index"] == "0.900 ± 0.001" and "sum rate (bit/s/Hz)" in shown
 
 
 def late(scheduler, share, **more):
@@ -83,7 +82,7 @@ def late(scheduler, share, **more):
 def test_the_default_plot_shows_late_frames_and_zooms_on_the_fewest():
     shares = {"index_tuned": 0.02, "mlwdf": 0.03, "exp_rule": 0.035, "css": 0.04, "random": 0.6}
     whole, close = build_figure([late(*pair) for pair in shares.items()], DEFAULT).axes
-    assert whole.get_xlabel() == "Late frames (%)"
+    assert whole.get_xlabel() == "Late packets (%)"
     assert [bars[0].get_xdata()[0] for bars in whole.containers] == pytest.approx(
         [2, 3, 3.5, 4, 60]
     )

@@ -13,7 +13,7 @@ from baselines import Greedy
 from mmlearn.policy.checkpoint import read_checkpoint
 from mmlearn.training.episodes import play
 from mmlearn.training.mixture import Mixture
-from mmlearn.training.rewards import weighted_sum_rate, worth
+from mmlearn.training.rewards import weighted_sum_rate
 from tests.training.commands import train
 
 SYSTEM = mmlearn.System(antennas=8, rf_chains=4, users=6, scheduled=2, bandwidth_hz=1e8)
@@ -165,8 +165,8 @@ def test_a_reward_of_ones_own_meets_the_beams_and_the_outcome():
 
 
 def test_fewer_late_frames_are_worth_more():
-    frames = replace(CELL, traffic=FRAMES)
-    assert worth(frames, 0.01) > worth(frames, 0.02) > 0
+    late = replace(CELL, traffic=FRAMES).objective_metric
+    assert late.as_gain(0.01, 6) > late.as_gain(0.02, 6) > 0
 
 
 def test_vary_draws_kinds_of_traffic():

@@ -68,29 +68,59 @@ class FileChannels(Channels):
                 raise InputError(f"channel.{key} must be a list, not {value!r}")
         pools.check_settings(normalize, portion)
         self._normalize = normalize
-        self._array = array = ChannelArray(
-            self._catalogue(path),
+        best_beam = user_beam == "best"
+        self._reading: tuple[Any, ...] = (
             axes,
             variable,
             select or {},
             layouts or (),
-            user_beam == "best",
+            best_beam,
             carrier_hz,
-            skip_subcarriers or (),
         )
+        self._reading += (skip_subcarriers or (),)
+        array = self._open(path)
+        # Whole, since another process may work in another folder.
+        self._whole_path = path and Path(path).expanduser().absolute()
         self._order = ElementOrder(array.element_axes, element_order)
         self._items = range(*(round(share * array.items) for share in portion))
         if not self._items:
             raise InputError(
                 f"channel.portion={list(portion)} leaves none of the file's {array.items}"
             )
-        self._identity = cache(lambda: identity(array))
         # One long trace is scaled as a whole, so that a snapshot is the same in any portion.
         self._survey = survey(array, range(array.items) if array.is_one_trace else self._items)
         self._trace = Trace(array, self._items, 1) if array.is_trace else None
         self._doubts = doubts.about_the_reading(array, self._survey)
         self._doubts += about_the_outcome(array, self._items, self._survey)
         self._hints = doubts.hints(array, self._survey)
+
+    def _open(self, path: str | Path | None) -> ChannelArray:
+        self._array = array = ChannelArray(self._catalogue(path), *self._reading)
+        self._identity = cache(lambda: identity(array))
+        return array
+
+    def __getstate__(self) -> dict[str, Any]:
+        """An open file cannot be pickled, so it is opened again, and must hold the same data."""
+        reopened = {"_array": None, "_identity": self._identity(), "_trace": None}
+        return vars(self) | reopened | {"_trace_slots": self._trace and self._trace.slots}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+        array = self._open(self._whole_path)
+        if self._identity() != state["_identity"]:
+            raise InputError(f"channel.path: {array.path} has changed since it was first opened")
+        if slots := state["_trace_slots"]:
+            self._trace = Trace(array, self._items, slots)
+
+    def __copy__(self) -> Self:
+        """A copy within this process shares the open file."""
+        twin = object.__new__(type(self))
+        vars(twin).update(vars(self))
+        return twin
+
+    def settings_of_reading(self, system: System) -> list[str]:
+        """What tells this reading of the data from another, for the record of a run."""
+        return [self._normalize, *self.notes(system)]
 
     def _catalogue(self, path: str | Path | None) -> Catalogue:
         if path is None:
@@ -118,7 +148,7 @@ class FileChannels(Channels):
     def in_drops_of(self, slots: int) -> Self:
         if not self._trace or slots == self._trace.slots:
             return self
-        cut = copy.copy(self)
+        cut: Self = copy.copy(self)
         cut._trace = Trace(self._array, self._items, slots)
         return cut
 
@@ -224,7 +254,7 @@ class FileChannels(Channels):
         return Drops(beamspace=beamspace.to(dtype.to_complex()), mean_power=mean_power)
 
     def _part(self, items: range) -> Self:
-        part = copy.copy(self)
+        part: Self = copy.copy(self)
         part._items = items
         part._trace = self._trace and Trace(self._array, items, self._trace.slots)
         return part

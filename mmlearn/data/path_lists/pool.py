@@ -111,7 +111,8 @@ class PathPool(Channels):
         return found
 
     def _part(self, users: range) -> Self:
-        part, total = copy.copy(self), len(self._paths["gain"])
+        part: Self = copy.copy(self)
+        total = len(self._paths["gain"])
         # `portion` follows, so that a copy with another speed keeps to the same users.
         part._users, part.portion = users, (users.start / total, users.stop / total)
         return part

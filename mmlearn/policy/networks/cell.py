@@ -6,7 +6,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor, nn
 
-from mmlearn.core.drops import Decision, Drops
+from mmlearn.core.decisions import Decision
+from mmlearn.core.drops import Drops
 from mmlearn.core.errors import require_integer
 from mmlearn.core.system import System
 from mmlearn.phy.tensors import power, take_users
@@ -40,6 +41,7 @@ class CellNetwork(DirectPolicy):
 
     needs = ("channel",)
     learning_rate = 0.004
+    makes_own_weights = True
 
     def __init__(self, width: int = 64) -> None:
         require_integer("policy.width", width, 2)
@@ -86,7 +88,7 @@ def _features(
     zeros = torch.zeros_like(staleness)
 
     def field(name: str, absent: float = 0) -> Tensor:
-        return take_users(drops._field(name), users) if name in drops else zeros + absent
+        return take_users(getattr(drops, name), users) if name in drops else zeros + absent
 
     gains = system.snr * power(ahead.channel)
     energy = gains.sum(-1).clamp_min(1e-9)

@@ -44,7 +44,7 @@ class PointerNetwork(Policy):
     """
 
     learning_rate = 0.007
-    _listed = USUAL_SHORTLIST
+    shortlist_length_asked = USUAL_SHORTLIST
 
     def __init__(self, width: int = 32, attention: bool = True, seed: int = 0) -> None:
         require_integer("policy.width", width, 2)
@@ -66,7 +66,7 @@ class PointerNetwork(Policy):
 
     def shortlist(self, inputs: PolicyInputs) -> Tensor:
         system = inputs.system
-        size = shortlist_size(system, self._listed)
+        size = shortlist_size(system, self.shortlist_length_asked)
         return varied_shortlist(
             inputs.received, system.distortion, system.scheduled, size, inputs.weights
         )

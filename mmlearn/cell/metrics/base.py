@@ -1,0 +1,124 @@
+"""The base class of every number in a result row."""
+
+import re
+from collections.abc import Iterable
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import torch
+from torch import Tensor
+
+from mmlearn.cell.outcome import SlotRecord
+from mmlearn.cell.parts import SlotPart
+from mmlearn.core.errors import InputError, require_boolean
+from mmlearn.core.parts import name_after_class
+
+if TYPE_CHECKING:
+    from mmlearn.cell.queues import Queues
+
+# Names, and starts of names, that result rows and their arrays use for something else.
+_TAKEN = re.compile(
+    r"(users|rates|beams|candidates|failed|queued_bits|user_goodput|name)$"
+    r"|difference|shortfall|excess_|sum_rate_|block_(?!error_rate$)"
+)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Totals:
+    """What a metric's `over_slots` is given: all that was gathered in the slots that count.
+
+    mean: [drops, ...], the mean of what its `in_slot` returned. memory: the metric's own.
+    user_goodput: [drops, K], each user's mean goodput in bit/s/Hz.
+    queues: the cell's, or None with full buffers.
+
+    When a reward is worked out, the slots that are still to come count as zeros.
+    """
+
+    mean: Any
+    memory: dict[Any, Any]
+    user_goodput: Tensor
+    queues: "Queues | None"
+    kept: list[Tensor] | None
+
+    @property
+    def each_slot(self) -> Tensor:
+        """[slots, drops, ...]: all that `in_slot` returned. It needs `keeps_slots = True`."""
+        if self.kept is None:
+            raise InputError("a metric that reads totals.each_slot must set keeps_slots = True")
+        return torch.stack(self.kept)
+
+
+class Metric(SlotPart):
+    """One number for each drop, which is reported with an interval and can be the objective.
+
+    A subclass writes `in_slot`, and the metric is the mean of that over the slots that count.
+    A metric that is no mean, such as a percentile, also writes `over_slots`.
+
+    name: the key in result files, and what `objective` calls it. By default the class's name.
+    label, heading: of its axis and of its column. By default they are made from the name.
+    unit: that of the number as shown, which is `shown_scale` times the number as stored.
+    keeps_slots: whether `over_slots` needs the value of every slot, which takes memory.
+    """
+
+    name: str
+    lower_is_better: bool = False
+    label: str = ""
+    heading: str = ""
+    unit: str = ""
+    shown_scale: float = 1
+    keeps_slots: bool = False
+
+    def __init_subclass__(cls, **arguments: Any) -> None:
+        super().__init_subclass__(**arguments)
+        name_after_class(cls)
+
+    def in_slot(self, outcome: SlotRecord, memory: dict[Any, Any]) -> Tensor | None:
+        """Its value [drops] in one slot. It is asked in the settling slots too.
+
+        memory: its own state on these drops, which is empty in slot 0.
+        """
+        return None
+
+    def over_slots(self, totals: Totals) -> Tensor:
+        """Its value [drops] for the whole drop."""
+        return totals.mean
+
+    @property
+    def gives_slot_rewards(self) -> bool:
+        """Whether its rise in a slot can reward that slot, as that of a mean can.
+
+        A subclass sets this to True if its `over_slots` makes sense after any number of slots.
+        """
+        return type(self).over_slots is Metric.over_slots
+
+    def merit(self, values: Any) -> Any:
+        """Values of this metric, with the sign that makes more better."""
+        return -values if self.lower_is_better else values
+
+    def change_for(self, share: float, value: float, users: int) -> float:
+        """By how much it moves from `value` when a scheduler does better by a small `share`."""
+        return abs(share * value)
+
+    def as_gain(self, value: float, users: int) -> float | None:
+        """A positive number of which 1% more is a like gain in any scenario, if it has one."""
+        return None
+
+
+def check_metrics(metrics: Iterable[Any], taken: Iterable[str]) -> None:
+    """Refuse what is no metric, and a name that a result file could not tell from another."""
+    names = set(taken)
+    for metric in metrics:
+        if not isinstance(metric, Metric):
+            raise InputError(f"metrics must be instances of mmlearn.Metric, not {metric!r}")
+        kind, name = type(metric), metric.name
+        if kind.in_slot is Metric.in_slot and kind.over_slots is Metric.over_slots:
+            raise InputError(f"the metric {kind.__name__} must define in_slot or over_slots")
+        if not (isinstance(name, str) and re.fullmatch(r"[A-Za-z]\w*", name, re.ASCII)):
+            raise InputError(
+                f"the name of the metric {kind.__name__} must be letters, digits and underscores, "
+                f"not {name!r}. Its `label` can be any text"
+            )
+        if name in names or _TAKEN.match(name):
+            raise InputError(f"the name {name} is taken: give the metric {kind.__name__} another")
+        require_boolean(f"{kind.__name__}.lower_is_better", metric.lower_is_better)
+        names.add(name)

@@ -1,0 +1,118 @@
+"""The built-in metrics of rates and blocks."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from mmlearn.cell.metrics.base import Metric, Totals
+from mmlearn.cell.outcome import SlotRecord
+
+# In bit/s/Hz. A user who is never served counts as this, which keeps weights and logs finite.
+THROUGHPUT_FLOOR = 1e-3
+SCORING_LABELS = {"aqnm": "AQNM", "bussgang": "the real quantiser", "symbols": "simulated symbols"}
+
+
+class ScoredSumRate(Metric):
+    """What the scoring would allow the users who send."""
+
+    name, label, heading, unit = "sum_rate", "Sum rate", "sum rate", "bit/s/Hz"
+
+    def in_slot(self, outcome: SlotRecord, memory: dict[Any, Any]) -> Tensor:
+        return outcome.over_the_band(outcome.rates)
+
+    def as_gain(self, value: float, users: int) -> float:
+        return value
+
+
+class RescoredSumRate(ScoredSumRate):
+    """The sum rate of the same schedules, under a scoring of `also_score`."""
+
+    def __init__(self, scoring: str) -> None:
+        self.scoring, self.name, self.heading = scoring, f"sum_rate_{scoring}", f"by {scoring}"
+        self.label = f"Sum rate by {SCORING_LABELS.get(scoring, scoring)}"
+
+    def in_slot(self, outcome: SlotRecord, memory: dict[Any, Any]) -> Tensor:
+        return outcome.over_the_band(outcome.rescored[self.scoring])
+
+
+class Goodput(ScoredSumRate):
+    """The data that arrives."""
+
+    name, label, heading = "goodput", "Goodput", "goodput"
+
+    def in_slot(self, outcome: SlotRecord, memory: dict[Any, Any]) -> Tensor:
+        if outcome.backlog is None:
+            return outcome.over_the_band(outcome.arrived)
+        return outcome.delivered.sum(1)
+
+
+class EnergyEfficiency(Goodput):
+    """The data that arrives, over the energy that the receiver's front end draws."""
+
+    name, label, heading, unit = "energy_efficiency", "Energy efficiency", "Mbit/J", "Mbit/J"
+    gives_slot_rewards = True
+
+    def __init__(self, bandwidth_hz: float = 1e6, watts: float = 1) -> None:
+        self.bandwidth_hz, self.watts = bandwidth_hz, watts
+
+    def over_slots(self, totals: Totals) -> Tensor:
+        return totals.mean * self.bandwidth_hz / 1e6 / self.watts
+
+
+class Scheduled(Metric):
+    """How many users send."""
+
+    name, label, heading = "scheduled", "Users scheduled", "users"
+
+    def in_slot(self, outcome: SlotRecord, memory: dict[Any, Any]) -> Tensor:
+        return outcome.over_the_band(outcome.users >= 0)
+
+
+class Served(Metric):
+    """How many of the users who send get a rate above 0.001 bit/s/Hz."""
+
+    name, label, heading = "served", "Users served", "served"
+
+    def in_slot(self, outcome: SlotRecord, memory: dict[Any, Any]) -> Tensor:
+        return outcome.over_the_band(outcome.rates > THROUGHPUT_FLOOR)
+
+
+class BlockErrorRate(Metric):
+    """The share of the blocks that fail."""
+
+    name, label, heading = "block_error_rate", "Block errors", "block errors"
+    lower_is_better, unit, shown_scale = True, "%", 100
+
+    def in_slot(self, outcome: SlotRecord, memory: dict[Any, Any]) -> Tensor:
+        counts = [outcome.over_the_band(flags) for flags in (outcome.failed, outcome.users >= 0)]
+        return torch.stack(counts, 1)
+
+    def over_slots(self, totals: Totals) -> Tensor:
+        failed, sent = totals.mean.unbind(1)
+        return failed / sent.clamp_min(1e-30)
+
+
+class BlockMean(Metric):
+    """The mean over the users who send of one of the numbers in a scoring's `Score.per_user`."""
+
+    def __init__(self, name: str | None = None) -> None:
+        self.name = name or self.name
+
+    def in_slot(self, outcome: SlotRecord, memory: dict[Any, Any]) -> Tensor:
+        present = outcome.users >= 0
+        total = (outcome.per_block[self.name] * present).sum((1, 2))
+        return total / present.sum((1, 2)).clamp_min(1)
+
+
+class MeasuredSINR(BlockMean):
+    """The senders' mean SINR, as measured on simulated symbols."""
+
+    name, label, heading, unit = "sinr_db", "Measured SINR", "SINR", "dB"
+
+
+class BitErrorRate(BlockMean):
+    """The senders' mean share of wrong bits, as measured on simulated QAM symbols."""
+
+    name, label, heading = "bit_error_rate", "Bit error rate", "bit error rate"
+    lower_is_better = True

@@ -1,0 +1,79 @@
+"""What came of one slot."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from torch import Tensor
+
+from mmlearn.core.system import System
+
+
+class SlotOutcome(NamedTuple):
+    """What `Cell.step` returns. After `step_all`, each tensor has a first axis for the copies.
+
+    users: [drops, subcarriers, S], who sent. A user with no data does not.
+    rates: of that shape, by the scoring in bit/s/Hz. failed: whether each of those blocks failed.
+    delivered: [drops, K], the data that arrived from each user, in bit/s/Hz of the band.
+    discarded: [drops, K], the data that ran out of time, in the same unit.
+    expected_rates: what the link took `rates` to be, from the known channel.
+    """
+
+    users: Tensor
+    rates: Tensor
+    failed: Tensor
+    delivered: Tensor
+    discarded: Tensor
+    expected_rates: Tensor
+
+
+@dataclass(frozen=True, kw_only=True)
+class SlotRecord:
+    """What a metric is shown of a slot: the six tensors of `SlotOutcome`, and more.
+
+    The copies of a cell follow one another on the axis of the drops.
+
+    counts: whether the slot comes after the settling slots.
+    arrived: [drops, subcarriers, S], the rate that the link carried in each block.
+    mcs: of that shape, each block's index in the MCS table, or None if the link states none.
+    per_block: the scoring's further numbers of that shape, by name, such as `sinr_db`.
+    rescored: `rates` under each scoring of `also_score`, by its name.
+    backlog: [drops, K], the bits that were queued before the slot, or None with full buffers.
+    """
+
+    users: Tensor
+    rates: Tensor
+    failed: Tensor
+    delivered: Tensor
+    discarded: Tensor
+    expected_rates: Tensor
+    slot: int
+    counts: bool
+    system: System
+    arrived: Tensor
+    mcs: Tensor | None
+    per_block: Mapping[str, Tensor]
+    rescored: Mapping[str, Tensor]
+    backlog: Tensor | None
+
+    def over_the_band(self, values: Tensor) -> Tensor:
+        """[drops]: the sum of values [drops, subcarriers, S], as a mean over the subcarriers."""
+        return values.sum((1, 2)) / self.system.subcarriers
+
+    def by_copy(self, copies: int) -> SlotOutcome:
+        """Each tensor as [copies, drops, ...]."""
+        tensors = (getattr(self, name) for name in SlotOutcome._fields)
+        return SlotOutcome(*(x.view(copies, -1, *x.shape[1:]) for x in tensors))
+
+
+def by_user(users: Tensor, values: Tensor, zeros: Tensor) -> Tensor:
+    """Each user's sum of values [drops, subcarriers, S], like `zeros` [drops, K].
+
+    An empty place must hold 0.
+    """
+    return zeros.scatter_add(1, users.flatten(1).clamp_min(0), values.flatten(1).to(zeros))
+
+
+def by_block(values: Tensor, users: Tensor) -> Tensor:
+    """values [drops, K] at users [drops, subcarriers, S]. An empty place gets those of user 0."""
+    return values.gather(1, users.flatten(1).clamp_min(0)).view_as(users)

@@ -1,0 +1,75 @@
+"""A link as it runs in a cell: its memory, its random numbers, and the checks on its answer."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from mmlearn.cell.link import Blocks, Link
+from mmlearn.cell.receiver import Reception
+from mmlearn.core.decisions import Decision
+from mmlearn.core.errors import InputError
+from mmlearn.data.channels import DropKey, Stream
+
+
+class Sender:
+    """The link meets the copies of a cell as more drops, which share their random numbers.
+
+    settings: for each copy, its values of the keys in the link's `tuning_grid`.
+    zeros: [copies x drops, K].
+    """
+
+    def __init__(
+        self,
+        link: Link,
+        keys: Sequence[DropKey],
+        settings: Sequence[Mapping[str, float]],
+        zeros: Tensor,
+    ) -> None:
+        self._link, self._copies, self._users = link, len(settings), zeros.shape[1]
+        self._generators = [key.generator(Stream.LINK) for key in keys if link.adapts]
+        self.memory: dict[str, Any] = {"margin_db": zeros.clone()}
+        self._settings = {}
+        for key, values in link.tuning_grid().items():
+            by_copy = zeros.new_tensor([own.get(key, values[0]) for own in settings])
+            self._settings[key] = by_copy.repeat_interleave(len(keys)).view(-1, 1, 1)
+
+    def send(
+        self, users: Tensor, decisions: Sequence[Decision], reception: Reception
+    ) -> tuple[Tensor, Tensor | None]:
+        """The rate that arrives of each block, and its MCS if the link states that."""
+        rates = reception.rates
+        blocks = Blocks(
+            users,
+            rates,
+            reception.expected_rates,
+            self._luck(users) if self._link.adapts else None,
+            self._margins(users, decisions, rates),
+            self._settings,
+            self.memory,
+        )
+        arrived = self._link.send(blocks)
+        if not (torch.is_tensor(arrived) and arrived.shape == rates.shape and arrived.min() >= 0):
+            raise InputError(
+                f"{type(self._link).__name__}.send must return rates of at least 0, shaped as "
+                f"blocks.rates, here {list(rates.shape)}"
+            )
+        return arrived * (users >= 0), self.memory.get("sent_mcs")
+
+    def _luck(self, users: Tensor) -> Tensor:
+        """Drawn for every user, so that it does not depend on who was chosen."""
+        shape = (users.shape[1], self._users)
+        draws = torch.from_numpy(np.stack([rng.random(shape) for rng in self._generators]))
+        return draws.to(users.device).repeat(self._copies, 1, 1).gather(-1, users.clamp_min(0))
+
+    def _margins(self, users: Tensor, decisions: Sequence[Decision], rates: Tensor) -> Tensor:
+        """Each block's margin as its scheduler gave it, and NaN where it gave none."""
+        margins, drops = torch.full_like(rates, torch.nan), len(users) // self._copies
+        for copy, decision in enumerate(decisions):
+            if decision.margins_db is not None:
+                own = slice(copy * drops, (copy + 1) * drops)
+                given = decision.margins_db.detach().reshape(drops, -1, self._users)
+                margins[own] = given.gather(-1, users[own].clamp_min(0))
+        return margins

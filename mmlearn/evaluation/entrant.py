@@ -1,0 +1,97 @@
+"""A scheduler as it enters one comparison."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from typing import Any, Self
+
+from mmlearn.cell.loop import first_known
+from mmlearn.cell.scenario import Scenario
+from mmlearn.core.drops import Drops
+from mmlearn.core.system import System
+from mmlearn.scheduling.scheduler import Choices, Scheduler, hook, on_backend, seen_by
+
+# What goes before a setting of the link, if the scheduler has one of that name too.
+_LINK = "link."
+
+
+@dataclass(frozen=True)
+class Entrant:
+    """A scheduler with all that a comparison settles for it. `enter` makes one.
+
+    scheduler: adapted to the comparison, and on its back end.
+    scenario: the one that it runs in. That is the comparison's, except for a bound.
+    probe: what it knows of one drop outside the test split.
+    link_settings: its values of the settings that the link leaves open. Each entrant tunes its own.
+    """
+
+    scheduler: Scheduler
+    scenario: Scenario
+    probe: Drops
+    link_settings: Mapping[str, float] = field(default_factory=dict)
+
+    @property
+    def system(self) -> System:
+        """The system that the scheduler is told."""
+        return seen_by(self.scheduler, self.probe, self.scenario.source.system)
+
+    def obstacle(self) -> str | None:
+        return self.scheduler.obstacle(*self._question())
+
+    def backend(self) -> str:
+        return hook(self.scheduler, "backend_for")(*self._question())
+
+    def warm_up(self) -> None:
+        hook(self.scheduler, "warm_up")(*self._question())
+
+    def moved_to(self, scenario: Scenario) -> Self:
+        """With the same settings in a like scenario, such as the one for tuning."""
+        return replace(self, scenario=self.scheduler.scenario_to_run_in(scenario))
+
+    def grid(self) -> dict[str, Choices]:
+        """The values to try for each open setting, the scheduler's and then the link's."""
+        own = self.scheduler.tuning_grid(*self._question())
+        grid = {key: v if isinstance(v, Choices) else Choices(v) for key, v in own.items()}
+        link_grid = self.scenario.link.tuning_grid()
+        for name, key in self._link_keys().items():
+            grid[name] = Choices(link_grid[key], turn=200, optional=True, rounds=1)
+        return grid
+
+    def at(self, values: Mapping[str, Any]) -> Self:
+        """With these values for some of the keys of `grid`."""
+        link_keys = self._link_keys()
+        own = {name: value for name, value in values.items() if name not in link_keys}
+        of_link = {key: values[name] for name, key in link_keys.items() if name in values}
+        return replace(
+            self,
+            scheduler=self.scheduler.with_tuned_values(own),
+            link_settings={**self.link_settings, **of_link},
+        )
+
+    def settings(self) -> dict[str, Any]:
+        """The `parameters` of its result row."""
+        of_link = {name: self.link_settings[key] for name, key in self._link_keys().items()}
+        return of_link | self.scheduler.settings_for_row()
+
+    def _question(self) -> tuple[Drops, System]:
+        return self.probe.with_memory(None), self.system
+
+    def _link_keys(self) -> dict[str, str]:
+        """The key of each setting of the link, by the name that it has among all the settings."""
+        if not self.link_settings:
+            return {}
+        taken = {*self.scheduler.settings_for_row(), *self.scheduler.tuning_grid(*self._question())}
+        return {_LINK * (key in taken) + key: key for key in self.link_settings}
+
+
+def enter(
+    schedulers: Mapping[str, Scheduler], scenario: Scenario, backend: str = "auto"
+) -> dict[str, Entrant]:
+    """Each scheduler as a comparison in this scenario runs it, before any tuning."""
+    shared_probe, entrants = first_known(scenario), {}
+    untuned = {key: values[0] for key, values in scenario.link.tuning_grid().items()}
+    for name, given in schedulers.items():
+        scheduler = on_backend(hook(given, "adapted_to")(scenario), backend)
+        own = scheduler.scenario_to_run_in(scenario)
+        probe = shared_probe if own.csi is scenario.csi else first_known(own)
+        entrants[name] = Entrant(scheduler, own, probe, {} if scheduler.scored_alone else untuned)
+    return entrants
