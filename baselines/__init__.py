@@ -5,6 +5,7 @@ from baselines.bound import SingleUserBound
 from baselines.chordal import Chordal
 from baselines.css import CSS
 from baselines.exhaustive import Exhaustive
+from baselines.fair import TunedFairness
 from baselines.greedy import Greedy
 from baselines.index import Index
 from baselines.joint import Joint
@@ -32,4 +33,5 @@ __all__ = [
     "Search",
     "SingleUserBound",
     "Swap",
+    "TunedFairness",
 ]

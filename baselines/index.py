@@ -6,7 +6,7 @@ from typing import Any, Self
 from baselines.greedy import Greedy
 from mmlearn import Choices, Decision, Drops, InputError, Scenario, Scheduler, System
 from mmlearn.core.errors import require_integer, require_number
-from mmlearn.scheduling.forecast import forecast, outlook
+from mmlearn.scheduling.forecast import forecast, is_tracked, outlook
 from mmlearn.scheduling.index import USES, Constants, grid_in, knowledge_of, steering
 from mmlearn.scheduling.scheduler import seen_by
 from mmlearn.scheduling.wrapper import Wrapper
@@ -58,6 +58,8 @@ class Index(Wrapper):
         steered = steering(ahead, system, knowledge_of(ahead, system), constants)
         steered = steered._replace(log_weight=self._with_given(steered.log_weight, drops))
         decision = self.ask(steered.applied_to(ahead), system)
+        if is_tracked(drops):
+            return decision
         margins = steered.margin_db
         if ahead is not drops:
             margins = outlook(drops, ahead, system, decision.users).margins(margins, decision.users)

@@ -28,7 +28,7 @@ metrics: []  # your own, each the name of a file in metric/
 objective: null  # the metric that ranks, tunes and rewards; null follows from the other settings
 lr_schedule: {}  # a _target_ to call with the optimiser; by default a warm-up and a linear fall
 callbacks: {}  # name: {_target_: a Lightning callback}
-references: null  # logged beside the policy; null is [css, greedy], or [index_tuned] over time
+references: null  # logged beside the policy; null is [css, greedy, greedy_tuned], or [index_tuned] over time
 vary: {}  # lists of values to draw from for each batch; see recipe/pointer.yaml
 weighted_share: 0  # the share of batches with user weights, for fairness
 

@@ -12,6 +12,7 @@ from mmlearn.cell.link import Blocks, Link, MCSLink, ShannonLink
 from mmlearn.cell.loop import Cell
 from mmlearn.cell.metrics.base import Metric, Totals
 from mmlearn.cell.outcome import SlotRecord
+from mmlearn.cell.robust import RobustLink
 from mmlearn.cell.scenario import Scenario
 from mmlearn.cell.scoring import AQNMScoring, BussgangScoring, Score, Scoring, SymbolScoring
 from mmlearn.cell.traffic import Files, Frames, FullBuffer, Traffic
@@ -27,6 +28,7 @@ from mmlearn.data.files.channels import FileChannels
 from mmlearn.data.files.memory import ArrayChannels
 from mmlearn.data.geometric import GeometricChannels
 from mmlearn.data.path_lists.channels import PathListChannels
+from mmlearn.data.pilots import PilotCSI
 from mmlearn.data.rayleigh import RayleighChannels
 from mmlearn.data.sounding import SoundedCSI
 from mmlearn.data.source import DropSource
@@ -92,6 +94,7 @@ __all__ = [
     "NoisyCSI",
     "PathListChannels",
     "PerfectCSI",
+    "PilotCSI",
     "Pointer",
     "PointerSearch",
     "Policy",
@@ -104,6 +107,7 @@ __all__ = [
     "Reinforce",
     "Relaxed",
     "ReportedCSI",
+    "RobustLink",
     "Samples",
     "Scenario",
     "Scheduler",

@@ -3,6 +3,8 @@
 defaults:
   - small_cell
   - override /beams: follow
+  - override /csi: pilots
+  - override /link: robust
   - override /traffic: frames
   - _self_
 

@@ -3,6 +3,8 @@
 defaults:
   - small_cell
   - override /beams: follow
+  - override /csi: pilots
+  - override /link: robust
   - _self_
 
 system: {antennas: 64, rf_chains: 16}
@@ -10,13 +12,13 @@ channel:
   speed_kmh: 3
 slots: 500
 settling_slots: 150
-reference: index_tuned
+reference: proportional_fair_tuned
 scheduler:
-  names: [mbas, sus, css, proportional_fair, index_tuned, pointer]
+  names: [mbas, sus, css, proportional_fair, proportional_fair_tuned, index_tuned, pointer]
   dominant_beams: 2
 sweep:
   key: channel.speed_kmh
-  values: [0, 3, 30]
+  values: [0, 3, 10, 30]
 plot:
   name: mobility
   figures: [goodput, geometric_throughput, block_error_rate, difference]

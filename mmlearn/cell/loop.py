@@ -1,6 +1,6 @@
 """The one loop. In each slot the data goes one way:
 
-channel -> what is known -> decision -> beams -> true rates -> link -> queues -> metrics
+channel -> hearing -> tracker -> decision -> beams -> true rates -> link -> queues -> metrics
 
 `Cell.step_all` is that line as code. Each step is a small class in a file beside this one.
 """
@@ -93,10 +93,10 @@ class Cell:
         self._zeros = zeros = torch.zeros(shape, dtype=source.dtype, device=source.device)
         counted = range(scenario.settling_slots, scenario.slots)
 
-        self._knowledge = Knowledge(scenario.csi, copies)
+        self._knowledge = Knowledge(scenario.csi, source, copies)
         self._briefing = Briefing(scenario, copies, zeros)
-        self._receiver = Receiver(scenario, zeros)
-        self._sender = Sender(scenario.link, keys, self._link_settings, zeros)
+        self._receiver = Receiver(scenario, copies, zeros)
+        self._sender = Sender(scenario, keys, self._link_settings, zeros)
         self.queues = None
         if scenario.has_queues:
             self.queues = Queues(scenario.traffic, self.system, keys, counted, copies)
@@ -130,7 +130,7 @@ class Cell:
         reception = self._receiver.receive(users, decisions, self.truth, self._knowledge)
 
         # The link: how much of each rate arrives.
-        arrived, mcs = self._sender.send(users, decisions, reception)
+        arrived, mcs = self._sender.send(users, decisions, reception, backlog)
         carried = by_user(users, arrived / band, self._zeros)
 
         # The queues: how much of that was data, and what has run out of time.
@@ -138,8 +138,11 @@ class Cell:
 
         # The metrics, and what the base station remembers.
         self.last_slot = SlotRecord(
-            **reception._asdict(),
             users=users,
+            rates=reception.rates,
+            expected_rates=reception.expected_rates,
+            per_block=reception.per_block,
+            rescored=reception.rescored,
             failed=(users >= 0) & (arrived == 0) & self.scenario.link.adapts,
             delivered=delivered,
             discarded=discarded,
@@ -152,7 +155,7 @@ class Cell:
         )
         self._tally.add(self.last_slot)
         self._history.note(self.last_slot, carried)
-        self._knowledge.hear(users.flatten(0, 1))
+        self._knowledge.hear(users.flatten(0, 1), reception.beams)
 
         # The next slot's channel, and what is known of it.
         self.slot += 1

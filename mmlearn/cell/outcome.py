@@ -66,12 +66,12 @@ class SlotRecord:
         return SlotOutcome(*(x.view(copies, -1, *x.shape[1:]) for x in tensors))
 
 
-def by_user(users: Tensor, values: Tensor, zeros: Tensor) -> Tensor:
-    """Each user's sum of values [drops, subcarriers, S], like `zeros` [drops, K].
+def by_user(users: Tensor, values: Tensor, start: Tensor) -> Tensor:
+    """Each user's sum of values [drops, subcarriers, S], added to `start` [drops, K].
 
     An empty place must hold 0.
     """
-    return zeros.scatter_add(1, users.flatten(1).clamp_min(0), values.flatten(1).to(zeros))
+    return start.scatter_add(1, users.flatten(1).clamp_min(0), values.flatten(1).to(start))
 
 
 def by_block(values: Tensor, users: Tensor) -> Tensor:

@@ -20,7 +20,7 @@ from mmlearn.cell.traffic import FullBuffer, Traffic
 from mmlearn.core.drops import FOLLOW, Drops
 from mmlearn.core.errors import InputError, require_choice, require_integer
 from mmlearn.data.csi import CSI, PerfectCSI, TrackingCSI
-from mmlearn.data.knowledge import known_through, shared_knowledge
+from mmlearn.data.knowledge import Knowledge, shared_knowledge, states_its_error
 from mmlearn.data.source import DropSource
 
 _BASES = {"source": DropSource, "csi": CSI, "scoring": Scoring, "link": Link, "traffic": Traffic}
@@ -133,15 +133,32 @@ class Scenario:
                 f"traffic={type(self.traffic).__name__} needs at least {budget} slots after "
                 f"settling_slots={self.settling_slots}, but slots={self.slots}"
             )
-        if (self.link.adapts or self.source.beams == FOLLOW) and "channel" not in self.probe():
-            cause = "link=mcs" if self.link.adapts else "beams=follow"
+        if not (self.link.adapts or self.source.beams == FOLLOW):
+            return
+        known, exact = self.probe(), isinstance(self.csi, PerfectCSI)
+        if "channel" not in known:
+            cause = (
+                f"link={'robust' if self.link.channel_draws else 'mcs'}"
+                if self.link.adapts
+                else "beams=follow"
+            )
             raise InputError(
                 f"{cause} needs an estimate of the channel, which csi={self.csi.name} lacks"
+            )
+        if self.link.channel_draws and not (exact or states_its_error(known)):
+            raise InputError(
+                f"link=robust needs a CSI that states its error, which csi={self.csi.name} does "
+                "not do here: use csi=pilots, or link=mcs"
             )
 
     @property
     def has_queues(self) -> bool:
         return not isinstance(self.traffic, FullBuffer)
+
+    @property
+    def data_share(self) -> float:
+        """The share of all symbols that the pilots leave for data."""
+        return 1 - self.csi.pilot_share(self.source)
 
     @property
     def knows_all(self) -> bool:
@@ -155,7 +172,8 @@ class Scenario:
         """The name of the metric that is the objective unless another is named."""
         if self.has_queues:
             return self.traffic.declared_metrics()[0].name
-        if self.fairness.objective == "sum_rate" and not isinstance(self.link, ShannonLink):
+        loses_data = self.data_share < 1 or not isinstance(self.link, ShannonLink)
+        if self.fairness.objective == "sum_rate" and loses_data:
             return "goodput"
         return self.fairness.objective
 
@@ -238,7 +256,9 @@ class Scenario:
     def first_slot(self, numbers: Sequence[int], split: str) -> tuple[Drops, Drops]:
         """The true drops of slot 0, and what is known of them with no earlier slot to go by."""
         source, truth = self.source, self.source.draw(numbers, split)
-        known = known_through(self.csi, truth.with_memory({})).with_memory(None)
+        knowledge = Knowledge(self.csi, source, copies=1)
+        knowledge.observe(truth, shared_knowledge(self.csi, truth))
+        known = knowledge.by_copy[0].with_memory(None)
         zeros = torch.zeros(
             len(known), source.system.users, dtype=source.dtype, device=known.device
         )

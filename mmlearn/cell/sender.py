@@ -7,8 +7,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from mmlearn.cell.link import Blocks, Link
+from mmlearn.cell.link import Blocks
+from mmlearn.cell.outcome import by_block, by_user
 from mmlearn.cell.receiver import Reception
+from mmlearn.cell.scenario import Scenario
 from mmlearn.core.decisions import Decision
 from mmlearn.core.errors import InputError
 from mmlearn.data.channels import DropKey, Stream
@@ -23,11 +25,13 @@ class Sender:
 
     def __init__(
         self,
-        link: Link,
+        scenario: Scenario,
         keys: Sequence[DropKey],
         settings: Sequence[Mapping[str, float]],
         zeros: Tensor,
     ) -> None:
+        link, self._zeros = scenario.link, zeros
+        self._system, self._data_share = scenario.source.system, scenario.data_share
         self._link, self._copies, self._users = link, len(settings), zeros.shape[1]
         self._generators = [key.generator(Stream.LINK) for key in keys if link.adapts]
         self.memory: dict[str, Any] = {"margin_db": zeros.clone()}
@@ -37,9 +41,16 @@ class Sender:
             self._settings[key] = by_copy.repeat_interleave(len(keys)).view(-1, 1, 1)
 
     def send(
-        self, users: Tensor, decisions: Sequence[Decision], reception: Reception
+        self,
+        users: Tensor,
+        decisions: Sequence[Decision],
+        reception: Reception,
+        backlog: Tensor | None,
     ) -> tuple[Tensor, Tensor | None]:
-        """The rate that arrives of each block, and its MCS if the link states that."""
+        """The rate that arrives of each block, less the pilots' share, and its MCS if stated.
+
+        backlog: [copies x drops, K] in bits, or None with full buffers.
+        """
         rates = reception.rates
         blocks = Blocks(
             users,
@@ -50,13 +61,22 @@ class Sender:
             self._settings,
             self.memory,
         )
+        blocks.possible_rates = reception.possible_rates
+        if backlog is not None:
+            blocks.fillable_rates = self._fillable(users, backlog)
         arrived = self._link.send(blocks)
         if not (torch.is_tensor(arrived) and arrived.shape == rates.shape and arrived.min() >= 0):
             raise InputError(
                 f"{type(self._link).__name__}.send must return rates of at least 0, shaped as "
                 f"blocks.rates, here {list(rates.shape)}"
             )
-        return arrived * (users >= 0), self.memory.get("sent_mcs")
+        return arrived * (users >= 0) * self._data_share, self.memory.get("sent_mcs")
+
+    def _fillable(self, users: Tensor, backlog: Tensor) -> Tensor:
+        """The rate at which each block would empty its user's queue, if all its blocks had it."""
+        bits_a_block = self._data_share * self._system.symbols_a_slot / self._system.subcarriers
+        blocks = by_user(users, users >= 0, self._zeros).clamp_min(1)
+        return by_block(backlog / (blocks * bits_a_block), users)
 
     def _luck(self, users: Tensor) -> Tensor:
         """Drawn for every user, so that it does not depend on who was chosen."""

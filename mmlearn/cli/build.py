@@ -89,7 +89,7 @@ class Builder:
         others = [self._option(job, "scoring", name) for name in config.get("also_score", ())]
         also_score = tuple(self._part("scoring", node) for node in others)
         scenario = Scenario(source, also_score=also_score, metrics=self._metrics(job), **parts)
-        self._notes += scenario.source.channels.notes(system)
+        self._notes += [*scenario.source.channels.notes(system), *spread_note(job)]
         self._notes += [f"Warning: {text}" for text in scenario.source.channels.warnings(system)]
         return scenario
 
@@ -166,6 +166,18 @@ class Builder:
     def _scheduler(self, job: Job, name: str, node: Config) -> Scheduler:
         node = scheduler_then(node, job.format)
         return self.instantiate(f"scheduler={name}", _with_network(job, node))
+
+
+def spread_note(job: Job) -> list[str]:
+    """The choice of fairness changes a default of the channel, which Python's class does not."""
+    spread = job.config.get("_snr_spread_db")
+    typed = any("snr_spread_db=" in line for line in job.overrides)
+    if typed or not spread or job.config["channel"].get("snr_spread_db") != spread:
+        return []
+    return [
+        f"fairness=proportional has set channel.snr_spread_db={spread}, so mean SNRs differ. "
+        "In Python, give that to the channels yourself."
+    ]
 
 
 def _with_network(job: Job, node: Config) -> Config:

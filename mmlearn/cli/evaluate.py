@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 
 from mmlearn.cli.app import Config
-from mmlearn.cli.build import Builder
+from mmlearn.cli.build import Builder, spread_note
 from mmlearn.cli.job import Job
 from mmlearn.cli.keys import construct
 from mmlearn.cli.launch import launch
@@ -66,6 +66,10 @@ def _run(
         rows = saved_rows(folder)
         print(format_table(rows, plot.figures))
         print(footer(rows))
+        # The warnings among these have been shown as they came.
+        for note in read_results(folder)["notes"]:
+            if note not in notes and "Warning: " not in note:
+                print(note)
         print(f"Table: {folder / 'results.csv'}, and results.tex beside it")
         print(f"Plot: {draw(rows, plot, folder)}")
         over_time = points[-1].plan.scenario.slots != 1 and kind_of_run(rows[-1]) != "plain"
@@ -102,6 +106,7 @@ def _points(job: Job, builder: Builder) -> Iterator[Point]:
                 timed_drops=config["timed_drops"],
                 trace=config["trace"],
             )
+            plan.notes += spread_note(point)
             yield Point(plan, None if label is None else str(label), setting, theory)
 
 

@@ -43,7 +43,7 @@ def prepare(job: Job) -> Callable[[], Any]:
         )
     references = config["references"]
     if references is None:
-        references = ["index_tuned"] if scenario.slots > 1 else ["css", "greedy"]
+        references = ["index_tuned"] if scenario.slots > 1 else ["css", "greedy", "greedy_tuned"]
     if not isinstance(references, list):
         raise InputError(f"references must be a list. Did you mean 'references=[{references}]'?")
     with torch.random.fork_rng(devices=[]):

@@ -186,6 +186,23 @@ class Drops:
         held = {name: value[rows] for name, value in self._held.items()}
         return self._with(self.seeds[rows], held).with_memory(None)
 
+    def split(self, parts: int) -> list[Self]:
+        """The rows in this many equal parts, each with an empty memory."""
+        if parts == 1:
+            return [self.with_memory(None)]
+        size = len(self) // parts
+        pieces = [
+            [value[at : at + size] for at in range(0, len(self), size)]
+            if isinstance(value, Deferred)
+            else value.split(size)
+            for value in self._held.values()
+        ]
+        blank: Self = self.with_memory(None)
+        return [
+            blank._with(seeds, dict(zip(self._held, values, strict=True)))
+            for seeds, *values in zip(self.seeds.split(size), *pieces, strict=True)
+        ]
+
     def tiled(self, copies: int) -> Self:
         """All the rows `copies` times over. Nothing is copied until it is read."""
 

@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 from dataclasses import KW_ONLY, dataclass
 from types import MappingProxyType
+from typing import Any
 
 
 @dataclass(frozen=True)
@@ -42,6 +43,8 @@ def _of_drop(name: str, description: str, shape: str, exists: str) -> Field:
 
 _PATHS = "with channels made of paths, unless the CSI hides them"
 _QUEUES = "with queues"
+_TRACKED = "with `csi=pilots` or `sounded`"
+_UNCERTAIN: dict[str, Any] = {"reveals_channel": False, "exists": "with `csi=pilots` or `noisy`"}
 
 _BUILT_IN = (
     _truth("channel", "the channel on the chosen beams", "K, N", "except with `csi=aoa`"),
@@ -49,7 +52,7 @@ _BUILT_IN = (
         "beamspace",
         "one channel for the whole band on all M beams",
         "K, M",
-        "with perfect CSI, one subcarrier and no sub-arrays",
+        "with one subcarrier, and either perfect CSI or `csi=pilots beams=follow`",
     ),
     _truth("directions", "the directions of arrival", "K, paths, 2", _PATHS),
     _truth("angles", "the angles of arrival at a line array", "K, paths", _PATHS),
@@ -68,8 +71,11 @@ _BUILT_IN = (
         "chain_count", "the number of RF chains behind beams=follow", "", "with `beams=follow`"
     ),
     _of_drop("error_variance", "the variance of the estimation error", "", "with `csi=noisy`"),
-    _of_user("age", "the age of each estimate (csi=sounded)", "with `csi=sounded`"),
-    _of_user("staleness", "the staleness of each estimate (csi=sounded)", "with `csi=sounded`"),
+    Field("channel_mean", "the mean of the channel", shape="K, N", **_UNCERTAIN),
+    Field("channel_variance", "the channel's variance on each beam", shape="K, N", **_UNCERTAIN),
+    _of_user("age", "the age of each estimate (csi=pilots)", _TRACKED),
+    _of_user("staleness", "the staleness of each estimate (csi=pilots)", _TRACKED),
+    _of_drop("beams_in_use", "the beams of the last decision", "N", "only in `TrackingCSI.hear`"),
     _of_user("weights", "the users' weights", "with `fairness=proportional`, or in a wrapper"),
     _of_user("delivered", "the rates delivered in the last slot"),
     _of_user("throughput", "the users' average throughputs"),

@@ -3,6 +3,7 @@
 import math
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
+from functools import cache, partial
 from typing import Any, ClassVar
 
 import numpy as np
@@ -44,8 +45,12 @@ class CSI(ABC):
     def check(self, source: DropSource) -> None:  # noqa: B027
         """Refuse a source that this knowledge does not fit."""
 
+    def pilot_share(self, source: DropSource) -> float:
+        """The share of all symbols that this knowledge costs. They carry no data."""
+        return 0
+
     def describe(self, system: System) -> dict[str, float]:
-        """Figures about the knowledge, for the result files."""
+        """Numbers about the knowledge, for the result files."""
         return {}
 
 
@@ -61,9 +66,17 @@ class TrackingCSI(CSI):
     def lookback_slots(self) -> int:
         return 0
 
+    def first_memory(self, source: DropSource) -> dict[Any, Any]:
+        """What `drops.memory` holds at the start, such as facts about the hardware."""
+        return {}
+
     @abstractmethod
     def hear(self, drops: Drops, users: Tensor) -> None:
-        """Note in `drops.memory` that users [drops, S], padded with -1, have sent in this slot."""
+        """Note in `drops.memory` that users [drops, S], padded with -1, have sent in this slot.
+
+        `drops.beams_in_use` [drops, N] holds the DFT beams that the RF chains were on. It is absent
+        with sub-arrays, and for a file that is on beams already.
+        """
 
 
 @dataclass(frozen=True)
@@ -187,12 +200,23 @@ class NoisyCSI(PartialCSI):
         if self.denoise:
             return with_denoised(known, estimate, variance, drops.combiner)
         variances = channel.real.new_full((len(drops),), variance)
-        estimate = beams_to_chains(estimate, drops.combiner)
-        return known.replace(channel=estimate, error_variance=variances)
+        # Worked out only for a link that asks how far the estimate can be trusted.
+        posterior = cache(partial(denoised, estimate, variance))
+        return known.replace(
+            channel=beams_to_chains(estimate, drops.combiner),
+            error_variance=variances,
+            channel_mean=lambda: beams_to_chains(posterior()[0], drops.combiner),
+            channel_variance=lambda: posterior()[1],
+        )
 
 
 def with_denoised(drops: Drops, on_beams: Tensor, variance: float | Tensor, combiner: str) -> Drops:
     """`drops` with the posterior mean of an estimate [drops, K, N], and the error that remains."""
     estimate, uncertainty = denoised(on_beams, variance)
     channel = beams_to_chains(estimate, combiner)
-    return drops.replace(channel=channel, error_variance=uncertainty.mean((1, 2)))
+    return drops.replace(
+        channel=channel,
+        error_variance=uncertainty.mean((1, 2)),
+        channel_mean=channel,
+        channel_variance=uncertainty,
+    )

@@ -2,14 +2,16 @@
 
 from typing import Any
 
+import torch
 from torch import Tensor
 
-from mmlearn.core.drops import Drops
+from mmlearn.core.drops import FOLLOW, Drops
 from mmlearn.core.errors import InputError
 from mmlearn.core.fields import CHANNELS, FIELDS
 from mmlearn.data.csi import CSI, TrackingCSI
-from mmlearn.phy.combiner import beams_to_chains
-from mmlearn.phy.tensors import take_beams
+from mmlearn.data.source import DropSource
+from mmlearn.phy.combiner import beams_to_chains, chains_to_beams
+from mmlearn.phy.tensors import power, take_beams
 
 
 class Knowledge:
@@ -19,9 +21,9 @@ class Knowledge:
     by_copy: the known rows of each copy.
     """
 
-    def __init__(self, csi: CSI, copies: int) -> None:
+    def __init__(self, csi: CSI, source: DropSource, copies: int) -> None:
         self._csi, self._copies = csi, copies
-        self._memory: dict[Any, Any] = {}
+        self._memory = csi.first_memory(source) if isinstance(csi, TrackingCSI) else {}
 
     def observe(self, truth: Drops, shared: Drops | None) -> None:
         """Move on to the slot of `truth`. shared: what `shared_knowledge` gives for it."""
@@ -30,13 +32,51 @@ class Knowledge:
             self.stacked, self.by_copy = shared.tiled(self._copies), [shared] * self._copies
             return
         self.stacked = known_through(self._csi, self.truth)
-        rows = len(truth)
-        self.by_copy = [self.stacked[at : at + rows] for at in range(0, len(self.stacked), rows)]
+        self.by_copy = self.stacked.split(self._copies)
 
-    def hear(self, users: Tensor) -> None:
-        """users: [copies x rows, S], who sent in the slot that was last observed."""
+    def hear(self, users: Tensor, beams: Tensor | None) -> None:
+        """Who sent in the slot that was last observed, [copies x rows, S], and on which beams.
+
+        beams: [copies x rows, N], or None for the fixed ones.
+        """
         if isinstance(self._csi, TrackingCSI):
-            self._csi.hear(self.truth, users)
+            beams = self.truth.get("chosen_beams") if beams is None else beams
+            self._csi.hear(self.truth.replace(beams_in_use=beams), users)
+
+
+def states_its_error(known: Drops) -> bool:
+    """Whether `mean_and_variance` has anything to go by."""
+    return any(name in known for name in ("channel_variance", "staleness", "error_variance"))
+
+
+def mean_and_variance(
+    known: Drops, users: Tensor, beams: Tensor | None, combiner: str
+) -> tuple[Tensor, Tensor]:
+    """Of the true channel of users [rows, S] on the N beams in use, before any second stage.
+
+    A CSI states them as `channel_mean` and `channel_variance`. Failing that, an estimate h with the
+    `staleness` s has the mean sqrt(1 - s) h, and the variance s |h|^2 plus its `error_variance`.
+    beams: [rows, N], or None for the fixed ones.
+    """
+    # Beams that a scheduler chose may lie outside the fixed ones, which `channel` is on.
+    outside = beams is not None and known.combiner != FOLLOW
+
+    def in_use(values: Tensor) -> Tensor:
+        return values if beams is None else take_beams(values, beams)
+
+    if "channel_variance" in known and not outside:
+        mean = known.of_users("channel_mean" if "channel_mean" in known else "channel", users)
+        mean = in_use(mean) if known.combiner == FOLLOW else chains_to_beams(mean, combiner)
+        return mean, in_use(known.of_users("channel_variance", users))
+    mean = in_use(known.of_users("beamspace" if outside else "channel", users))
+    mean = chains_to_beams(mean, combiner) if beams is None else mean
+    variance = torch.zeros_like(mean.real)
+    if "staleness" in known:
+        stale = known.of_users("staleness", users)[..., None]
+        mean, variance = mean * (1 - stale).sqrt(), stale * power(mean)
+    if "error_variance" in known:
+        variance = variance + known.error_variance[:, None, None] * (users >= 0)[..., None]
+    return mean, variance
 
 
 def shared_knowledge(csi: CSI, truth: Drops) -> Drops | None:

@@ -19,14 +19,10 @@ _ERROR_STREAM = 1
 
 
 @dataclass(frozen=True, kw_only=True)
-class SoundedCSI(PartialCSI, TrackingCSI):
-    """Each user is heard once in `period` slots, in turn, and whenever it sends.
+class TakingTurns(PartialCSI, TrackingCSI):
+    """Knowledge of moving users who are heard in turn, each once in `period` slots."""
 
-    What is heard in slot t can first be used in slot t + `delay`.
-    error_db: each hearing adds CN(0, 10^(error_db / 10)) to each element. None adds nothing.
-    """
-
-    name: ClassVar[str] = "sounded"
+    name: ClassVar[str]
     period: int = 80
     delay: int = 4
     error_db: float | None = None
@@ -38,17 +34,36 @@ class SoundedCSI(PartialCSI, TrackingCSI):
         if self.error_db is not None:
             require_number("csi.error_db", self.error_db, -100, 100)
 
-    @property
-    def lookback_slots(self) -> int:
-        return self.period + self.delay - 1
-
     def check(self, source: DropSource) -> None:
         super().check(source)
         if source.channels.fades_afresh or not source.channels.has_slots:
             raise InputError(
-                "csi=sounded needs a channel that changes gradually: set channel.speed_kmh, or "
-                "use a file with a time axis"
+                f"csi={self.name} needs a channel that changes gradually: set channel.speed_kmh, "
+                "or use a file with a time axis"
             )
+
+    def turn_in(self, slot: int, users: int) -> range:
+        """The users whose turn it is in this slot."""
+        place = slot % self.period
+        return range(
+            math.ceil(place * users / self.period), math.ceil((place + 1) * users / self.period)
+        )
+
+
+@dataclass(frozen=True, kw_only=True)
+class SoundedCSI(TakingTurns):
+    """An ideal: each user is heard on all its beams at no cost, in turn and whenever it sends.
+
+    No hybrid array can do that. `PilotCSI` is what one can do.
+    What is heard in slot t can first be used in slot t + `delay`.
+    error_db: each hearing adds CN(0, 10^(error_db / 10)) to each element. None adds nothing.
+    """
+
+    name: ClassVar[str] = "sounded"
+
+    @property
+    def lookback_slots(self) -> int:
+        return self.period + self.delay - 1
 
     def observe(self, drops: Drops) -> Drops:
         memory = drops.memory
@@ -56,10 +71,9 @@ class SoundedCSI(PartialCSI, TrackingCSI):
             memory["estimate"] = drops.channel + self._error(drops, drops.channel)
             memory["heard_in"] = torch.full_like(drops.channel.real[..., 0], drops.slot)
             memory["waiting"] = []
-        count, turn = memory["heard_in"].shape[1], drops.slot % self.period
-        first, stop = (-(-place * count // self.period) for place in (turn, turn + 1))
-        if stop > first:
-            self.hear(drops, torch.arange(first, stop, device=drops.device).expand(len(drops), -1))
+        if turn := self.turn_in(drops.slot, memory["heard_in"].shape[1]):
+            users = torch.arange(turn.start, turn.stop, device=drops.device)
+            self.hear(drops, users.expand(len(drops), -1))
         self._take_in(drops.slot - self.delay, memory)
         return self._known(drops, memory["estimate"], drops.slot - memory["heard_in"])
 

@@ -124,6 +124,10 @@ class _Agent(Wrapper):
         super().__init__("baselines.Greedy", {})
         self.trained_on = self.scheduler.trained_on = source.channels.fingerprint()
 
+    def remarks_for_row(self, scenario: Scenario) -> list[str]:
+        """An agent's weights may count even in a single slot."""
+        return []
+
     def obstacle(self, drops: Drops, system: System) -> str | None:
         if system.users != self._users:
             return f"its environment has {self._users} users, not system.users={system.users}"

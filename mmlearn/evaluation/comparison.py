@@ -3,6 +3,7 @@
 import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import asdict, dataclass, field
+from typing import Any
 
 import numpy as np
 
@@ -21,6 +22,7 @@ from mmlearn.core.parts import is_built_in
 from mmlearn.data.channels import DropKey
 from mmlearn.data.csi import PerfectCSI
 from mmlearn.data.files.fingerprint import overlaps
+from mmlearn.evaluation import findings
 from mmlearn.evaluation.blocks import BYTES_A_BLOCK
 from mmlearn.evaluation.described import descriptions
 from mmlearn.evaluation.entrant import Entrant, enter
@@ -31,18 +33,22 @@ from mmlearn.evaluation.seeds import Seeds, members_of, pooled
 from mmlearn.evaluation.state import snapshot
 from mmlearn.evaluation.statistics import (
     Row,
-    mean_interval,
     parameters_used,
     summarise,
     without_intervals,
 )
-from mmlearn.evaluation.tuning import default_tuning_drops, plan_folds, tune, tuning_bytes
+from mmlearn.evaluation.tuning import (
+    Fold,
+    default_tuning_drops,
+    plan_folds,
+    settings_in_a_round,
+    tune,
+    tuning_bytes,
+)
 from mmlearn.scheduling.scheduler import Scheduler
 
 DEFAULT_DROPS = 1000
 _DEFAULT_DROPS_OVER_TIME = 32
-# The queues have grown if surely more than this share of the bits offered has stayed in them.
-_GROWTH = 0.02
 # A pick is kept with its rate and its count of candidates, and copied when it is summarised.
 _BYTES_A_PICK = 32
 _TWO_SEEDS = (
@@ -211,22 +217,14 @@ class ComparisonPlan:
         for entrant in self.entrants.values():
             entrant.warm_up()
         tuned, found = [], []
-        unit = "drop" if slots == 1 else "slot"
-        with progress_bar(
-            total=self.drops * slots, disable=progress is None, unit=unit, leave=False
-        ) as bar:
-            for fold in self.folds:
-                bar.set_description(f"{progress} (tuning)")
-                tuned.append(tune(scenario, self.entrants, fold.tuning))
-                # The settings that tuning chose may need other kernels.
-                for entrant in tuned[-1].values():
-                    entrant.warm_up()
-                bar.set_description(progress)
-                before = {name: snapshot(each.scheduler) for name, each in tuned[-1].items()}
+        for fold in self.folds:
+            tuned.append(self._tuned(fold, progress))
+            before = {name: snapshot(each.scheduler) for name, each in tuned[-1].items()}
+            with _bar(progress, len(fold.test) * slots * len(outcomes)) as bar:
                 run(tuned[-1], fold.test, "test", outcomes, fold.test.start, bar.update)
-                found += _state_warnings(tuned[-1], before)
-        notes = list(self.notes)
-        found += _growth_warnings(outcomes)
+            found += findings.state_warnings(tuned[-1], before)
+        notes = [*self.notes, *findings.missed_targets(tuned[0], outcomes)]
+        found += findings.growth_warnings(outcomes)
         for warning in dict.fromkeys(found):
             warnings.warn(warning, InputWarning, stacklevel=3)
             notes.append(f"Warning: {warning}")
@@ -235,6 +233,22 @@ class ComparisonPlan:
         for name, mean in means.items():
             arrays |= {f"{name}.{key}": values for key, values in mean.per_drop.items()}
         return Results(self._rows(means, tuned), arrays, self.left_out, notes)
+
+    def _tuned(self, fold: Fold, progress: str | None) -> dict[str, Entrant]:
+        """The bar expects one round of every grid. A search may take more, or fewer."""
+        settings = sum(settings_in_a_round(entrant.grid()) for entrant in self.entrants.values())
+        with _bar(progress, settings * len(fold.tuning) * self.scenario.slots) as bar:
+
+            def advance(name: str, count: float) -> None:
+                bar.set_description(f"{progress} (tuning {name})", refresh=False)
+                bar.total = max(bar.total, bar.n + count)
+                bar.update(count)
+
+            tuned = tune(self.scenario, self.entrants, fold.tuning, advance)
+        # The settings that tuning chose may need other kernels.
+        for entrant in tuned.values():
+            entrant.warm_up()
+        return tuned
 
     def _rows(
         self,
@@ -276,33 +290,11 @@ class ComparisonPlan:
         return rows
 
 
-def _state_warnings(
-    entrants: Mapping[str, Entrant], before: Mapping[str, Mapping[str, int]]
-) -> list[str]:
-    changed = {
-        name: [key for key, now in snapshot(each.scheduler).items() if before[name].get(key) != now]
-        for name, each in entrants.items()
-    }
-    return [
-        f"{name} changed its own {', '.join(keys)} while it ran. Such state passes from one drop "
-        "or tuning trial to the next, so its result may depend on what ran before. Keep it in "
-        "drops.memory."
-        for name, keys in changed.items()
-        if keys
-    ]
-
-
-def _growth_warnings(outcomes: Mapping[str, Outcome]) -> list[str]:
-    growing = []
-    for name, outcome in outcomes.items():
-        mean, interval = mean_interval(outcome.per_drop.get("queue_growth", np.zeros(1)))
-        growing += [str(name)] if mean - (interval or 0) > _GROWTH else []
-    warning = (
-        f"under {', '.join(growing)} the queues were still growing in the second half of the run, "
-        "so the delays and the perceived throughput depend on its length. Lower the traffic, or "
-        "raise slots and settling_slots."
+def _bar(label: str | None, decisions: int) -> Any:
+    desc = label and f"{label}: "
+    return progress_bar(
+        desc=desc, total=decisions, disable=label is None, unit="decision", leave=False
     )
-    return [warning] if growing else []
 
 
 def _arrays(outcomes: Mapping[str, Outcome]) -> dict[str, np.ndarray]:

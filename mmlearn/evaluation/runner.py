@@ -2,6 +2,7 @@
 
 import time
 from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import replace
 from typing import TypeVar
 
 import numpy as np
@@ -41,6 +42,7 @@ class Outcome:
         self.per_drop: dict[str, np.ndarray] = {}
         self.per_seed: dict[str, np.ndarray] = {}
         self.seconds = 0.0
+        self.gave_margins = False
         self.drops = drops
         self.slots = slots
         self.keeps_slots, self.traces = keeps_slots, traces
@@ -113,7 +115,7 @@ def run(
 ) -> None:
     """Run every entrant on the same drops, and fill `outcomes` from `first_row` on.
 
-    `advance` is told how many slots of drops have been finished since its last call.
+    `advance` is told how many decisions, one for each entrant, drop and slot, have been made.
     """
     # Those who share a scenario share a cell. A bound has its own, and comes last.
     teams: dict[int, list[Key]] = {}
@@ -124,7 +126,7 @@ def run(
         batch = numbers[start : start + first.source.batch_size]
         rows = slice(first_row + start, first_row + start + len(batch))
         shared = draw or (KeptDraws() if first.slots == 1 else Scenario.draw_slots)
-        for place, keys in enumerate(teams.values()):
+        for keys in teams.values():
             team = [entrants[key] for key in keys]
             settings = [entrant.link_settings for entrant in team]
             cell = Cell(
@@ -136,7 +138,23 @@ def run(
                 link_settings=settings,
             )
             for _ in _play(cell, [(entrants[k].scheduler, outcomes[k]) for k in keys], rows):
-                advance(0 if place else len(batch))
+                advance(len(batch) * len(team))
+
+
+def opening_merits(
+    entrants: Sequence[Entrant], numbers: Sequence[int], slots: int, draw: Draw
+) -> np.ndarray:
+    """[entrants]: the mean merit of each in only the first `slots` slots of some tuning drops."""
+    scenario = replace(entrants[0].scenario, settling_slots=0)
+    settings = [entrant.link_settings for entrant in entrants]
+    cell = Cell(
+        scenario, numbers, "tuning", copies=len(entrants), draw=draw, link_settings=settings
+    )
+    known = cell.reset_all()
+    for _ in range(slots):
+        pairs = zip(entrants, known, strict=True)
+        known, _ = cell.step_all([each.scheduler.decide(own, cell.system) for each, own in pairs])
+    return cell.merit_so_far().mean(1).numpy()
 
 
 def _play(cell: Cell, players: Sequence[tuple[Scheduler, Outcome]], rows: slice) -> Iterator[None]:
@@ -148,6 +166,7 @@ def _play(cell: Cell, players: Sequence[tuple[Scheduler, Outcome]], rows: slice)
             decision, seconds = timed_decision(scheduler, own, cell.system)
             decisions.append(decision)
             outcome.seconds += seconds
+            outcome.gave_margins |= decision.margins_db is not None
         known, _ = cell.step_all(decisions)
         for copy, (_, outcome) in enumerate(players):
             if outcome.keeps_slots:

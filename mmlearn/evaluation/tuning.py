@@ -2,7 +2,8 @@
 
 import itertools
 import math
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,7 +11,7 @@ import numpy as np
 from mmlearn.cell.scenario import Scenario
 from mmlearn.cell.slots import Draw
 from mmlearn.evaluation.entrant import Entrant
-from mmlearn.evaluation.runner import KeptDraws, Outcome, run
+from mmlearn.evaluation.runner import KeptDraws, Outcome, opening_merits, run
 from mmlearn.evaluation.statistics import mean_interval
 from mmlearn.scheduling.scheduler import Choices, Scheduler
 
@@ -21,6 +22,8 @@ Setting = tuple[int, ...]
 # if it is behind the leader with this confidence.
 _FIRST_STAGE = 16
 _SURELY = 0.9998
+# A long drop's first fifth, if it has this many slots, cuts many settings down to a few.
+_LEAST_OPENING, _FINALISTS = 80, 5
 # Two settings further apart than this share of the rate are never a tie, however few the drops.
 _NEGLIGIBLE = 5e-4
 # Tuning drops are kept between trials while they hold no more channel elements than this.
@@ -57,23 +60,33 @@ def plan_folds(drops: int, tuning_drops: int, available: int | None) -> list[Fol
 
 
 def tune(
-    scenario: Scenario, entrants: Mapping[str, Entrant], numbers: Sequence[int]
+    scenario: Scenario,
+    entrants: Mapping[str, Entrant],
+    numbers: Sequence[int],
+    advance: Callable[[str, float], object] = lambda name, count: None,
 ) -> dict[str, Entrant]:
-    """Each entrant at its best setting on the tuning split, by the scoring's closed form."""
+    """Each entrant at its best setting on the tuning split, by the scoring's closed form.
+
+    advance: told which entrant is being tuned, and how many more decisions it has made.
+    """
     if not numbers:
         return dict(entrants)
     simple, tuned = scenario.simplified(), dict(entrants)
     draw = _tuning_draw(simple, [entrant.scheduler for entrant in entrants.values()], len(numbers))
     for name, entrant in entrants.items():
         if grid := entrant.grid():
-            race = _Race(entrant.moved_to(simple), grid, numbers, draw)
+            race = _Race(entrant.moved_to(simple), grid, numbers, draw, partial(advance, name))
             tuned[name] = entrant.at(race.values_at(_best(race, grid)))
     return tuned
 
 
+def settings_in_a_round(grid: Mapping[str, Choices]) -> int:
+    return sum(math.prod(len(grid[key]) for key in keys) for keys in _turns(grid))
+
+
 def tuning_bytes(grid: Mapping[str, Choices], drops: int) -> int:
     """What `tune` holds for one scheduler: a few numbers for each drop and setting of a round."""
-    return 64 * drops * sum(math.prod(len(grid[key]) for key in keys) for keys in _turns(grid))
+    return 64 * drops * settings_in_a_round(grid)
 
 
 def _turns(grid: Mapping[str, Choices]) -> list[list[str]]:
@@ -121,9 +134,10 @@ class _Race:
         grid: Mapping[str, Choices],
         numbers: Sequence[int],
         draw: Draw,
+        advance: Callable[[float], object],
     ) -> None:
         self._entrant, self._scenario, self._grid = entrant, entrant.scenario, grid
-        self._numbers, self._draw = numbers, draw
+        self._numbers, self._draw, self._advance = numbers, draw, advance
         # The objective on every tuning drop, of the settings that were not dropped on the way.
         self._scores: dict[Setting, np.ndarray] = {}
 
@@ -135,12 +149,13 @@ class _Race:
         """Score the settings on more and more drops, leaving those that are surely behind."""
         scenario, total = self._scenario, len(self._numbers)
         trials = {setting: self._entrant.at(self.values_at(setting)) for setting in settings}
+        trials = self._screened(trials)
         scores = dict.fromkeys(settings, np.empty(0))
         done, stage = 0, _FIRST_STAGE if len(settings) > 4 else total
         while trials and done < total:
             numbers = self._numbers[done:stage]
             outcomes = {setting: Outcome(len(numbers), keeps_slots=False) for setting in trials}
-            run(trials, numbers, "tuning", outcomes, draw=self._draw)
+            run(trials, numbers, "tuning", outcomes, advance=self._advance, draw=self._draw)
             for setting, outcome in outcomes.items():
                 new = scenario.merit(outcome.per_drop)
                 scores[setting] = np.concatenate([scores[setting], new])
@@ -152,6 +167,21 @@ class _Race:
                     s: t for s, t in trials.items() if not _behind(scores[s], leader, _SURELY)
                 }
         self._scores |= {setting: scores[setting] for setting in trials}
+
+    def _screened(self, trials: dict[Setting, Entrant]) -> dict[Setting, Entrant]:
+        """Of many settings on a few long drops, those that do best in the opening slots.
+
+        Queues take too long to fill for their opening to tell.
+        """
+        scenario, slots = self._scenario, self._scenario.slots // 5
+        few_long_drops = len(self._numbers) < _FIRST_STAGE and slots >= _LEAST_OPENING
+        telling = scenario.objective_metric.gives_slot_rewards and not scenario.has_queues
+        if not (few_long_drops and telling and len(trials) > 2 * _FINALISTS):
+            return trials
+        merits = opening_merits(list(trials.values()), self._numbers, slots, self._draw)
+        self._advance(len(trials) * len(self._numbers) * slots)
+        best = set(np.argsort(-merits, kind="stable")[:_FINALISTS])
+        return dict(pair for place, pair in enumerate(trials.items()) if place in best)
 
     def keep_proven(self, settings: Sequence[Setting], current: Setting) -> None:
         """Forget the settings that come after `current` and are not clearly ahead of it."""

@@ -18,16 +18,20 @@ def best_beams(scores: Tensor, rf_chains: int) -> Tensor:
     return scores.argsort(dim=-1, descending=True, stable=True)[:, :rf_chains].sort().values
 
 
-def on_following_beams(channels: Sequence[Tensor], known: Tensor, rf_chains: int) -> list[Tensor]:
-    """Each of `channels` on the N beams with the highest sum of the users' shares of power.
+def following_beams(known: Tensor, rf_chains: int) -> Tensor:
+    """The N beams with the highest sum of the users' shares of power, in ascending order.
 
-    All are of the scheduled users on all M beams, [..., subcarriers, S, M]. The shares are those
-    of `known`, and the beams are in ascending order.
+    known: the scheduled users on all M beams, [..., subcarriers, S, M]. Returns [..., 1, 1, N].
     """
     gains = power(known)
     totals = gains.sum(-1, keepdim=True).clamp_min(torch.finfo(gains.dtype).tiny)
     best = (gains / totals).sum((-3, -2), keepdim=True).topk(rf_chains, sorted=False).indices
-    beams = best.sort().values
+    return best.sort().values
+
+
+def on_following_beams(channels: Sequence[Tensor], known: Tensor, rf_chains: int) -> list[Tensor]:
+    """Each of `channels`, which are shaped as `known`, on its `following_beams`."""
+    beams = following_beams(known, rf_chains)
     return [channel.gather(-1, beams.expand(*channel.shape[:-1], -1)) for channel in channels]
 
 

@@ -1,5 +1,6 @@
 """The kinds of subplot that a figure is made of. Bands and bars are 95% intervals."""
 
+import textwrap
 from collections.abc import Sequence
 from typing import Any
 
@@ -26,6 +27,8 @@ from mmlearn.report.table import format_mean, format_value
 NO_GOODPUTS = "a goodput_cdf needs a run of several slots, made by this release or a later one"
 # A subplot of differences is scaled to the schedulers within this share of the best.
 _CLOSE = 0.03
+# Curves are zoomed in on only if that enlarges them this many times.
+_WORTH_ZOOMING = 3
 _PERCENT_TICKS = (0, 0.1, 0.2, 0.5, 1, 2, 5, 10, 20, 50, 100)
 
 
@@ -93,7 +96,7 @@ def curves(axes: Axes, rows: Sequence[Row], legend: Legend, figure: str, x: str 
     shown = x if x and x in swept[0] else key
     axes.set(xlabel=AXIS_LABELS.get(shown, shown), ylabel=_label(rows, figure))
     if is_difference(figure) and (limits := _zoom(list(series.values()), figure)):
-        axes.set_ylim(limits)
+        _zoom_curves(axes, limits, list(series.values()), figure)
     if figure == "bit_error_rate" and any(row.get("mean_bit_error_rate") for row in rows):
         axes.set_yscale("log", nonpositive="mask")
         _plain_numbers(axes.yaxis)
@@ -225,6 +228,24 @@ def _zoom(series: Sequence[Sequence[Row]], figure: str) -> tuple[float, float] |
     ]
     margin = 0.12 * np.ptp(ends) if ends else 0
     return (min(ends) - margin, max(ends) + margin) if margin else None
+
+
+def _zoom_curves(
+    axes: Axes, limits: tuple[float, float], series: Sequence[Sequence[Row]], figure: str
+) -> None:
+    """Zoom in only where that shows much more, and name each curve that then leaves the subplot."""
+    (low, high), (lowest, highest) = limits, axes.get_ylim()
+    if highest - lowest < _WORTH_ZOOMING * (high - low):
+        return
+    axes.set_ylim(limits)
+    leaving = dict.fromkeys(
+        style_of(members[0]["scheduler"]).label
+        for members in series
+        if any(not low <= row[f"mean_{figure}"] <= high for row in members)
+    )
+    if leaving:
+        note = textwrap.fill(f"Partly or wholly off this scale: {', '.join(leaving)}", 60)
+        axes.set_title("\n".join(filter(None, [axes.get_title(), note])), fontsize=7)
 
 
 def _band(

@@ -68,5 +68,6 @@ def run_points(
             where | row | {"theory": closed_forms, "arrays": arrays} for row in comparison.rows
         ]
         where_found = f"At {point}: " if str(point) else ""
-        notes = [*notes, *(where_found + n for n in comparison.notes if n not in point.plan.notes)]
+        found = [where_found + note for note in comparison.notes if note not in point.plan.notes]
+        notes = [*notes, *found]
         write_results(folder, config, rows, complete=index + 1 == len(points), notes=notes)

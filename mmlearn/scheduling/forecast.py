@@ -24,6 +24,11 @@ _SURPRISE = 10
 _ROUGH, _RECENT = 0.1, 100
 
 
+def is_tracked(drops: Drops) -> bool:
+    """Whether the CSI itself predicts the present channel from its hearings."""
+    return "age" in drops and "channel_variance" in drops
+
+
 def forecast(drops: Drops, hearings: int) -> Drops:
     """The drops with Wiener's prediction as `channel`, and its error as `staleness`.
 
@@ -35,9 +40,10 @@ def forecast(drops: Drops, hearings: int) -> Drops:
     A trace gives no Doppler shift f, which is then gauged. Hearings may also be rougher than this
     model allows. A drop goes by its last ones alone while the filter misses by more than it should.
 
-    Call it once in each slot. Drops whose estimates have no age are returned as they are.
+    Call it once in each slot. Drops are returned as they are if their estimates have no age, or
+    come from a tracker, which has made a forecast for every scheduler already.
     """
-    if "age" not in drops:
+    if "age" not in drops or is_tracked(drops):
         return drops
     if "hearings" not in drops.memory:
         drops.memory["hearings"] = _Hearings(drops, hearings)

@@ -11,12 +11,13 @@ from mmlearn.cell.scenario import Scenario
 from mmlearn.core.drops import Drops
 from mmlearn.core.system import System
 from mmlearn.phy.tensors import scaled_users
+from mmlearn.scheduling.forecast import is_tracked
 from mmlearn.scheduling.priorities import log_served_rate, weights_from
 
 # What the index reads where it exists.
 USES = (
     *("delivered", "served_rate", "failures", "margin_db", "mean_power"),
-    *("age", "doppler", "error_variance", "chain_count"),
+    *("age", "staleness", "doppler", "error_variance", "channel_variance", "chain_count"),
     *("backlog", "oldest_bits", "wait", "slots_left"),
 )
 # In nats of weight. A hopeless packet is still sent if nobody else wants its place.
@@ -91,8 +92,12 @@ def grid_for(objective: str, stale: bool = True, adapts: bool = True) -> _Grid:
 
 def grid_in(scenario: Scenario, own_priority: bool = True) -> _Grid:
     """`grid_for` a scenario. own_priority: False where a wrapper gives the index a priority."""
-    stale, adapts = "age" in scenario.probe(), scenario.link.adapts
-    grid = grid_for(scenario.usual_objective if own_priority else "", stale, adapts)
+    known, link = scenario.probe(), scenario.link
+    margins = link.adapts and link.heeds_margins and not is_tracked(known)
+    grid = grid_for(scenario.usual_objective if own_priority else "", "age" in known, margins)
+    if is_tracked(known):
+        # The tracker's mean has shrunk already.
+        del grid["shrink"]
     if own_priority and scenario.names_objective:
         # Nothing is known of what that objective favours.
         grid["fairness"] = (1, 0, 0.5, 2, 4)

@@ -113,7 +113,7 @@ class Tuned(Wrapper):
         return decision
 
     def _told(self, system: System) -> System:
-        return _backed_off(system, self.backoff_db or 0, self.limit or system.scheduled)
+        return backed_off(system, self.backoff_db or 0, self.limit or system.scheduled)
 
     def _knows_channel(self, drops: Drops) -> bool:
         declared = (*self.needs, *self.uses)
@@ -122,6 +122,7 @@ class Tuned(Wrapper):
 
 # Checking a new System would take a good part of one compiled decision.
 @lru_cache(maxsize=256)
-def _backed_off(system: System, backoff_db: float, limit: int) -> System:
+def backed_off(system: System, backoff_db: float, limit: int) -> System:
+    """The system with a lower SNR, and with at most `limit` places."""
     snr_db = min(max(system.snr_db - backoff_db, -300), 300)
     return replace(system, snr_db=snr_db, scheduled=min(limit, system.scheduled))

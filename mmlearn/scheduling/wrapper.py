@@ -18,6 +18,7 @@ from mmlearn.scheduling.scheduler import Choices, Scheduler, hook, on_backend
 
 # What goes before a setting of the scheduler within, if the wrapper has one of that name too.
 _INNER = "scheduler."
+_ONE_SLOT = "in a drop of one slot no user has a past, so a priority changes nothing. Set slots."
 
 
 class Wrapper(Scheduler):
@@ -110,7 +111,8 @@ class Wrapper(Scheduler):
         return super().settings_for_row() | self._renamed(self.scheduler.settings_for_row())
 
     def remarks_for_row(self, scenario: Scenario) -> list[str]:
-        return self.scheduler.remarks_for_row(scenario)
+        alike = self._gives_weights and scenario.slots == 1
+        return [*self.scheduler.remarks_for_row(scenario), *([_ONE_SLOT] if alike else [])]
 
     def _wrap(self, scheduler: Scheduler) -> None:
         self.scheduler, self.needs = scheduler, scheduler.needs

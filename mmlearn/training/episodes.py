@@ -59,6 +59,7 @@ def needs_cell(scenario: Scenario) -> bool:
     return (
         scenario.slots > 1
         or scenario.names_objective
+        or scenario.data_share < 1
         or scenario.source.beams == FOLLOW
         or not isinstance(scenario.link, ShannonLink)
     )

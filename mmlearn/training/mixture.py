@@ -12,6 +12,7 @@ import numpy as np
 from mmlearn.cell.fairness import ProportionalFair, SumRate
 from mmlearn.cell.link import MCSLink, ShannonLink
 from mmlearn.cell.loop import first_known
+from mmlearn.cell.robust import RobustLink
 from mmlearn.cell.scenario import Scenario
 from mmlearn.cell.scoring import scoring_named
 from mmlearn.cell.traffic import Files, Frames, FullBuffer
@@ -32,7 +33,7 @@ _KINDS: dict[str, dict[str, Callable[[], Any]]] = {
         "clustered": ClusteredChannels,
         "rayleigh": RayleighChannels,
     },
-    "link": {"shannon": ShannonLink, "mcs": MCSLink},
+    "link": {"shannon": ShannonLink, "mcs": MCSLink, "robust": RobustLink},
     "traffic": {"full_buffer": FullBuffer, "frames": Frames, "files": Files},
     "fairness": {"none": SumRate, "proportional": ProportionalFair},
 }

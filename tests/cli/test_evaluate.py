@@ -139,7 +139,10 @@ def test_every_preset_is_sound_and_its_first_point_gives_a_figure(preset, monkey
     monkeypatch.setattr(evaluate_command, "draw", lambda *a: figures.append(build_figure(*a[:2])))
     monkeypatch.setattr(evaluate_command, "run_points", lambda p, *rest: run_points(p[:1], *rest))
     few = ["drops=3", "tuning_drops=1", *(["fairness.slots=3"] if preset == "fairness" else [])]
-    if preset in ("small_cell", "mobility", "frames", "files"):
+    if (
+        "slots:" in (text := (ROOT / f"conf/experiment/{preset}.yaml").read_text())
+        or "mobility" in text
+    ):
         # Long slots, so that a short drop holds packets.
         few += ["slots=8", "settling_slots=1", "system.slot_us=5000"]
     job = job_of("evaluate", [f"experiment={preset}", *SMALL_OVERRIDES, *few, "output_dir=run"])

@@ -1,0 +1,67 @@
+"""Proportional fairness at its best."""
+
+import math
+from collections.abc import Mapping
+from typing import Any
+
+from baselines.greedy import Greedy
+from mmlearn import Choices, Decision, Drops, Scheduler, System
+from mmlearn.cell.metrics.rates import THROUGHPUT_FLOOR
+from mmlearn.core.drops import lacking
+from mmlearn.core.errors import require_number
+from mmlearn.scheduling.priorities import weights_from
+from mmlearn.scheduling.tuned import backed_off
+from mmlearn.scheduling.wrapper import Wrapper
+
+_GRID = {"window": (300, 100, 30, math.inf), "backoff_db": (3, 0, 6, 12)}
+
+
+class TunedFairness(Wrapper):
+    """Greedy under the weights 1 / T, where T is a user's moving average of its throughput.
+
+    window: of that average, in slots. With infinity it is the mean since slot 0.
+    backoff_db: greedy is told an SNR that is this much lower.
+    scheduler: another that takes weights, in place of greedy, as for `Tuned`.
+
+    What is left as None is tuned.
+    """
+
+    _own_settings = tuple(_GRID)
+    _own_uses = ("delivered", "backlog")
+    _gives_weights = True
+
+    def __init__(
+        self,
+        scheduler: Scheduler | type[Scheduler] | str = Greedy,
+        window: float | None = None,
+        backoff_db: float | None = None,
+        **parameters: Any,
+    ) -> None:
+        if window is not None:
+            require_number("scheduler.window", window, 1)
+        if backoff_db is not None:
+            require_number("scheduler.backoff_db", backoff_db, -100, 100)
+        self.window, self.backoff_db = window, backoff_db
+        super().__init__(scheduler, parameters)
+
+    def obstacle(self, drops: Drops, system: System) -> str | None:
+        missing = lacking(drops, ["delivered"])
+        return f"it {missing}" if missing else super().obstacle(drops, system)
+
+    def decide(self, drops: Drops, system: System) -> Decision:
+        # Until a window has passed, the average is over the slots so far.
+        pace = 1 / min(self.window or _GRID["window"][0], max(drops.slot, 1))
+        average = drops.memory.get("average", drops.delivered).lerp(drops.delivered, pace)
+        drops.memory["average"] = average
+        logs = self._with_given(-average.clamp_min(THROUGHPUT_FLOOR).log(), drops)
+        return self.ask(drops.replace(weights=weights_from(logs, drops)), system)
+
+    def _told(self, system: System) -> System:
+        return backed_off(system, self.backoff_db or 0, system.scheduled)
+
+    def _own_grid(self, drops: Drops, system: System) -> Mapping[str, Choices]:
+        return {
+            key: Choices(values, turn=110 + turn, optional=True, free=True, rounds=1)
+            for turn, (key, values) in enumerate(_GRID.items())
+            if getattr(self, key) is None
+        }

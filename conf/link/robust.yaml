@@ -1,0 +1,4 @@
+_target_: mmlearn.RobustLink
+table: 2  # up to 256-QAM; table 1 ends at 64-QAM
+target: null  # a cap on a block's chance of failure; null is none
+step_db: null  # of an outer loop; null is none
