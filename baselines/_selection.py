@@ -8,15 +8,18 @@ import torch
 from torch import Tensor
 
 from baselines._compiled import kernel_weights
-from mmlearn import Decision, Drops, System
+from mmlearn import Choices, Decision, Drops, System
 from mmlearn.core.backend import kernels
 from mmlearn.core.errors import require_integer, require_number
 from mmlearn.phy.combiner import chains_to_beams
 from mmlearn.phy.tensors import power, take_users, unit_rows
 
 # A tighter epsilon leaves fewer candidates, and no limit on overlap needs no dominant beams.
-EPSILONS = (0.02, 0.05, 0.075, 0.1, 0.15, 0.2, 0.25, 0.3, 0.35, 0.4, 0.5, 0.6, 0.7, 0.85, 1.0)
-OVERLAPS = (math.inf, 3, 2, 1, 0)
+EPSILONS = Choices(
+    (0.02, 0.05, 0.075, 0.1, 0.15, 0.2, 0.25, 0.3, 0.35, 0.4, 0.5, 0.6, 0.7, 0.85, 1.0),
+    limits=(0, 1),
+)
+OVERLAPS = Choices((math.inf, 3, 2, 1, 0), limits=(0, math.inf))
 
 
 class Selection:
@@ -152,5 +155,5 @@ def overlap_grid(
     """The overlap limit if it is open, and N_b too where the path counts are unknown."""
     grid: dict[str, Sequence[float]] = {"max_overlap": OVERLAPS} if max_overlap is None else {}
     if dominant_beams is None and "paths" not in drops and max_overlap != math.inf:
-        grid["dominant_beams"] = (1, 2, 3, 5)
+        grid["dominant_beams"] = Choices((1, 2, 3, 5), limits=(1, drops.channel.shape[-1]))
     return grid

@@ -8,13 +8,15 @@ from torch import Tensor
 
 from baselines._compiled import KernelScheduler
 from baselines._selection import Selection
-from mmlearn import Decision, Drops, System
+from mmlearn import Choices, Decision, Drops, System
 from mmlearn.core.backend import has_kernel, kernels
 from mmlearn.core.errors import require_choice, require_number, require_tuned
 from mmlearn.phy.array import nearest_beam, steering_correlation
 from mmlearn.phy.tensors import take_users, user_mask
 
-THRESHOLDS = (0.3, 0.5, 0.7, 0.8, 0.85, 0.9, 0.93, 0.95, 0.97, 0.98, 0.99, 0.995, 0.999)
+THRESHOLDS = Choices(
+    (0.3, 0.5, 0.7, 0.8, 0.85, 0.9, 0.93, 0.95, 0.97, 0.98, 0.99, 0.995, 0.999), limits=(0, 1)
+)
 
 
 @dataclass

@@ -14,6 +14,7 @@ from mmlearn.scheduling.tuned import backed_off
 from mmlearn.scheduling.wrapper import Wrapper
 
 _GRID = {"window": (300, 100, 30, math.inf), "backoff_db": (3, 0, 6, 12)}
+_LIMITS = {"window": (1, math.inf), "backoff_db": (-100, 100)}
 
 
 class TunedFairness(Wrapper):
@@ -61,7 +62,9 @@ class TunedFairness(Wrapper):
 
     def _own_grid(self, drops: Drops, system: System) -> Mapping[str, Choices]:
         return {
-            key: Choices(values, turn=110 + turn, optional=True, free=True, rounds=1)
+            key: Choices(
+                values, turn=110 + turn, optional=True, free=True, rounds=1, limits=_LIMITS[key]
+            )
             for turn, (key, values) in enumerate(_GRID.items())
             if getattr(self, key) is None
         }

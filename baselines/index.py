@@ -7,7 +7,8 @@ from baselines.greedy import Greedy
 from mmlearn import Choices, Decision, Drops, InputError, Scenario, Scheduler, System
 from mmlearn.core.errors import require_integer, require_number
 from mmlearn.scheduling.forecast import forecast, is_tracked, outlook
-from mmlearn.scheduling.index import USES, Constants, grid_in, knowledge_of, steering
+from mmlearn.scheduling.index import USES, Constants, steering
+from mmlearn.scheduling.index_grid import index_grid
 from mmlearn.scheduling.scheduler import seen_by
 from mmlearn.scheduling.wrapper import Wrapper
 
@@ -32,19 +33,18 @@ class Index(Wrapper):
         given = {key: settings.pop(key, None) for key in Constants._fields}
         self._given = {key: value for key, value in given.items() if value is not None}
         for key, value in self._given.items():
-            limits = (1e-3,) if key == "patience" else (-99, 99)
+            limits = (1e-3,) if key in ("patience", "hope") else (-99, 99)
             require_number(f"scheduler.{key}", value, *limits)
             setattr(self, key, value)
         require_integer("scheduler.hearings", self._given.get("hearings", 1))
-        self._grid: Mapping[str, tuple[float, ...]] = {}
+        self._grid: Mapping[str, Choices] = {}
         super().__init__(scheduler, settings)
         on_chains = "channel" in self.needs and "beamspace" not in self.needs
         if not on_chains or "weights" not in (*self.needs, *self.scheduler.uses):
             raise InputError("Index steers a scheduler that needs the channel and uses weights")
 
     def adapted_to(self, scenario: Scenario) -> Self:
-        grid = grid_in(scenario, own_priority=not self._is_given_weights)
-        grid = {key: values for key, values in grid.items() if key not in self._given}
+        grid = index_grid(scenario, self._given, own_priority=not self._is_given_weights)
         first = {key: values[0] for key, values in grid.items()}
         adapted: Self = super().adapted_to(scenario).with_tuned_values(first)
         adapted._grid = grid
@@ -55,7 +55,7 @@ class Index(Wrapper):
         settled = {key: getattr(self, key) for key in Constants._fields if hasattr(self, key)}
         constants = Constants(**settled)
         ahead = forecast(drops, constants.hearings)
-        steered = steering(ahead, system, knowledge_of(ahead, system), constants)
+        steered = steering(ahead, system, constants)
         steered = steered._replace(log_weight=self._with_given(steered.log_weight, drops))
         decision = self.ask(steered.applied_to(ahead), system)
         if is_tracked(drops):
@@ -66,7 +66,4 @@ class Index(Wrapper):
         return decision._replace(margins_db=margins)
 
     def _own_grid(self, drops: Drops, system: System) -> Mapping[str, Choices]:
-        return {
-            key: Choices(values, turn=120 + turn, optional=True, rounds=1)
-            for turn, (key, values) in enumerate(self._grid.items())
-        }
+        return self._grid

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from baselines._selection import beam_channel
-from mmlearn import Drops, InputError, Scheduler, System
+from mmlearn import Choices, Drops, InputError, Scheduler, System
 from mmlearn.core.errors import require_integer, require_tuned
 from mmlearn.phy.tensors import power, take_beams
 
@@ -30,9 +30,8 @@ class RandomBeamforming(Scheduler):
         if self.active_beams is not None:
             return {}
         spare = system.rf_chains - system.scheduled
-        return {
-            "active_beams": sorted({system.scheduled + spare * i // 8 for i in (0, 1, 2, 4, 8)})
-        }
+        counts = sorted({system.scheduled + spare * i // 8 for i in (0, 1, 2, 4, 8)})
+        return {"active_beams": Choices(counts, limits=(system.scheduled, system.rf_chains))}
 
     def obstacle(self, drops: Drops, system: System) -> str | None:
         if self.active_beams and not system.scheduled <= self.active_beams <= system.rf_chains:

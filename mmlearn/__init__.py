@@ -11,11 +11,13 @@ from mmlearn.cell.fairness import ProportionalFair, SumRate
 from mmlearn.cell.link import Blocks, Link, MCSLink, ShannonLink
 from mmlearn.cell.loop import Cell
 from mmlearn.cell.metrics.base import Metric, Totals
+from mmlearn.cell.mixed import Mixed
 from mmlearn.cell.outcome import SlotRecord
 from mmlearn.cell.robust import RobustLink
 from mmlearn.cell.scenario import Scenario
 from mmlearn.cell.scoring import AQNMScoring, BussgangScoring, Score, Scoring, SymbolScoring
-from mmlearn.cell.traffic import Files, Frames, FullBuffer, Traffic
+from mmlearn.cell.traffic import Files, Frames, FullBuffer, Packets, Traffic
+from mmlearn.core.choices import Choices
 from mmlearn.core.decisions import Decision
 from mmlearn.core.drops import Drops
 from mmlearn.core.errors import InputError, InputWarning
@@ -44,7 +46,7 @@ from mmlearn.report.comparison import Comparison, compare
 from mmlearn.report.results import read_results
 from mmlearn.scheduling.conformance import check_scheduler
 from mmlearn.scheduling.priorities import Prioritised
-from mmlearn.scheduling.scheduler import Choices, Scheduler
+from mmlearn.scheduling.scheduler import Scheduler
 from mmlearn.scheduling.tuned import Tuned
 from mmlearn.search.candidates import CandidateRates
 from mmlearn.search.shortlist import varied_shortlist
@@ -91,7 +93,9 @@ __all__ = [
     "Loss",
     "MCSLink",
     "Metric",
+    "Mixed",
     "NoisyCSI",
+    "Packets",
     "PathListChannels",
     "PerfectCSI",
     "PilotCSI",

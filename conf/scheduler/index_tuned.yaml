@@ -5,6 +5,11 @@ slowness: null
 urgency: null
 brevity: null
 patience: null
+opportunism: null
+pressure: null
+crowding: null
+hope: null
+background: null
 distrust: null
 shrink: null
 backoff_db: null

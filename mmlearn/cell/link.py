@@ -12,6 +12,7 @@ from mmlearn.cell.metrics.base import Metric
 from mmlearn.cell.metrics.rates import BlockErrorRate
 from mmlearn.cell.outcome import by_block, by_user
 from mmlearn.cell.parts import SlotPart
+from mmlearn.core.choices import Choices
 from mmlearn.core.errors import InputError, require_number
 from mmlearn.phy.mcs import TABLES, failure_probability, thresholds
 from mmlearn.phy.rates import sinr_of
@@ -114,7 +115,7 @@ class MCSLink(Link):
         check_mcs_settings(self.table, self.target, self.step_db)
 
     def tuning_grid(self) -> Mapping[str, Sequence[float]]:
-        return {"step_db": _STEPS_DB} if self.step_db is None else {}
+        return {"step_db": Choices(_STEPS_DB, limits=(0, 10))} if self.step_db is None else {}
 
     def send(self, blocks: Blocks) -> Tensor:
         own, loop = blocks.margins_db, by_block(blocks.memory["margin_db"], blocks.users)

@@ -175,6 +175,10 @@ class Cell:
         """Once it is done: each user's mean goodput in bit/s/Hz, [copies, drops, K]."""
         return self._tally.user_goodput.unflatten(0, (self._copies, -1))
 
+    def drift(self) -> Tensor:
+        """Once it is done: how the objective changed between the halves of the counted slots."""
+        return self._tally.drift(self.scenario.objective_metric.name).view(self._copies, -1)
+
     def merit_so_far(self) -> Tensor:
         """[copies, drops]: the objective as it stands, signed so that more is better.
 

@@ -1,26 +1,23 @@
 """The users' queues: first in, first out, in whole bits."""
 
-import math
+import copy
 from collections.abc import Sequence
+from typing import Self
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from mmlearn.cell.arrivals import arrivals_of, budget_slots
 from mmlearn.cell.metrics.rates import THROUGHPUT_FLOOR
 from mmlearn.cell.traffic import Traffic
-from mmlearn.core.errors import InputError, require_number
+from mmlearn.core.errors import InputError
 from mmlearn.core.system import System
-from mmlearn.data.channels import DropKey, Stream
+from mmlearn.data.channels import DropKey
 
 _NEVER = 2**30
-
-
-def budget_slots(traffic: Traffic, system: System) -> int | None:
-    if traffic.budget_ms is None:
-        return None
-    require_number("traffic.budget_ms (at least one slot)", traffic.budget_ms, system.slot_us / 1e3)
-    return math.floor(1e3 * traffic.budget_ms / system.slot_us + 1e-9)
+# What a scheduler is told of a user who always has data, and of a packet with no deadline.
+ENDLESS_BITS, NO_DEADLINE = 2**40, 2**20
 
 
 class Queues:
@@ -32,45 +29,54 @@ class Queues:
     sizes: [drops, K, packets], in bits.
     counted: bool of that shape, the packets that the metrics count. No scheduler can change which
         they are. With a budget, they are those whose deadline falls within the drop.
+    late: bool [drops, K, copies, packets], the packets that have been discarded so far.
     """
 
     def __init__(
         self, traffic: Traffic, system: System, keys: Sequence[DropKey], slots: range, copies: int
     ) -> None:
         """slots: those that the metrics count. The cell runs from 0 to their end."""
-        self._system, self._slots, self._budget = system, slots, budget_slots(traffic, system)
-        self.slot_us = system.slot_us
-        packets = [_packets(traffic, system, slots.stop, key) for key in keys]
-        counts = np.stack([np.bincount(users, minlength=system.users) for users, _, _ in packets])
+        self._system, self._slots, self.slot_us = system, slots, system.slot_us
+        self._classes = traffic.classes_among(system.users)
+        self._drops = drops = [arrivals_of(traffic, system, slots.stop, key) for key in keys]
+        self._endless = torch.from_numpy(np.stack([drop.endless for drop in drops]))[..., None]
+        self._any_endless = bool(self._endless.any())
+        budgets = torch.from_numpy(budget_slots(traffic, system))[:, None] * ~self._endless
+        self._any_budget, self._budgets = bool(budgets.any()), budgets.where(budgets > 0, _NEVER)
+        counts = np.stack([np.bincount(drop.users, minlength=system.users) for drop in drops])
         # One place more than the most packets, for the head of an empty queue.
         present = np.arange(counts.max() + 1) < counts[..., None]
         arrival, sizes = np.full(present.shape, _NEVER), np.zeros(present.shape, np.int64)
-        _, arrival[present], sizes[present] = map(np.concatenate, zip(*packets, strict=True))
+        arrival[present] = np.concatenate([drop.slots for drop in drops])
+        sizes[present] = np.concatenate([drop.bits for drop in drops])
         self._arrival, self.sizes = torch.from_numpy(arrival), torch.from_numpy(sizes)
         self._ends = self.sizes.cumsum(-1)
         self._starts = self._ends - self.sizes
-        last = slots.stop - (self._budget or 1)
-        self.counted = (self._arrival >= slots.start) & (self._arrival <= last)
+        self._last_counted = slots.stop - budgets.clamp_min(1)
+        self.counted = (self._arrival >= slots.start) & (self._arrival <= self._last_counted)
+        self._users_counted = slice(None)
         zeros = torch.zeros(len(keys), system.users, copies, dtype=torch.int64)
         self._gone = self._head = self._busy_slots = self._halfway_backlog = zeros
         self.sent = self.discarded = zeros
-        # When each packet first became the head: twice the slot, and one more after a discard.
+        # The slot in which each packet first became the head, as those before it left.
         self._moves = torch.full((*zeros.shape, present.shape[-1]), _NEVER, dtype=torch.int32)
+        self.late = torch.zeros(self._moves.shape, dtype=torch.bool)
         self._slot = 0
         self.offered = self._bits_until(0)
 
     @property
     def backlog(self) -> Tensor:
-        return (self.offered - self._gone).permute(2, 0, 1)
+        return self._or_endless(self.offered - self._gone).permute(2, 0, 1)
 
     def known(self) -> dict[str, Tensor]:
         """The fields of `Drops` that describe the queues. All are 0 for an empty one."""
         wait = (self._slot - self._arrival.gather(-1, self._head)).clamp_min(0)
         has_data = self.offered > self._gone
         oldest = (self._ends.gather(-1, self._head) - self._gone) * has_data
-        fields = {"wait": wait, "oldest_bits": oldest}
-        if self._budget is not None:
-            fields["slots_left"] = (self._budget - wait) * has_data
+        fields = {"wait": wait, "oldest_bits": self._or_endless(oldest)}
+        if self._any_budget:
+            left = (self._budgets - wait).clamp_max(NO_DEADLINE)
+            fields["slots_left"] = left * (has_data | self._endless)
         return {"backlog": self.backlog, **{n: v.permute(2, 0, 1) for n, v in fields.items()}}
 
     def serve(self, capacity: Tensor) -> Tensor:
@@ -78,16 +84,20 @@ class Queues:
         backlog, slot = self.offered - self._gone, self._slot
         if slot == (self._slots.start + self._slots.stop) // 2:
             self._halfway_backlog = backlog
-        sent = torch.minimum(capacity.cpu().round().long().permute(1, 2, 0), backlog).contiguous()
+        room = capacity.cpu().round().long().permute(1, 2, 0)
+        sent = torch.minimum(room, backlog).contiguous()
         self.sent, self._busy_slots = self.sent + sent, self._busy_slots + (backlog > 0)
-        self._remove(sent, 2 * slot)
-        if self._budget is not None:
-            expired = (self._bits_until(slot + 1 - self._budget) - self._gone).clamp_min(0)
+        self._remove(sent)
+        if self._any_budget:
+            expired = (self._bits_until(slot + 1 - self._budgets) - self._gone).clamp_min(0)
             self.discarded = self.discarded + expired
-            self._remove(expired, 2 * slot + 1)
+            if expired.any():
+                before = self.finished()
+                self._remove(expired)
+                self.late = self.late | (self.finished() & ~before)
         self._slot += 1
         self.offered = self._bits_until(self._slot)
-        return sent.permute(2, 0, 1)
+        return (room.where(self._endless, sent) if self._any_endless else sent).permute(2, 0, 1)
 
     def carry(self, carried: Tensor) -> tuple[Tensor, Tensor]:
         """`serve`, for rates [copies x drops, K] in bit/s/Hz of the band.
@@ -102,18 +112,60 @@ class Queues:
             carried
         ) / symbols
 
+    def counting(self, *, users: range | None = None, half: int | None = None) -> Self:
+        """A view in which metrics count only these users, or only half 0 or 1 of the arrivals."""
+        view: Self = copy.copy(self)
+        if users is not None:
+            view._users_counted = own = slice(users.start, users.stop)
+            view.counted = torch.zeros_like(self.counted)
+            view.counted[:, own] = self.counted[:, own]
+        if half is not None:
+            later = 2 * self._arrival > self._slots.start + self._last_counted
+            view.counted = view.counted & (later == bool(half))
+        return view
+
+    def offered_in_all(self) -> list[Tensor]:
+        """Each [drops, K]: the packets, their bits, those listed too late, and the full buffers."""
+        too_late = torch.from_numpy(np.stack([drop.too_late for drop in self._drops]))
+        return [
+            (self.sizes > 0).sum(-1),
+            self.sizes.sum(-1),
+            too_late,
+            self._endless[..., 0].long(),
+        ]
+
     def require_packets(self) -> None:
-        """Refuse drops in which the metrics would have no packet to count."""
-        if not self.counted.flatten(1).any(1).all():
+        """Refuse drops in which the metrics of a class would have no packet to count."""
+        seconds = self._slots.stop * self.slot_us / 1e6
+        for name, (traffic, users) in self._classes.items():
+            has_packets = self.counted[:, users.start : users.stop].flatten(1).any(1)
+            if has_packets.all() or not traffic.declared_metrics():
+                continue
+            drop = self._drops[int(has_packets.byte().argmin())]
+            if drop.too_late[users].any() and not np.isin(drop.users, users).any():
+                raise InputError(
+                    f"every time that {type(traffic).__name__}.arrivals lists is past the drop's "
+                    f"{seconds:g} s, the first at {drop.earliest:g}: times must be in seconds, "
+                    "counted from the start of the drop"
+                )
+            budget = budget_slots(traffic, self._system)[0]
             raise InputError(
                 f"with slots={self._slots.stop} and settling_slots={self._slots.start}, a drop has "
-                "no packet that arrives in the counted slots"
-                + (f" and {self._budget} slots before the end" if self._budget else "")
+                f"no packet{f' of {name}' if name else ''} that arrives in the counted slots"
+                + (f" and {budget} slots before the end" if budget else "")
                 + ": raise slots, or the traffic"
             )
 
-    def delays(self) -> tuple[Tensor, Tensor]:
-        """In slots, and whether the packet was late, both [drops, K, copies, packets].
+    @property
+    def is_over(self) -> bool:
+        return self._slot >= self._slots.stop
+
+    def finished(self) -> Tensor:
+        """bool [drops, K, copies, packets]: the packets that have left, whole or discarded."""
+        return self._ends[:, :, None] <= self._gone[..., None]
+
+    def delays(self) -> Tensor:
+        """Of each packet in slots, [drops, K, copies, packets].
 
         A late packet counts with its whole budget. One that is still queued at the end counts as
         if its user went on at the rate that it has had while it had data, with one more slot
@@ -125,45 +177,26 @@ class Queues:
         usual = self.sent.sum(1, True).double() / self._busy_slots.sum(1, True).clamp_min(1)
         rate = ((self.sent + usual) / (self._busy_slots + 1)).clamp_min(floor)
         remaining = (self._ends[:, :, None] - self._gone[..., None]) / rate[..., None]
-        end = torch.where(left < _NEVER, left // 2 + 1, self._slots.stop + remaining.ceil())
-        return end - self._arrival[:, :, None], left % 2 == 1
+        end = torch.where(left < _NEVER, left + 1, self._slots.stop + remaining.ceil())
+        return end - self._arrival[:, :, None]
 
     def since_halfway(self) -> tuple[Tensor, Tensor]:
         """Since the middle of the counted slots: each queue's growth, and the bits offered."""
         halfway = self._bits_until((self._slots.start + self._slots.stop) // 2)
-        return self.offered - self._gone - self._halfway_backlog, self.offered - halfway
+        grown, offered = self.offered - self._gone - self._halfway_backlog, self.offered - halfway
+        return grown[:, self._users_counted], offered[:, self._users_counted]
 
-    def _bits_until(self, slot: int) -> Tensor:
+    def _or_endless(self, bits: Tensor) -> Tensor:
+        return bits.masked_fill(self._endless, ENDLESS_BITS) if self._any_endless else bits
+
+    def _bits_until(self, slot: int | Tensor) -> Tensor:
         """[drops, K, 1]: all that has arrived up to and in this slot."""
-        until = torch.full_like(self._gone[..., :1], slot).contiguous()
+        until = torch.zeros_like(self._budgets) + slot
         return self._starts.gather(-1, torch.searchsorted(self._arrival, until, right=True))
 
-    def _remove(self, bits: Tensor, move: int) -> None:
+    def _remove(self, bits: Tensor) -> None:
         self._gone = self._gone + bits
         head = torch.searchsorted(self._ends, self._gone, right=True)
         self._head = head.clamp_max(self._ends.shape[-1] - 1)
         at = self._head[..., None]
-        self._moves.scatter_(-1, at, self._moves.gather(-1, at).clamp_max(move))
-
-
-def _packets(traffic: Traffic, system: System, slots: int, key: DropKey) -> tuple[np.ndarray, ...]:
-    """The user, slot and bits of each packet of a drop, in the order of the users and of time."""
-    rng, seconds = key.generator(Stream.TRAFFIC), slots * system.slot_us / 1e6
-    answers = [traffic.arrivals(user, seconds, rng) for user in range(system.users)]
-    try:
-        times, bits = (np.concatenate(part, dtype=float) for part in zip(*answers, strict=True))
-        sound = all(len(one) == len(other) for one, other in answers) and times.ndim == 1
-        sound = sound and bool(((times >= 0) & (bits > 0) & (bits < 1e15)).all())
-    except (TypeError, ValueError):
-        sound = False
-    if not sound:
-        raise InputError(
-            f"{type(traffic).__name__}.arrivals must return two lists of one length: the times in "
-            "seconds, from 0 on, and the sizes in bits, above 0"
-        )
-    users = np.repeat(np.arange(system.users), [len(own) for own, _ in answers])
-    # A time that is meant to be a slot's start may round to just below it.
-    when = np.floor(times * 1e6 / system.slot_us + 1e-6)
-    order = np.lexsort((times, users))
-    order = order[when[order] < slots]
-    return users[order], when[order], np.ceil(bits[order] - 1e-6).clip(1)
+        self._moves.scatter_(-1, at, self._moves.gather(-1, at).clamp_max(self._slot))

@@ -7,6 +7,7 @@ from typing import Any
 
 import torch
 
+from mmlearn.cell.arrivals import budget_slots, require_room
 from mmlearn.cell.energy import PowerModel
 from mmlearn.cell.fairness import ProportionalFair, SumRate
 from mmlearn.cell.link import Link, ShannonLink
@@ -14,7 +15,6 @@ from mmlearn.cell.metrics.base import Metric, check_metrics
 from mmlearn.cell.metrics.rates import Goodput, RescoredSumRate, Scheduled, ScoredSumRate, Served
 from mmlearn.cell.metrics.shares import SHARES, FairnessFigure
 from mmlearn.cell.parts import SlotPart
-from mmlearn.cell.queues import budget_slots
 from mmlearn.cell.scoring import AQNMScoring, Scoring
 from mmlearn.cell.traffic import FullBuffer, Traffic
 from mmlearn.core.drops import FOLLOW, Drops
@@ -127,7 +127,9 @@ class Scenario:
                 f"{cause} needs fresh fading in each slot, or a time axis, which this channel=file "
                 "lacks"
             )
-        budget = budget_slots(self.traffic, self.source.system) or 2
+        budget = budget_slots(self.traffic, self.source.system).max() or 2
+        if self.has_queues:
+            require_room(self.traffic, self.source.system, self.slots)
         if self.has_queues and self.slots - self.settling_slots < budget:
             raise InputError(
                 f"traffic={type(self.traffic).__name__} needs at least {budget} slots after "
@@ -170,8 +172,8 @@ class Scenario:
     @property
     def usual_objective(self) -> str:
         """The name of the metric that is the objective unless another is named."""
-        if self.has_queues:
-            return self.traffic.declared_metrics()[0].name
+        if of_traffic := self.traffic.objective_under(self.fairness.objective):
+            return of_traffic
         loses_data = self.data_share < 1 or not isinstance(self.link, ShannonLink)
         if self.fairness.objective == "sum_rate" and loses_data:
             return "goodput"

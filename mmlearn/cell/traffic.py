@@ -26,7 +26,21 @@ class Traffic(SlotPart, ABC):
     def arrivals(
         self, user: int, seconds: float, rng: np.random.Generator
     ) -> tuple[np.ndarray, np.ndarray]:
-        """One user's packets in a drop of this length: their times in seconds, and their bits."""
+        """One user's packets in a drop of this length: their times in seconds, and their bits.
+
+        A packet of infinitely many bits, as `FullBuffer` gives, is a user who always has data.
+        """
+
+    def classes_among(self, users: int) -> "dict[str, tuple[Traffic, range]]":
+        """The traffic and the users of each class, by its name. Only `Mixed` has several."""
+        return {"": (self, range(users))}
+
+    def objective_under(self, fairness: str) -> str | None:
+        """The name of its usual objective, or None to leave that to the fairness and the link.
+
+        fairness: the name of the objective that the scenario's fairness has.
+        """
+        return next((metric.name for metric in self.declared_metrics()), None)
 
     def declared_metrics(self) -> Sequence[Metric]:
         """The first is the objective, unless the scenario names another."""
@@ -35,12 +49,12 @@ class Traffic(SlotPart, ABC):
 
 @dataclass(frozen=True)
 class FullBuffer(Traffic):
-    """Every user always has data, so there are no packets and no queues."""
+    """Every user always has data, so there are no packets to wait for."""
 
     def arrivals(
         self, user: int, seconds: float, rng: np.random.Generator
     ) -> tuple[np.ndarray, np.ndarray]:
-        return np.empty(0), np.empty(0)
+        return np.zeros(1), np.full(1, np.inf)
 
     def declared_metrics(self) -> Sequence[Metric]:
         return ()
@@ -50,6 +64,9 @@ class FullBuffer(Traffic):
 class Frames(Traffic):
     """Video, after the XR model of 3GPP TR 38.838: frames at even times, from a random phase.
 
+    The defaults are heavier and stricter than that report's uplink baseline, which summaries of it
+    give as 10 Mbit/s and 30 ms.
+
     rate_mbps: each user's. Sizes are Gaussian with a deviation of 10.5%, cut at 50 and 150%.
     """
 
@@ -58,9 +75,7 @@ class Frames(Traffic):
     per_second: float = 60
 
     def __post_init__(self) -> None:
-        require_number("traffic.rate_mbps", self.rate_mbps, 1e-3, 1e6)
-        require_number("traffic.budget_ms", self.budget_ms, 1e-6, 1e6)
-        require_number("traffic.per_second", self.per_second, 1e-3, 1e5)
+        _check_stream(self)
 
     def arrivals(
         self, user: int, seconds: float, rng: np.random.Generator
@@ -69,6 +84,34 @@ class Frames(Traffic):
         tail = ndtr(-0.5 / 0.105)
         sizes = 1 + 0.105 * ndtri(rng.uniform(tail, 1 - tail, len(times)))
         return times, sizes * 1e6 * self.rate_mbps / self.per_second
+
+
+@dataclass(frozen=True, kw_only=True)
+class Packets(Traffic):
+    """Packets with a deadline, which arrive as a Poisson process of `per_second` for each user.
+
+    rate_mbps: each user's mean. Sizes are uniform from 0.5 to 1.5 times their mean.
+    """
+
+    rate_mbps: float = 70
+    per_second: float = 400
+    budget_ms: float = 2
+
+    def __post_init__(self) -> None:
+        _check_stream(self)
+
+    def arrivals(
+        self, user: int, seconds: float, rng: np.random.Generator
+    ) -> tuple[np.ndarray, np.ndarray]:
+        count = rng.poisson(seconds * self.per_second)
+        mean_bits = 1e6 * self.rate_mbps / self.per_second
+        return rng.uniform(0, seconds, count), mean_bits * rng.uniform(0.5, 1.5, count)
+
+
+def _check_stream(traffic: Frames | Packets) -> None:
+    require_number("traffic.rate_mbps", traffic.rate_mbps, 1e-3, 1e6)
+    require_number("traffic.budget_ms", traffic.budget_ms, 1e-6, 1e6)
+    require_number("traffic.per_second", traffic.per_second, 1e-3, 1e5)
 
 
 @dataclass(frozen=True, kw_only=True)

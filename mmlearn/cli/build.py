@@ -36,9 +36,17 @@ def instantiate(key: str, node: Mapping[str, Any]) -> Any:
     factory = target_of(key, node)
     arguments = {name: value for name, value in node.items() if name != "_target_"}
     for name, value in arguments.items():
-        if is_built_in(factory) and isinstance(value, dict) and "_target_" in value:
-            arguments[name] = instantiate(f"{key}.{name}", value)
+        arguments[name] = _with_objects(f"{key}.{name}", value) if is_built_in(factory) else value
     return construct(key, factory, arguments)
+
+
+def _with_objects(key: str, value: Any) -> Any:
+    """An argument of a built-in class, with each node in it that has a `_target_` built."""
+    if not isinstance(value, dict):
+        return value
+    if "_target_" in value:
+        return instantiate(key, value)
+    return {name: _with_objects(f"{key}.{name}", item) for name, item in value.items()}
 
 
 class Builder:

@@ -13,7 +13,7 @@ from mmlearn.compat.replay import carry_over
 from mmlearn.core.errors import InputError, require_choice, require_number, suggestion
 from mmlearn.evaluation.comparison import ComparisonPlan
 from mmlearn.report.display import format_table
-from mmlearn.report.figures import kind_of_run, quantities, require_quantities
+from mmlearn.report.figures import quantities, require_quantities
 from mmlearn.report.plots import PlotSettings, draw
 from mmlearn.report.results import leaves, read_results
 from mmlearn.report.table import footer
@@ -72,7 +72,8 @@ def _run(
                 print(note)
         print(f"Table: {folder / 'results.csv'}, and results.tex beside it")
         print(f"Plot: {draw(rows, plot, folder)}")
-        over_time = points[-1].plan.scenario.slots != 1 and kind_of_run(rows[-1]) != "plain"
+        last = points[-1].plan.scenario
+        over_time = last.slots != 1 and (last.has_queues or last.link.adapts)
         if over_time and "timeline" not in (plot.kind, plot.name):
             print(f"Timeline: {draw(rows, PlotSettings(kind='timeline'), folder)}")
 

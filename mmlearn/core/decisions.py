@@ -1,6 +1,7 @@
 """A decision, and the checks on what goes into one and on what comes out."""
 
 import math
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple, Self
 
 import numpy as np
@@ -46,6 +47,16 @@ class Decision(_Picks):
         decision = type(self)(**picks)
         vars(decision).update(vars(self), **changes)
         return decision
+
+
+def joined(decisions: Sequence[Decision], join: Callable[[list[Tensor]], Tensor]) -> Decision:
+    """One decision from several on different rows. join: puts their tensors together."""
+
+    def field(name: str) -> Any:
+        parts = [part for each in decisions if (part := getattr(each, name)) is not None]
+        return join(parts) if parts else None
+
+    return Decision(*map(field, Decision._fields), margins_db=field("margins_db"))
 
 
 def require_finite(name: str, values: Tensor | None) -> None:

@@ -1,7 +1,6 @@
 """A field that is made only if someone reads it."""
 
 from collections.abc import Callable
-from functools import cached_property
 from typing import Any, Self
 
 import torch
@@ -20,15 +19,18 @@ class Deferred:
         self, make: Callable[[], Tensor], pick: Callable[[Tensor], Tensor | None] | None = None
     ) -> None:
         self._make, self._pick = make, pick
+        self._value: Tensor | None = None
         self._last: tuple[Tensor, Tensor] | None = None
 
-    @cached_property
+    @property
     def value(self) -> Tensor:
-        return self._make()
+        if self._value is None:
+            self._value = self._make()
+        return self._value
 
     @property
     def is_made(self) -> bool:
-        return "value" in vars(self)
+        return self._value is not None
 
     def take(self, users: Tensor) -> Tensor:
         """At users [drops, n]. The last answer is kept, since senders are scored and then heard."""

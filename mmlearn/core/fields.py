@@ -82,9 +82,11 @@ _BUILT_IN = (
     _of_user("served_rate", "the users' average rates when served"),
     _of_user("failures", "each user's failed turns in a row"),
     _of_user("margin_db", "the outer loop's margins"),
-    _of_user("backlog", "the queues (traffic=frames or files)", _QUEUES),
-    _of_user("oldest_bits", "the size of the oldest packet (traffic=frames or files)", _QUEUES),
-    _of_user("wait", "the queues' waits (traffic=frames or files)", _QUEUES),
+    _of_user("backlog", "the queues (traffic=frames, packets or files)", _QUEUES),
+    _of_user(
+        "oldest_bits", "the size of the oldest packet (traffic=frames, packets or files)", _QUEUES
+    ),
+    _of_user("wait", "the queues' waits (traffic=frames, packets or files)", _QUEUES),
     _of_user("slots_left", "deadlines (traffic.budget_ms)", "with a budget"),
 )
 FIELDS: Mapping[str, Field] = MappingProxyType({field.name: field for field in _BUILT_IN})

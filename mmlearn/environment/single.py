@@ -16,7 +16,7 @@ from mmlearn.core.errors import InputError, require_choice, require_integer
 from mmlearn.core.system import System
 from mmlearn.data.channels import SPLITS
 from mmlearn.data.source import DropSource
-from mmlearn.scheduling.index import USES, knowledge_of
+from mmlearn.scheduling.index import USES, energy_of, excess_db, mean_throughput
 from mmlearn.scheduling.priorities import weights_from
 from mmlearn.scheduling.scheduler import Scheduler, seen_by
 from mmlearn.scheduling.wrapper import Wrapper
@@ -140,12 +140,12 @@ class _Agent(Wrapper):
 
     def observe(self, drops: Drops, system: System) -> np.ndarray:
         """[drops, features x K], averaged over the subcarriers. Call it once in each slot."""
-        known = knowledge_of(drops, seen_by(self, drops, system))
-        zeros = torch.zeros_like(known.energy)
+        energy = energy_of(drops)
+        zeros = torch.zeros_like(energy)
         values: dict[str, Tensor] = {
-            "snr_db": 10 * (1 + system.snr * known.energy).log10(),
-            "excess_db": known.excess_db,
-            "mean_throughput": known.throughput,
+            "snr_db": 10 * (1 + system.snr * energy).log10(),
+            "excess_db": excess_db(drops, seen_by(self, drops, system)),
+            "mean_throughput": mean_throughput(drops),
             "slot": zeros + drops.slot,
         }
         values |= {

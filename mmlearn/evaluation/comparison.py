@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from mmlearn.cell.queues import Queues
+from mmlearn.cell.load import offered_load
 from mmlearn.cell.scenario import Scenario
 from mmlearn.core.backend import BACKENDS
 from mmlearn.core.errors import (
@@ -19,7 +19,6 @@ from mmlearn.core.errors import (
     require_memory,
 )
 from mmlearn.core.parts import is_built_in
-from mmlearn.data.channels import DropKey
 from mmlearn.data.csi import PerfectCSI
 from mmlearn.data.files.fingerprint import overlaps
 from mmlearn.evaluation import findings
@@ -109,9 +108,12 @@ class ComparisonPlan:
         self.members: dict[str, list[str]] = {}
         self._admit(schedulers, backend)
         self._check_memory(min(tuning_drops, available or tuning_drops))
-        self._check_traffic()
+        load, doubts = offered_load(scenario, "test", range(self.drops))
+        for fold in self.folds:
+            # Every tuning drop must have a packet to count, too.
+            offered_load(scenario, "tuning", fold.tuning)
         self._one_drop = channels.repeats_one_drop(system)
-        self.warnings = list(channels.warnings(system))
+        self.warnings = [*channels.warnings(system), *doubts]
         if scenario.source.beams_follow_gains and not isinstance(scenario.csi, PerfectCSI):
             self.warnings.append(
                 f"beams={scenario.source.beams} chooses the beams by the true channel, whatever "
@@ -119,6 +121,7 @@ class ComparisonPlan:
             )
         self.notes = [
             *channels.notes(system),
+            *load,
             *(f"{name} is left out: {reason}." for name, reason in self.left_out.items()),
             *self._remarks(),
             *self._about_the_reference(),
@@ -199,16 +202,6 @@ class ComparisonPlan:
                 f"tuning_drops={tuning_drops}", tuning_bytes(entrant.grid(), tuning_drops)
             )
 
-    def _check_traffic(self) -> None:
-        """Every drop must have a packet to count."""
-        scenario, source = self.scenario, self.scenario.source
-        slots = range(scenario.settling_slots, scenario.slots)
-        for fold in self.folds if scenario.has_queues else ():
-            for split, numbers in fold._asdict().items():
-                for number in numbers:
-                    key = DropKey(source.seed, split, number)
-                    Queues(scenario.traffic, source.system, [key], slots, 1).require_packets()
-
     def run(self, progress: str | None = None) -> Results:
         """progress: the label of a progress bar, or None for no bar."""
         scenario = self.scenario
@@ -224,7 +217,8 @@ class ComparisonPlan:
                 run(tuned[-1], fold.test, "test", outcomes, fold.test.start, bar.update)
             found += findings.state_warnings(tuned[-1], before)
         notes = [*self.notes, *findings.missed_targets(tuned[0], outcomes)]
-        found += findings.growth_warnings(outcomes)
+        notes += dict.fromkeys(note for fold in tuned for note in findings.edge_notes(fold))
+        found += findings.drift_warnings(scenario, outcomes) + findings.growth_warnings(outcomes)
         for warning in dict.fromkeys(found):
             warnings.warn(warning, InputWarning, stacklevel=3)
             notes.append(f"Warning: {warning}")

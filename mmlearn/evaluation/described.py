@@ -33,6 +33,7 @@ def descriptions(metrics: Iterable[Metric]) -> dict[str, Any]:
             **{key: str(getattr(metric, key)) for key in ("label", "heading", "unit")},
             "shown_scale": float(metric.shown_scale),
             "lower_is_better": metric.lower_is_better,
+            "shown_unasked": bool(metric.shown_unasked),
         }
         for metric in metrics
         if metric.name not in BUILT_IN and not isinstance(metric, rates.RescoredSumRate)

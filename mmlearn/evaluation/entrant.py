@@ -6,9 +6,10 @@ from typing import Any, Self
 
 from mmlearn.cell.loop import first_known
 from mmlearn.cell.scenario import Scenario
+from mmlearn.core.choices import Choices
 from mmlearn.core.drops import Drops
 from mmlearn.core.system import System
-from mmlearn.scheduling.scheduler import Choices, Scheduler, hook, on_backend, seen_by
+from mmlearn.scheduling.scheduler import Scheduler, hook, on_backend, seen_by
 
 # What goes before a setting of the link, if the scheduler has one of that name too.
 _LINK = "link."
@@ -22,12 +23,14 @@ class Entrant:
     scenario: the one that it runs in. That is the comparison's, except for a bound.
     probe: what it knows of one drop outside the test split.
     link_settings: its values of the settings that the link leaves open. Each entrant tunes its own.
+    at_edge: the settings whose best value tuning found at the end of what it could try.
     """
 
     scheduler: Scheduler
     scenario: Scenario
     probe: Drops
     link_settings: Mapping[str, float] = field(default_factory=dict)
+    at_edge: tuple[str, ...] = ()
 
     @property
     def system(self) -> System:
@@ -53,7 +56,8 @@ class Entrant:
         grid = {key: v if isinstance(v, Choices) else Choices(v) for key, v in own.items()}
         link_grid = self.scenario.link.tuning_grid()
         for name, key in self._link_keys().items():
-            grid[name] = Choices(link_grid[key], turn=200, optional=True, rounds=1)
+            limits = getattr(link_grid[key], "limits", None)
+            grid[name] = Choices(link_grid[key], turn=200, optional=True, rounds=1, limits=limits)
         return grid
 
     def at(self, values: Mapping[str, Any]) -> Self:

@@ -9,6 +9,7 @@ import numpy as np
 from torch import Tensor
 
 from mmlearn.cell.loop import Cell
+from mmlearn.cell.queues import ENDLESS_BITS
 from mmlearn.cell.scenario import Scenario
 from mmlearn.cell.slots import Draw
 from mmlearn.core.decisions import Decision
@@ -31,6 +32,7 @@ class Outcome:
     per_drop: `sum_rate`, `scheduled` and the other metrics [drops].
     user_goodput: [drops, K], where a drop has several slots.
     per_seed: the same metrics [seeds, drops], where this is the mean of several seeds.
+    drift: [drops], as `Cell.drift` gives it.
     seconds: the time in the scheduler alone.
     keeps_slots: whether there is a `per_slot` at all. traces: whether it holds `block_arrays` too.
     """
@@ -43,6 +45,7 @@ class Outcome:
         self.per_seed: dict[str, np.ndarray] = {}
         self.seconds = 0.0
         self.gave_margins = False
+        self.drift = np.full(drops, np.nan)
         self.drops = drops
         self.slots = slots
         self.keeps_slots, self.traces = keeps_slots, traces
@@ -61,7 +64,7 @@ class Outcome:
             self.per_slot[name][rows, slot] = array
 
     def record_queues(self, slot: int, backlog: Tensor) -> None:
-        """Of the first drop only, for its timeline."""
+        """Of the first drop only, for its timeline. A full buffer is shown as empty."""
         if slot == 0:
             self.per_slot["queued_bits"] = np.empty((1, self.slots, 1, len(backlog)), np.float32)
         self.per_slot["queued_bits"][0, slot, 0] = backlog.cpu().numpy()
@@ -172,10 +175,14 @@ def _play(cell: Cell, players: Sequence[tuple[Scheduler, Outcome]], rows: slice)
             if outcome.keeps_slots:
                 _keep_slot(cell, copy, decisions[copy], outcome, rows)
         yield
+    counted = cell.scenario.slots - cell.scenario.settling_slots
+    drift = cell.drift().numpy() if counted > 1 and players[0][1].keeps_slots else None
     figures, goodputs = cell.figures(), cell.user_goodputs().cpu().numpy()
     for copy, (_, outcome) in enumerate(players):
         for name, values in figures.items():
             outcome.record_drops(rows, name, values[copy].numpy())
+        if drift is not None:
+            outcome.drift[rows] = drift[copy]
         if outcome.keeps_slots and outcome.slots > 1:
             outcome.record_users(rows, goodputs[copy])
 
@@ -193,7 +200,7 @@ def _keep_slot(cell: Cell, copy: int, decision: Decision, outcome: Outcome, rows
         rows, slot.slot, {n: v.reshape(shape) for n, v in kept.items() if v is not None}
     )
     if slot.backlog is not None and rows.start == 0:
-        outcome.record_queues(slot.slot, slot.backlog[own.start])
+        outcome.record_queues(slot.slot, slot.backlog[own.start] % ENDLESS_BITS)
 
 
 def timed_decision(scheduler: Scheduler, known: Drops, system: System) -> tuple[Decision, float]:

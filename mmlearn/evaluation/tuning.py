@@ -3,29 +3,26 @@
 import itertools
 import math
 from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import replace
 from functools import partial
-from typing import Any, NamedTuple
+from numbers import Real
+from typing import NamedTuple
 
 import numpy as np
+from cmaes import CMA
 
 from mmlearn.cell.scenario import Scenario
 from mmlearn.cell.slots import Draw
+from mmlearn.core.choices import Choices
 from mmlearn.evaluation.entrant import Entrant
-from mmlearn.evaluation.runner import KeptDraws, Outcome, opening_merits, run
-from mmlearn.evaluation.statistics import mean_interval
-from mmlearn.scheduling.scheduler import Choices, Scheduler
+from mmlearn.evaluation.race import Race, Setting
+from mmlearn.evaluation.runner import KeptDraws
+from mmlearn.scheduling.scheduler import Scheduler
 
-# A setting is its place in each list of a grid.
-Setting = tuple[int, ...]
-
-# A setting may be dropped after this many drops, and again whenever their number has doubled,
-# if it is behind the leader with this confidence.
-_FIRST_STAGE = 16
-_SURELY = 0.9998
-# A long drop's first fifth, if it has this many slots, cuts many settings down to a few.
-_LEAST_OPENING, _FINALISTS = 80, 5
-# Two settings further apart than this share of the rate are never a tie, however few the drops.
-_NEGLIGIBLE = 5e-4
+# A search goes at most this many steps past the end of a list.
+_MOST_STEPS_OUTWARD = 4
+# CMA-ES runs this many generations, of this many settings each.
+_GENERATIONS, _POPULATION = 3, 8
 # Tuning drops are kept between trials while they hold no more channel elements than this.
 _KEPT_ELEMENTS = 2**24
 
@@ -75,13 +72,20 @@ def tune(
     draw = _tuning_draw(simple, [entrant.scheduler for entrant in entrants.values()], len(numbers))
     for name, entrant in entrants.items():
         if grid := entrant.grid():
-            race = _Race(entrant.moved_to(simple), grid, numbers, draw, partial(advance, name))
-            tuned[name] = entrant.at(race.values_at(_best(race, grid)))
+            race = Race(entrant.moved_to(simple), grid, numbers, draw, partial(advance, name))
+            best = _best(race)
+            at_edge = [key for key in grid if _step_outward(race, best, key) is not None]
+            tuned[name] = replace(entrant.at(race.values_at(best)), at_edge=tuple(at_edge))
     return tuned
 
 
 def settings_in_a_round(grid: Mapping[str, Choices]) -> int:
-    return sum(math.prod(len(grid[key]) for key in keys) for keys in _turns(grid))
+    return sum(
+        _GENERATIONS * _POPULATION
+        if any(grid[key].spread for key in keys)
+        else math.prod(len(grid[key]) for key in keys)
+        for keys in _turns(grid)
+    )
 
 
 def tuning_bytes(grid: Mapping[str, Choices], drops: int) -> int:
@@ -102,111 +106,85 @@ def _tuning_draw(scenario: Scenario, schedulers: Iterable[Scheduler], drops: int
     return Scenario.draw_slots if elements > _KEPT_ELEMENTS else KeptDraws(all_beams)
 
 
-def _best(race: "_Race", grid: Mapping[str, Choices]) -> Setting:
+def _best(race: Race) -> Setting:
     """Each turn tries its keys, with the others at their best so far, until nothing is new."""
-    current = (0,) * len(grid)
+    grid, current = race.grid, (0,) * len(race.grid)
     tried: set[Setting] = set()
+
+    def leader_after(settings: Iterable[Setting], risky: bool) -> Setting:
+        new = [setting for setting in dict.fromkeys(settings) if setting not in tried]
+        tried.update(new)
+        race.enter(new)
+        if risky:
+            race.keep_proven(new, current)
+        return race.cheapest_of_the_best()
+
     for done in itertools.count():
         before = len(tried)
         for turn in _turns(grid):
             keys = [key for key in turn if done < grid[key].rounds]
+            real = [key for key in keys if grid[key].spread]
+            listed, risky = [k for k in keys if k not in real], any(grid[k].risky for k in keys)
+            if real and not done:
+                current = leader_after([current, _evolved(race, current, real)], risky)
             places = [
-                range(len(values)) if key in keys else [place]
+                range(len(values)) if key in listed else [place]
                 for (key, values), place in zip(grid.items(), current, strict=True)
             ]
-            settings = [s for s in itertools.product(*places) if s not in tried]
-            tried.update(settings)
-            race.enter(settings)
-            if any(grid[key].risky for key in keys):
-                race.keep_proven(settings, current)
-            current = race.cheapest_of_the_best()
+            current = leader_after(itertools.product(*places), risky)
+            for key in listed if not done else ():
+                for _ in range(_MOST_STEPS_OUTWARD * bool(grid[key].limits)):
+                    if (further := _step_outward(race, current, key)) is None:
+                        break
+                    current = leader_after([race.changed(current, {key: further})], risky)
         if len(tried) == before:
             break
     return current
 
 
-class _Race:
-    """One scheduler's settings, and their scores on the tuning drops."""
+def _step_outward(race: Race, setting: Setting, key: str) -> float | None:
+    """The next value past the end of a key's list, if the setting's is there and does best.
 
-    def __init__(
-        self,
-        entrant: Entrant,
-        grid: Mapping[str, Choices],
-        numbers: Sequence[int],
-        draw: Draw,
-        advance: Callable[[float], object],
-    ) -> None:
-        self._entrant, self._scenario, self._grid = entrant, entrant.scenario, grid
-        self._numbers, self._draw, self._advance = numbers, draw, advance
-        # The objective on every tuning drop, of the settings that were not dropped on the way.
-        self._scores: dict[Setting, np.ndarray] = {}
-
-    def values_at(self, setting: Setting) -> dict[str, Any]:
-        places = zip(self._grid.items(), setting, strict=True)
-        return {name: values[i] for (name, values), i in places}
-
-    def enter(self, settings: Sequence[Setting]) -> None:
-        """Score the settings on more and more drops, leaving those that are surely behind."""
-        scenario, total = self._scenario, len(self._numbers)
-        trials = {setting: self._entrant.at(self.values_at(setting)) for setting in settings}
-        trials = self._screened(trials)
-        scores = dict.fromkeys(settings, np.empty(0))
-        done, stage = 0, _FIRST_STAGE if len(settings) > 4 else total
-        while trials and done < total:
-            numbers = self._numbers[done:stage]
-            outcomes = {setting: Outcome(len(numbers), keeps_slots=False) for setting in trials}
-            run(trials, numbers, "tuning", outcomes, advance=self._advance, draw=self._draw)
-            for setting, outcome in outcomes.items():
-                new = scenario.merit(outcome.per_drop)
-                scores[setting] = np.concatenate([scores[setting], new])
-            done, stage = done + len(numbers), 2 * stage
-            if done < total:
-                rivals = [*(scores[setting] for setting in trials), *self._scores.values()]
-                leader = max((values[:done] for values in rivals), key=np.mean)
-                trials = {
-                    s: t for s, t in trials.items() if not _behind(scores[s], leader, _SURELY)
-                }
-        self._scores |= {setting: scores[setting] for setting in trials}
-
-    def _screened(self, trials: dict[Setting, Entrant]) -> dict[Setting, Entrant]:
-        """Of many settings on a few long drops, those that do best in the opening slots.
-
-        Queues take too long to fill for their opening to tell.
-        """
-        scenario, slots = self._scenario, self._scenario.slots // 5
-        few_long_drops = len(self._numbers) < _FIRST_STAGE and slots >= _LEAST_OPENING
-        telling = scenario.objective_metric.gives_slot_rewards and not scenario.has_queues
-        if not (few_long_drops and telling and len(trials) > 2 * _FINALISTS):
-            return trials
-        merits = opening_merits(list(trials.values()), self._numbers, slots, self._draw)
-        self._advance(len(trials) * len(self._numbers) * slots)
-        best = set(np.argsort(-merits, kind="stable")[:_FINALISTS])
-        return dict(pair for place, pair in enumerate(trials.items()) if place in best)
-
-    def keep_proven(self, settings: Sequence[Setting], current: Setting) -> None:
-        """Forget the settings that come after `current` and are not clearly ahead of it."""
-        for setting in self._scores.keys() & settings:
-            if setting > current and not _behind(self._scores[current], self._scores[setting]):
-                del self._scores[setting]
-
-    def cheapest_of_the_best(self) -> Setting:
-        """A grid lists cheaper values first, and its later keys decide before its earlier."""
-        means = {setting: float(values.mean()) for setting, values in self._scores.items()}
-        best = max(means, key=means.__getitem__)
-        users = self._scenario.source.system.users
-        margin = self._scenario.objective_metric.change_for(_NEGLIGIBLE, means[best], users)
-        tied = [
-            setting
-            for setting, values in self._scores.items()
-            if means[best] - means[setting] <= margin and not _behind(values, self._scores[best])
-        ]
-        costly = [i for i, values in enumerate(self._grid.values()) if not values.free][::-1]
-        return min(
-            tied, key=lambda setting: ([setting[i] for i in costly], -means[setting], setting)
-        )
+    None if it is not, if it is at a limit, or if the values are not a scale of numbers.
+    """
+    values, value = race.grid[key], race.values_at(setting)[key]
+    numbers = all(isinstance(each, Real) and not isinstance(each, bool) for each in values)
+    if values.spread or not numbers or len(values) < 3 or math.isinf(value):
+        return None
+    low, high = values.limits or (-math.inf, math.inf)
+    ascending = sorted(values)
+    inward = {ascending[0]: ascending[1], ascending[-1]: ascending[-2]}.get(value)
+    if inward is None or not low < value < high or not race.beats_the_others(setting, key):
+        return None
+    # Steps double. Towards a limit they go halfway, and counts stay whole.
+    further = value + 2 * (value - inward)
+    if not low <= further <= high:
+        limit = low if further < low else high
+        whole = all(float(each).is_integer() for each in values if math.isfinite(each))
+        further = limit if whole else (value + limit) / 2
+    return further if isinstance(further, int) else float(f"{further:.6g}")
 
 
-def _behind(values: np.ndarray, leader: np.ndarray, confidence: float = 0.95) -> bool:
-    """Whether the interval of the paired difference lies wholly below zero."""
-    mean, interval = mean_interval(values - leader, confidence)
-    return mean + (interval or 0) < 0
+def _evolved(race: Race, start: Setting, keys: Sequence[str]) -> Setting:
+    """The centre that CMA-ES reaches from `start`, moving these keys together.
+
+    Its best single setting would owe much to luck on the tuning drops, and so is not taken.
+    """
+    first = race.values_at(start)
+
+    def values_at(steps: np.ndarray) -> dict[str, float]:
+        values = {}
+        for key, step in zip(keys, steps, strict=False):
+            limits = race.grid[key].limits or (-math.inf, math.inf)
+            values[key] = round(
+                float(np.clip(first[key] + step * race.grid[key].spread, *limits)), 3
+            )
+        return values
+
+    # CMA-ES needs two dimensions, so a lone key gets an idle companion.
+    search = CMA(np.zeros(max(2, len(keys))), sigma=1, seed=0, population_size=_POPULATION)
+    for _ in range(_GENERATIONS):
+        steps = [search.ask() for _ in range(_POPULATION)]
+        merits = race.merits([first | values_at(each) for each in steps]).mean(1)
+        search.tell(list(zip(steps, -merits, strict=True)))
+    return race.changed(start, values_at(search.mean))

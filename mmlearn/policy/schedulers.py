@@ -11,6 +11,7 @@ from torch import Tensor
 from mmlearn.cell.scenario import Scenario
 from mmlearn.cell.scoring import scoring_named
 from mmlearn.core.backend import has_kernel
+from mmlearn.core.choices import Choices
 from mmlearn.core.decisions import Decision
 from mmlearn.core.drops import Drops
 from mmlearn.core.errors import (
@@ -32,7 +33,7 @@ from mmlearn.policy.loaded import LoadedNetwork, Shelf
 from mmlearn.policy.networks.cell import CellNetwork
 from mmlearn.policy.networks.pointer.network import PointerNetwork
 from mmlearn.policy.shipped import needs_cell_weights, shipped_for
-from mmlearn.scheduling.scheduler import Choices, Scheduler
+from mmlearn.scheduling.scheduler import Scheduler
 from mmlearn.search.shortlist import USUAL_SHORTLIST, shortlist_size
 
 

@@ -81,6 +81,10 @@ def own_metrics(rows: Iterable[Row]) -> list[str]:
     return list(dict.fromkeys(name for row in rows for name in row.get("metrics", {})))
 
 
+def own_metrics_shown(rows: Sequence[Row]) -> list[str]:
+    return [name for name in own_metrics(rows) if is_shown_unasked(rows, name)]
+
+
 def quantities(own: Iterable[str] = (), scorings: Iterable[str] = ()) -> list[str]:
     """All that can be shown, in the order of a table, with these further metrics and scorings."""
     rescored = [
@@ -110,7 +114,9 @@ def kind_of_run(row: Row) -> str:
 def is_shown_unasked(rows: Sequence[Row], quantity: str) -> bool:
     """A table shows the metrics that suit its runs, and all that the user has added."""
     if quantity not in BUILT_IN or quantity in _MEASURED:
-        return True
+        described = [row for row in rows if quantity in row.get("metrics", {})]
+        hidden = described and not metric_of(described[0], quantity).shown_unasked
+        return not hidden or quantity in map(headline, rows)
     return any(quantity in (headline(row), *_SHOWN[kind_of_run(row)]) for row in rows)
 
 
@@ -125,7 +131,7 @@ def wanted(rows: Sequence[Row], figures: Sequence[str]) -> Sequence[str]:
     """`plot.figures`. Its default stands for the headline, the user's metrics and the shortfall."""
     if tuple(figures) != _DEFAULT_FIGURES:
         return figures
-    return list(dict.fromkeys([*map(headline, rows), *own_metrics(rows), "shortfall"]))
+    return list(dict.fromkeys([*map(headline, rows), *own_metrics_shown(rows), "shortfall"]))
 
 
 def as_shown(row: Row) -> Row:

@@ -4,7 +4,7 @@ import re
 from collections.abc import Sequence
 
 from mmlearn.evaluation.statistics import Row
-from mmlearn.report.figures import headline, is_difference, own_metrics
+from mmlearn.report.figures import headline, is_difference, own_metrics_shown
 from mmlearn.report.styles import AXIS_LABELS, style_of
 from mmlearn.report.table import figure_columns, footer, is_leader, label_columns, seeds_column
 
@@ -48,7 +48,7 @@ def latex_table(rows: Sequence[Row], requested: Sequence[str] = ()) -> str:
         if figure in (
             *objectives,
             *map(headline, rows),
-            *own_metrics(rows),
+            *own_metrics_shown(rows),
             *requested,
         ) or is_difference(figure):
             marks = [

@@ -6,17 +6,21 @@ from typing import Any, NamedTuple
 from torch import Tensor
 
 from mmlearn.cell.metrics.rates import THROUGHPUT_FLOOR
+from mmlearn.cell.queues import ENDLESS_BITS, NO_DEADLINE
+from mmlearn.core.choices import Choices
 from mmlearn.core.decisions import Decision
 from mmlearn.core.drops import Drops, lacking
 from mmlearn.core.errors import require_choice, require_number
 from mmlearn.core.system import System
-from mmlearn.scheduling.scheduler import Choices, Scheduler
+from mmlearn.scheduling.scheduler import Scheduler
 from mmlearn.scheduling.wrapper import Wrapper
 
 # In bit/s/Hz: a user whose blocks all fail must not get an infinite weight.
 _LEAST_RATE = 0.1
 # Single precision tells weighted rates apart over about this many nats of weight.
 _RANGE = 10
+# In nats: how far the weights of the background lie below the others.
+_BACKGROUND = 2
 
 
 def log_served_rate(drops: Drops) -> Tensor:
@@ -30,9 +34,45 @@ def weights_from(logs: Tensor, drops: Drops) -> Tensor:
     return (logs - logs.amax(1, keepdim=True)).clamp_min(-_RANGE).exp()
 
 
+def in_background(drops: Drops) -> Tensor:
+    """bool [drops, K]: in a mix, the users of whom a rule for queues has nothing to say.
+
+    They are the full buffers, and beside packets with a deadline all those without one.
+    """
+    if "slots_left" in drops:
+        return drops.slots_left >= NO_DEADLINE
+    return drops.backlog >= ENDLESS_BITS
+
+
+def with_background(logs: Tensor, drops: Drops, gap: float = _BACKGROUND) -> Tensor:
+    """Log weights in which the users `in_background` come `gap` nats after all others with data.
+
+    Among themselves they share by proportional fairness.
+    """
+    background = in_background(drops)
+    if not background.any():
+        return logs
+    # Where nobody else has data, the level does not matter.
+    ahead = ~background & (drops.backlog > 0)
+    highest = logs.masked_fill(~ahead, -1e3).amax(1, keepdim=True)
+    lowest = logs.masked_fill(~ahead, 1e3).amin(1, keepdim=True).maximum(highest - _RANGE / 2)
+    fair = -drops.throughput.clamp_min(THROUGHPUT_FLOOR).log()
+    fair = fair - fair.masked_fill(~background, -1e3).amax(1, keepdim=True)
+    return logs.where(~background, lowest.where(ahead.any(1, keepdim=True), 0) - gap + fair)
+
+
+def _mlwdf(drops: Drops, sharpness: float) -> Tensor:
+    logs = drops.wait.log1p() - log_served_rate(drops)
+    if "traffic_class" in drops and "slots_left" in drops:
+        # Where the budgets differ, a wait counts as a share of its own.
+        logs = logs - (drops.wait + drops.slots_left).clamp_min(1).log()
+    return logs
+
+
 def _exponential(drops: Drops, sharpness: float) -> Tensor:
     urgency = sharpness * drops.wait / (drops.wait + drops.slots_left).clamp_min(1)
-    mean = urgency.sum(1, keepdim=True) / (drops.backlog > 0).sum(1, keepdim=True).clamp_min(1)
+    waiting = (drops.backlog > 0) & ~in_background(drops)
+    mean = urgency.sum(1, keepdim=True) / waiting.sum(1, keepdim=True).clamp_min(1)
     return urgency / (1 + mean.sqrt()) - log_served_rate(drops)
 
 
@@ -47,7 +87,7 @@ class _Rule(NamedTuple):
 _RULES = {
     "proportional_fair": _Rule((), lambda d, _: -d.throughput.clamp_min(THROUGHPUT_FLOOR).log()),
     "max_weight": _Rule(("backlog",), lambda d, _: d.backlog.clamp_min(1).log()),
-    "mlwdf": _Rule(("wait",), lambda d, _: d.wait.log1p() - log_served_rate(d)),
+    "mlwdf": _Rule(("wait",), _mlwdf),
     "exp_rule": _Rule(("slots_left",), _exponential, (5, 2, 10, 20)),
     "earliest_deadline": _Rule(
         ("slots_left",),
@@ -65,11 +105,14 @@ class Prioritised(Wrapper):
     q, `mlwdf` (d + 1) / r, `exp_rule` exp(u / (1 + sqrt(mean u))) / r with u = sharpness d / D, and
     `earliest_deadline` (D - d)^-sharpness. A `sharpness` of None is tuned.
 
+    In a mix, `mlwdf` is divided by D as well. All but the first priority put the users that they
+    cannot rank, such as full buffers, behind the others.
+
     scheduler: one that takes `weights`. As for `Tuned`, it may be a class with its `parameters`.
     """
 
     _own_settings = ("sharpness",)
-    _own_uses = ("throughput", "served_rate", "backlog", "wait", "slots_left")
+    _own_uses = ("throughput", "served_rate", "backlog", "wait", "slots_left", "traffic_class")
     _gives_weights = True
 
     def __init__(
@@ -94,9 +137,14 @@ class Prioritised(Wrapper):
     def decide(self, drops: Drops, system: System) -> Decision:
         rule = _RULES[self._rule]
         sharpness = (*rule.sharpnesses, 1)[0] if self.sharpness is None else self.sharpness
-        logs = self._with_given(rule.log_weight(drops, sharpness), drops)
+        logs = rule.log_weight(drops, sharpness)
+        logs = self._with_given(with_background(logs, drops) if rule.needs else logs, drops)
         return self.ask(drops.replace(weights=weights_from(logs, drops)), system)
 
     def _own_grid(self, drops: Drops, system: System) -> Mapping[str, Choices]:
         values = _RULES[self._rule].sharpnesses if self.sharpness is None else ()
-        return {"sharpness": Choices(values, turn=110, optional=True, rounds=1)} if values else {}
+        return (
+            {"sharpness": Choices(values, turn=110, optional=True, rounds=1, limits=(0, 1e3))}
+            if values
+            else {}
+        )

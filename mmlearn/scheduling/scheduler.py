@@ -2,9 +2,8 @@
 
 import copy
 import inspect
-import math
 from abc import ABC, abstractmethod
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import Any, Self, TypeVar
@@ -16,7 +15,7 @@ from torch import Tensor
 from mmlearn.cell.scenario import Scenario
 from mmlearn.cell.scoring import ScoredAlone
 from mmlearn.core.backend import BACKENDS, choose_backend
-from mmlearn.core.decisions import Decision, check_decision, require_finite
+from mmlearn.core.decisions import Decision, check_decision, joined, require_finite
 from mmlearn.core.drops import FOLLOW, Drops, check_field_names, lacking
 from mmlearn.core.errors import InputError, require_choice
 from mmlearn.core.parts import is_built_in
@@ -24,32 +23,6 @@ from mmlearn.core.system import System
 from mmlearn.data.source import on_all_beams
 
 _Scheduler = TypeVar("_Scheduler", bound="Scheduler")
-
-
-class Choices(list):
-    """The values of one key of a tuning grid, with how to search them. A plain list has no flags.
-
-    turn: keys with the same turn are tried in every combination. The turns come in order, each
-        starting from the best setting so far, until none finds a new one.
-    optional: the scheduler can run without this key being tuned.
-    free: no value costs more than another, so the best mean wins however small its lead.
-    risky: a later value is taken only if its lead is clear of the 95% interval.
-    rounds: how many times at most the key has its turn. It bounds a search that is slow.
-    """
-
-    def __init__(
-        self,
-        values: Iterable[Any],
-        *,
-        turn: int = 0,
-        optional: bool = False,
-        free: bool = False,
-        risky: bool = False,
-        rounds: float = math.inf,
-    ) -> None:
-        super().__init__(values)
-        self.turn, self.optional, self.free, self.risky = turn, optional, free, risky
-        self.rounds = rounds
 
 
 class Scheduler(ABC):
@@ -138,9 +111,7 @@ class Scheduler(ABC):
             parts.append(
                 self._decide_batch(known[start : start + size].with_memory(memory), system)
             )
-        users, beams, candidates = zip(*parts, strict=True)
-        margins = _join([part.margins_db for part in parts])
-        return Decision(torch.cat(users), _join(beams), _join(candidates), margins_db=margins)
+        return joined(parts, torch.cat)
 
     def __call__(self, drops: Drops, system: System) -> Tensor:
         """int64 [drops, S]: the chosen users, padded with -1."""
@@ -222,8 +193,3 @@ def _takes_backend(scheduler: Scheduler) -> bool:
     """False where a subclass uses the name `backend` for something of its own."""
     value = scheduler.backend
     return (isinstance(value, str) and value in BACKENDS) or is_built_in(scheduler)
-
-
-def _join(parts: Sequence[Tensor | None]) -> Tensor | None:
-    present = [part for part in parts if part is not None]
-    return torch.cat(present) if present else None

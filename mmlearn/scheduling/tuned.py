@@ -9,6 +9,7 @@ from torch.nn.functional import pad
 
 from mmlearn.cell.scenario import Scenario
 from mmlearn.cell.scoring import AQNMScoring, Scoring
+from mmlearn.core.choices import Choices
 from mmlearn.core.decisions import Decision
 from mmlearn.core.drops import Drops
 from mmlearn.core.errors import (
@@ -18,7 +19,7 @@ from mmlearn.core.errors import (
     require_tuned,
 )
 from mmlearn.core.system import System
-from mmlearn.scheduling.scheduler import Choices, Scheduler, seen_by
+from mmlearn.scheduling.scheduler import Scheduler, seen_by
 from mmlearn.scheduling.trimming import trimmed
 from mmlearn.scheduling.wrapper import Wrapper
 
@@ -75,11 +76,13 @@ class Tuned(Wrapper):
         if self.backoff_db is None:
             # Far below 0 dB the ADCs no longer matter, and a lower SNR changes no choice.
             backoffs = [b for b in BACKOFFS_DB if b <= max(24, system.snr_db + 34)]
-            grid["backoff_db"] = Choices(backoffs, turn=102, free=True)
+            grid["backoff_db"] = Choices(backoffs, turn=102, free=True, limits=(-100, 100))
         if self.limit is None:
             twelfths = {-(-system.scheduled * share // 12) for share in range(12, 0, -1)}
             limits = sorted(twelfths, reverse=True)
-            grid["limit"] = Choices(limits, turn=103, optional=True, risky=True)
+            grid["limit"] = Choices(
+                limits, turn=103, optional=True, risky=True, limits=(1, system.scheduled)
+            )
         if self.stop is None and self._knows_channel(drops):
             # It goes first: where it matters, it changes the best of the other two. It can do
             # harm, unless it judges by the objective on the true channel.

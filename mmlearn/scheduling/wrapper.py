@@ -10,11 +10,13 @@ from typing import Any, ClassVar, Self
 from torch import Tensor
 
 from mmlearn.cell.scenario import Scenario
+from mmlearn.core.choices import Choices
 from mmlearn.core.decisions import Decision
 from mmlearn.core.drops import Drops
 from mmlearn.core.errors import InputError
 from mmlearn.core.system import System
-from mmlearn.scheduling.scheduler import Choices, Scheduler, hook, on_backend
+from mmlearn.scheduling.band import carried_share, shares_queues, subcarrier_by_subcarrier
+from mmlearn.scheduling.scheduler import Scheduler, hook, on_backend, seen_by
 
 # What goes before a setting of the scheduler within, if the wrapper has one of that name too.
 _INNER = "scheduler."
@@ -30,6 +32,7 @@ class Wrapper(Scheduler):
     - Each layer has its own `drops.memory`.
     - The weights of several layers multiply. If the scheduler within would not heed the weights
       that a layer gives it, `obstacle` says so.
+    - A layer that gives weights spends no place on data that another subcarrier will carry.
     - Of the layers that give the link margins, the outermost has the last word.
 
     The scheduler within makes the batches and the checks.
@@ -42,6 +45,8 @@ class Wrapper(Scheduler):
     _gives_weights: ClassVar[bool] = False
     # Whether a layer around this one sets `weights`. Otherwise they are the scenario's fairness.
     _is_given_weights = False
+    # The `carried_share` of its scenario.
+    _carried = 1.0
 
     def __init__(self, scheduler: Any, parameters: Mapping[str, Any]) -> None:
         """scheduler: an instance; or a class, or its dotted name, to call with `parameters`."""
@@ -67,8 +72,11 @@ class Wrapper(Scheduler):
         """The decision of the scheduler within, which gets a memory of its own."""
         if reason := self._weights_ignored():
             raise InputError(f"{type(self).__name__} cannot run: {reason}")
-        memory = drops.memory.setdefault(_INNER, {})
-        return self._inner().decide(drops.with_memory(memory), self._told(system))
+        drops, system = drops.with_memory(drops.memory.setdefault(_INNER, {})), self._told(system)
+        if self._gives_weights and shares_queues(drops, system):
+            system = seen_by(self, drops, system)
+            return subcarrier_by_subcarrier(self._inner().decide, drops, system, self._carried)
+        return self._inner().decide(drops, system)
 
     def _with_given(self, log_weights: Tensor, drops: Drops) -> Tensor:
         """This layer's log weights [drops, K], plus those of the layers around it."""
@@ -80,7 +88,9 @@ class Wrapper(Scheduler):
         return self.decide(drops, system)
 
     def adapted_to(self, scenario: Scenario) -> Self:
-        return self._around(hook(self.scheduler, "adapted_to")(scenario))
+        adapted: Self = self._around(hook(self.scheduler, "adapted_to")(scenario))
+        adapted._carried = carried_share(scenario)
+        return adapted
 
     def under_given_weights(self) -> Self:
         changed: Self = self._around(self.scheduler.under_given_weights())

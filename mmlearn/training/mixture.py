@@ -15,7 +15,7 @@ from mmlearn.cell.loop import first_known
 from mmlearn.cell.robust import RobustLink
 from mmlearn.cell.scenario import Scenario
 from mmlearn.cell.scoring import scoring_named
-from mmlearn.cell.traffic import Files, Frames, FullBuffer
+from mmlearn.cell.traffic import Files, Frames, FullBuffer, Packets
 from mmlearn.core.drops import check_field_names, lacking
 from mmlearn.core.errors import InputError, InputWarning, require_choice, require_number, suggestion
 from mmlearn.core.system import System
@@ -34,7 +34,7 @@ _KINDS: dict[str, dict[str, Callable[[], Any]]] = {
         "rayleigh": RayleighChannels,
     },
     "link": {"shannon": ShannonLink, "mcs": MCSLink, "robust": RobustLink},
-    "traffic": {"full_buffer": FullBuffer, "frames": Frames, "files": Files},
+    "traffic": {"full_buffer": FullBuffer, "frames": Frames, "files": Files, "packets": Packets},
     "fairness": {"none": SumRate, "proportional": ProportionalFair},
 }
 _GROUPS = ("system", "channel", "csi", "link", "traffic")

@@ -7,6 +7,7 @@ from typing import Any
 
 import torch
 
+from mmlearn.cell.load import offered_load
 from mmlearn.cell.scenario import Scenario
 from mmlearn.core.errors import InputError
 from mmlearn.evaluation.entrant import Entrant, enter
@@ -57,6 +58,12 @@ class TrainingPlan:
         # Drops are drawn on the CPU, and Lightning moves them to each rank's device.
         scenario = replace(scenario, source=replace(scenario.source, device="cpu"))
         self.settings, self.device, self.notes = settings, device, list(notes)
+        load, doubts = offered_load(
+            scenario,
+            "validation",
+            range(min(settings.validation_episodes, settings.validation_drops)),
+        )
+        self.notes += [*load, *(f"Warning: {doubt}" for doubt in doubts)]
         self._build, self.policy = build, build()
         self.objective = Objective(loss, reward, reading_of(scenario))
         if reward is weighted_sum_rate:

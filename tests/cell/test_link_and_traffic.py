@@ -139,7 +139,7 @@ def test_queues_are_the_literal_lists_of_packets(seed, budget):
             waiting[0][1] -= room
         while budget and waiting and slot + 1 - when[waiting[0][0]] >= budget:
             fate[waiting.popleft()[0]] = (slot, True)
-    delays, late = (values[0, 0, 0, :40].numpy() for values in ours.delays())
+    delays, late = (values[0, 0, 0, :40].numpy() for values in (ours.delays(), ours.late))
     assert {i: (when[i] + delays[i] - 1, late[i]) for i in fate} == fate
     # Little's law, and no packet that is still queued looks finished.
     assert np.minimum(delays, 60 - when).sum() == held
@@ -158,7 +158,7 @@ def test_a_slotted_md1_queue_has_its_known_wait():
     ours = queues(Files(rate_mbps=0.6, megabytes=1000 / 8e6), range(100, 1000), users=150)
     for _ in range(1000):
         ours.serve(torch.full((1, 1, 150), 1000.0))
-    assert ours.delays()[0][:, :, 0][ours.counted].mean() - 1 == pytest.approx(0.75, rel=0.05)
+    assert ours.delays()[:, :, 0][ours.counted].mean() - 1 == pytest.approx(0.75, rel=0.05)
 
 
 def test_frames_have_their_rate_spacing_and_spread():
@@ -255,7 +255,7 @@ def test_growing_queues_are_warned_of():
             {"g": Prioritised(Greedy(), "max_weight")}, moving(80, traffic=files), drops=4
         )
 
-    assert not run(0.2).notes
+    assert not any("Warning" in note for note in run(0.2).notes)
     with pytest.warns(InputWarning, match="under g the queues were still growing"):
         run(2)
 

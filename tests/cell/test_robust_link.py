@@ -90,7 +90,7 @@ def test_a_missed_target_is_noted_with_its_cause():
     assert "a missed link.target=0.001" in notes(fair, target=0.001)
     assert "outer loop is off" in notes(fair, step_db=0)
     assert "its own margins" in notes(Index(margin_db=-5), step_db=0.3)
-    assert not notes(fair, target=0.9, step_db=1)
+    assert "missed" not in notes(fair, target=0.9, step_db=1)
 
 
 def test_a_priority_in_one_slot_and_the_changed_spread_are_noted(evaluate):

@@ -3,7 +3,18 @@ import pytest
 import torch
 
 from baselines import SUS, Greedy
-from mmlearn import AQNMScoring, InputError, ProportionalFair, Scenario, Scheduler, Scoring, compare
+from mmlearn import (
+    AQNMScoring,
+    Choices,
+    Decision,
+    InputError,
+    Link,
+    ProportionalFair,
+    Scenario,
+    Scheduler,
+    Scoring,
+    compare,
+)
 from mmlearn.cell.scoring import BussgangScoring, Score, SymbolScoring
 from mmlearn.scheduling.tuned import Tuned
 from tests.helpers import small_source
@@ -124,3 +135,47 @@ def test_serving_fewer_needs_a_clear_gain(spread, limit):
     rivals = {"tuned": Tuned(Greedy(), 0, stop=False)}
     (row,) = compare(rivals, scenario, drops=1, tuning_drops=8).rows
     assert row["parameters"]["limit"] == limit
+
+
+def tuned_by(merit, grid):
+    """The row and the notes of a scheduler whose merit is that function of its settings."""
+
+    class Dial(Scheduler):
+        def tuning_grid(self, drops, system):
+            return grid
+
+        def schedule(self, drops, system):
+            value = merit(**{key: getattr(self, key) for key in grid})
+            margins = torch.full((len(drops), system.users), float(value))
+            return Decision(torch.arange(4).expand(len(drops), -1), margins_db=margins)
+
+    class Scripted(Link):
+        def send(self, blocks):
+            return 50 + blocks.margins_db.clamp_min(-49)
+
+    result = compare(
+        {"a": Dial()}, Scenario(small_source(), link=Scripted()), drops=1, tuning_drops=2
+    )
+    return result.rows[0]["parameters"], result.notes
+
+
+def test_tuning_goes_on_past_the_edge_of_a_grid_or_says_that_it_could_not():
+    def near(best):
+        return lambda x: -abs(x - best) / 10
+
+    assert tuned_by(near(9), {"x": Choices((1, 2, 3), limits=(0, 99))}) == ({"x": 9}, [])
+    assert tuned_by(near(9), {"x": Choices((1, 2, 3), limits=(0, 4))}) == ({"x": 4}, [])
+    assert tuned_by(near(2), {"x": [1, 2, 3]}) == ({"x": 2}, [])
+    for grid, best in (([1, 2, 3], 3), (Choices((1, 2, 3), limits=(0, 999)), 33)):
+        parameters, (note,) = tuned_by(near(200), {"x": grid})
+        assert parameters == {"x": best} and f"best x, {best}, is the last" in note
+
+
+def test_constants_that_act_together_are_tuned_together():
+    def ridge(x, y):
+        """Moving either alone from (0, 0) loses."""
+        return x + y - 1.2 * abs(x - y)
+
+    apart = {key: Choices((0, -1, 1), turn=turn) for turn, key in enumerate("xy")}
+    together = {key: Choices([0], spread=1) for key in "xy"}
+    assert ridge(**tuned_by(ridge, apart)[0]) == 0 < 1 < ridge(**tuned_by(ridge, together)[0])

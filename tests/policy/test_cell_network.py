@@ -6,8 +6,7 @@ import torch
 
 import mmlearn
 from baselines import Index
-from mmlearn.policy.networks.cell import CellNetwork
-from mmlearn.scheduling.index import usual_constants
+from mmlearn.policy.networks.cell import CONSTANTS, CellNetwork
 from mmlearn.training.hindsight import Hindsight, _expected_goodput
 from tests.helpers import saved, small_source
 
@@ -29,7 +28,7 @@ def cell(speed_kmh=(3, 3, 30), slots=60, **parts):
 )
 def test_untrained_it_is_the_index(traffic, tmp_path):
     scenario = cell(slots=30, traffic=traffic)
-    index = Index(**usual_constants(scenario.objective)._asdict())
+    index = Index(**CONSTANTS[scenario.objective]._asdict())
     rivals = {"index": index, "net": mmlearn.Pointer(saved(CellNetwork(), tmp_path / "net.ckpt"))}
     arrays = mmlearn.compare(rivals, scenario, drops=3).arrays
     assert all(
@@ -40,7 +39,7 @@ def test_untrained_it_is_the_index(traffic, tmp_path):
 
 def test_the_shipped_weights_are_picked_where_needed_and_beat_the_index_that_they_began_as():
     scenario = cell(slots=120)
-    index = Index(**usual_constants(scenario.objective)._asdict())
+    index = Index(**CONSTANTS[scenario.objective]._asdict())
     rivals = {"pointer": mmlearn.Pointer(csi="sounded"), "index": index}
     row = mmlearn.compare(rivals, scenario, drops=48, reference="index").rows[0]
     assert (

@@ -57,6 +57,7 @@ class Metric(SlotPart):
     name: the key in result files, and what `objective` calls it. By default the class's name.
     label, heading: of its axis and of its column. By default they are made from the name.
     unit: that of the number as shown, which is `shown_scale` times the number as stored.
+    shown_unasked: whether tables and plots show it, and not only the result files.
     keeps_slots: whether `over_slots` needs the value of every slot, which takes memory.
     """
 
@@ -66,6 +67,7 @@ class Metric(SlotPart):
     heading: str = ""
     unit: str = ""
     shown_scale: float = 1
+    shown_unasked: bool = True
     keeps_slots: bool = False
 
     def __init_subclass__(cls, **arguments: Any) -> None:

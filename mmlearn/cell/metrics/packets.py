@@ -1,6 +1,7 @@
 """The built-in metrics of queued packets."""
 
 import math
+import warnings
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -28,12 +29,6 @@ class OfQueues(Metric):
         return self.of(totals.queues).T.flatten()
 
 
-def _mean_over_packets(values: Tensor, queues: "Queues") -> Tensor:
-    """Of values [drops, K, copies, packets]. It is 0 of no packets."""
-    counted = queues.counted[:, :, None]
-    return values.where(counted, 0).sum((1, 3)) / counted.sum((1, 3)).clamp_min(1)
-
-
 class LateShare(OfQueues):
     """The share of the packets that were not whole within their budget."""
 
@@ -42,8 +37,8 @@ class LateShare(OfQueues):
     gives_slot_rewards = True
 
     def of(self, queues: "Queues") -> Tensor:
-        _, late = queues.delays()
-        return _mean_over_packets(late.double(), queues)
+        counted = queues.counted[:, :, None]
+        return (queues.late & counted).sum((1, 3)).double() / counted.sum((1, 3)).clamp_min(1)
 
     def as_gain(self, value: float, users: int) -> float:
         return 1 - value
@@ -56,7 +51,7 @@ class SatisfiedShare(OfQueues):
     unit, shown_scale = "%", 100
 
     def of(self, queues: "Queues") -> Tensor:
-        (_, late), counted = queues.delays(), queues.counted[:, :, None]
+        late, counted = queues.late, queues.counted[:, :, None]
         packets, missed = counted.sum(3).double(), (late & counted).sum(3)
         satisfied = (packets > 0) & (missed <= (1 - _SATISFIED) * packets)
         return satisfied.sum(1) / (packets > 0).sum(1).double()
@@ -69,8 +64,12 @@ class PerceivedThroughput(OfQueues):
     gives_slot_rewards = True
 
     def of(self, queues: "Queues") -> Tensor:
-        delays, _ = queues.delays()
-        return _mean_over_packets(queues.sizes[:, :, None] / (delays * queues.slot_us), queues)
+        delays = queues.delays()
+        counted = queues.counted[:, :, None]
+        # Until the end, a packet is paid for only in the slot in which it is finished.
+        paid = counted if queues.is_over else counted & queues.finished()
+        each = queues.sizes[:, :, None] / (delays * queues.slot_us)
+        return each.where(paid, 0).sum((1, 3)) / counted.sum((1, 3)).clamp_min(1)
 
     def as_gain(self, value: float, users: int) -> float:
         return value
@@ -86,10 +85,11 @@ class Delay(OfQueues):
         self.label, self.heading = f"{percentile}th-percentile delay", f"delay p{percentile}"
 
     def of(self, queues: "Queues") -> Tensor:
-        delays, _ = queues.delays()
+        delays = queues.delays()
         delays_ms = (delays * queues.slot_us / 1e3).where(queues.counted[:, :, None], math.nan)
         pooled = delays_ms.transpose(1, 2).flatten(2).numpy()
-        return torch.from_numpy(np.nanpercentile(pooled, [self.percentile], axis=2)[0])
+        with warnings.catch_warnings(action="ignore"):  # Half a drop may have no packet.
+            return torch.from_numpy(np.nanpercentile(pooled, [self.percentile], axis=2)[0])
 
 
 class QueueGrowth(OfQueues):

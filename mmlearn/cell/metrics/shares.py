@@ -23,6 +23,18 @@ class OfUserGoodputs(Metric):
         return self.of(totals.user_goodput)
 
 
+class SummedGoodput(OfUserGoodputs):
+    """The goodput of some of the users together, such as a class of them."""
+
+    name, label, heading, unit = "goodput", "Goodput", "goodput", "bit/s/Hz"
+
+    def of(self, goodput: Tensor) -> Tensor:
+        return goodput.sum(-1)
+
+    def as_gain(self, value: float, users: int) -> float:
+        return value
+
+
 class JainIndex(OfUserGoodputs):
     """Jain's index of the users' goodputs: 1 if all are equal, and 1/K if one user has all."""
 

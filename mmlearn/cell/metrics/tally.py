@@ -1,6 +1,7 @@
 """Adding up a cell's metrics, slot by slot."""
 
 from collections.abc import Iterable
+from dataclasses import replace
 from typing import Any
 
 import torch
@@ -27,7 +28,9 @@ class Tally:
         self.metrics = {metric.name: metric for metric in metrics}
         self.memories: dict[str, dict[Any, Any]] = {name: {} for name in self.metrics}
         self.user_goodput, self._slots, self._queues = zeros, slots, queues
-        self._means: dict[str, Tensor] = {}
+        self._sums: dict[str, Tensor] = {}
+        self._counted = 0
+        self._halfway: tuple[dict[str, Tensor], Tensor] = {}, zeros
         self._kept: dict[str, list[Tensor]] = {
             name: [] for name, metric in self.metrics.items() if metric.keeps_slots
         }
@@ -38,6 +41,9 @@ class Tally:
             if name not in self.metrics:
                 self.metrics[name], self.memories[name] = BlockMean(name), {}
         if outcome.counts:
+            if self._counted == self._slots // 2:
+                self._halfway = dict(self._sums), self.user_goodput
+            self._counted += 1
             self.user_goodput = self.user_goodput + outcome.delivered / self._slots
         for name, metric in self.metrics.items():
             values = metric.in_slot(outcome, self.memories[name])
@@ -45,7 +51,9 @@ class Tally:
                 continue
             values = self._checked(metric, "in_slot", values)
             if outcome.counts:
-                self._means[name] = self._means.get(name, 0) + values.double() / self._slots
+                self._sums[name] = (
+                    self._sums[name] + values if name in self._sums else values.double() + 0
+                )
                 if name in self._kept:
                     self._kept[name].append(values.to(torch.float64, copy=True))
 
@@ -62,17 +70,49 @@ class Tally:
         # A rise is a small difference of large numbers, so it takes double precision.
         return self._value(name, self.user_goodput.double())
 
+    def drift(self, name: str) -> Tensor:
+        """[drops]: a metric over the second half of the counted slots, less that over the first.
+
+        It is NaN where a half has nothing to count.
+        """
+        whole, (sums, goodput) = self._totals(name, self.user_goodput), self._halfway
+        early, mean = self._slots // 2, sums.get(name, 0 * whole.mean) / self._slots
+        halves = []
+        for half, slots, part_mean, part_goodput in (
+            (0, slice(early), mean, goodput),
+            (1, slice(early, None), whole.mean - mean, whole.user_goodput - goodput),
+        ):
+            scale = self._slots / len(range(self._slots)[slots])
+            totals = replace(
+                whole,
+                mean=scale * part_mean,
+                user_goodput=scale * part_goodput,
+                queues=whole.queues and whole.queues.counting(half=half),
+                kept=whole.kept and whole.kept[slots],
+            )
+            halves.append(self.metrics[name].over_slots(totals).cpu().double())
+            if totals.queues and whole.queues and whole.queues.counted.any():
+                has_packets = totals.queues.counted.flatten(1).any(1)
+                has_packets = has_packets.repeat(len(halves[-1]) // len(has_packets))
+                halves[-1] = halves[-1].where(has_packets, torch.nan)
+        return halves[1] - halves[0]
+
     def _value(self, name: str, user_goodput: Tensor) -> Tensor:
         metric = self.metrics[name]
-        nothing_yet = user_goodput.new_zeros(len(user_goodput), dtype=torch.float64)
-        totals = Totals(
-            mean=self._means.get(name, nothing_yet),
+        values = metric.over_slots(self._totals(name, user_goodput))
+        return self._checked(metric, "over_slots", values).cpu()
+
+    def _totals(self, name: str, user_goodput: Tensor) -> Totals:
+        total = self._sums.get(name)
+        if total is None:
+            total = user_goodput.new_zeros(len(user_goodput), dtype=torch.float64)
+        return Totals(
+            mean=total / self._slots,
             memory=self.memories[name],
             user_goodput=user_goodput,
             queues=self._queues,
             kept=self._kept.get(name),
         )
-        return self._checked(metric, "over_slots", metric.over_slots(totals)).cpu()
 
     def _checked(self, metric: Metric, method: str, values: object) -> Tensor:
         """Only a metric with an `over_slots` of its own may keep more than a number a slot."""

@@ -14,11 +14,21 @@ from mmlearn.phy.tensors import power, take_users
 from mmlearn.policy.base import DirectPolicy
 from mmlearn.policy.inputs import PolicyInputs
 from mmlearn.scheduling.forecast import Outlook, forecast, outlook
-from mmlearn.scheduling.index import Knowledge, knowledge_of, steering, usual_constants
+from mmlearn.scheduling.index import Constants, energy_of, excess_db, steering
 from mmlearn.search.candidates import CandidateRates
 from mmlearn.search.local_search import extend_greedily
 
 _FEATURES = 22
+
+
+# The constants of the index that this network's weights were trained with, for each objective.
+_SHARED = Constants(backoff_db=1.5, distrust=0.55, shrink=0.4, stale_margin_db=2.2)
+CONSTANTS = {
+    "goodput": _SHARED,
+    "sum_log_throughput": _SHARED._replace(fairness=1),
+    "late_share": _SHARED._replace(slowness=0.7, urgency=0.9, patience=1.3, backoff_db=0),
+    "perceived_mbps": _SHARED._replace(slowness=-0.5, brevity=0.35, backoff_db=4),
+}
 
 
 class Turn(NamedTuple):
@@ -33,7 +43,7 @@ class Turn(NamedTuple):
 
 
 class CellNetwork(DirectPolicy):
-    """Untrained, it is the index at its usual constants.
+    """Untrained, it is the index at the `CONSTANTS` above.
 
     One perceptron corrects the margin of each user chosen. It sees how far that user's estimate
     can be trusted, what the forecast changed, and how it fits among the others.
@@ -53,21 +63,18 @@ class CellNetwork(DirectPolicy):
 
     def decide(self, inputs: PolicyInputs) -> Decision:
         heard, system = inputs.known, inputs.system
-        constants = usual_constants(_objective(heard))
+        constants = CONSTANTS[_objective(heard)]
         drops = forecast(heard, constants.hearings)
-        known = knowledge_of(drops, system)
-        index = steering(drops, system, known, constants)
+        index = steering(drops, system, constants)
         steered = index.applied_to(drops)
         model = (system.snr, system.distortion, system.receiver, steered.weights, inputs.backend)
         nobody = inputs.users[:, :0]
         users = extend_greedily(CandidateRates(steered.channel, *model), nobody, system.scheduled)
         ahead = outlook(heard, drops, system, users)
         margins = ahead.margins(index.margin_db, users)
-        features = _features(drops, system, known, ahead, users)
+        features = _features(drops, system, ahead, users)
         if self.training:
-            backlog = (
-                drops.backlog if "backlog" in drops else torch.full_like(known.energy, math.inf)
-            )
+            backlog = drops.backlog if "backlog" in drops else torch.full_like(margins, math.inf)
             turn = Turn(features, margins.gather(1, users), backlog.gather(1, users))
             drops.memory.setdefault("turns", []).append(turn)
         margins = margins.scatter_add(1, users, self.margin(features)[..., 0])
@@ -80,16 +87,15 @@ def _objective(drops: Drops) -> str:
     return "sum_log_throughput" if "weights" in drops else "goodput"
 
 
-def _features(
-    drops: Drops, system: System, known: Knowledge, ahead: Outlook, users: Tensor
-) -> Tensor:
+def _features(drops: Drops, system: System, ahead: Outlook, users: Tensor) -> Tensor:
     """[drops, S, features], each of a size near 1. Trained weights depend on their order."""
-    staleness, whole, excess_db = (values.gather(1, users) for values in known[:3])
-    zeros = torch.zeros_like(staleness)
+    whole, excess = (x.gather(1, users) for x in (energy_of(drops), excess_db(drops, system)))
+    zeros = torch.zeros_like(whole)
 
     def field(name: str, absent: float = 0) -> Tensor:
         return take_users(getattr(drops, name), users) if name in drops else zeros + absent
 
+    staleness = field("staleness")
     gains = system.snr * power(ahead.channel)
     energy = gains.sum(-1).clamp_min(1e-9)
     concentration = (gains / energy[..., None]).square().sum(-1)
@@ -100,8 +106,8 @@ def _features(
         staleness.sqrt(),
         (4 * doppler * field("age")).log1p(),
         (100 * doppler).log1p(),
-        excess_db / 5,
-        excess_db * staleness / 3,
+        excess / 5,
+        excess * staleness / 3,
         ahead.change_db.clamp(-6, 6) / 2,
         ahead.change_db.clamp(-6, 6).abs() / 2,
         staleness.clamp_min(1e-5).log() / 4 + 1,

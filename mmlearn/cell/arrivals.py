@@ -1,0 +1,92 @@
+"""Asking a kind of traffic for the packets of a drop, and checking what it answers."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from mmlearn.cell.traffic import Traffic
+from mmlearn.core.errors import InputError, require_number
+from mmlearn.core.system import System
+from mmlearn.data.channels import DropKey, Stream
+
+# A drop holds all its packets at once, at about 40 bytes each. An hour of the presets has fewer.
+MOST_PACKETS, MOST_SLOTS = 50_000_000, 100_000_000
+
+
+class Arrivals(NamedTuple):
+    """The packets of one drop, in the order of the users and of time. Each is [packets].
+
+    endless: bool [K], the users with full buffers. They have no packets.
+    too_late: [K], how many listed packets of each user come after the drop's end.
+    earliest: the first time that was listed, in seconds.
+    """
+
+    users: np.ndarray
+    slots: np.ndarray
+    bits: np.ndarray
+    endless: np.ndarray
+    too_late: np.ndarray
+    earliest: float
+
+
+def budget_slots(traffic: Traffic, system: System) -> np.ndarray:
+    """[K]: each user's budget in whole slots, and 0 for none."""
+    budgets = np.zeros(system.users, np.int64)
+    for own, users in traffic.classes_among(system.users).values():
+        if own.budget_ms is not None:
+            least = system.slot_us / 1e3
+            require_number("traffic.budget_ms (at least one slot)", own.budget_ms, least)
+            budgets[users] = math.floor(1e3 * own.budget_ms / system.slot_us + 1e-9)
+    return budgets
+
+
+def arrivals_of(traffic: Traffic, system: System, slots: int, key: DropKey) -> Arrivals:
+    rng, seconds = key.generator(Stream.TRAFFIC), slots * system.slot_us / 1e6
+    answers = [
+        _checked(own, own.arrivals(user, seconds, rng))
+        for own, users in traffic.classes_among(system.users).values()
+        for user in users
+    ]
+    times, bits = (np.concatenate(part) for part in zip(*answers, strict=True))
+    users = np.repeat(np.arange(system.users), [len(own) for own, _ in answers])
+    endless = np.bincount(users[bits == np.inf], minlength=system.users) > 0
+    # A time that is meant to be a slot's start may round to just below it.
+    when = np.floor(times * 1e6 / system.slot_us + 1e-6)
+    order = np.lexsort((times, users))
+    order = order[(when[order] < slots) & ~endless[users[order]]]
+    too_late = np.bincount(users[when >= slots], minlength=system.users)
+    whole_bits = np.ceil(bits[order] - 1e-6).clip(1)
+    earliest = times[~endless[users]].min(initial=np.inf)
+    return Arrivals(users[order], when[order], whole_bits, endless, too_late, earliest)
+
+
+def require_room(traffic: Traffic, system: System, slots: int) -> None:
+    """Refuse a drop whose packets would not fit, judging by those of its first 10,000 slots."""
+    sampled, expected = 10_000, 0.0
+    if sampled < slots <= MOST_SLOTS:
+        sample = arrivals_of(traffic, system, sampled, DropKey(0, "tuning", 0))
+        expected = len(sample.users) * slots / sampled
+    if slots > MOST_SLOTS or expected > MOST_PACKETS:
+        found = f" would hold about {expected:,.0f} packets, and" if expected else ""
+        raise InputError(
+            f"a drop of slots={slots}{found} is past the limit for queues, of {MOST_PACKETS:,} "
+            f"packets and {MOST_SLOTS:,} slots: run more drops, and shorter ones"
+        )
+
+
+def _checked(traffic: Traffic, answer: object) -> tuple[np.ndarray, np.ndarray]:
+    try:
+        times, bits = (np.asarray(part, float) for part in answer)  # type: ignore[attr-defined]
+        sound = times.ndim == 1 and times.shape == bits.shape
+        sound = sound and bool(
+            ((times >= 0) & (bits > 0) & ((bits < 1e15) | (bits == np.inf))).all()
+        )
+    except (TypeError, ValueError):
+        sound = False
+    if not sound:
+        raise InputError(
+            f"{type(traffic).__name__}.arrivals must return two lists of one length: the times in "
+            "seconds, from 0 on, and the sizes in bits, above 0"
+        )
+    return times, bits

@@ -1,0 +1,122 @@
+"""Classes of users, each with traffic and metrics of its own."""
+
+import re
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from mmlearn.cell.metrics.base import Metric, Totals
+from mmlearn.cell.metrics.shares import GeometricThroughput, SummedGoodput
+from mmlearn.cell.outcome import SlotRecord
+from mmlearn.cell.traffic import FullBuffer, Traffic
+from mmlearn.core.errors import InputError, require_number
+from mmlearn.core.fields import Field
+from mmlearn.core.system import System
+
+
+@dataclass(frozen=True)
+class Mixed(Traffic):
+    """Several classes of users in one cell, such as `{"video": Frames(), "bulk": FullBuffer()}`.
+
+    classes: the traffic of each, by name. The first users belong to the first class, and so on.
+    shares: how the users are divided, as a list in that order or by name. None is equally.
+
+    Each class has its traffic's metrics and a goodput, under names such as `video_late_share`. The
+    objective is the first class's. The field `traffic_class` numbers the classes from 0.
+    """
+
+    classes: Mapping[str, Traffic]
+    shares: Sequence[float] | Mapping[str, float] | None = None
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.classes, Mapping):
+            raise InputError("traffic.classes must map names to traffic, as {'video': Frames()}")
+        # A config takes a class out of its defaults by setting it to null.
+        vars(self)["classes"] = {n: each for n, each in self.classes.items() if each is not None}
+        for name, traffic in self.classes.items():
+            if not re.fullmatch(r"[A-Za-z]\w*", str(name), re.ASCII):
+                raise InputError(
+                    f"a class's name must be letters, digits and underscores: {name!r}"
+                )
+            if not isinstance(traffic, Traffic) or isinstance(traffic, Mixed):
+                raise InputError(f"traffic.classes.{name} must be one kind of traffic: {traffic!r}")
+        if not self.classes or len(self._shares()) != len(self.classes):
+            raise InputError(f"traffic.shares needs one number for each of {list(self.classes)}")
+        for share in self._shares():
+            require_number("traffic.shares", share, 1e-9, 1e9)
+
+    def classes_among(self, users: int) -> dict[str, tuple[Traffic, range]]:
+        shares = np.array(self._shares(), float)
+        ends = [0, *np.floor(users * shares.cumsum() / shares.sum() + 0.5).astype(int).tolist()]
+        dealt = {}
+        for place, (name, traffic) in enumerate(self.classes.items()):
+            if ends[place] == ends[place + 1]:
+                raise InputError(f"system.users={users} leaves no user for the class {name}")
+            dealt[name] = traffic, range(ends[place], ends[place + 1])
+        return dealt
+
+    def arrivals(
+        self, user: int, seconds: float, rng: np.random.Generator
+    ) -> tuple[np.ndarray, np.ndarray]:
+        raise InputError("a mix has no arrivals of its own: ask its `classes`")
+
+    def declared_metrics(self) -> Sequence[Metric]:
+        metrics: list[Metric] = []
+        for name, traffic in self.classes.items():
+            own = [*traffic.declared_metrics(), SummedGoodput(), GeometricThroughput()]
+            # The table shows each class's main metric, and how evenly full buffers are served.
+            shown = 2 if isinstance(traffic, FullBuffer) else 1
+            metrics += [_OfClass(m, self, name, place < shown) for place, m in enumerate(own)]
+        return metrics
+
+    def objective_under(self, fairness: str) -> str:
+        name, traffic = next(iter(self.classes.items()))
+        by_goodput = "goodput" if fairness == "sum_rate" else "geometric_throughput"
+        return f"{name}_{traffic.objective_under(fairness) or by_goodput}"
+
+    def offered_fields(self, memory: dict[Any, Any], system: System) -> Mapping[Field | str, Any]:
+        """A field that only some classes offer is 0 for the users of the others."""
+        fields: dict[Field | str, Tensor] = {}
+        for place, (traffic, users) in enumerate(self.classes_among(system.users).values()):
+            offered = {"traffic_class": place, **traffic.offered_fields(memory, system)}
+            for key, values in offered.items():
+                whole = fields.setdefault(key, torch.zeros(system.users))
+                whole[users] = torch.as_tensor(values).to(whole).expand_as(whole)[users]
+        return fields
+
+    def _shares(self) -> list[Any]:
+        if isinstance(self.shares, Mapping):
+            return [self.shares[name] for name in self.classes if name in self.shares]
+        return [1] * len(self.classes) if self.shares is None else list(np.atleast_1d(self.shares))
+
+
+class _OfClass(Metric):
+    """`metric`, counted over the users of one class."""
+
+    def __init__(self, metric: Metric, mix: Mixed, group: str, shown: bool) -> None:
+        self._metric, self._mix, self._group = metric, mix, group
+        self.name, self.shown_unasked = f"{group}_{metric.name}", shown
+        self.label = f"{metric.label or metric.name}, {group}"
+        self.heading = f"{group} {metric.heading or metric.name}"
+        self.lower_is_better, self.keeps_slots = metric.lower_is_better, metric.keeps_slots
+        self.unit, self.shown_scale = metric.unit, metric.shown_scale
+
+    def in_slot(self, outcome: SlotRecord, memory: dict[Any, Any]) -> Tensor | None:
+        return self._metric.in_slot(outcome, memory)
+
+    def over_slots(self, totals: Totals) -> Tensor:
+        _, users = self._mix.classes_among(totals.user_goodput.shape[1])[self._group]
+        queues = totals.queues and totals.queues.counting(users=users)
+        goodput = totals.user_goodput[:, users.start : users.stop]
+        return self._metric.over_slots(replace(totals, user_goodput=goodput, queues=queues))
+
+    @property
+    def gives_slot_rewards(self) -> bool:
+        return self._metric.gives_slot_rewards
+
+    def as_gain(self, value: float, users: int) -> float | None:
+        return self._metric.as_gain(value, users)

@@ -1,0 +1,37 @@
+"""The values that tuning tries for one setting, and how it searches them."""
+
+import math
+from collections.abc import Iterable
+from typing import Any
+
+
+class Choices(list):
+    """The values of one key of a tuning grid, with how to search them. A plain list has no flags.
+
+    turn: keys with the same turn are tried in every combination. The turns come in order, each
+        starting from the best setting so far, until none finds a new one.
+    optional: the scheduler can run without this key being tuned.
+    free: no value costs more than another, so the best mean wins however small its lead.
+    risky: a later value is taken only if its lead is clear of the 95% interval.
+    rounds: how many times at most the key has its turn. It bounds a search that is slow.
+    limits: the least and the greatest value allowed. If the best value lies at an end of the list,
+        the search goes on outward as far as these. Without them it cannot, and a note says so.
+    spread: makes the key a real number, which is searched about its first value, in steps of about
+        this size. All such keys of one turn are searched together, by CMA-ES.
+    """
+
+    def __init__(
+        self,
+        values: Iterable[Any],
+        *,
+        turn: int = 0,
+        optional: bool = False,
+        free: bool = False,
+        risky: bool = False,
+        rounds: float = math.inf,
+        limits: tuple[float, float] | None = None,
+        spread: float | None = None,
+    ) -> None:
+        super().__init__(values)
+        self.turn, self.optional, self.free, self.risky = turn, optional, free, risky
+        self.rounds, self.limits, self.spread = rounds, limits, spread

@@ -1,0 +1,137 @@
+"""One entrant's settings, and how they score on the tuning drops."""
+
+import copy
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from mmlearn.cell.slots import Draw
+from mmlearn.core.choices import Choices
+from mmlearn.evaluation.entrant import Entrant
+from mmlearn.evaluation.runner import Outcome, opening_merits, run
+from mmlearn.evaluation.statistics import mean_interval
+
+# A setting is its place in each list of a grid.
+Setting = tuple[int, ...]
+
+# A setting may be dropped after this many drops, and again whenever their number has doubled,
+# if it is behind the leader with this confidence.
+_FIRST_STAGE = 16
+_SURELY = 0.9998
+# A long drop's first fifth, if it has this many slots, cuts many settings down to a few.
+_LEAST_OPENING, _FINALISTS = 80, 5
+# Two settings further apart than this share of the objective are never a tie.
+_NEGLIGIBLE = 5e-4
+
+
+class Race:
+    """grid: a copy of the entrant's, to which a search may add values.
+
+    advance: told how many more decisions have been made.
+    """
+
+    def __init__(
+        self,
+        entrant: Entrant,
+        grid: Mapping[str, Choices],
+        numbers: Sequence[int],
+        draw: Draw,
+        advance: Callable[[float], object],
+    ) -> None:
+        self.grid = {key: copy.copy(values) for key, values in grid.items()}
+        self._entrant, self._scenario = entrant, entrant.scenario
+        self._numbers, self._draw, self._advance = numbers, draw, advance
+        # The merit on every tuning drop, of the settings that were not dropped on the way.
+        self._scores: dict[Setting, np.ndarray] = {}
+
+    def values_at(self, setting: Setting) -> dict[str, Any]:
+        places = zip(self.grid.items(), setting, strict=True)
+        return {name: values[i] for (name, values), i in places}
+
+    def changed(self, setting: Setting, values: Mapping[str, Any]) -> Setting:
+        """The setting with these values, which join the grid if they are new."""
+        for key, value in values.items():
+            if value not in self.grid[key]:
+                self.grid[key].append(value)
+        pairs = zip(self.grid.items(), setting, strict=True)
+        return tuple(own.index(values[key]) if key in values else i for (key, own), i in pairs)
+
+    def merits(
+        self, trials: Sequence[Mapping[str, Any]], numbers: Sequence[int] = ()
+    ) -> np.ndarray:
+        """[trials, drops]: of these values, which are not entered. By default on all the drops."""
+        numbers = numbers or self._numbers
+        entrants = dict(enumerate(map(self._entrant.at, trials)))
+        outcomes = {place: Outcome(len(numbers), keeps_slots=False) for place in entrants}
+        run(entrants, numbers, "tuning", outcomes, advance=self._advance, draw=self._draw)
+        return np.stack([self._scenario.merit(each.per_drop) for each in outcomes.values()])
+
+    def enter(self, settings: Sequence[Setting]) -> None:
+        """Score the settings on more and more drops, leaving those that are surely behind."""
+        scores = dict.fromkeys(self._screened(settings), np.empty(0))
+        total = len(self._numbers)
+        done, stage = 0, _FIRST_STAGE if len(settings) > 4 else total
+        while scores and done < total:
+            new = self.merits([*map(self.values_at, scores)], self._numbers[done:stage])
+            scores = {s: np.append(scores[s], row) for s, row in zip(scores, new, strict=True)}
+            done, stage = done + new.shape[1], 2 * stage
+            if done < total:
+                rivals = [*scores.values(), *self._scores.values()]
+                leader = max((values[:done] for values in rivals), key=np.mean)
+                scores = {s: own for s, own in scores.items() if not _behind(own, leader, _SURELY)}
+        self._scores |= scores
+
+    def keep_proven(self, settings: Sequence[Setting], current: Setting) -> None:
+        """Forget the settings that come after `current` and are not clearly ahead of it."""
+        for setting in self._scores.keys() & settings:
+            if setting > current and not _behind(self._scores[current], self._scores[setting]):
+                del self._scores[setting]
+
+    def cheapest_of_the_best(self) -> Setting:
+        """A grid lists cheaper values first, and its later keys decide before its earlier."""
+        means = {setting: float(values.mean()) for setting, values in self._scores.items()}
+        best = max(means, key=means.__getitem__)
+        tied = [
+            setting
+            for setting, values in self._scores.items()
+            if self._is_near(means[setting], means[best])
+            and not _behind(values, self._scores[best])
+        ]
+        costly = [i for i, values in enumerate(self.grid.values()) if not values.free][::-1]
+        return min(
+            tied, key=lambda setting: ([setting[i] for i in costly], -means[setting], setting)
+        )
+
+    def beats_the_others(self, setting: Setting, key: str) -> bool:
+        """Whether it leads, by more than a trifle, all that were scored with another `key`."""
+        place, own = list(self.grid).index(key), self._scores[setting].mean()
+        others = (values for s, values in self._scores.items() if s[place] != setting[place])
+        return not any(self._is_near(values.mean(), own) for values in others)
+
+    def _is_near(self, merit: float, best: float) -> bool:
+        users = self._scenario.source.system.users
+        return best - merit <= self._scenario.objective_metric.change_for(_NEGLIGIBLE, best, users)
+
+    def _screened(self, settings: Sequence[Setting]) -> Sequence[Setting]:
+        """Of many settings on a few long drops, those that do best in the opening slots.
+
+        Queues take too long to fill for their opening to tell.
+        """
+        scenario, slots = self._scenario, self._scenario.slots // 5
+        few_long_drops = len(self._numbers) < _FIRST_STAGE and slots >= _LEAST_OPENING
+        telling = scenario.objective_metric.gives_slot_rewards and not scenario.has_queues
+        if not (few_long_drops and telling and len(settings) > 2 * _FINALISTS):
+            return settings
+        entrants = [self._entrant.at(self.values_at(setting)) for setting in settings]
+        merits = opening_merits(entrants, self._numbers, slots, self._draw)
+        self._advance(len(settings) * len(self._numbers) * slots)
+        return [
+            settings[place] for place in sorted(np.argsort(-merits, kind="stable")[:_FINALISTS])
+        ]
+
+
+def _behind(values: np.ndarray, leader: np.ndarray, confidence: float = 0.95) -> bool:
+    """Whether the interval of the paired difference lies wholly below zero."""
+    mean, interval = mean_interval(values - leader, confidence)
+    return mean + (interval or 0) < 0

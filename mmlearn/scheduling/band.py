@@ -1,0 +1,51 @@
+"""Deciding the subcarriers of a band one after another, so that no place goes to an empty queue."""
+
+from collections.abc import Callable
+from dataclasses import replace
+
+import torch
+
+from mmlearn.cell.scenario import Scenario
+from mmlearn.core.decisions import Decision, joined
+from mmlearn.core.drops import Drops
+from mmlearn.core.system import System
+from mmlearn.phy.rates import user_rates
+from mmlearn.phy.tensors import scaled_users
+
+# About the share of the AQNM rate that a 5G MCS carries, at the SINRs of the presets.
+_MCS_SHARE = 0.7
+
+
+def carried_share(scenario: Scenario) -> float:
+    """About how much of a rate on the known channel will carry data."""
+    return scenario.data_share * (_MCS_SHARE if scenario.link.adapts else 1)
+
+
+def shares_queues(drops: Drops, system: System) -> bool:
+    """Whether several subcarriers of these drops would otherwise serve the same data."""
+    return system.subcarriers > 1 and "backlog" in drops and "channel" in drops
+
+
+def subcarrier_by_subcarrier(
+    decide: Callable[[Drops, System], Decision], drops: Drops, system: System, carried: float
+) -> Decision:
+    """`decide` on each subcarrier in turn, with what the earlier ones granted off the backlogs.
+
+    A user whose whole backlog has been granted looks blocked. Each subcarrier has its own memory.
+    carried: the `carried_share`.
+    """
+    band, narrow = system.subcarriers, replace(system, subcarriers=1)
+    bits_a_block = carried * system.symbols_a_slot / band
+    backlog, decisions = drops.backlog[::band], []
+    for subcarrier in range(band):
+        own = drops[subcarrier::band].with_memory(drops.memory.setdefault(subcarrier, {}))
+        own = own.replace(backlog=backlog, channel=scaled_users(own.channel, backlog.sign()))
+        decisions.append(decide(own, narrow))
+        users = decisions[-1].users
+        channel = own.of_users("channel", users)
+        rates = user_rates(channel, system.snr, system.distortion, system.receiver)
+        # The cell would let a user with data send, even where it was chosen only to fill a place.
+        has_data = backlog.gather(1, users.clamp_min(0)) > 0
+        decisions[-1] = decisions[-1]._replace(users=users.where(has_data, -1))
+        backlog = backlog.scatter_add(1, users.clamp_min(0), -rates * bits_a_block).clamp_min(0)
+    return joined(decisions, lambda parts: torch.stack(parts, 1).flatten(0, 1))

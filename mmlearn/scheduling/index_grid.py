@@ -1,0 +1,107 @@
+"""Which constants of the index matter in a scenario, and where their tuning starts."""
+
+import math
+from collections.abc import Collection
+from typing import Any
+
+from mmlearn.cell.arrivals import budget_slots
+from mmlearn.cell.scenario import Scenario
+from mmlearn.core.choices import Choices
+from mmlearn.scheduling.forecast import is_tracked
+
+# The index's keys take their turns after those of `Tuned` and before the link's.
+_FIRST_TURN = 120
+_ANY, _POSITIVE = (-99, 99), (0, 99)
+
+# Constants that act together are searched together. Each has a start and a spread.
+_WITH_DEADLINES = {
+    "opportunism": (-1.7, 0.3),
+    "urgency": (1.4, 0.25),
+    "brevity": (-0.4, 0.2),
+    "pressure": (0.35, 0.25),
+    "crowding": (0.025, 0.012),
+    "hope": (1.1, 0.12),
+}
+# An estimate may mislead, so what a user's link has carried is the better guide to giving up.
+_WITH_DEADLINES_AND_A_LINK = {
+    "opportunism": (0, 0.3),
+    "slowness": (0.7, 0.3),
+    "urgency": (0.9, 0.25),
+    "brevity": (0, 0.2),
+    "patience": (1.3, 0.2),
+}
+_WITH_FILES = {"opportunism": (0, 0.3), "slowness": (-0.5, 0.3), "brevity": (0.35, 0.15)}
+
+# The others are tuned one after another. Each has its limits and its values, the start first.
+_LISTED = {
+    "fairness": (_ANY, (1, 0.8, 1.25)),
+    "backoff_db": (_ANY, (1.5, 0, 5, 12)),
+    "distrust": (_ANY, (0.55, 0.3, 0.8)),
+    "shrink": (_POSITIVE, (0.4, 0, 0.8)),
+    "stale_margin_db": (_ANY, (2.2, 1.4, 3.2)),
+    "margin_db": (_ANY, (0, 0.25, -0.5, 1.5)),
+    "outer_loop": (_POSITIVE, (0, 0.1, 0.5)),
+}
+# For an objective that was named, of which the index knows nothing.
+_ANY_FAIRNESS = (0, 0.5, 1, 2, 4)
+# Whoever gives all of these has fixed the index's priority, and gets no further terms in it.
+_WHOLE_PRIORITY = {
+    "deadlines": {"slowness", "urgency", "patience"},
+    "files": {"slowness", "brevity"},
+}
+
+
+def index_grid(
+    scenario: Scenario, given: Collection[str], own_priority: bool = True
+) -> dict[str, Choices]:
+    """The constants to tune, in their order.
+
+    given: the names of those that are fixed. own_priority: False where a wrapper gives one.
+    """
+    known, link = scenario.probe(), scenario.link
+    stale, tracked = "age" in known, is_tracked(known)
+    margins = link.adapts and link.heeds_margins and not tracked
+    fair = not scenario.has_queues and scenario.usual_objective == "sum_log_throughput"
+    matters = {
+        "fairness": own_priority and (fair or scenario.names_objective),
+        "backoff_db": True,
+        "distrust": stale,
+        # A tracker's mean has shrunk already.
+        "shrink": stale and not tracked,
+        "stale_margin_db": stale and margins,
+        "margin_db": margins,
+        "outer_loop": margins,
+    }
+    special: dict[str, tuple[float, ...]] = {} if fair else {"fairness": _ANY_FAIRNESS}
+    if scenario.has_queues:
+        special["backoff_db"] = (0, 4, 9) if _kind(scenario) == "deadlines" else (4, 0, 9)
+    grid = _priority(scenario, given) if own_priority and scenario.has_queues else {}
+    for turn, (key, (limits, values)) in enumerate(_LISTED.items(), _FIRST_TURN + 1):
+        if matters[key]:
+            values = special.get(key, values)
+            grid[key] = Choices(values, turn=turn, optional=True, rounds=1, limits=limits)
+    return {key: values for key, values in grid.items() if key not in given}
+
+
+def _kind(scenario: Scenario) -> str:
+    return "deadlines" if budget_slots(scenario.traffic, scenario.source.system).any() else "files"
+
+
+def _priority(scenario: Scenario, given: Collection[str]) -> dict[str, Choices]:
+    kind = _kind(scenario)
+    if _WHOLE_PRIORITY[kind] <= set(given):
+        return {}
+    constants = _WITH_DEADLINES_AND_A_LINK if scenario.link.adapts else _WITH_DEADLINES
+    constants = _WITH_FILES if kind == "files" else constants
+    if len(scenario.traffic.classes_among(scenario.source.system.users)) > 1:
+        constants = constants | {"background": (2, 1)}
+    flags: dict[str, Any] = {"turn": _FIRST_TURN, "optional": True, "rounds": 1}
+    return {
+        key: Choices(
+            [start],
+            spread=spread,
+            limits=(1e-3, math.inf) if key in ("hope", "patience") else _ANY,
+            **flags,
+        )
+        for key, (start, spread) in constants.items()
+    }
