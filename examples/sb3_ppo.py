@@ -1,39 +1,48 @@
-"""Train Stable-Baselines3's PPO on a small cell, and compare it with two rules.
+"""Train Stable-Baselines3's PPO in worker processes, and compare it with two rules and Random.
 
 Usage: pip install stable-baselines3 && python examples/sb3_ppo.py [STEPS [DROPS [SLOTS]]]
 """
 
 import sys
+from functools import partial
 
 import torch
 from stable_baselines3 import PPO
-from stable_baselines3.common.vec_env import DummyVecEnv, VecNormalize
+from stable_baselines3.common.vec_env import SubprocVecEnv, VecNormalize
 
 import baselines
 import mmlearn
 
+WORKERS = 2
 
-def main(steps: int = 25_000, drops: int = 32, slots: int = 200) -> mmlearn.Comparison:
-    system = mmlearn.System(antennas=16, rf_chains=4, users=6, scheduled=2, bandwidth_hz=1e8)
-    channels = mmlearn.GeometricChannels(speed_kmh=[3, 30], snr_spread_db=20)
-    scenario = mmlearn.Scenario(
-        mmlearn.DropSource(system, channels, beams="follow"),
-        mmlearn.SoundedCSI(period=40),
-        mmlearn.ProportionalFair(slots=slots),
-        link=mmlearn.MCSLink(),
-    )
-    env = mmlearn.CellEnv(scenario)
+
+def make_env(scenario: mmlearn.Scenario) -> mmlearn.CellEnv:
+    torch.set_num_threads(1)
+    # The train split shares no drop with the test split, on which `compare` reports.
+    return mmlearn.CellEnv(scenario, "train", features=["mean_throughput", "rate"])
+
+
+def main(steps: int = 40_000, drops: int = 32, slots: int = 100) -> mmlearn.Comparison:
+    # The channels fade afresh in each slot, so it pays to serve each user when it is strong.
+    system = mmlearn.System(antennas=16, rf_chains=4, users=6, scheduled=2)
+    source = mmlearn.DropSource(system, mmlearn.GeometricChannels(snr_spread_db=20))
+    scenario = mmlearn.Scenario(source, fairness=mmlearn.ProportionalFair(slots=slots))
+    workers = SubprocVecEnv([partial(make_env, scenario)] * WORKERS)
     # The observations are scaled already, so the agent needs no statistics to go with it.
-    scaled = VecNormalize(DummyVecEnv([lambda: env]), norm_obs=False, gamma=0.9)
-    # The usual spread of 1 would swing a margin by 10 dB, and a weight by a factor of 150.
+    scaled = VecNormalize(workers, norm_obs=False, gamma=0.9)
+    # The usual spread of 1 would swing a weight by a factor of 150.
     narrow = {"log_std_init": -1.5}
     model = PPO(
-        "MlpPolicy", scaled, n_steps=min(steps, 1024), gamma=0.9, policy_kwargs=narrow, seed=0
+        "MlpPolicy", scaled, n_steps=min(steps, 512), gamma=0.9, policy_kwargs=narrow, seed=0
     )
     model.learn(steps)
+    workers.close()
     schedulers = {
-        "ppo": env.scheduler(lambda seen: model.predict(seen, deterministic=True)[0]),
-        "zero_action": env.scheduler(lambda seen: [0] * 2 * system.users),
+        "random": baselines.Random(),
+        "zero_action": make_env(scenario).scheduler(lambda seen: [0] * 2 * system.users),
+        "ppo": make_env(scenario).scheduler(
+            lambda seen: model.predict(seen, deterministic=True)[0]
+        ),
         "proportional_fair": mmlearn.Prioritised(baselines.Greedy()),
         "index_tuned": baselines.Index(),
     }

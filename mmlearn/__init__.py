@@ -1,7 +1,8 @@
 """Uplink user scheduling for mmWave hybrid beamforming with low-resolution ADCs.
 
 The public names are those in `__all__` here, and in `mmlearn.phy`, `mmlearn.theory` and
-`baselines`. So is `CellEnv`, which needs the extra `gymnasium`. Every other module is private.
+`baselines`. So are `CellEnv` and `VectorCellEnv`, which need the extra `gymnasium`.
+Every other module is private.
 """
 
 from typing import Any
@@ -39,6 +40,7 @@ from mmlearn.policy.base import DirectPolicy, Policy, PolicyStep
 from mmlearn.policy.export import export_pointer
 from mmlearn.policy.features import pair_costs, user_features
 from mmlearn.policy.inputs import CELL_FIELDS, PolicyInputs
+from mmlearn.policy.networks.priority import PriorityNetwork
 from mmlearn.policy.pointer_search import PointerSearch
 from mmlearn.policy.schedulers import Formula, Pointer
 from mmlearn.report.blocks import read_blocks
@@ -53,6 +55,7 @@ from mmlearn.search.shortlist import varied_shortlist
 from mmlearn.training.actor_critic import PPO, ActorCritic
 from mmlearn.training.api import train
 from mmlearn.training.batches import Batch
+from mmlearn.training.episode_ppo import EpisodePPO
 from mmlearn.training.episodes import Episode
 from mmlearn.training.losses import EpisodeLoss, Imitation, Loss, Reinforce, Relaxed, Samples
 
@@ -79,6 +82,7 @@ __all__ = [
     "Drops",
     "Episode",
     "EpisodeLoss",
+    "EpisodePPO",
     "Field",
     "FileChannels",
     "Files",
@@ -106,6 +110,7 @@ __all__ = [
     "PolicyStep",
     "PowerModel",
     "Prioritised",
+    "PriorityNetwork",
     "ProportionalFair",
     "RayleighChannels",
     "Reinforce",
@@ -141,9 +146,9 @@ __all__ = [
 
 
 def __getattr__(name: str) -> Any:
-    """Gymnasium is optional, so it is imported only when `CellEnv` is asked for."""
-    if name == "CellEnv":
-        from mmlearn.environment import CellEnv
+    """Gymnasium is optional, so it is imported only when an environment is asked for."""
+    if name in ("CellEnv", "VectorCellEnv"):
+        from mmlearn import environment
 
-        return CellEnv
+        return getattr(environment, name)
     raise AttributeError(f"module 'mmlearn' has no attribute {name!r}")

@@ -13,7 +13,9 @@ from scipy.io import savemat
 
 import mmlearn
 from baselines import Greedy
+from examples.age import Age
 from mmlearn import InputError, MCSLink, ProportionalFair, Scenario, SoundedCSI
+from tests import literal
 from tests.helpers import ROOT, gaussian
 
 checker = pytest.importorskip("gymnasium.utils.env_checker")
@@ -129,3 +131,60 @@ def test_the_ppo_example_runs():
     pytest.importorskip("stable_baselines3")
     rows = runpy.run_path(str(ROOT / "examples/sb3_ppo.py"))["main"](64, 2, 4).rows
     assert len(rows) == 4 and all(row["mean_goodput"] > 0 for row in rows)
+
+
+def test_a_vector_of_cells_is_gymnasiums_own_vector_of_single_ones():
+    from gymnasium.vector import SyncVectorEnv
+
+    scenario = SCENARIOS["deadlines"]
+    ours = mmlearn.VectorCellEnv(scenario, 3)
+    theirs = SyncVectorEnv([lambda: mmlearn.CellEnv(scenario)] * 3)
+    assert ours.observation_space == theirs.observation_space
+    assert ours.action_space == theirs.action_space
+    found, expected = ours.reset(seed=5), theirs.reset(seed=5)
+    # Past the end of an episode, and on through the next.
+    for _ in range(2 * scenario.slots):
+        for own, other in zip(found[:-1], expected[:-1], strict=True):
+            np.testing.assert_allclose(own, other, atol=1e-5)
+        assert found[-1].keys() == expected[-1].keys()
+        for key, values in expected[-1].items():
+            np.testing.assert_allclose(found[-1][key], values, rtol=1e-5)
+        actions = np.stack([agent(observation) for observation in expected[0]])
+        found, expected = ours.step(actions), theirs.step(actions)
+
+
+def test_features_are_chosen_by_name_and_the_agent_gets_a_whole_batch():
+    scenario = replace(SCENARIOS["one slot"], slots=5, metrics=[Age()])
+    env = mmlearn.VectorCellEnv(scenario, 4, "test", features=["rate", "information_age"])
+    seen, _ = env.reset(options={"drop": range(4)})
+    channel = STILL.draw(range(4)).channel.numpy()
+    rate = literal.zf_rates(channel[2, [3]], SYSTEM.snr, SYSTEM.distortion)[0]
+    assert seen.shape == (4, 6, 2) and seen[2, 3, 0] == pytest.approx(rate / (rate + 3), rel=1e-4)
+    calls = []
+
+    def oldest(observations):
+        calls.append(len(observations))
+        return np.concatenate([3 * observations[..., 1], np.zeros((len(observations), 6))], 1)
+
+    for _ in range(5):
+        seen, *_, info = env.step(oldest(seen))
+    arrays = mmlearn.compare({"a": env.scheduler(oldest)}, scenario, drops=7).arrays
+    assert calls == [4] * 5 + [7] * 5
+    assert arrays["a.age_of_information"][:4] == pytest.approx(info["age_of_information"])
+    with pytest.raises(InputError, match="Did you mean backlog"):
+        mmlearn.VectorCellEnv(scenario, 2, features=["backlg"])
+
+
+@pytest.mark.parametrize("make", [mmlearn.CellEnv, lambda s: mmlearn.VectorCellEnv(s, 2)])
+def test_an_environment_warns_of_doubtful_input(make):
+    faint = mmlearn.ArrayChannels(
+        1e-6 * gaussian(0, 9, 6, 8), ["drop", "user", "antenna"], normalize="none"
+    )
+    with pytest.warns(mmlearn.InputWarning, match="normalize"):
+        make(Scenario(mmlearn.DropSource(SYSTEM, faint)))
+
+
+def test_the_single_file_example_runs(capsys):
+    result = runpy.run_path(str(ROOT / "examples/vector_ppo.py"))["main"](1, 2)
+    assert [row["scheduler"] for row in result.rows] == ["ppo", "mlwdf"]
+    assert 0 < result.rows[0]["mean_late_share"] < 1

@@ -31,8 +31,8 @@ from mmlearn.runs import signals
 from mmlearn.runs.folder import FORMAT, begun_in, check_writable, locked
 from mmlearn.runs.inputs import digest
 
-# Checks a job and writes nothing. What it returns does the work.
-Prepare = Callable[[Job], Callable[[], None]]
+# Checks a job and writes nothing. What it returns does the work, and may give a sweeper a number.
+Prepare = Callable[[Job], Callable[[], float | None]]
 # With one of these flags Hydra prints something, and nothing is run.
 _INFORMATION = (
     *("--help", "--hydra-help", "--version", "--cfg", "--resolve", "--package", "--info"),
@@ -68,7 +68,7 @@ def launch(command: str, prepare: Prepare, arguments: Sequence[str] | None) -> N
             else:
                 batches = [[runner.run(configs.name, task, overrides)]]
         for ended in itertools.chain(*batches):
-            if ended.return_value is not None:
+            if isinstance(ended.return_value, InputError):
                 raise ended.return_value
 
 
@@ -178,18 +178,24 @@ def _combinations(overrides: Sequence[Override]) -> Iterator[tuple[str, ...]]:
     return itertools.product(*choices.values())
 
 
-def _run_job(configs: Configs, prepare: Prepare, composed: DictConfig) -> InputError | None:
+def _run_job(configs: Configs, prepare: Prepare, composed: DictConfig) -> InputError | float | None:
     """A refusal is returned, since launchers report an error by its traceback, or lose it."""
     state = HydraConfig.get()
     multirun = state.mode == RunMode.MULTIRUN
+    searching = multirun and not state.sweeper._target_.endswith(".BasicSweeper")
     try:
         folder = Path(state.runtime.output_dir if multirun else str(composed.output_dir))
         # A launcher may have started this in another process.
         with plain_output():
-            prepare(_job(configs, _as_written(state.overrides.task), folder, multirun))()
+            score = prepare(_job(configs, _as_written(state.overrides.task), folder, multirun))()
     except Exception as error:
+        # A sweeper that searches would take a returned refusal for a number.
+        if searching:
+            raise as_input_error(error) from None
         return as_input_error(error)
-    return None
+    if searching and score is None:
+        raise InputError("only training gives this sweeper a number: list the values to evaluate")
+    return score
 
 
 def _as_written(overrides: object) -> list[str]:

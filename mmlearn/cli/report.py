@@ -18,6 +18,7 @@ from mmlearn.report.plots import PlotSettings, draw
 from mmlearn.report.results import read_results, write_results, write_tex
 from mmlearn.report.selection import selected
 from mmlearn.report.table import footer
+from mmlearn.report.trainings import ranking, trainings_under
 from mmlearn.runs.folder import recorded_inputs
 
 
@@ -25,7 +26,8 @@ def main(arguments: Sequence[str] | None = None) -> None:
     parser = argparse.ArgumentParser(
         prog="mmlearn-report",
         description="Print the table and redraw the figure of one run from its result file, or "
-        "merge several runs, such as the jobs of a --multirun, into one table and figure.",
+        "merge several runs, such as the jobs of a --multirun, into one table and figure. Given "
+        "folders that hold only trainings, rank those.",
     )
     parser.add_argument("paths", nargs="+", type=Path, help="result files, or folders to search")
     parser.add_argument(
@@ -45,6 +47,9 @@ def main(arguments: Sequence[str] | None = None) -> None:
     parser.add_argument("--column", action="store_true", help="draw at 3.5 in, one IEEE column")
     options = parser.parse_args(arguments)
     with user_errors():
+        trainings = trainings_under(options.paths)
+        if trainings and not any(any(path.rglob("results.json")) for path in options.paths):
+            return print(ranking(trainings))
         documents = _find(options.paths)
         folder, document = next(iter(documents.items()))
         plot = document["config"]["plot"]

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from functools import partial
+from pathlib import Path
 from typing import Any
 
 import torch
@@ -19,6 +20,7 @@ from mmlearn.cli.policies import class_of
 from mmlearn.compat.training import POLICY_TARGET
 from mmlearn.core.errors import InputError
 from mmlearn.policy.base import Policy
+from mmlearn.policy.checkpoint import best_score, read_checkpoint
 from mmlearn.runs.inputs import code_inputs, file_input
 from mmlearn.training.optimising import Optimising
 from mmlearn.training.plan import TrainingPlan
@@ -27,7 +29,7 @@ from mmlearn.training.settings import TrainerSettings
 from mmlearn.training.start import initial_policy, start_path
 
 
-def prepare(job: Job) -> Callable[[], Any]:
+def prepare(job: Job) -> Callable[[], float]:
     config, builder = job.config, Builder()
     settings = construct("trainer", TrainerSettings, config["trainer"])
     if job.multirun and settings.ranks > 1 and not _slurm_starts_each_job():
@@ -70,7 +72,15 @@ def prepare(job: Job) -> Callable[[], Any]:
     # Lightning takes seconds to import, which --help and a refusal need not wait for.
     from mmlearn.training.run import TrainingRun
 
-    return TrainingRun(plan, job.folder, job.recorded, builder.inputs).train
+    run = TrainingRun(plan, job.folder, job.recorded, builder.inputs)
+    return lambda: _score_for_a_search(run.train().with_name("last.ckpt"))
+
+
+def _score_for_a_search(last: Path) -> float:
+    """The best validation score, signed so that a sweeper finds the best whichever way it goes."""
+    score = best_score(read_checkpoint(last))
+    direction = str(getattr(HydraConfig.get().sweeper, "direction", "maximize"))
+    return -score if direction.endswith("minimize") else score
 
 
 def _slurm_starts_each_job() -> bool:

@@ -1,5 +1,10 @@
-"""A cell as a Gymnasium environment. See docs/gymnasium.md."""
+"""A cell as a Gymnasium environment, and an agent of it as a scheduler. See docs/gymnasium.md."""
 
-from mmlearn.environment.single import CellEnv
+try:
+    import gymnasium  # noqa: F401
+except ImportError as error:
+    raise ImportError("mmlearn's environments need the extra: pip install gymnasium") from error
 
-__all__ = ["CellEnv"]
+from mmlearn.environment.cells import CellEnv, VectorCellEnv
+
+__all__ = ["CellEnv", "VectorCellEnv"]

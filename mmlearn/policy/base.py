@@ -7,6 +7,7 @@ from typing import Any, NamedTuple, Self
 from torch import Tensor, nn
 
 from mmlearn.core.decisions import Decision
+from mmlearn.core.drops import Drops
 from mmlearn.core.errors import InputError
 from mmlearn.policy.inputs import PolicyInputs
 
@@ -58,6 +59,14 @@ class Policy(nn.Module, ABC):
                 arguments[name] = parameter.default
         vars(policy)["_constructor_arguments"] = arguments
         return policy
+
+    @classmethod
+    def arguments_for_training(cls, known: Drops) -> dict[str, Any]:
+        """Arguments of the constructor that depend on what is known in the training scenario.
+
+        Training gives these in place of any that were left out or None.
+        """
+        return {}
 
     def arguments_for_checkpoint(self) -> dict[str, Any]:
         """Those that the constructor was given, and its plain defaults."""

@@ -18,6 +18,7 @@ from mmlearn.policy.base import Policy
 from mmlearn.policy.inputs import NEEDS
 from mmlearn.policy.networks import BUILT_IN
 from mmlearn.policy.probe import policy_outputs
+from mmlearn.policy.shipped import SHIPPED, shipped_checkpoint
 
 # A built-in network's features are part of the format: weights mean nothing without them.
 FORMAT = 2
@@ -71,8 +72,13 @@ def write_checkpoint(entries: dict[str, Any], path: Path) -> None:
 
 
 def read_checkpoint(path: str | Path, key: str = "checkpoint") -> dict[str, Any]:
-    """The entries, in today's format. `key` is the setting that an error message names."""
+    """The entries, in today's format, of a file or of shipped weights by their name.
+
+    key: the setting that an error message names.
+    """
     path = Path(path).expanduser()
+    if str(path) in SHIPPED and not path.is_file():
+        path = shipped_checkpoint(str(path))
     if not path.is_file():
         raise InputError(f"{key}: there is no file {path}")
     try:
@@ -103,6 +109,11 @@ def read_checkpoint(path: str | Path, key: str = "checkpoint") -> dict[str, Any]
         if torch.is_tensor(weights) and (weights.isnan() | (weights == torch.inf)).any():
             raise InputError(f"{key}: {path} has NaN or infinity in its weights {name}")
     return entries
+
+
+def best_score(last: dict[str, Any]) -> float:
+    """The validation score of a training's best checkpoint, from the entries of its last.ckpt."""
+    return next(state["best"] for state in last["callbacks"].values() if "best" in state)
 
 
 def load_policy(path: str | Path, key: str, kind: type[Policy] | None = None) -> Loaded:

@@ -31,7 +31,7 @@ CELL_FIELDS = (
     *("backlog", "oldest_bits", "wait", "slots_left"),
 )
 # All that a policy gets where it exists.
-OFFERED = (*CELL_FIELDS, "weights", "error_variance", "channel_variance", "chain_count")
+OFFERED = (*CELL_FIELDS, "weights", "error_variance", "channel_variance", "chain_count", "paths")
 
 
 class PolicyInputs(NamedTuple):

@@ -32,9 +32,13 @@ from mmlearn.policy.inputs import NEEDS, OFFERED, USES, policy_inputs, reading_o
 from mmlearn.policy.loaded import LoadedNetwork, Shelf
 from mmlearn.policy.networks.cell import CellNetwork
 from mmlearn.policy.networks.pointer.network import PointerNetwork
-from mmlearn.policy.shipped import needs_cell_weights, shipped_for
+from mmlearn.policy.networks.priority import PriorityNetwork
+from mmlearn.policy.shipped import shipped_for, shipped_over_time
 from mmlearn.scheduling.scheduler import Scheduler
 from mmlearn.search.shortlist import USUAL_SHORTLIST, shortlist_size
+
+# The networks for cells have no kernel of their own, but select on greedy's.
+_COMPILED = (PointerNetwork, CellNetwork, PriorityNetwork)
 
 
 def policy_batch_size(system: System, samples: int = 1) -> int:
@@ -69,9 +73,9 @@ class _ReadsCSI(Scheduler):
 class Pointer(_ReadsCSI):
     """A trained network, decoded once.
 
-    checkpoint: a file from training, or None for the shipped weights that suit `csi`, `scoring`
-        and the system's receiver. In a cell with queues, a link or stale knowledge, a comparison
-        takes the shipped weights for cells.
+    checkpoint: a file from training, the name of shipped weights, or None for those that suit
+        `csi`, `scoring` and the system's receiver. In a cell with queues, a link or stale
+        knowledge, a comparison takes the shipped weights for cells.
     scoring: a scoring's name. None is that of the comparison, and AQNM outside one.
     policy: the class of the checkpoint's network, unless it is built in.
     denoise: with `csi=noisy`, first denoise the estimate as `csi.denoise` does. None is tuned for
@@ -142,8 +146,8 @@ class Pointer(_ReadsCSI):
         if self._own is not None:
             return adapted
         name = adapted._shipped_name(adapted._receiver)
-        if self._may_take_cell_weights and needs_cell_weights(scenario):
-            name = "cell"
+        if self._may_take_cell_weights and (over_time := shipped_over_time(scenario)):
+            name = over_time
             adapted._take(self._shelf.shipped(name))
         # A result row lists a scheduler's plain attributes.
         return adapted.with_tuned_values({"shipped": name})
@@ -191,8 +195,7 @@ class Pointer(_ReadsCSI):
         return policy_batch_size(system)
 
     def backend_for(self, drops: Drops, system: System) -> str:
-        # The network for cells has no kernel of its own, but selects on greedy's.
-        if self._own and type(self._own.policy) not in (PointerNetwork, CellNetwork):
+        if self._own and type(self._own.policy) not in _COMPILED:
             return "torch"
         return super().backend_for(drops, system)
 

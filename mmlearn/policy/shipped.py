@@ -4,8 +4,19 @@ from pathlib import Path
 
 from mmlearn.cell.scenario import Scenario
 from mmlearn.core.errors import require_choice
+from mmlearn.scheduling.forecast import is_tracked
 
-SHIPPED = ("perfect", "bussgang", "mmse", "mmse_bussgang", "aoa", "cqi", "noisy", "cell")
+SHIPPED = (
+    "perfect",
+    "bussgang",
+    "mmse",
+    "mmse_bussgang",
+    "aoa",
+    "cqi",
+    "noisy",
+    "cell",
+    "priority",
+)
 
 
 def shipped_checkpoint(name: str = "perfect") -> Path:
@@ -22,9 +33,16 @@ def shipped_for(csi: str, scoring: str, receiver: str) -> str:
     return "perfect" if scoring == "aqnm" else "bussgang"
 
 
-def needs_cell_weights(scenario: Scenario) -> bool:
-    """Whether there are queues, margins or ages, to which the other weights are blind."""
+def shipped_over_time(scenario: Scenario) -> str | None:
+    """The weights for a cell with queues, a link or ages, to which the others are blind.
+
+    Where the CSI only keeps its last hearing, `cell` is best, since it makes its own forecast.
+    """
     if scenario.slots == 1:
-        return False
+        return None
     known = scenario.probe()
-    return "channel" in known and (scenario.has_queues or scenario.link.adapts or "age" in known)
+    if "channel" not in known or not (
+        scenario.has_queues or scenario.link.adapts or "age" in known
+    ):
+        return None
+    return "cell" if "age" in known and not is_tracked(known) else "priority"

@@ -48,7 +48,7 @@ def format_table(rows: Sequence[Row], requested: Sequence[str] = ()) -> str:
         textwrap.fill(line, _WIDTH, subsequent_indent="    ", break_on_hyphens=False)
         for line in below
     ]
-    parts = [*(_block(labels, block) for block in blocks), "\n".join(wrapped)]
+    parts = [*(text_block(labels, block) for block in blocks), "\n".join(wrapped)]
     return "\n\n".join(filter(None, parts))
 
 
@@ -66,7 +66,8 @@ def _width(columns: Columns) -> int:
     return sum(2 + max(map(len, [heading, *cells])) for heading, cells in columns.items()) - 2
 
 
-def _block(labels: Columns, values: Columns) -> str:
+def text_block(labels: Columns, values: Columns) -> str:
+    """Aligned columns of text, with the labels on the left."""
     padded = []
     for heading, cells in (labels | values).items():
         align = "<" if heading in (*labels, "backend") else ">"

@@ -13,12 +13,12 @@ from mmlearn.phy.rates import user_rates
 from mmlearn.phy.tensors import scaled_users
 
 # About the share of the AQNM rate that a 5G MCS carries, at the SINRs of the presets.
-_MCS_SHARE = 0.7
+MCS_SHARE = 0.7
 
 
 def carried_share(scenario: Scenario) -> float:
     """About how much of a rate on the known channel will carry data."""
-    return scenario.data_share * (_MCS_SHARE if scenario.link.adapts else 1)
+    return scenario.data_share * (MCS_SHARE if scenario.link.adapts else 1)
 
 
 def shares_queues(drops: Drops, system: System) -> bool:

@@ -4,6 +4,7 @@ import warnings
 from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, fields, replace
+from functools import cached_property
 from numbers import Integral
 from typing import Any, TypeVar
 
@@ -21,8 +22,11 @@ from mmlearn.core.errors import InputError, InputWarning, require_choice, requir
 from mmlearn.core.system import System
 from mmlearn.data.channels import DropKey, Stream
 from mmlearn.data.clustered import ClusteredChannels
+from mmlearn.data.csi import PerfectCSI
 from mmlearn.data.geometric import GeometricChannels
+from mmlearn.data.pilots import PilotCSI
 from mmlearn.data.rayleigh import RayleighChannels
+from mmlearn.data.sounding import SoundedCSI
 from mmlearn.policy.inputs import NEEDS, reading_of
 from mmlearn.training.batches import Setting
 from mmlearn.training.episodes import needs_cell
@@ -33,6 +37,7 @@ _KINDS: dict[str, dict[str, Callable[[], Any]]] = {
         "clustered": ClusteredChannels,
         "rayleigh": RayleighChannels,
     },
+    "csi": {"perfect": PerfectCSI, "pilots": PilotCSI, "sounded": SoundedCSI},
     "link": {"shannon": ShannonLink, "mcs": MCSLink, "robust": RobustLink},
     "traffic": {"full_buffer": FullBuffer, "frames": Frames, "files": Files, "packets": Packets},
     "fairness": {"none": SumRate, "proportional": ProportionalFair},
@@ -53,7 +58,8 @@ class Mixture:
     vary: lists of values under `system`, `channel`, `csi`, `link` and `traffic`, and as `beams`,
     `combiner`, `receiver`, `scoring` and `fairness`. `channel.kind` lists kinds of generated
     channel. `channel.<kind>` holds the lists of one kind, and the other lists of `channel` serve
-    each kind that has the key. `link` and `traffic` have kinds in the same way.
+    each kind that has the key. `csi`, `link` and `traffic` have kinds in the same way.
+    `cases` lists further mappings of that form. The batches take them in turn.
     Drawn sizes are cut down to fit, and any other combination that does not is drawn again.
     A value that never fits is refused, unless `optional` lists it under the same key.
     weighted_share: the share of batches with unequal SNRs and weights like a fair scheduler's.
@@ -73,6 +79,8 @@ class Mixture:
             raise InputError("weighted_share needs channels with fresh fading, not channel=file")
         if not isinstance(self.needs, tuple | list):
             raise InputError(f"a policy's `needs` is a tuple of field names, not {self.needs!r}")
+        if self._cases:
+            return
         self._check_weights(self.base)
         self._check_knowledge(self.base)
         lists, listed = self._lists(), _flattened(self.vary)
@@ -85,6 +93,17 @@ class Mixture:
             for value in {repr(value): value for value in values}.values():
                 if value not in listed.get(f"optional.{key}", ()):
                     self._fitting({**lists, **kind, key: [value]}, rng, weighted=False)
+
+    @cached_property
+    def _cases(self) -> list["Mixture"]:
+        """A mixture for each of `vary.cases`, in which settings that belong together stay so."""
+        cases = self.vary.get("cases") if isinstance(self.vary, Mapping) else None
+        if cases is None:
+            return []
+        if not isinstance(cases, list | tuple) or not all(isinstance(c, Mapping) for c in cases):
+            raise InputError("vary.cases must be a list of mappings, each like vary itself")
+        shared = _flattened({key: lists for key, lists in self.vary.items() if key != "cases"})
+        return [replace(self, vary=shared | _flattened(case)) for case in cases]
 
     @property
     def varies(self) -> bool:
@@ -101,6 +120,9 @@ class Mixture:
 
     def setting(self, split: str, number: int) -> Setting:
         """The operating point of one batch."""
+        if self._cases:
+            # In turn, so that a few validation points meet every case.
+            return self._cases[number % len(self._cases)].setting(split, number)
         rng = DropKey(self.base.source.seed, split, number).generator(Stream.SETTINGS)
         weighted = bool(rng.random() < self.weighted_share)
         return Setting(self._fitting(self._lists(), rng, weighted), weighted)
@@ -119,8 +141,8 @@ class Mixture:
             )
             warnings.warn(message, InputWarning, stacklevel=1)
         known = list(_CHOICES)
-        owners: list[tuple[str, object]] = [("system", source.system), ("csi", self.base.csi)]
-        for group in ("channel", "link", "traffic"):
+        owners: list[tuple[str, object]] = [("system", source.system)]
+        for group in ("channel", "csi", "link", "traffic"):
             known.append(f"{group}.kind")
             for kind in lists.get(f"{group}.kind", [None]):
                 part = self._part(group, kind)
@@ -192,7 +214,7 @@ class Mixture:
         if weighted and "snr_spread_db" in _settings(channels):
             changes["snr_spread_db"] = choose(_WEIGHTED_SPREADS_DB)
         beams = choose(lists.get("beams", [source.beams]))
-        csi = _changed(self.base.csi, drawn("csi"))
+        csi = _changed(*drawn_part("csi"))
         sizes |= {key: choose(lists[key]) for key in ("combiner", "receiver") if key in lists}
         scoring = self.base.scoring
         if "scoring" in lists:

@@ -120,7 +120,7 @@ class TrainingRun:
         rates = [(type(self.plan.policy).__name__, summary["validation_rate"]), *references.items()]
         self._say(f"Best checkpoint (step {summary['step']}): {best}")
         objective = self.plan.mixture.base.objective_metric.name
-        figure, digits = ("Sum rates", 2) if objective == "sum_rate" else (objective, 3)
+        figure, digits = ("Sum rates", 2) if objective == "sum_rate" else (objective, 4)
         self._say(
             f"{figure} on the validation drops that chose it (evaluate for a test with intervals): "
             + ", ".join(f"{name} {rate:.{digits}f}" for name, rate in rates)

@@ -7,6 +7,7 @@ from typing import Any
 
 import torch
 
+from mmlearn.cell.loop import first_known
 from mmlearn.cell.scenario import Scenario
 from mmlearn.compat.configs import shipped_then
 from mmlearn.core.errors import InputError, require_memory
@@ -43,6 +44,7 @@ def initial_policy(
     bound = getattr(kind, "keywords", {})
     if "seed" in _parameters(kind) and "seed" not in bound:
         arguments = {"seed": seed, **arguments}
+    arguments = {**arguments, **_from_scenario(kind, {**bound, **arguments}, scenario)}
     with torch.random.fork_rng(devices=[]):
         _check_size(call, arguments)
         torch.default_generator.manual_seed(seed)
@@ -52,6 +54,14 @@ def initial_policy(
     if start_from is None:
         return policy
     return _earlier_policy(policy, start_path(start_from), reading_of(scenario))
+
+
+def _from_scenario(kind: Any, given: Mapping[str, Any], scenario: Scenario) -> dict[str, Any]:
+    """The `arguments_for_training` of a class, or of a partial of one, that were not given."""
+    ask = getattr(getattr(kind, "func", kind), "arguments_for_training", None)
+    if ask is None:
+        return {}
+    return {key: v for key, v in ask(first_known(scenario)).items() if given.get(key) is None}
 
 
 def _parameters(kind: Callable[..., Policy]) -> Mapping[str, inspect.Parameter]:

@@ -6,8 +6,10 @@ from mmlearn.policy.networks.attention_model import AttentionModel
 from mmlearn.policy.networks.cell import CellNetwork
 from mmlearn.policy.networks.lstm_pointer import LSTMPointer
 from mmlearn.policy.networks.pointer.network import PointerNetwork
+from mmlearn.policy.networks.priority import PriorityNetwork
 
 BUILT_IN: tuple[type[Policy], ...] = (
+    PriorityNetwork,
     PointerNetwork,
     FormulaPointer,
     LSTMPointer,

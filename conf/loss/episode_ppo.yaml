@@ -1,0 +1,8 @@
+_target_: mmlearn.EpisodePPO
+epochs: 3  # passes through all the slots of an episode
+parts: 8  # updates in each pass
+clip: 0.2  # a probability gains nothing by moving further than this share
+discount: 0.95
+gae_lambda: 0.6  # 0 trusts the critic after one slot, and 1 never does
+noise_decay: 0.988  # of the policy's noise, at each step
+least_noise: 0.4

@@ -1,0 +1,205 @@
+"""The two Gymnasium environments: one drop at a time, and many in one batched cell."""
+
+import warnings
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import Any
+
+import gymnasium
+import numpy as np
+from gymnasium.spaces import Box
+from gymnasium.utils.seeding import np_random
+from gymnasium.vector import AutoresetMode, VectorEnv
+from gymnasium.vector.utils import batch_space
+
+from mmlearn.cell.load import offered_load
+from mmlearn.cell.loop import Cell
+from mmlearn.cell.scenario import Scenario
+from mmlearn.core.errors import InputError, InputWarning, require_choice, require_integer
+from mmlearn.data.channels import SPLITS
+from mmlearn.environment.agent import USUAL, Agent
+from mmlearn.scheduling.scheduler import Scheduler
+
+
+class _Episodes:
+    """Some drops that run together, as both environments need them. Arrays have the drops first."""
+
+    def __init__(self, scenario: Scenario, split: str, features: Sequence[str] | None) -> None:
+        if not isinstance(scenario, Scenario):
+            raise InputError(
+                f"an environment takes an mmlearn.Scenario, not {type(scenario).__name__}"
+            )
+        require_choice("split", split, SPLITS)
+        scenario.require_slot_rewards("name a metric that is a mean over the slots")
+        self._scenario, self._split, self._features = scenario, split, features
+        self._cell, source = Cell(scenario), scenario.source
+        self.agent = self.scheduler(np.asarray)
+        self.observation_space = Box(-1, 1, self.agent.observation_shape, np.float32)
+        self.action_space = Box(-1, 1, (2 * source.system.users,), np.float32)
+        _, doubts = offered_load(scenario, split, range(1))
+        for warning in (*source.channels.warnings(source.system), *doubts):
+            warnings.warn(warning, InputWarning, stacklevel=3)
+
+    @property
+    def done(self) -> bool:
+        return self._cell.done
+
+    def scheduler(self, agent: Callable[[np.ndarray], Any]) -> Agent:
+        if not callable(agent):
+            raise InputError("the agent must be a function from an observation to an action")
+        return Agent(agent, self._scenario, self._features)
+
+    def start(self, drops: Sequence[int]) -> np.ndarray:
+        for drop in drops:
+            require_integer("the drop", drop, 0)
+        self._cell = Cell(self._scenario, drops, self._split)
+        self._known = self._cell.reset()
+        self._paid = self._cell.merit_so_far()[0].numpy()
+        return self.agent.observe(self._known, self._cell.system)
+
+    def step(self, actions: Any) -> tuple[np.ndarray, np.ndarray, dict[str, np.ndarray]]:
+        """The observations, the rewards, and after the last slot the metrics."""
+        cell = self._cell
+        if cell.slot < 0 or cell.done:
+            raise InputError("this environment is not running: call reset first")
+        (self._known,), _ = cell.step_all([self.agent.act(actions, self._known, cell.system)])
+        before, self._paid = self._paid, cell.merit_so_far()[0].numpy()
+        metrics: dict[str, np.ndarray] = (
+            {n: x[0].numpy() for n, x in cell.figures().items()} if cell.done else {}
+        )
+        return self.agent.observe(self._known, cell.system), self._paid - before, metrics
+
+
+class CellEnv(gymnasium.Env[np.ndarray, np.ndarray]):
+    """An episode is one drop of `scenario`, and a step is one slot.
+
+    observation: float32 in [-1, 1]. Reshaped to [len(features), K], it has a row for each feature.
+    action: 2K numbers a in [-1, 1]. The first K give the weights exp(5a), under which greedy
+        selects the users, and the others give the link's margins of 10a dB.
+    reward: the slot's part of the scenario's objective, signed so that more is better.
+    split: where the drops come from. `compare` reports on "test", and shares none with "train".
+    features: as for `VectorCellEnv`.
+    """
+
+    features = tuple(USUAL)
+
+    def __init__(
+        self, scenario: Scenario, split: str = "train", *, features: Sequence[str] | None = None
+    ) -> None:
+        self._episodes = episodes = _Episodes(scenario, split, features)
+        self.scenario, self.split, self.features = scenario, split, episodes.agent.features
+        self.observation_space, self.action_space = (
+            episodes.observation_space,
+            episodes.action_space,
+        )
+        # Gymnasium makes copies from a spec. This one needs no entry in its global registry.
+        again = partial(CellEnv, scenario, split, features=features)
+        self.spec = gymnasium.envs.registration.EnvSpec("mmlearn/Cell-v0", again)
+
+    def reset(
+        self, *, seed: int | None = None, options: dict[str, Any] | None = None
+    ) -> tuple[np.ndarray, dict[str, Any]]:
+        """Start a random drop, or the one that `options={"drop": number}` names."""
+        super().reset(seed=seed)
+        drop = _named_drop(options, _random_drop(self.np_random))
+        return self._episodes.start([drop])[0], {"drop": drop}
+
+    def step(self, action: np.ndarray) -> tuple[np.ndarray, float, bool, bool, dict[str, Any]]:
+        """In the last slot, `info` holds the cell's metrics, such as `goodput`."""
+        observations, rewards, metrics = self._episodes.step([action])
+        info = {name: values.item() for name, values in metrics.items()}
+        return observations[0], rewards.item(), self._episodes.done, False, info
+
+    def scheduler(self, agent: Callable[[np.ndarray], np.ndarray]) -> Scheduler:
+        """`agent`, a function from one observation to one action, as a scheduler for `compare`.
+
+        Like a trained network, it is left out on the part of a channel file that it learned from.
+        """
+        return self._episodes.scheduler(partial(_one_by_one, agent) if callable(agent) else agent)
+
+
+class VectorCellEnv(VectorEnv):
+    """`num_envs` of `CellEnv` in one batched cell, which is many times faster than separate ones.
+
+    All episodes end together, and the next step then starts new ones, as is Gymnasium's default.
+    With `reset(seed=s)`, environment i plays the drops of a `CellEnv` with the seed s + i.
+
+    features: names that make an observation [K, len(features)]. They may be those of
+        `CellEnv.features`, `rate` and `slots_needed`, or any field with a number for each user.
+        None gives the flat observation of `CellEnv`.
+    """
+
+    def __init__(
+        self,
+        scenario: Scenario,
+        num_envs: int,
+        split: str = "train",
+        *,
+        features: Sequence[str] | None = None,
+    ) -> None:
+        require_integer("num_envs", num_envs)
+        self._episodes = episodes = _Episodes(scenario, split, features)
+        self.scenario, self.split, self.features = scenario, split, episodes.agent.features
+        self.num_envs, self.metadata = num_envs, {"autoreset_mode": AutoresetMode.NEXT_STEP}
+        self.single_observation_space = episodes.observation_space
+        self.single_action_space = episodes.action_space
+        self.observation_space = batch_space(episodes.observation_space, num_envs)
+        self.action_space = batch_space(episodes.action_space, num_envs)
+        self._generators = [np_random()[0] for _ in range(num_envs)]
+
+    def reset(
+        self,
+        *,
+        seed: int | Sequence[int | None] | None = None,
+        options: dict[str, Any] | None = None,
+    ) -> tuple[np.ndarray, dict[str, Any]]:
+        """Start random drops, or those that `options={"drop": numbers}` lists."""
+        if isinstance(seed, int):
+            super().reset(seed=seed)
+            seed = range(seed, seed + self.num_envs)
+        for place, own in enumerate(self._for_each("seed", seed) if seed is not None else ()):
+            if own is not None:
+                self._generators[place] = np_random(own)[0]
+        drops = _named_drop(options, [_random_drop(rng) for rng in self._generators])
+        return self._episodes.start(self._for_each("drop", drops)), self._info(
+            {"drop": np.array(drops)}
+        )
+
+    def step(
+        self, actions: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray, dict[str, Any]]:
+        """In the last slot, `info` holds the metrics. The step after it ignores its actions."""
+        if self._episodes.done:
+            (observations, info), rewards = self.reset(), np.zeros(self.num_envs)
+        else:
+            observations, rewards, metrics = self._episodes.step(actions)
+            info = self._info(metrics)
+        terminated = np.full(self.num_envs, self._episodes.done)
+        return observations, rewards, terminated, np.zeros(self.num_envs, bool), info
+
+    def scheduler(self, agent: Callable[[np.ndarray], np.ndarray]) -> Scheduler:
+        """`agent` as a scheduler for `compare`. It is called once for a whole batch of any size."""
+        return self._episodes.scheduler(agent)
+
+    def _for_each(self, key: str, values: Any) -> Sequence[Any]:
+        if np.ndim(values) != 1 or len(values) != self.num_envs:
+            raise InputError(f"{key} must list one value for each of {self.num_envs} environments")
+        return values
+
+    def _info(self, arrays: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
+        """Gymnasium pairs each key with a mask of the environments that have it."""
+        return arrays | {f"_{name}": np.ones(self.num_envs, bool) for name in arrays}
+
+
+def _random_drop(rng: np.random.Generator) -> int:
+    return int(rng.integers(2**31))
+
+
+def _named_drop(options: dict[str, Any] | None, otherwise: Any) -> Any:
+    for key in options or ():
+        require_choice("a key of options", key, ("drop",))
+    return (options or {}).get("drop", otherwise)
+
+
+def _one_by_one(agent: Callable[[np.ndarray], np.ndarray], observations: np.ndarray) -> list[Any]:
+    return [agent(observation) for observation in observations]

@@ -1,0 +1,133 @@
+"""The network for a cell over time. It learns each user's priority, and greedy then selects."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor, nn
+
+from mmlearn.core.decisions import Decision
+from mmlearn.core.drops import Drops
+from mmlearn.core.errors import require_boolean, require_integer, require_number
+from mmlearn.core.fields import FIELDS
+from mmlearn.core.system import System
+from mmlearn.policy.base import DirectPolicy
+from mmlearn.policy.inputs import PolicyInputs
+from mmlearn.policy.networks.user_state import BUILT_IN_FEATURES, FEATURES_A_FIELD, user_state
+from mmlearn.scheduling.band import MCS_SHARE, shares_queues, subcarrier_by_subcarrier
+from mmlearn.scheduling.index import Constants, Steering, steering
+from mmlearn.search.candidates import CandidateRates
+from mmlearn.search.local_search import extend_greedily
+
+# The index that a network with `from_index` corrects. Its weights depend on these constants.
+_FULL_BUFFERS = Constants(backoff_db=3, distrust=0.55)
+_FILES = Constants(slowness=-0.5, brevity=0.35, backoff_db=4, distrust=0.55)
+_STALE_DEADLINES = Constants(slowness=0.7, urgency=0.9, patience=1.3, distrust=0.55)
+_DEADLINES = Constants(
+    opportunism=-1.7, urgency=1.4, brevity=-0.4, pressure=0.35, crowding=0.025, hope=1.1
+)
+
+
+class Played(NamedTuple):
+    """What the network keeps of a slot in training, for its loss.
+
+    state: [rows, K, features]. mean, action: [rows, K], its output before and after the noise.
+    """
+
+    state: Tensor
+    mean: Tensor
+    action: Tensor
+
+
+class _OverUsers(nn.Module):
+    """One number for each user, from its own state and from the sum of all the users' embeddings.
+
+    The same layers serve every user, so their number and order do not matter.
+    """
+
+    def __init__(self, features: int, width: int) -> None:
+        super().__init__()
+        self.embed, self.own = nn.Linear(features, width), nn.Linear(width, width)
+        self.others, self.out = nn.Linear(width, width, bias=False), nn.Linear(width, 1)
+        for weights in self.out.parameters():
+            nn.init.zeros_(weights)
+
+    def forward(self, state: Tensor, places: int) -> Tensor:
+        embeddings = self.embed(state).relu()
+        # The first feature says who has data. The sum is scaled to the places that there are.
+        context = (state[..., :1].mT @ embeddings) / (2 * places)
+        return self.out((self.own(embeddings) + self.others(context)).relu())[..., 0]
+
+
+class PriorityNetwork(DirectPolicy):
+    """Gives each user the logarithm of a weight, and serves the users that greedy then picks.
+
+    It reads every field that has one number for each user. It learns by `EpisodePPO`.
+
+    fields: the names of the fields of your own parts. None is all that the training scenario has.
+    from_index: learn a correction to the index's weights, and not the weights from scratch.
+    overlaps: let it see which users are in each other's way.
+    noise: the deviation of the Gaussian noise on its output when training begins.
+    """
+
+    makes_own_weights = True
+    learning_rate = 0.004
+    exploring_noise: Tensor
+
+    def __init__(
+        self,
+        width: int = 48,
+        fields: Sequence[str] | None = None,
+        from_index: bool = False,
+        overlaps: bool = True,
+        noise: float = 1.0,
+    ) -> None:
+        require_integer("policy.width", width, 2)
+        require_boolean("policy.from_index", from_index)
+        require_boolean("policy.overlaps", overlaps)
+        require_number("policy.noise", noise, 1e-3, 10)
+        super().__init__()
+        self._own_fields = tuple(fields or ())
+        self._from_index, self._overlaps = from_index, overlaps
+        self.needs = ("channel", *self._own_fields)
+        features = BUILT_IN_FEATURES + FEATURES_A_FIELD * len(self._own_fields)
+        self.actor, self.critic = _OverUsers(features, width), _OverUsers(features, width)
+        self.register_buffer("exploring_noise", torch.tensor(float(noise)))
+
+    @classmethod
+    def arguments_for_training(cls, known: Drops) -> dict[str, Any]:
+        one_number = [name for name in known.held_fields if getattr(known, name).ndim <= 2]
+        return {"fields": [name for name in one_number if name not in FIELDS]}
+
+    def decide(self, inputs: PolicyInputs) -> Decision:
+        drops, system = inputs.known, inputs.system
+        state = user_state(drops, system, self._own_fields, self._overlaps)
+        action = mean = self.actor(state, system.scheduled)
+        if self.training:
+            action = mean + self.exploring_noise * torch.randn_like(mean)
+            drops.memory.setdefault("played", []).append(Played(state, mean, action))
+        steered = Steering(action, torch.zeros_like(action), torch.zeros_like(action))
+        if self._from_index:
+            rule = steering(drops, system, _constants(drops))
+            steered = rule._replace(log_weight=rule.log_weight + action)
+
+        def greedy(own: Drops, told: System) -> Decision:
+            model = (told.snr, told.distortion, told.receiver, own.weights, inputs.backend)
+            nobody = inputs.users[: len(own), :0]
+            return Decision(
+                extend_greedily(CandidateRates(own.channel, *model), nobody, told.scheduled)
+            )
+
+        weighted = steered.applied_to(drops)
+        if shares_queues(drops, system):
+            carried = MCS_SHARE if "age" in drops else 1
+            return subcarrier_by_subcarrier(greedy, weighted, system, carried)
+        return greedy(weighted, system)
+
+
+def _constants(drops: Drops) -> Constants:
+    if "backlog" not in drops:
+        return _FULL_BUFFERS._replace(fairness=float("weights" in drops))
+    if "slots_left" not in drops:
+        return _FILES
+    return _STALE_DEADLINES if "age" in drops else _DEADLINES

@@ -1,0 +1,105 @@
+"""What the priority network sees of each user in a cell: numbers of a size near 1."""
+
+import math
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from mmlearn.cell.queues import ENDLESS_BITS, NO_DEADLINE
+from mmlearn.core.drops import Drops
+from mmlearn.core.system import System
+from mmlearn.phy.tensors import power, unit_rows
+from mmlearn.scheduling.index import mean_throughput, present_rate
+
+# How many numbers `user_state` gives without any field of a user's, and for each such field.
+BUILT_IN_FEATURES, FEATURES_A_FIELD = 30, 2
+
+
+def user_state(drops: Drops, system: System, own_fields: Sequence[str], overlaps: bool) -> Tensor:
+    """[rows, K, features]. Trained weights depend on these values and on their order.
+
+    A field that the cell lacks gives zeros. Call it once in each slot.
+    overlaps: whether to work out who is in whose way, or to leave those features at zero.
+    """
+    rate = present_rate(drops, system).clamp_min(0.1)
+    zeros = torch.zeros_like(rate)
+
+    def field(name: str) -> Tensor:
+        return getattr(drops, name) if name in drops else zeros
+
+    def against_the_others(values: Tensor) -> Tensor:
+        logs = values.clamp_min(1e-3).log()
+        return (logs - logs.mean(1, keepdim=True)).clamp(-3, 3)
+
+    queue, need = _queue(drops, system, rate)
+    has_data, staleness = queue[0], field("staleness")
+    features = [
+        *queue,
+        # The channel, and how well it is known.
+        rate / 2 - 2,
+        rate.log() - 1,
+        2 * staleness,
+        staleness.clamp_min(1e-3).log() / 3 * ("staleness" in drops),
+        field("age").log1p() / 2,
+        (100 * field("doppler")).log1p() / 2,
+        field("mean_power").asinh() / 2,
+        field("paths") / 4,
+        # The user's past.
+        against_the_others(mean_throughput(drops)),
+        against_the_others(field("throughput")),
+        against_the_others(field("weights")),
+        field("served_rate").clamp_min(0.1).log() - 1,
+        field("delivered") / 3,
+        field("failures").clamp_max(6) / 2,
+        field("margin_db").clamp(-6, 12) / 6,
+        # The cell.
+        zeros + ("weights" in drops),
+        zeros + math.log(system.users / system.scheduled) - 1.5,
+        *(_in_the_way(drops, has_data, need) if overlaps else (zeros, zeros)),
+    ]
+    for name in own_fields:
+        values = getattr(drops, name).to(rate)
+        values = values.reshape(len(rate), -1).expand_as(rate).asinh()
+        features += [values / 2, values - values.mean(1, keepdim=True)]
+    return torch.stack(features, -1)
+
+
+def _queue(drops: Drops, system: System, rate: Tensor) -> tuple[list[Tensor], Tensor]:
+    """The features of the queue, of which the first says who has data; and each user's need.
+
+    The need is the slots that the oldest packet takes at the present rate, over the slots left.
+    """
+    zeros = torch.zeros_like(rate)
+    if "backlog" not in drops:
+        return [zeros + 1, *[zeros] * 10], zeros
+    backlog, symbols = drops.backlog, system.symbols_a_slot
+    queued = ((backlog > 0) & (backlog < ENDLESS_BITS)).to(rate)
+    left = drops.slots_left.clamp_min(1) if "slots_left" in drops else zeros + NO_DEADLINE
+    timed = queued * (left < NO_DEADLINE)
+    slots_needed = queued * drops.oldest_bits / (symbols * rate)
+    need = timed * (slots_needed / left).clamp_max(2)
+    usual_need = need * rate / drops.served_rate.clamp_min(0.1)
+    features = [
+        backlog.sign(),
+        queued,
+        timed,
+        slots_needed.log1p(),
+        slots_needed.clamp_max(3) / 2,
+        timed * (left.log() - 2),
+        timed / left,
+        2 * need,
+        usual_need.clamp_max(2),
+        queued * ((backlog - drops.oldest_bits) / symbols).log1p() / 2,
+        drops.wait.log1p() / 2,
+    ]
+    return features, need
+
+
+def _in_the_way(drops: Drops, has_data: Tensor, need: Tensor) -> tuple[Tensor, Tensor]:
+    """Each user's summed overlap |u_j^H u_k|^2 with the others who have data, and by their need."""
+    directions, _ = unit_rows(drops.channel)
+    overlap = power(directions @ directions.mH)
+    overlap.diagonal(dim1=1, dim2=2).zero_()
+    crowd, urgent = (overlap @ torch.stack([has_data, need], -1)).unbind(-1)
+    return 2 * crowd.log1p(), 2 * (2 * urgent).log1p()
