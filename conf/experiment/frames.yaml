@@ -9,15 +9,14 @@ defaults:
   - _self_
 
 system: {antennas: 64, rf_chains: 16}
-slots: 500
-tuning_drops: 6  # few frames are late, so 4 drops would say little
-settling_slots: 150
+slots: 1600
+settling_slots: 800  # near the limit of the cell, queues take several frames to build up
 reference: index_tuned
 scheduler:
   names: [proportional_fair, max_weight, mlwdf, exp_rule, earliest_deadline, index_tuned, pointer]
 sweep:
   key: traffic.rate_mbps
-  values: [34, 40, 46]
+  values: [34, 40]
 plot:
   name: frames
   figures: [late_share, satisfied_share]

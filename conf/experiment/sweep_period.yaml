@@ -2,19 +2,21 @@
 # Frequent sweeps cost symbols, and rare ones leave the estimates stale.
 defaults:
   - mobility
+  - override /traffic: packets
   - _self_
 
 drops: 8
-reference: proportional_fair
+traffic: {rate_mbps: 20, per_second: 800}  # short packets, so that sweeps are most of what is heard
+reference: mlwdf
 scheduler:
-  names: [proportional_fair]
+  names: [mlwdf]
   dominant_beams: null
 sweep:
   key: csi.period
-  values: [5, 10, 20, 40, 80, 160, 320]
+  values: [10, 20, 40, 80, 160]
 variants:
+  1 km/h: [channel.speed_kmh=1]
   3 km/h: [channel.speed_kmh=3]
-  30 km/h: [channel.speed_kmh=30]
 plot:
   name: sweep_period
-  figures: [geometric_throughput, block_error_rate]
+  figures: [late_share, block_error_rate]

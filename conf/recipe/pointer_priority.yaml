@@ -17,13 +17,13 @@ slots: 400
 settling_slots: 100
 references: []
 
-policy: {from_index: true, noise: 0.4}
-loss: {noise_decay: 0.998, least_noise: 0.2}
+policy: {from_index: true, noise: 0.3}
+loss: {noise_decay: 0.998, least_noise: 0.15}
 trainer:
   max_steps: 450
   drops_per_step: 32
   episode_slots: 150
-  learning_rate: 0.001
+  learning_rate: 0.0007
   validate_every: 225
   validation_episodes: 18
 

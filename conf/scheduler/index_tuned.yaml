@@ -11,6 +11,8 @@ crowding: null
 hope: null
 background: null
 distrust: null
+wariness: null
+realism: null
 shrink: null
 backoff_db: null
 margin_db: null

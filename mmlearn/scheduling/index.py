@@ -40,6 +40,9 @@ class Constants(NamedTuple):
     needs at that rate, and q the slots that the rest of its backlog needs at 1 bit/s/Hz. A packet
     is given up at n / L > `hope`. In a mix, full buffers come `background` nats behind the rest.
 
+    Where blocks can fail, it has the factor (r / a)^realism exp(-wariness x failures) too. Both say
+    that a user whose blocks fall short of its estimate is worth less than that estimate.
+
     A forecast that is e dB above its user's mean is lowered by `shrink` s e dB, for the selection
     and for the link. The selection is told `backoff_db` less again. The link's further margin is
     `margin_db` + `stale_margin_db` sqrt(s), plus the share `outer_loop` of the outer loop's.
@@ -62,6 +65,8 @@ class Constants(NamedTuple):
     crowding: float = 0
     hope: float = math.inf
     background: float = 2
+    wariness: float = 0
+    realism: float = 0
 
 
 class Steering(NamedTuple):
@@ -113,6 +118,11 @@ def steering(drops: Drops, system: System, constants: Constants) -> Steering:
     stale = _or_zero(drops, "staleness")
     failures = (_or_zero(drops, "failures") - _USUAL_FAILURES).clamp_min(0)
     logs = -constants.distrust * stale - _WARINESS * failures
+    if constants.wariness:
+        logs = logs - constants.wariness * _or_zero(drops, "failures").clamp_max(_USUAL_FAILURES)
+    if constants.realism:
+        alone = present_rate(drops, system).clamp_min(_LEAST_RATE)
+        logs = logs + constants.realism * (log_served_rate(drops) - alone.log())
     if constants.fairness:
         logs.sub_(mean_throughput(drops).log(), alpha=constants.fairness)
     if "backlog" in drops:

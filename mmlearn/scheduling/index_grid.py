@@ -37,6 +37,8 @@ _LISTED = {
     "fairness": (_ANY, (1, 0.8, 1.25)),
     "backoff_db": (_ANY, (1.5, 0, 5, 12)),
     "distrust": (_ANY, (0.55, 0.3, 0.8)),
+    "wariness": (_ANY, (0.1, 0, 0.25)),
+    "realism": (_ANY, (0.2, 0, 0.5)),
     "shrink": (_POSITIVE, (0.4, 0, 0.8)),
     "stale_margin_db": (_ANY, (2.2, 1.4, 3.2)),
     "margin_db": (_ANY, (0, 0.25, -0.5, 1.5)),
@@ -66,6 +68,8 @@ def index_grid(
         "fairness": own_priority and (fair or scenario.names_objective),
         "backoff_db": True,
         "distrust": stale,
+        "wariness": tracked and link.adapts,
+        "realism": tracked and link.adapts and not scenario.has_queues,
         # A tracker's mean has shrunk already.
         "shrink": stale and not tracked,
         "stale_margin_db": stale and margins,
@@ -74,6 +78,7 @@ def index_grid(
     }
     special: dict[str, tuple[float, ...]] = {} if fair else {"fairness": _ANY_FAIRNESS}
     if scenario.has_queues:
+        special["wariness"] = (0, 0.1, 0.25)
         special["backoff_db"] = (0, 4, 9) if _kind(scenario) == "deadlines" else (4, 0, 9)
     grid = _priority(scenario, given) if own_priority and scenario.has_queues else {}
     for turn, (key, (limits, values)) in enumerate(_LISTED.items(), _FIRST_TURN + 1):

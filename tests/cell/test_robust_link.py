@@ -65,9 +65,10 @@ def test_a_csi_that_states_no_error_is_refused(csi):
 
 def test_under_pilots_the_index_has_no_forecast_and_no_margins_of_its_own():
     scenario = Scenario(MOVING, mmlearn.PilotCSI(period=8), link=MCSLink(step_db=0.3), slots=12)
-    rivals = {"index": Index(distrust=0, backoff_db=0), "greedy": Greedy()}
+    plain = {"distrust": 0, "backoff_db": 0, "wariness": 0, "realism": 0}
+    rivals = {"index": Index(**plain), "greedy": Greedy()}
     result = compare(rivals, replace(scenario, slots=5), drops=2, tuning_drops=1)
-    assert result.rows[0]["parameters"] == {"distrust": 0, "backoff_db": 0}
+    assert result.rows[0]["parameters"] == plain
     assert (result.arrays["index.goodput"] == result.arrays["greedy.goodput"]).all()
 
 

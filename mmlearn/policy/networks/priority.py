@@ -20,7 +20,7 @@ from mmlearn.search.candidates import CandidateRates
 from mmlearn.search.local_search import extend_greedily
 
 # The index that a network with `from_index` corrects. Its weights depend on these constants.
-_FULL_BUFFERS = Constants(backoff_db=3, distrust=0.55)
+_STALE_FULL_BUFFERS = Constants(backoff_db=3, distrust=0.55, wariness=0.1, realism=0.2)
 _FILES = Constants(slowness=-0.5, brevity=0.35, backoff_db=4, distrust=0.55)
 _STALE_DEADLINES = Constants(slowness=0.7, urgency=0.9, patience=1.3, distrust=0.55)
 _DEADLINES = Constants(
@@ -127,7 +127,8 @@ class PriorityNetwork(DirectPolicy):
 
 def _constants(drops: Drops) -> Constants:
     if "backlog" not in drops:
-        return _FULL_BUFFERS._replace(fairness=float("weights" in drops))
+        constants = _STALE_FULL_BUFFERS if "age" in drops else Constants(backoff_db=1.5)
+        return constants._replace(fairness=float("weights" in drops))
     if "slots_left" not in drops:
         return _FILES
     return _STALE_DEADLINES if "age" in drops else _DEADLINES
