@@ -23,7 +23,10 @@ OVERLAPS = Choices((math.inf, 3, 2, 1, 0), limits=(0, math.inf))
 
 
 class Selection:
-    """The scheduled users and the candidate set, for a batch of drops."""
+    """The scheduled users and the candidate set, for a batch of drops.
+
+    The schedulers leave a user whose channel is all zeros out of the first candidates.
+    """
 
     def __init__(self, candidates: Tensor) -> None:
         """candidates: bool [drops, K]."""

@@ -26,6 +26,8 @@ class Chordal(KernelScheduler):
     d = sqrt(L_min - |Q_j^H Q_k|_F^2), where Q spans a user's visible steering vectors. Candidates
     stay while d / sqrt(L_min) > `threshold`. `count_paths` says what L_min counts: the `visible`
     paths, or `all` as printed, which can put two users in one subspace far apart.
+
+    On a planar array it uses both angles of each path that a beam of either polarisation can see.
     """
 
     threshold: float | None = None

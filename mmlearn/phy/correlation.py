@@ -88,7 +88,10 @@ def _by_price(angles: np.ndarray, bits: int, quantiser: str) -> np.ndarray:
 
 
 def _by_high_resolution(angles: np.ndarray, bits: int, quantiser: str) -> np.ndarray:
-    """The same for fine steps: the error is a sawtooth of the local step, plus any clipping."""
+    """The same for fine steps: the error is a sawtooth of the local step, plus any clipping.
+
+    It is used above 8 bits. At 8 bits it is within 1% of beta.
+    """
     if quantiser == "uniform":
         limit = uniform_range(bits)
         steps, shares = np.array([2 * limit * 2.0**-bits]), np.ones(1)

@@ -1,4 +1,8 @@
-"""Removing noise from a channel estimate that is sparse over the beams."""
+"""Removing noise from a channel estimate that is sparse over the beams.
+
+The prior is a rough fit to the default geometric channel on a line, on which it overstates the
+error that remains. It is not fitted again for other channels.
+"""
 
 import torch
 from torch import Tensor

@@ -36,7 +36,10 @@ def distortion_factor(bits: float, quantiser: str = "lloyd_max") -> float:
 
 @cache
 def exact_distortion(bits: float, quantiser: str) -> float:
-    """beta of `output_levels` themselves. The paper's table is rounded, by up to 0.3%."""
+    """beta of `output_levels` themselves, which is what the `bussgang` scoring uses.
+
+    The paper's table is rounded, by up to 0.3%, and its formula is 3% off at 6 bits.
+    """
     if bits > SOLVED_BITS:
         return distortion_factor(bits, quantiser)
     levels = output_levels(int(bits), quantiser)
