@@ -31,9 +31,17 @@ def default_users(pool: int) -> int:
     return System.users if pool > System.users else max(pool // 2, min(pool - 1, _FEWEST_USERS), 1)
 
 
-def check_users(users: int, pool: int, path: object) -> None:
-    if users > pool:
+def check_users(users: int, pool: int, path: object, purpose: str = "") -> None:
+    """purpose: `training` or `validation`, for a part that `held_out` gave."""
+    if users <= pool:
+        return
+    if not purpose:
         raise InputError(f"system.users is {users}, but this part of the pool in {path} has {pool}")
+    raise InputError(
+        f"system.users is {users}, but the share of the pool in {path} that is kept for {purpose} "
+        f"has {pool}. Lower system.users, widen channel.portion, or "
+        f"{'raise' if purpose == 'validation' else 'lower'} trainer.validation_share"
+    )
 
 
 def overlap_warnings(users: int, pool: int) -> list[str]:

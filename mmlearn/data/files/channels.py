@@ -48,6 +48,9 @@ class FileChannels(Channels):
     skip_subcarriers: those to leave out, counting from 0.
     """
 
+    # What a part that `hold_out` gave is kept for.
+    _purpose = ""
+
     def __init__(
         self,
         path: str | Path | None,
@@ -173,7 +176,7 @@ class FileChannels(Channels):
                     f"{size}. {' '.join([self._what_was_read(), *self._doubts])}"
                 )
         if self._array.is_pool:
-            pools.check_users(system.users, len(self._items), self._array.path)
+            pools.check_users(system.users, len(self._items), self._array.path, self._purpose)
         if not self.combined:
             self._order.flat_axes(system.panel)
 
@@ -183,7 +186,7 @@ class FileChannels(Channels):
         if len(self._items) < 2 * least:
             raise InputError("channel.path: training needs two drops, to hold one out")
         training, validation = pools.held_out(self._items, share, least)
-        return self._part(training), self._part(validation)
+        return self._part(training, "training"), self._part(validation, "validation")
 
     def fingerprint(self) -> dict[str, Any]:
         return self._identity() | {"start": self._items.start, "stop": self._items.stop}
@@ -253,9 +256,9 @@ class FileChannels(Channels):
         beamspace = to_beamspace(channel, system.rows, system.polarisations)
         return Drops(beamspace=beamspace.to(dtype.to_complex()), mean_power=mean_power)
 
-    def _part(self, items: range) -> Self:
+    def _part(self, items: range, purpose: str) -> Self:
         part: Self = copy.copy(self)
-        part._items = items
+        part._items, part._purpose = items, purpose
         part._trace = self._trace and Trace(self._array, items, self._trace.slots)
         return part
 

@@ -109,7 +109,8 @@ def _stacked(name: str, contents: Mapping[Path, _Arrays]) -> Entry:
         if member.shape != members[0].shape:
             return Unread(
                 f"of unequal shapes: {list(members[0].shape)} in {files[0].name}, but "
-                f"{list(member.shape)} in {file.name}"
+                f"{list(member.shape)} in {file.name}",
+                members=tuple(members),
             )
     remark = f"file index first: {files[0].name}" + f" to {files[-1].name}" * (len(files) > 1)
     return replace(stack(members, (len(members),), ""), remark=remark)

@@ -69,7 +69,8 @@ def _cell_entries(node: Cells, own_name: str) -> dict[str, Entry]:
         elif len(shapes) > 1:
             stacks[key] = Unread(
                 f"{len(items)} cells of unequal shapes, such as {list(shapes[0])} and "
-                f"{list(shapes[1])}; pad them with zeros to one shape, and they stack"
+                f"{list(shapes[1])}; pad them with zeros to one shape, and they stack",
+                members=tuple(arrays) if len(arrays) == len(items) and len(shape) == 1 else (),
             )
     entries = dict(stacks)
     for number, item in enumerate(items, node.first):

@@ -33,13 +33,23 @@ def about_the_users(users: np.ndarray, combined: bool = False) -> str | None:
             "They may be identifiers or coordinates, or the axis that channel.axes calls antenna "
             "may hold beams, taps or paths."
         )
-    some = units[:: 1 + len(units) // 256]
+    return about_one_direction(
+        users,
+        "The axis that channel.axes calls antenna may hold subcarriers or time, or the one that "
+        "it calls user may hold copies of one user.",
+    )
+
+
+def about_one_direction(users: np.ndarray, causes: str) -> str | None:
+    """users: [users, elements], none of them zero. causes: ends the doubt, if there is one."""
+    if min(users.shape) < _FEWEST:
+        return None
+    some = _units(users[:: 1 + len(users) // 256])
     common = np.linalg.norm(some, 2) ** 2 / len(some)
     if common > 0.9:
         return (
             f"The users all point the same way: one direction holds {common:.0%} of their power, "
-            "so they cannot be served together. The axis that channel.axes calls antenna may hold "
-            "subcarriers or time, or the one that it calls user may hold copies of one user."
+            f"so they cannot be served together. {causes}"
         )
     return None
 

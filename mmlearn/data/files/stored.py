@@ -53,10 +53,14 @@ class StoredArray:
 
 @dataclass(frozen=True)
 class Unread:
-    """Something intact that is not read: what it is, and how to save it so that it would be."""
+    """Something intact that is not read: what it is, and how to save it so that it would be.
+
+    members: the arrays of a row of cells or files, if only their unequal shapes keep them apart.
+    """
 
     remark: str
     part_of: str | None = None
+    members: tuple[StoredArray, ...] = ()
 
     def describe(self) -> str:
         return f"({self.remark})"

@@ -1,7 +1,9 @@
 """One reader a format. A file's contents, not its name, tell which. Nothing is unpickled."""
 
 import gzip
+import re
 import zipfile
+from collections.abc import Collection
 from pathlib import Path
 
 import h5py
@@ -13,20 +15,24 @@ from mmlearn.data.files.stored import WAY_IN, Node, Unread, reading
 _START_BYTES = 4096
 _SHORTEST_BYTES = 16
 _KNOWN = "MAT, NPY, NPZ, HDF5, .pt, Octave text or CSV"
+_JSON_OR_XML = re.compile(r'[\s\[]*\{\s*"|\s*<\?xml')
 
 
-def read_file(path: Path) -> Node:
-    """The tree of arrays in one file."""
+def read_file(path: Path, labels: Collection[str] = ()) -> Node:
+    """The tree of arrays in one file.
+
+    labels: the columns that say what a row is about. Given any, a table is read column by column.
+    """
     with reading(path):
         with path.open("rb") as file:
             start = file.read(_START_BYTES)
-        contents = _read(path, start)
+        contents = _read(path, start, labels)
     if isinstance(contents, Unread):
         raise InputError(f"channel.path: {path} is {contents.remark}")
     return contents
 
 
-def _read(path: Path, start: bytes) -> Node:
+def _read(path: Path, start: bytes, labels: Collection[str]) -> Node:
     if start.startswith(b"\x93NUMPY"):
         return npy.read_npy(path)
     if start.startswith(b"MATLAB 7.3") or h5py.is_hdf5(path):
@@ -60,8 +66,12 @@ def _read(path: Path, start: bytes) -> Node:
         if len(start) < _SHORTEST_BYTES:
             return Unread(f"empty or cut off: it has {len(start)} bytes")
         return Unread(f"not a {_KNOWN} file. {WAY_IN}")
-    reader = octave if octave.recognises(start.decode(encoding, "replace")) else table
-    return reader.read(path, text.lines(path, encoding, zipped))
+    opening, lines = start.decode(encoding, "replace"), text.lines(path, encoding, zipped)
+    if _JSON_OR_XML.match(opening):
+        return Unread(f"JSON or XML, which is no format that we read. {WAY_IN}")
+    if octave.recognises(opening):
+        return octave.read(path, lines)
+    return table.read_columns(path, lines, labels) if labels else table.read(path, lines)
 
 
 def _read_zip(path: Path) -> Node:

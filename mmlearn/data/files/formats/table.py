@@ -1,11 +1,12 @@
 """One matrix as delimited text, with complex numbers as MATLAB, NumPy and spreadsheets spell them.
 
 Titles and a header are left out, with a remark. `columns` decides which columns are the channel.
+A table of another kind, such as a list of paths, is read by the names of its columns.
 """
 
 import csv
 import re
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from pathlib import Path
 from typing import NamedTuple
 
@@ -13,7 +14,7 @@ import numpy as np
 
 from mmlearn.core.errors import InputError
 from mmlearn.data.files.formats.columns import Column, array_of
-from mmlearn.data.files.stored import WAY_IN, Node, Unread
+from mmlearn.data.files.stored import WAY_IN, Entry, Node, Unread, in_memory
 
 # Spaces beside the sign of an imaginary part, as in 1 + 2i, do not separate two numbers.
 _LOOSE_SIGN = re.compile(r"(?<=[\d.])\s*([+-])\s+(?=[\d.])")
@@ -28,25 +29,20 @@ class _Row(NamedTuple):
     cells: list[str]
 
 
+class _Table(NamedTuple):
+    """above: titles and the header. rows: from the first that holds numbers."""
+
+    comments: list[_Row]
+    above: list[_Row]
+    rows: list[_Row]
+    delimiter: str | None
+
+
 def read(path: Path, lines: Iterator[str]) -> Node:
-    texts = {number: line.translate(_MINUS).rstrip("\n") for number, line in enumerate(lines, 1)}
-    texts = {n: t for n, t in texts.items() if t.strip() and not _COMMENT.match(t)}
-    delimiter = _delimiter(list(texts.values()))
-    rows = [_Row(number, _cells(text, delimiter)) for number, text in texts.items()]
-    rows = [row for row in rows if row.cells]
-    first = next((n for n, row in enumerate(rows) if _holds_numbers(row)), None)
-    if first is None:
-        return Unread(f"text with no rows of numbers. {WAY_IN}")
-    above, rows = rows[:first], rows[first:]
-    _check_decimal_marks(path, rows)
+    _, above, rows, _ = _table(path, lines)
     if len(rows) > 1 and _is_numbered_header(rows):
         above, rows = [*above, rows[0]], rows[1:]
-    for row in rows:
-        if len(row.cells) != len(rows[0].cells):
-            raise InputError(
-                f"channel.path: {path} has {len(row.cells)} values on line {row.line}, but "
-                f"{len(rows[0].cells)} on line {rows[0].line}; it may be cut off"
-            )
+    _check_widths(path, rows)
     width = len(rows[0].cells)
     header = above[-1].cells if above else []
     labelled = _has_labels(rows)
@@ -55,6 +51,68 @@ def read(path: Path, lines: Iterator[str]) -> Node:
     names = names if len(names) == width else [""] * width
     columns = [_column(path, rows, place, name) for place, name in enumerate(names)]
     return array_of(path, columns, labelled, [f"from line {rows[0].line}"] * bool(above))
+
+
+def read_columns(path: Path, lines: Iterator[str], labels: Collection[str]) -> Node:
+    """A vector for each name in the header, in lower case. Words under `labels` become numbers."""
+    comments, above, rows, delimiter = _table(path, lines)
+    # NumPy writes its header as a comment.
+    headers = [row for row in (*comments, *above) if row.line < rows[0].line and len(row.cells) > 1]
+    if not headers:
+        return Unread(f"text with no header, which is no format that we read. {WAY_IN}")
+    header = max(reversed(headers), key=lambda row: (row in above, len(row.cells)))
+    # R gives its column of labels no name.
+    if len(rows[0].cells) == len(header.cells) + 1 and _counts([row.cells[0] for row in rows]):
+        header = _Row(header.line, ["", *header.cells])
+    if delimiter:
+        # The last cells of a row may be empty.
+        rows = [_Row(n, cells + [""] * (len(header.cells) - len(cells))) for n, cells in rows]
+    _check_widths(path, [header, *rows])
+    names = ["_".join(cell.strip("'\"").lower().split()) for cell in header.cells]
+    vectors: dict[str, Entry] = {}
+    for place, name in enumerate(names):
+        column = _column(path, rows, place, name)
+        values = column.values if column.values.imag.any() else column.values.real
+        vectors[name] = Unread(column.fault) if column.fault else in_memory(values)
+        words = [row.cells[place] for row in rows]
+        if name in labels and all(word and _number(word) is None for word in words):
+            numbers = {word: number for number, word in enumerate(dict.fromkeys(words))}
+            vectors[name] = in_memory(np.array([numbers[word] for word in words]))
+        if names.count(name) > 1:
+            vectors[name] = Unread(f"{names.count(name)} columns have this name")
+    return {name: vector for name, vector in vectors.items() if name}
+
+
+def _table(path: Path, lines: Iterator[str]) -> _Table:
+    texts = {number: line.translate(_MINUS).rstrip("\n") for number, line in enumerate(lines, 1)}
+    comments = {n: t.lstrip("#% \t") for n, t in texts.items() if _COMMENT.match(t)}
+    texts = {n: t for n, t in texts.items() if t.strip() and n not in comments}
+    delimiter = _delimiter(list(texts.values()))
+    rows = [_Row(number, _cells(text, delimiter)) for number, text in texts.items()]
+    rows = [row for row in rows if row.cells]
+    first = next((n for n, row in enumerate(rows) if _holds_numbers(row)), None)
+    if first is None:
+        raise InputError(f"channel.path: {path} is text with no rows of numbers. {WAY_IN}")
+    _check_decimal_marks(path, rows[first:])
+    remarks = [_Row(number, _cells(text, delimiter)) for number, text in comments.items()]
+    return _Table(remarks, rows[:first], rows[first:], delimiter)
+
+
+def _check_widths(path: Path, rows: list[_Row]) -> None:
+    """A cut shortens only the last row."""
+    width = len(rows[0].cells)
+    for row in rows:
+        if len(row.cells) != width:
+            cause = (
+                "it may be cut off"
+                if row is rows[-1] and len(row.cells) < width
+                else "text that is not one table, such as a ray tracer's own, is no format that "
+                f"we read. {WAY_IN}"
+            )
+            raise InputError(
+                f"channel.path: {path} has {len(row.cells)} values on line {row.line}, but "
+                f"{width} on line {rows[0].line}; {cause}"
+            )
 
 
 def _delimiter(texts: list[str]) -> str | None:
