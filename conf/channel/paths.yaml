@@ -6,6 +6,10 @@ channel:
   normalize: user  # or drop, none
   portion: [0, 1]  # the range of the list's users to use
   pair: null  # such as t001_tx000_r000; needed only if a DeepMIMO scenario holds several
+  axes: null  # [path,user] for arrays that were saved that way; null is [user,path]
+  carrier_hz: null  # gives each path the phase of its delay, where the gains lack it
+  bearing_deg: 0  # the azimuth that the array faces, in the list's own frame
+  tilt_deg: 0  # how far below the horizontal it faces
 
 system:
   users: null  # 200, or about half of a smaller pool

@@ -26,12 +26,18 @@ class PathListChannels(PathPool, BeamwiseChannels):
     with u = sin(azimuth) cos(elevation), v = sin(elevation), and for a Doppler shift f,
     f_l = f cos(user_azimuth_l - heading) cos(user_elevation_l). Each user has a random heading.
 
-    path: arrays [user, path] of those names, or the folder of a DeepMIMO 4 scenario.
+    path: arrays [user, path] of those names, which may also be a cell for each user or a row for
+        each path, or the folder of a DeepMIMO 4 scenario.
     speed_kmh: a speed, or a list from which each user draws. With None, every slot but slot 0
         gives each path a new random phase.
     normalize: sum_l |gain_l|^2 is 1 for each `user`, on average in each `drop`, or as stored.
     portion: the range of the list's users to use, as shares.
     pair: which transmitter and receivers of a DeepMIMO scenario, such as t001_tx000_r000.
+    axes: [path, user] for arrays that were saved that way. None is [user, path], with a warning
+        if the data say otherwise.
+    carrier_hz: multiplies each gain by exp(-j 2 pi carrier_hz delay), for gains that lack that.
+    bearing_deg, tilt_deg: the azimuth that the array faces, and its tilt below the horizontal,
+        in the frame of the list or of the DeepMIMO scenario.
     """
 
     @property

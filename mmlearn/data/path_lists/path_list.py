@@ -32,8 +32,12 @@ NAMES = ("gain", *_RANGES)
 PathList = dict[str, np.ndarray]
 
 
-def checked(arrays: Mapping[str, np.ndarray], origin: str) -> PathList:
-    """Where a gain is zero, the other arrays may hold anything. origin: begins each error."""
+def checked(arrays: Mapping[str, np.ndarray], origin: str, phase_to_come: bool) -> PathList:
+    """Where a gain is zero, the other arrays may hold anything.
+
+    origin: begins each error.
+    phase_to_come: the delay's phase is yet to be applied, so a gain may be real with either sign.
+    """
     gain = arrays["gain"]
     if gain.ndim != 2 or any(values.shape != gain.shape for values in arrays.values()):
         shapes = ", ".join(f"{name} {list(values.shape)}" for name, values in arrays.items())
@@ -43,10 +47,15 @@ def checked(arrays: Mapping[str, np.ndarray], origin: str) -> PathList:
     present = gain != 0
     if not present.any():
         raise InputError(f"{origin} has no path: every gain is zero")
-    if not gain.imag.any():
+    if phase_to_come and "delay" not in arrays:
+        raise InputError(f"{origin} lacks delay, which channel.carrier_hz needs")
+    signed = gain.real.min() < 0 < gain.real.max()
+    if not gain.imag.any() and not (signed and phase_to_come):
         raise InputError(
             f"{origin} has real numbers in gain, but a gain has a phase. From a power in dB and a "
             "phase in radians, save 10 ** (power / 20) * np.exp(1j * phase)"
+            + ". If the signs are those of reflections, set channel.carrier_hz"
+            * bool(signed)
         )
     for name in (name for name in _RANGES if name in arrays):
         values, (least, most, unit) = arrays[name][present], _RANGES[name]
@@ -63,6 +72,24 @@ def checked(arrays: Mapping[str, np.ndarray], origin: str) -> PathList:
     wide = {name: values.real.astype(float) for name, values in arrays.items()}
     wide["gain"] = gain.astype(complex)
     return {name: np.take_along_axis(np.where(present, v, 0), order, 1) for name, v in wide.items()}
+
+
+def with_delay_phase(paths: PathList, carrier_hz: float) -> PathList:
+    """gain exp(-j 2 pi carrier_hz delay)."""
+    return paths | {"gain": paths["gain"] * np.exp(-2j * np.pi * carrier_hz * paths["delay"])}
+
+
+def turned(paths: PathList, bearing: float, tilt: float) -> PathList:
+    """The angles that an array sees which faces the azimuth `bearing`, `tilt` below the horizontal.
+
+    With (x, y, z) = (cos el cos(az - bearing), cos el sin(az - bearing), sin el), a path lies
+    along (x cos tilt - z sin tilt, y, x sin tilt + z cos tilt). All angles are in radians.
+    """
+    azimuth, elevation = paths["azimuth"] - bearing, paths["elevation"]
+    x, y = np.cos(elevation) * np.cos(azimuth), np.cos(elevation) * np.sin(azimuth)
+    z = np.sin(elevation)
+    x, z = x * np.cos(tilt) - z * np.sin(tilt), x * np.sin(tilt) + z * np.cos(tilt)
+    return paths | {"azimuth": np.arctan2(y, x), "elevation": np.arctan2(z, np.hypot(x, y))}
 
 
 def identity(paths: PathList) -> dict[str, Any]:
