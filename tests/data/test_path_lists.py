@@ -162,14 +162,58 @@ def test_the_documented_angles_give_sionna_rts_matrix(saved):
     assert_close(at_antennas(path), expected)
 
 
-def test_against_sionna_rt_itself(tmp_path):
-    pytest.importorskip("sionna.rt")
+def traced_street(station_sends=True, orientation=(0, 0, 0), spoil=lambda rt, scene: None, **how):
+    """Sionna RT's paths in a small scene, and what the example makes of them."""
+    rt = pytest.importorskip("sionna.rt")
+    scene = rt.load_scene(rt.scene.simple_street_canyon)
+    scene.frequency = 28e9
+    ends = [
+        rt.PlanarArray(num_rows=2, num_cols=4, pattern="tr38901", polarization="V"),
+        rt.PlanarArray(num_rows=1, num_cols=1, pattern="iso", polarization="V"),
+    ]
+    order = 1 if station_sends else -1
+    scene.tx_array, scene.rx_array = ends[::order]
+    station_kind, user_kind = (rt.Transmitter, rt.Receiver)[::order]
+    station = station_kind("station", position=[-20, 1, 12], orientation=list(orientation))
+    scene.add(station)
+    for number in range(USERS):
+        scene.add(user_kind(f"user{number}", position=[4 * number - 10, number % 5 - 2, 1.5]))
+    spoil(rt, scene)
+    traced = rt.PathSolver()(scene, max_depth=2, samples_per_src=2000, refraction=False, **how)
     example = runpy.run_path(ROOT / "examples/sionna_rt_city.py")
-    traced = example["trace"](USERS, 2, 4)
-    np.savez(tmp_path / "traced.npz", **example["path_list"](traced))
+    return traced, example["path_list"](traced, station)
+
+
+@pytest.mark.parametrize("station_sends", [True, False])
+@pytest.mark.parametrize("orientation", [(0, 0, 0), (np.pi / 2, 0.17, 0), (-0.6, 0.3, 0.4)])
+def test_against_sionna_rt_itself(tmp_path, station_sends, orientation):
+    traced, arrays = traced_street(station_sends, orientation)
+    np.savez(tmp_path / "traced.npz", **arrays)
     response = traced.cfr(OFFSETS_HZ, normalize_delays=False, out_type="numpy")
+    response = response if station_sends else response.swapaxes(1, 2)
     expected = response.reshape(USERS, 4, 2, 3).transpose(3, 0, 2, 1).reshape(3, USERS, 8)
-    assert_close(at_antennas(tmp_path / "traced.npz"), expected, 1e-3)
+    assert_close(at_antennas(tmp_path / "traced.npz"), expected, 1e-4)
+
+
+def with_array(end, **changes):
+    settings = {"num_rows": 1, "num_cols": 2, "pattern": "iso", "polarization": "V"} | changes
+    return {"spoil": lambda rt, scene: setattr(scene, end, rt.PlanarArray(**settings))}
+
+
+@pytest.mark.parametrize(
+    ("how", "message"),
+    [
+        ({"spoil": lambda rt, scene: scene.add(rt.Transmitter("b", [0, 0, 9]))}, "one station"),
+        (with_array("tx_array", polarization="VH"), "one polarisation at the station"),
+        (with_array("tx_array", horizontal_spacing=0.7), "half a wavelength"),
+        (with_array("rx_array"), "for each user"),
+        ({"synthetic_array": False}, "synthetic_array"),
+        ({"spoil": lambda _, scene: setattr(scene.get("user0"), "velocity", [3, 0, 0])}, "speed"),
+    ],
+)
+def test_the_sionna_rt_example_refuses_what_it_would_drop(how, message):
+    with pytest.raises(ValueError, match=message):
+        traced_street(**how)
 
 
 def in_parts(path, arrays):
