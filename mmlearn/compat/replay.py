@@ -1,6 +1,12 @@
 """Carrying a sweep across a change in this package's code.
 
 No digest can tell whether an upgrade changed a result, so saved drops are run again and compared.
+They are the first slots of 32 drops, from the last saved point of each variant. A change that shows
+only in other drops or later slots goes unseen.
+
+A folder of format 1 has no run.json and recorded no inputs, so there these drops are also what
+reveals a changed file, checkpoint or scheduler of the user's. All the drops of a channel file are
+then repeated, or the first half if each half was tuned on the other.
 """
 
 import copy

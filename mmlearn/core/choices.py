@@ -12,10 +12,12 @@ class Choices(list):
         starting from the best setting so far, until none finds a new one.
     optional: the scheduler can run without this key being tuned.
     free: no value costs more than another, so the best mean wins however small its lead.
-    risky: a later value is taken only if its lead is clear of the 95% interval.
+    risky: a later value is taken only if its lead is clear of the 95% interval. It is for a key
+        whose later values can do harm, so that luck on the tuning drops does not choose them.
     rounds: how many times at most the key has its turn. It bounds a search that is slow.
     limits: the least and the greatest value allowed. If the best value lies at an end of the list,
-        the search goes on outward as far as these. Without them it cannot, and a note says so.
+        the search goes a few steps further outward, within these. Without them it cannot. If it
+        ends at an edge that is no limit, a note says so.
     spread: makes the key a real number, which is searched about its first value, in steps of about
         this size. All such keys of one turn are searched together, by CMA-ES.
     """

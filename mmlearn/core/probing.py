@@ -1,4 +1,8 @@
-"""Noticing that a user's code has changed, by what it does on a small fixed probe."""
+"""Noticing that a user's code has changed, by what it does on a small fixed probe.
+
+Outputs that agree to 0.1% count as the same. The global generators are seeded for a probe, but
+another kind of processor may still draw other dropout masks, which then look like a change.
+"""
 
 import random
 import warnings

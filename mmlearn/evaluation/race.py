@@ -1,4 +1,13 @@
-"""One entrant's settings, and how they score on the tuning drops."""
+"""One entrant's settings, and how they score on the tuning drops.
+
+All settings meet the same drops, so they are compared by their paired differences. Those that are
+surely behind the leader leave early, unless at most four were entered together.
+
+A setting ties with the best if the 95% interval of their difference reaches zero, and it is within
+`_NEGLIGIBLE` of the best objective. Under fairness, that share is of the geometric-mean throughput.
+A tie goes to the cheaper setting. The grid's order says which that is, and no clock is read, so the
+choice does not depend on the machine.
+"""
 
 import copy
 from collections.abc import Callable, Mapping, Sequence

@@ -1,4 +1,12 @@
-"""Choosing the parameters that were left open, on drops that they are not then scored on."""
+"""Choosing the parameters that were left open, on drops that they are not then scored on.
+
+A setting is one value for each key of a grid. Every combination of all the keys would be too many,
+so the keys take turns, as their `Choices` say. A scheduler's own come first, and then those of
+`Tuned`: `stop`, `backoff_db` and `limit`. Rounds of turns go on until one has nothing new to try.
+
+Only the first round runs CMA-ES, and goes outward from the end of a list. A key whose best value is
+still at an end is named in the entrant's `at_edge`, which becomes a note.
+"""
 
 import itertools
 import math

@@ -1,6 +1,10 @@
 """What the user's parts of a run do on a few fixed drops, kept in the folder's probes.json.
 
 A digest of the source cannot see the data that code reads, such as a global dict. A probe can.
+Installed libraries, and files that the code opens by a path of its own, count only in this way.
+
+A probe works on copies, so it leaves the run as it was, and cannot judge a part that cannot be
+copied. It misses a change that does not show on its few drops.
 """
 
 import copy
