@@ -21,7 +21,7 @@ from mmlearn.cell.receiver import Receiver
 from mmlearn.cell.scenario import Scenario
 from mmlearn.cell.sender import Sender
 from mmlearn.cell.slots import Draw, first_slot
-from mmlearn.core.decisions import Decision, check_decision
+from mmlearn.core.decisions import Decision, check_decision, moved
 from mmlearn.core.drops import Drops
 from mmlearn.core.errors import InputError, require_integer
 from mmlearn.data.channels import DropKey
@@ -78,7 +78,7 @@ class Cell:
         """Carry out a decision. Returns what is known in the next slot, and this one's outcome."""
         self._require_running()
         decision = check_decision("the decision", decision, len(self.truth), self.system)
-        known, outcome = self.step_all([decision])
+        known, outcome = self.step_all([moved(decision, self.truth.device)])
         return known[0], SlotOutcome(*(values[0] for values in outcome))
 
     def reset_all(self) -> list[Drops]:
@@ -166,7 +166,7 @@ class Cell:
     def figures(self) -> dict[str, Tensor]:
         """Once it is done: each metric of a result row, such as `sum_rate`, as [copies, drops]."""
         if not self.done:
-            raise InputError("a cell has its figures once it is done")
+            raise InputError("a cell has its metrics once it is done")
         if self.queues:
             self.queues.require_packets()
         return {name: x.view(self._copies, -1) for name, x in self._tally.final().items()}

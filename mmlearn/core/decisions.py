@@ -49,6 +49,15 @@ class Decision(_Picks):
         return decision
 
 
+def moved(decision: Decision, device: torch.device) -> Decision:
+    """The decision with its tensors on `device`, and contiguous, as the kernels need them."""
+    held = decision._asdict() | {"margins_db": decision.margins_db}
+    given = {name: values for name, values in held.items() if values is not None}
+    if all(values.device == device and values.is_contiguous() for values in given.values()):
+        return decision
+    return decision._replace(**{name: x.to(device).contiguous() for name, x in given.items()})
+
+
 def joined(decisions: Sequence[Decision], join: Callable[[list[Tensor]], Tensor]) -> Decision:
     """One decision from several on different rows. join: puts their tensors together."""
 

@@ -46,8 +46,11 @@ class Deferred:
     def __getitem__(self, rows: int | slice | Tensor) -> Self:
         return type(self)(lambda: self.value[rows])
 
-    def to(self, device: torch.device | str) -> Self:
-        return self.mapped(lambda values: values.to(device))
+    def to(self, device: torch.device | str, made_on: torch.device | str = "cpu") -> Self:
+        """It is still made where it was, so the users go there and their values come back."""
+        return type(self)(
+            lambda: self.value.to(device), lambda users: self.take(users.to(made_on)).to(device)
+        )
 
     def __deepcopy__(self, memo: dict[int, Any]) -> "Self | Tensor":
         """A copy of a running cell need not make the fields that nobody has read."""

@@ -233,7 +233,10 @@ class Drops:
         return drops
 
     def to(self, device: torch.device | str) -> Self:
-        held = {name: value.to(device) for name, value in self._held.items()}
+        held = {
+            name: value.to(device, self.device) if isinstance(value, Deferred) else value.to(device)
+            for name, value in self._held.items()
+        }
         return self._with(self.seeds.to(device), held)
 
     def _with(self, seeds: Tensor, held: dict[str, Any]) -> Self:

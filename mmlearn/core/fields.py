@@ -57,7 +57,7 @@ _BUILT_IN = (
     _truth("directions", "the directions of arrival", "K, paths, 2", _PATHS),
     _truth("angles", "the angles of arrival at a line array", "K, paths", _PATHS),
     _truth("path_shares", "each path's share of its user's power", "K, paths", _PATHS),
-    _of_user("paths", "the path counts", _PATHS),
+    _of_user("paths", "the path counts", "with geometric channels or path lists, unless hidden"),
     _of_user("mean_power", "the users' long-term powers", "unless the CSI or a file hides them"),
     _of_user("doppler", "the Doppler shifts (channel.speed_kmh)", "with a speed, unless hidden"),
     _of_drop("chosen_beams", "the chosen DFT beams of the whole array", "N", "without sub-arrays"),

@@ -139,7 +139,9 @@ def ridge(dtype: torch.dtype) -> float:
 
 
 def _received(channel: Tensor, snr: float | Tensor) -> Tensor:
-    return channel * (snr.sqrt()[..., None, None] if isinstance(snr, Tensor) else snr**0.5)
+    if isinstance(snr, Tensor):
+        return channel * snr.to(channel.device).sqrt()[..., None, None]
+    return channel * snr**0.5
 
 
 def _ridge_inverse(rows: Tensor, height: float) -> Tensor:

@@ -15,7 +15,7 @@ from torch import Tensor
 from mmlearn.cell.scenario import Scenario
 from mmlearn.cell.scoring import ScoredAlone
 from mmlearn.core.backend import BACKENDS, choose_backend
-from mmlearn.core.decisions import Decision, check_decision, joined, require_finite
+from mmlearn.core.decisions import Decision, check_decision, joined, moved, require_finite
 from mmlearn.core.drops import FOLLOW, Drops, check_field_names, lacking
 from mmlearn.core.errors import InputError, require_choice
 from mmlearn.core.parts import is_built_in
@@ -126,10 +126,7 @@ class Scheduler(ABC):
         name = type(self).__name__
         if getattr(answer, "beams", None) is not None and "beamspace" not in self.needs:
             raise InputError(f"{name} returned beams, so 'beamspace' must be in its `needs`")
-        decision = check_decision(name, answer, len(drops), system)
-        if decision.users.is_contiguous() and decision.users.is_cpu and drops.seeds.is_cpu:
-            return decision
-        return decision._replace(users=decision.users.to(drops.device).contiguous())
+        return moved(check_decision(name, answer, len(drops), system), drops.device)
 
     def with_tuned_values(self, values: Mapping[str, Any]) -> Self:
         """A copy with these values for keys of `tuning_grid`."""

@@ -1,5 +1,6 @@
 """The exact sum rate of a scheduled set plus each candidate, for all candidates at once."""
 
+import copy
 import math
 from functools import cached_property
 from typing import Any
@@ -62,8 +63,11 @@ class CandidateRates:
 
     def subset(self, rows: Tensor) -> "CandidateRates":
         """The same for some of the drops."""
-        model = (self.snr, self.distortion, self.receiver)
-        return CandidateRates(self.channel[rows], *model, self.weights[rows], self.backend)
+        # A copy skips the checks, each of which would make the host wait for an accelerator.
+        part = copy.copy(self)
+        part.channel, part.weights = self.channel[rows], self.weights[rows]
+        vars(part).pop("_alone", None)
+        return part
 
     def of(self, users: Tensor) -> Tensor:
         """The sum rate [drops, ...] of the sets users [drops, ..., picks]."""

@@ -74,8 +74,11 @@ def exchange(
         users[active, place] = torch.where(improves, choice, current[:, place])
         value = torch.where(improves, best, value)
         unchanged = torch.where(improves, 1, unchanged + 1)
-        unsettled = unchanged < places
-        if not unsettled.any():
+        # Asking which drops have settled stalls an accelerator, so there it is asked once a round.
+        if not users.is_cpu and place < places - 1:
+            continue
+        unsettled = (unchanged < places).nonzero()[:, 0]
+        if not len(unsettled):
             break
         rates = rates.subset(unsettled)
         active, value, unchanged = active[unsettled], value[unsettled], unchanged[unsettled]

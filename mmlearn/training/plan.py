@@ -55,7 +55,7 @@ class TrainingPlan:
         optimising: Optimising,
         callbacks: Sequence[Any],
     ) -> None:
-        # Drops are drawn on the CPU, and Lightning moves them to each rank's device.
+        # All begins on the CPU. Lightning moves the weights and the drops to each rank's device.
         scenario = replace(scenario, source=replace(scenario.source, device="cpu"))
         self.settings, self.device, self.notes = settings, device, list(notes)
         load, doubts = offered_load(
@@ -64,7 +64,7 @@ class TrainingPlan:
             range(min(settings.validation_episodes, settings.validation_drops)),
         )
         self.notes += [*load, *(f"Warning: {doubt}" for doubt in doubts)]
-        self._build, self.policy = build, build()
+        self._build, self.policy = build, build().cpu()
         self.objective = Objective(loss, reward, reading_of(scenario))
         if reward is weighted_sum_rate:
             scenario.require_slot_rewards("name a mean over the slots, or give a `reward` too")
@@ -73,7 +73,7 @@ class TrainingPlan:
                 f"{type(self.policy).__name__} is a DirectPolicy, which learns by an EpisodeLoss, "
                 f"and not by {type(loss).__name__}"
             )
-        self.loss_parts = learned_parts(loss).to(scenario.source.dtype)
+        self.loss_parts = learned_parts(loss).to("cpu", scenario.source.dtype)
         self.optimising, self.callbacks = optimising, callbacks
         optimising.check(self.policy, settings)
         self.architecture = architecture_of(self.policy, self.objective.csi)

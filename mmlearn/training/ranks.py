@@ -2,9 +2,12 @@
 
 import re
 import signal
+import tempfile
 import threading
-from collections.abc import Callable, Iterator
+import time
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import ExitStack, contextmanager
+from pathlib import Path
 from types import FrameType
 from typing import Any, TypeVar
 
@@ -12,9 +15,13 @@ import torch
 from lightning import Callback, LightningModule, Trainer
 
 from mmlearn.core.errors import InputError
+from mmlearn.report.results import leaves
+from mmlearn.runs.folder import INCIDENTAL
+from mmlearn.runs.inputs import Inputs, package_digest
 from mmlearn.runs.signals import Interrupted, raising
 
 _Result = TypeVar("_Result")
+_SECONDS_TO_APPEAR = 10
 _LOST_PEER = re.compile(r"Connection (closed|reset) by peer|Broken pipe|remote process exited")
 
 
@@ -73,6 +80,34 @@ class Ranks(Callback):
             raise outcome
         return outcome
 
+    def require_one_run(self, folder: Path, settings: Mapping[str, Any], inputs: Inputs) -> None:
+        """Refuse, on every rank, ranks that were started differently or see another folder.
+
+        The gradients of different runs would be averaged in silence, and a rank that cannot read
+        the first one's checkpoints would fail only when the run is resumed.
+        """
+        if self._strategy.launcher is None:
+            return
+        mine = {key: value for key, value in leaves(settings) if key not in INCIDENTAL}
+        mine |= {name: f"the digest {digest[:8]}" for name, digest in inputs.items()}
+        mine["the code of mmlearn"] = f"the digest {package_digest()[:8]}"
+        first, *others = _from_every_rank(mine)
+        for rank, other in enumerate(others, 1):
+            for key in first | other:
+                if first.get(key) != other.get(key):
+                    raise InputError(
+                        f"the ranks differ in {key}: rank 0 has {first.get(key)}, and rank {rank} "
+                        f"has {other.get(key)}. Give every node the same command, code and data"
+                    )
+        with ExitStack() as held:
+            marker = self.on_first(lambda: held.enter_context(_marker_in(folder)))
+            sees_it = _from_every_rank(_appears(marker))
+        if not all(sees_it):
+            raise InputError(
+                f"rank {sees_it.index(False)} does not see the output_dir of rank 0, "
+                f"{marker.parent}: choose a folder that every node shares, under the same path"
+            )
+
     def on_train_batch_end(self, trainer: Trainer, module: LightningModule, *args: Any) -> None:
         number = self._signal
         if trainer.world_size > 1:
@@ -87,6 +122,28 @@ class Ranks(Callback):
         self._signal = number
         if self._may_leave:
             raise Interrupted(number)
+
+
+def _from_every_rank(mine: _Result) -> list[_Result]:
+    gathered = [mine] * torch.distributed.get_world_size()
+    torch.distributed.all_gather_object(gathered, mine)
+    return gathered
+
+
+@contextmanager
+def _marker_in(folder: Path) -> Iterator[Path]:
+    """A file of a new name, which is gone again afterwards."""
+    folder.mkdir(parents=True, exist_ok=True)
+    with tempfile.NamedTemporaryFile(dir=folder, prefix=".shared") as file:
+        yield folder / Path(file.name).name
+
+
+def _appears(path: Path) -> bool:
+    """A network file system may take a while to show a new file to another node."""
+    deadline = time.monotonic() + _SECONDS_TO_APPEAR
+    while not path.exists() and time.monotonic() < deadline:
+        time.sleep(0.1)
+    return path.exists()
 
 
 @contextmanager

@@ -71,6 +71,7 @@ class TrainingRun:
         with quiet_lightning(), ExitStack() as held:
             trainer = make_trainer(settings, plan.device, self.folder, callbacks)
             held.enter_context(ranks.joined(trainer, settings.ranks))
+            ranks.require_one_run(self.folder, self._config, self._inputs)
             folder, done, rates = ranks.on_first(lambda: self._begin(held.enter_context))
             checkpoints.folder = folder / "checkpoints"
             if done < settings.max_steps:

@@ -7,10 +7,11 @@ import subprocess
 import sys
 import time
 
+import numpy as np
 import pytest
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
-from tests.helpers import ROOT
+from tests.helpers import ROOT, gaussian
 from tests.training.commands import (
     LOOPBACK,
     PATIENCE,
@@ -226,3 +227,50 @@ def test_ddp_that_could_not_work_is_refused(tmp_path, slurm, refused, monkeypatc
     monkeypatch.delenv("SLURM_NTASKS_PER_NODE")
     assert "ntasks-per-node" in refused(train, tmp_path / "run", "trainer=ddp")
     assert not (tmp_path / "run").exists()
+
+
+def two_nodes(tmp_path, first, second):
+    """Exit codes and errors of torchrun on each of two nodes, given as (its folder, its keys)."""
+    meeting = ["--nnodes=2", "--master-addr=127.0.0.1", f"--master-port={free_port()}"]
+    nodes = []
+    for rank, (place, keys) in enumerate((first, second)):
+        (tmp_path / place).mkdir(exist_ok=True)
+        torchrun = [sys.executable, "-m", "torch.distributed.run", *meeting, f"--node-rank={rank}"]
+        keys = arguments("run", "trainer=ddp", "trainer.devices=1", "trainer.num_nodes=2", *keys)
+        options = {"cwd": tmp_path / place, "env": os.environ | LOOPBACK, "stderr": subprocess.PIPE}
+        nodes.append(subprocess.Popen([*torchrun, ROOT / "train.py", *keys], text=True, **options))
+    try:
+        errors = [node.communicate(timeout=PATIENCE)[1] for node in nodes]
+    finally:
+        for node in nodes:
+            node.terminate()
+    return [node.returncode for node in nodes], errors
+
+
+def test_two_nodes_train_together(tmp_path):
+    codes, errors = two_nodes(tmp_path, ("a", []), ("a", ["threads=1"]))
+    assert codes == [0, 0], errors
+    assert load(tmp_path / "a/run")["training"]["step"] == 6
+    assert not list((tmp_path / "a/run").glob(".shared*"))
+
+
+@pytest.mark.parametrize(
+    ("second", "cause"),
+    [
+        (("a", ["system.snr_db=0"]), "differ in system.snr_db: rank 0 has 6, and rank 1 has 0"),
+        (("b", []), "rank 1 does not see the output_dir of rank 0"),
+    ],
+)
+def test_nodes_that_do_not_run_the_same_are_refused_at_the_start(second, cause, tmp_path):
+    codes, errors = two_nodes(tmp_path, ("a", []), second)
+    assert all(codes) and all(cause in text for text in errors), errors
+    assert not list(tmp_path.glob("*/run/*"))
+
+
+def test_nodes_with_different_data_under_one_name_are_refused(tmp_path):
+    for seed, place in enumerate("ab"):
+        (tmp_path / place).mkdir()
+        np.save(tmp_path / place / "H.npy", gaussian(seed, 40, 14, 16))
+    keys = ["channel=file", "channel.path=H.npy", "channel.axes=[drop,user,antenna]"]
+    codes, errors = two_nodes(tmp_path, ("a", keys), ("b", keys))
+    assert all(codes) and all("differ in channel.path" in text for text in errors), errors
