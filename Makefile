@@ -38,3 +38,4 @@ benchmark: $(INSTALLED)
 	$(BIN)/python -m benchmarks.speed
 	$(BIN)/python -m benchmarks.scaling
 	$(BIN)/python -m benchmarks.cell
+	$(BIN)/python -m benchmarks.environments

@@ -7,6 +7,7 @@ validation:
 theme:
   name: readthedocs
   highlightjs: false
+  navigation_depth: 3
 plugins:
   - mkdocstrings:
       handlers:
@@ -25,11 +26,11 @@ nav:
   - glossary.md
   - How to do a thing:
       [evaluating.md, result_files.md, publishing.md, channels.md, paths.md, python.md, networks.md,
-       parts.md, metrics.md, fields.md, training.md, gymnasium.md, clusters.md]
+       parts.md, metrics.md, fields.md, training.md, gymnasium.md, clusters.md, upgrading.md]
   - What the model is:
       [model.md, hardware.md, conditions.md, cells.md, schedulers.md, tuning.md, pointer.md]
   - What was found:
       [paper.md, quantiser.md, pointer_results.md, learned_baselines.md, condition_results.md,
-       cell_results.md, speed.md]
+       cell_results.md, city_results.md, speed.md]
   - reference.md
   - contributing.md

@@ -23,10 +23,9 @@ MOVING: dict[str, Any] = {"speed_kmh": (3, 3, 3, 3, 30), "snr_spread_db": 20}
 
 def cell(system: mmlearn.System, channels: Any = None, **parts: Any) -> mmlearn.Scenario:
     source = mmlearn.DropSource(system, channels or mmlearn.GeometricChannels(**MOVING), "follow")
-    usual = {"link": mmlearn.MCSLink(step_db=0.3), "slots": 400, "settling_slots": 100}
-    return mmlearn.Scenario(
-        source, mmlearn.SoundedCSI(), mmlearn.ProportionalFair(), **usual | parts
-    )
+    usual = {"csi": mmlearn.PilotCSI(), "link": mmlearn.RobustLink()}
+    length = {"slots": 400, "settling_slots": 100}
+    return mmlearn.Scenario(source, fairness=mmlearn.ProportionalFair(), **usual | length | parts)
 
 
 def trace(rough: bool) -> mmlearn.ArrayChannels:
@@ -44,14 +43,16 @@ def trace(rough: bool) -> mmlearn.ArrayChannels:
 
 
 def cells() -> dict[str, mmlearn.Scenario]:
-    table_1 = mmlearn.MCSLink(table=1, step_db=0.3)
+    frames = {"link": mmlearn.RobustLink(table=1), "traffic": mmlearn.Frames(rate_mbps=38)}
+    exact = {"csi": mmlearn.PerfectCSI(), "link": mmlearn.ShannonLink()}
     return {
-        "the paper's sizes": cell(mmlearn.System()),
+        "96 users": cell(replace(SMALL, users=96)),
         "Rayleigh fading": cell(SMALL, mmlearn.RayleighChannels(**MOVING)),
         "1 bit": cell(replace(SMALL, bits=1)),
-        "MCS table 1, frames": cell(SMALL, link=table_1, traffic=mmlearn.Frames(rate_mbps=44)),
         "a smooth trace": cell(SMALL, trace(rough=False)),
         "a rough trace": cell(SMALL, trace(rough=True)),
+        "MCS table 1, frames": cell(SMALL, slots=600, settling_slots=200, **frames),
+        "exact knowledge, packets": cell(SMALL, traffic=mmlearn.Packets(rate_mbps=55), **exact),
     }
 
 
@@ -60,12 +61,12 @@ def rows(wanted: list[str]) -> Iterator[list[str]]:
         if not wanted or any(part in label for part in wanted):
             rivals = {"index": Index(), "pointer": mmlearn.Pointer()}
             arrays = mmlearn.compare(rivals, scenario, drops=16).arrays
-            figure = "late_share" if scenario.has_queues else "geometric_throughput"
-            base, own = (arrays[f"{name}.{figure}"] for name in rivals)
+            metric = "late_share" if scenario.has_queues else "geometric_throughput"
+            base, own = (arrays[f"{name}.{metric}"] for name in rivals)
             columns = (base, percent_of(own, base))
-            yield [label, figure, *(format_mean(*mean_interval(column)) for column in columns)]
+            yield [label, metric, *(format_mean(*mean_interval(column)) for column in columns)]
 
 
 if __name__ == "__main__":
     torch.set_num_threads(1)
-    print_table(("16 drops", "figure", "index_tuned", "pointer, % of it"), rows(sys.argv[1:]))
+    print_table(("16 drops", "metric", "index_tuned", "pointer, % of it"), rows(sys.argv[1:]))

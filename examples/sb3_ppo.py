@@ -14,6 +14,7 @@ import baselines
 import mmlearn
 
 WORKERS = 2
+DISCOUNT = 0.3  # a slot's reward holds nearly all that its decision did
 
 
 def make_env(scenario: mmlearn.Scenario) -> mmlearn.CellEnv:
@@ -29,12 +30,11 @@ def main(steps: int = 40_000, drops: int = 32, slots: int = 100) -> mmlearn.Comp
     scenario = mmlearn.Scenario(source, fairness=mmlearn.ProportionalFair(slots=slots))
     workers = SubprocVecEnv([partial(make_env, scenario)] * WORKERS)
     # The observations are scaled already, so the agent needs no statistics to go with it.
-    scaled = VecNormalize(workers, norm_obs=False, gamma=0.9)
+    scaled = VecNormalize(workers, norm_obs=False, gamma=DISCOUNT)
     # The usual spread of 1 would swing a weight by a factor of 150.
     narrow = {"log_std_init": -1.5}
-    model = PPO(
-        "MlpPolicy", scaled, n_steps=min(steps, 512), gamma=0.9, policy_kwargs=narrow, seed=0
-    )
+    learning = {"learning_rate": 1e-3, "gamma": DISCOUNT, "n_steps": min(steps, 512)}
+    model = PPO("MlpPolicy", scaled, policy_kwargs=narrow, seed=0, **learning)
     model.learn(steps)
     workers.close()
     schedulers = {

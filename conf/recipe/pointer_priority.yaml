@@ -20,11 +20,11 @@ references: []
 policy: {from_index: true, noise: 0.3}
 loss: {noise_decay: 0.998, least_noise: 0.15}
 trainer:
-  max_steps: 450
+  max_steps: 315
   drops_per_step: 32
   episode_slots: 150
   learning_rate: 0.0007
-  validate_every: 225
+  validate_every: 315
   validation_episodes: 18
 
 vary:

@@ -1,5 +1,5 @@
 _target_: baselines.Index
-# Each null is tuned, where it matters in the scenario. docs/cells.md has the formulas.
+# Each null is tuned, where it matters in the scenario. mmlearn/scheduling/index.py has the formulas.
 fairness: null
 slowness: null
 urgency: null

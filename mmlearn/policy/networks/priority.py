@@ -22,10 +22,13 @@ from mmlearn.search.local_search import extend_greedily
 # The index that a network with `from_index` corrects. Its weights depend on these constants.
 _STALE_FULL_BUFFERS = Constants(backoff_db=3, distrust=0.55, wariness=0.1, realism=0.2)
 _FILES = Constants(slowness=-0.5, brevity=0.35, backoff_db=4, distrust=0.55)
-_STALE_DEADLINES = Constants(slowness=0.7, urgency=0.9, patience=1.3, distrust=0.55)
+_STALE_DEADLINES = Constants(
+    slowness=0.9, urgency=1.1, patience=1.05, distrust=0.4, backoff_db=4, wariness=0.2
+)
 _DEADLINES = Constants(
     opportunism=-1.7, urgency=1.4, brevity=-0.4, pressure=0.35, crowding=0.025, hope=1.1
 )
+_LEAST_SAY = 0.02
 
 
 class Played(NamedTuple):
@@ -109,7 +112,7 @@ class PriorityNetwork(DirectPolicy):
         steered = Steering(action, torch.zeros_like(action), torch.zeros_like(action))
         if self._from_index:
             rule = steering(drops, system, _constants(drops))
-            steered = rule._replace(log_weight=rule.log_weight + action)
+            steered = rule._replace(log_weight=rule.log_weight + _correction(action, drops))
 
         def greedy(own: Drops, told: System) -> Decision:
             model = (told.snr, told.distortion, told.receiver, own.weights, inputs.backend)
@@ -123,6 +126,19 @@ class PriorityNetwork(DirectPolicy):
             carried = MCS_SHARE if "age" in drops else 1
             return subcarrier_by_subcarrier(greedy, weighted, system, carried)
         return greedy(weighted, system)
+
+
+def _correction(action: Tensor, drops: Drops) -> Tensor:
+    """What is added to the index's log weights.
+
+    With full buffers and a well-known channel, the index is close to the best that can be done in
+    the long run. A short episode would teach the network to give that up for fairness in the short
+    run. So there its say is bounded by the square of the users' mean staleness.
+    """
+    if "backlog" in drops:
+        return action
+    staleness = drops.staleness.mean(1, keepdim=True) if "staleness" in drops else 0
+    return action.tanh() * (_LEAST_SAY + staleness**2)
 
 
 def _constants(drops: Drops) -> Constants:
