@@ -22,6 +22,7 @@ from tests.helpers import small_source, sum_rates
 
 def everyone():
     made = {name: getattr(baselines, name)() for name in baselines.__all__}
+    del made["TunedFairness"]  # It needs a cell's past.
     ours = {"pointer": Pointer(), "pointer_search": PointerSearch(), "formula": Formula()}
     return made | ours | {"Search": Search(restarts=2)}
 

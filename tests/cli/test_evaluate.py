@@ -145,6 +145,8 @@ def test_every_preset_is_sound_and_its_first_point_gives_a_figure(preset, monkey
     ):
         # Long slots, so that a short drop holds packets.
         few += ["slots=8", "settling_slots=1", "system.slot_us=5000"]
+    if "packets" in text.partition("defaults:")[2]:
+        few += ["traffic.budget_ms=10"]
     job = job_of("evaluate", [f"experiment={preset}", *SMALL_OVERRIDES, *few, "output_dir=run"])
     evaluate_command.prepare(job.changed([f"sweep.values={job.config['sweep']['values'][:1]}"]))()
     assert all(row["mean_sum_rate"] > 0 for row in read_results("run")["results"])

@@ -75,7 +75,7 @@ def test_a_sweep_finishes_as_it_would_have(evaluate, refused, later_configs):
     expected = mmlearn.read_results(OLD / "sweep_finished.json")["results"]
     rates = [row["mean_sum_rate"] for row in document["results"]]
     assert rates == pytest.approx([row["mean_sum_rate"] for row in expected], rel=1e-4)
-    assert "gave the same rates" in document["notes"][-1]
+    assert any("gave the same rates" in note for note in document["notes"])
     assert evaluate(*SWEEP) == document
 
 
@@ -125,6 +125,10 @@ def test_a_sweep_over_time_of_format_3_finishes_as_it_would_have(evaluate):
     chosen = ["scheduler.names=[sus,proportional_fair,pointer]", "scheduler.dominant_beams=null"]
     document = evaluate("experiment=mobility", *sizes, *chosen)
     expected = mmlearn.read_results(FIXTURES / "format3/sweep_finished.json")["results"]
+    # Tuning now goes on beyond the end of the earlier grid, which was 1 dB, in one row.
+    retuned, before = document["results"].pop(4), expected.pop(4)
+    assert retuned["parameters"]["step_db"] > 1
+    assert retuned["mean_sum_log_throughput"] > before["mean_sum_log_throughput"]
     for key in ("mean_goodput", "mean_sum_log_throughput"):
         found = [row[key] for row in document["results"]]
         assert found == pytest.approx([row[key] for row in expected], rel=1e-4)

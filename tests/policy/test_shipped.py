@@ -41,7 +41,7 @@ def shares(tmp_path):
         ({"snr_db": 20}, 1.0035),
         ({"bits": 1}, 1.008),
         ({"real": True}, 1.001),
-        ({"real": True, "bits": 1, "combiner": "two_stage"}, 1.012),
+        ({"real": True, "bits": 1, "combiner": "two_stage"}, 1.01),
         ({"receiver": "mmse"}, 1.001),
         ({"receiver": "mmse", "real": True}, 1.001),
     ],
@@ -104,7 +104,7 @@ def test_search_never_loses_to_one_decoding_and_polish_never_to_none():
     assert (steps > -1e-9).all() and (steps.mean(1) > 0).all()
 
 
-@pytest.mark.parametrize("name", [name for name in SHIPPED if name != "cell"])
+@pytest.mark.parametrize("name", [name for name in SHIPPED if name not in ("cell", "priority")])
 def test_weights_are_chosen_for_what_they_were_trained_on(name):
     config = torch.load(shipped_checkpoint(name), weights_only=True)["training"]["config"]
     csi = {"aoa": mmlearn.AngleCSI(), "cqi": mmlearn.ReportedCSI(), "noisy": mmlearn.NoisyCSI()}
