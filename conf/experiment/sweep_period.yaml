@@ -14,7 +14,7 @@ scheduler:
   dominant_beams: null
 sweep:
   key: csi.period
-  values: [8, 12, 20, 40, 160]
+  values: [8, 14, 20, 40, 80]
 plot:
   name: sweep_period
   figures: [late_share, block_error_rate]
