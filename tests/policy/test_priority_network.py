@@ -147,3 +147,17 @@ def test_optuna_finds_the_best_training_whichever_its_direction(direction, tmp_p
     best = yaml.safe_load((tmp_path / "optimization_results.yaml").read_text())
     first = ranking(trainings_under([tmp_path])).splitlines()[1]
     assert abs(best["best_value"]) == pytest.approx(float(first.split()[-1]), rel=1e-4)
+
+
+def test_with_slow_users_the_shipped_network_keeps_the_index_s_fairness_in_the_long_run():
+    system = mmlearn.System(antennas=32, rf_chains=8, users=32, scheduled=4)
+    channels = mmlearn.GeometricChannels(speed_kmh=3, snr_spread_db=20)
+    source = mmlearn.DropSource(system, channels, "follow", seed=5)
+    parts = mmlearn.PilotCSI(), mmlearn.ProportionalFair()
+    scenario = mmlearn.Scenario(
+        source, *parts, link=mmlearn.RobustLink(), slots=400, settling_slots=100
+    )
+    index = Index(fairness=1, backoff_db=3, distrust=0.55, wariness=0.1, realism=0.2)
+    rows = mmlearn.compare({"index": index, "ours": mmlearn.Pointer()}, scenario, drops=4).rows
+    rule, network = (row["mean_geometric_throughput"] for row in rows)
+    assert network > 0.99 * rule
