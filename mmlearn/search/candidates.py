@@ -3,7 +3,7 @@
 import copy
 import math
 from functools import cached_property
-from typing import Any
+from typing import Any, Self
 
 import torch
 from torch import Tensor
@@ -61,7 +61,7 @@ class CandidateRates:
                 raise InputError("backend=compiled has no gradients and does not export")
             self.backend = "torch"
 
-    def subset(self, rows: Tensor) -> "CandidateRates":
+    def subset(self, rows: Tensor) -> Self:
         """The same for some of the drops."""
         # A copy skips the checks, each of which would make the host wait for an accelerator.
         part = copy.copy(self)

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from typing import Self
 
 import torch
 from torch import Tensor
@@ -22,8 +23,10 @@ class ScoredRates(CandidateRates):
         super().__init__(rates.channel, *model, rates.weights, "torch")
         self._score, self._drops = score, drops
 
-    def subset(self, rows: Tensor) -> "ScoredRates":
-        return ScoredRates(super().subset(rows), self._score, self._drops[rows])
+    def subset(self, rows: Tensor) -> Self:
+        part: Self = super().subset(rows)
+        part._drops = self._drops[rows]
+        return part
 
     def _by_torch(self, users: Tensor) -> Tensor:
         weights = take_users(self.weights, users)
