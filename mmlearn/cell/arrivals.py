@@ -1,17 +1,21 @@
 """Asking a kind of traffic for the packets of a drop, and checking what it answers."""
 
 import math
+from contextlib import suppress
 from typing import NamedTuple
 
 import numpy as np
 
 from mmlearn.cell.traffic import Traffic
-from mmlearn.core.errors import InputError, require_number
+from mmlearn.core.errors import InputError, require_memory, require_number
 from mmlearn.core.system import System
 from mmlearn.data.channels import DropKey, Stream
 
 # A drop holds all its packets at once, at about 40 bytes each. An hour of the presets has fewer.
 MOST_PACKETS, MOST_SLOTS = 50_000_000, 100_000_000
+_BYTES_A_PACKET, _BYTES_A_COPY = 64, 48
+# This many packets of one user show its rate well enough.
+_ENOUGH_PACKETS = 10_000
 
 
 class Arrivals(NamedTuple):
@@ -19,7 +23,7 @@ class Arrivals(NamedTuple):
 
     endless: bool [K], the users with full buffers. They have no packets.
     too_late: [K], how many listed packets of each user come after the drop's end.
-    earliest: the first time that was listed, in seconds.
+    earliest: [K], the first time that each user listed. latest: [K], the last. Both in seconds.
     """
 
     users: np.ndarray
@@ -27,7 +31,8 @@ class Arrivals(NamedTuple):
     bits: np.ndarray
     endless: np.ndarray
     too_late: np.ndarray
-    earliest: float
+    earliest: np.ndarray
+    latest: np.ndarray
 
 
 def budget_slots(traffic: Traffic, system: System) -> np.ndarray:
@@ -57,22 +62,48 @@ def arrivals_of(traffic: Traffic, system: System, slots: int, key: DropKey) -> A
     order = order[(when[order] < slots) & ~endless[users[order]]]
     too_late = np.bincount(users[when >= slots], minlength=system.users)
     whole_bits = np.ceil(bits[order] - 1e-6).clip(1)
-    earliest = times[~endless[users]].min(initial=np.inf)
-    return Arrivals(users[order], when[order], whole_bits, endless, too_late, earliest)
+    earliest = np.array([own.min(initial=np.inf) for own, _ in answers])
+    latest = np.array([own.max(initial=0) for own, _ in answers])
+    return Arrivals(users[order], when[order], whole_bits, endless, too_late, earliest, latest)
 
 
-def require_room(traffic: Traffic, system: System, slots: int) -> None:
-    """Refuse a drop whose packets would not fit, judging by those of its first 10,000 slots."""
-    sampled, expected = 10_000, 0.0
-    if sampled < slots <= MOST_SLOTS:
-        sample = arrivals_of(traffic, system, sampled, DropKey(0, "tuning", 0))
-        expected = len(sample.users) * slots / sampled
+def require_room(
+    traffic: Traffic, system: System, slots: int, drops: int = 1, copies: int = 1
+) -> None:
+    """Refuse queues that would not fit, before any of their drops is drawn."""
+    seconds = slots * system.slot_us / 1e6
+    by_class = [
+        (len(users), _expected_packets(own, users[0], seconds))
+        for own, users in traffic.classes_among(system.users).values()
+        if slots <= MOST_SLOTS
+    ]
+    expected = sum(users * packets for users, packets in by_class)
     if slots > MOST_SLOTS or expected > MOST_PACKETS:
         found = f" would hold about {expected:,.0f} packets, and" if expected else ""
         raise InputError(
             f"a drop of slots={slots}{found} is past the limit for queues, of {MOST_PACKETS:,} "
-            f"packets and {MOST_SLOTS:,} slots: run more drops, and shorter ones"
+            f"packets and {MOST_SLOTS:,} slots: lower the traffic, or run more and shorter drops"
         )
+    # Every user has as many places as the one with the most packets.
+    places = drops * system.users * max(packets for _, packets in by_class)
+    require_memory(
+        f"queueing the packets of {drops} drops of slots={slots} at once",
+        places * (_BYTES_A_PACKET + _BYTES_A_COPY * copies),
+    )
+
+
+def _expected_packets(traffic: Traffic, user: int, seconds: float) -> float:
+    """About how many packets a user has, judged by the shortest opening that holds enough."""
+    for opening in seconds * 10.0 ** np.arange(-10, 1):
+        count = 0
+        # Traffic need not work for a drop this short. The real drop reports any fault.
+        with suppress(Exception):
+            times = np.asarray(traffic.arrivals(user, opening, np.random.default_rng(0))[0], float)
+            count = int((times < opening).sum())
+            # A burst at the very start says nothing about the rate.
+            if ((times >= opening / 2) & (times < opening)).sum() > _ENOUGH_PACKETS:
+                return count * seconds / opening
+    return count
 
 
 def _checked(traffic: Traffic, answer: object) -> tuple[np.ndarray, np.ndarray]:

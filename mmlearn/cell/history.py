@@ -12,18 +12,20 @@ _RATE_TURNS = 20
 
 
 class History:
-    """Each tensor is [drops, K], like `zeros`."""
+    """Each tensor is [drops, K], like `zeros`. The fairness is shown [copies, drops, K]."""
 
-    def __init__(self, fairness: SumRate | ProportionalFair, zeros: Tensor) -> None:
+    def __init__(self, fairness: SumRate | ProportionalFair, copies: int, zeros: Tensor) -> None:
         self._fairness, self._zeros = fairness, zeros
-        self._delivered = self._throughput = self._failures = self._turns = zeros
+        self._delivered = self._failures = self._turns = zeros
+        self._throughput = zeros.unflatten(0, (copies, -1)).clone()
         self._served_rate = zeros + _FIRST_RATE
 
     def known(self) -> dict[str, Tensor | None]:
+        weights = self._fairness.weights(self._throughput.clone())
         return {
-            "weights": self._fairness.weights(self._throughput),
+            "weights": None if weights is None else weights.reshape(self._zeros.shape),
             "delivered": self._delivered,
-            "throughput": self._throughput,
+            "throughput": self._throughput.flatten(0, 1),
             "served_rate": self._served_rate,
             "failures": self._failures,
         }
@@ -33,7 +35,8 @@ class History:
         sent = by_user(outcome.users, outcome.users >= 0, self._zeros) > 0
         lost = by_user(outcome.users, outcome.failed, self._zeros) > 0
         self._delivered = outcome.delivered
-        self._throughput = self._fairness.update(self._throughput, outcome.delivered)
+        served = outcome.delivered.reshape(self._throughput.shape).clone()
+        self._throughput = self._fairness.update(self._throughput, served)
         self._turns = self._turns + sent
         pace = sent / (self._turns + 1).clamp_max(_RATE_TURNS)
         self._served_rate = self._served_rate.lerp(carried, pace)

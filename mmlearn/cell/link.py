@@ -14,7 +14,7 @@ from mmlearn.cell.outcome import by_block, by_user
 from mmlearn.cell.parts import SlotPart
 from mmlearn.core.choices import Choices
 from mmlearn.core.errors import InputError, require_number
-from mmlearn.phy.mcs import TABLES, failure_probability, thresholds
+from mmlearn.phy.mcs import TABLES, failure_probability, table_indices, thresholds
 from mmlearn.phy.rates import sinr_of
 
 _STEPS_DB = (0.3, 0.1, 0.03, 0.0, 1.0)
@@ -123,7 +123,7 @@ class MCSLink(Link):
         efficiencies, needed = (x.to(blocks.rates) for x in thresholds(self.table, self.target))
         expected = sinr_of(blocks.expected_rates) * 10 ** (-margins / 10)
         mcs = torch.bucketize(expected.contiguous(), needed[1:], right=True)
-        arrived = send_with(blocks, efficiencies, mcs)
+        arrived = send_with(blocks, self.table, efficiencies, mcs)
         step: Any = blocks.settings.get("step_db", self.step_db)
         move_margins(blocks, arrived == 0, step, self.target)
         return arrived
@@ -151,10 +151,10 @@ def check_mcs_settings(table: object, target: object, step_db: object) -> None:
         require_number("link.step_db", step_db, 0, 10)
 
 
-def send_with(blocks: Blocks, efficiencies: Tensor, mcs: Tensor) -> Tensor:
-    """What arrives of each block, if it is sent with this index into a table's efficiencies."""
+def send_with(blocks: Blocks, table: int, efficiencies: Tensor, mcs: Tensor) -> Tensor:
+    """What arrives of each block, if it is sent with this of a table's ascending efficiencies."""
     assert blocks.luck is not None
-    chosen, blocks.memory["sent_mcs"] = efficiencies[mcs], mcs
+    chosen, blocks.memory["sent_mcs"] = efficiencies[mcs], table_indices(table).to(mcs)[mcs]
     return chosen.masked_fill(blocks.luck < failure_probability(sinr_of(blocks.rates), chosen), 0)
 
 

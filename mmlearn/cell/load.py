@@ -1,56 +1,144 @@
 """Saying what load a scenario's traffic really offers, before anything runs."""
 
+import math
 from collections.abc import Sequence
 
 import numpy as np
 
-from mmlearn.cell.queues import Queues
+from mmlearn.cell.arrivals import Arrivals, arrivals_of, budget_slots
 from mmlearn.cell.scenario import Scenario
+from mmlearn.cell.traffic import Traffic
+from mmlearn.core.errors import InputError
 from mmlearn.data.channels import DropKey
 
-# If more than this share of the packets comes after the drop's end, their unit is in doubt.
+# More drops than this would say no more about the load.
+_MOST_DROPS = 1000
+# If more than this share of the packets comes after the drop's end, their unit may be wrong.
 _DOUBTFUL = 0.9
 
 
 def offered_load(
     scenario: Scenario, split: str, numbers: Sequence[int]
 ) -> tuple[list[str], list[str]]:
-    """Notes on the load in these drops, and warnings. A drop with no packet to count is refused."""
+    """Notes on the load in these drops, and warnings. They are refused if no packet would count."""
     if not (scenario.has_queues and numbers):
         return [], []
     source, traffic = scenario.source, scenario.traffic
-    system, counted = source.system, range(scenario.settling_slots, scenario.slots)
-    seconds = scenario.slots * system.slot_us / 1e6
-    drops = []
-    for number in numbers:
-        queues = Queues(traffic, system, [DropKey(source.seed, split, number)], counted, 1)
-        queues.require_packets()
-        drops.append([x[0].numpy() for x in queues.offered_in_all()])
-    packets, bits, too_late, endless = np.stack(drops, 1)
-
-    notes = []
-    for name, (_, users) in traffic.classes_among(system.users).items():
-        queued = np.zeros(packets.shape, bool)
-        queued[:, users] = endless[:, users] == 0
-        facts = []
-        if queued.any():
-            facts.append(
-                f"{bits[queued].mean() / seconds / 1e6:.3g} Mbit/s for each user, in "
-                f"{packets[queued].mean() / seconds:.3g} packets a second; "
-                f"{(packets[queued] == 0).sum() / len(drops):.3g} of {len(users)} users in a drop "
-                "had none"
-            )
-        if full := endless[:, users].sum() / len(drops):
-            facts.append(f"{full:.3g} users have full buffers")
-        notes.append(f"Offered load{f' of {name}' if name else ''}: {'; '.join(facts)}.")
-    if traffic.classes_among(system.users).keys() != {""} and not scenario.names_objective:
+    classes = traffic.classes_among(source.system.users)
+    loads = [_Load(scenario, name, own, users) for name, (own, users) in classes.items()]
+    for number in numbers[:_MOST_DROPS]:
+        key = DropKey(source.seed, split, number)
+        arrivals = arrivals_of(traffic, source.system, scenario.slots, key)
+        for load in loads:
+            load.add(arrivals)
+    for load in loads:
+        load.require_packets()
+    notes = [note for load in loads for note in load.notes()]
+    if classes.keys() != {""} and not scenario.names_objective:
         notes.append(
             f"The objective is the first class's, {scenario.objective}. objective= changes it."
         )
+    return notes, [warning for load in loads for warning in load.warnings()]
 
-    share = too_late.sum() / max(too_late.sum() + packets.sum(), 1)
-    warning = (
-        f"{share:.1%} of the packets that the traffic lists come after a drop's {seconds:g} s, and "
-        "are left out. Its times must be in seconds, from the start of the drop."
-    )
-    return notes, [warning] if share > _DOUBTFUL else []
+
+class _Load:
+    """What one class of users is offered, summed over some drops. Full buffers have no packets."""
+
+    def __init__(self, scenario: Scenario, name: str, traffic: Traffic, users: range) -> None:
+        self._scenario, self._name, self._traffic, self._users = scenario, name, traffic, users
+        self._of_class = f" of {name}" if name else ""
+        system = scenario.source.system
+        self._seconds = scenario.slots * system.slot_us / 1e6
+        self._budget = int(budget_slots(traffic, system)[0])
+        # Numbers of drops, of users and of packets.
+        self._drops = self._drops_in_step = 0
+        self._queued = self._idle = 0
+        self._packets = self._counted = self._too_late = 0
+        # The gaps between the packets that each user lists, and their sum in seconds.
+        self._gaps, self._span = 0, 0.0
+        self._bits, self._earliest = 0.0, math.inf
+
+    def add(self, arrivals: Arrivals) -> None:
+        scenario, users = self._scenario, np.array(self._users)
+        users = users[~arrivals.endless[users]]
+        own = np.isin(arrivals.users, users)
+        slots, bits = arrivals.slots[own], arrivals.bits[own]
+        counts = np.bincount(arrivals.users, minlength=len(arrivals.endless))[users]
+        last = scenario.slots - max(self._budget, 1)
+        counted = int(((slots >= scenario.settling_slots) & (slots <= last)).sum())
+        self._drops += 1
+        self._drops_in_step += self._burst_in_step(slots, bits, counts)
+        self._queued += len(users)
+        self._idle += (counts == 0).sum()
+        self._packets += len(slots)
+        self._counted += counted
+        self._bits += bits.sum()
+        self._too_late += arrivals.too_late[users].sum()
+        gaps = counts + arrivals.too_late[users] - 1
+        self._gaps += gaps[gaps > 0].sum()
+        self._span += (arrivals.latest - arrivals.earliest)[users][gaps > 0].sum()
+        self._earliest = arrivals.earliest[users].min(initial=self._earliest)
+
+    def require_packets(self) -> None:
+        if self._counted or not self._traffic.declared_metrics():
+            return
+        if self._too_late and not self._packets:
+            raise InputError(
+                f"every time that {type(self._traffic).__name__}.arrivals lists is past the drop's "
+                f"{self._seconds:g} s, the first at {self._earliest:g}: times must be in seconds, "
+                "counted from the start of the drop"
+            )
+        raise InputError(
+            f"with slots={self._scenario.slots} and settling_slots={self._scenario.settling_slots}"
+            f", the drops have no packet{self._of_class} that arrives in the counted slots"
+            + (f" and {self._budget} slots before the end" if self._budget else "")
+            + ": raise slots, or the traffic"
+        )
+
+    def notes(self) -> list[str]:
+        drops, users, queued, facts = self._drops, len(self._users), self._queued, []
+        if queued:
+            facts.append(
+                f"{self._bits / queued / self._seconds / 1e6:.3g} Mbit/s for each user, in "
+                f"{self._packets / queued / self._seconds:.3g} packets a second; "
+                f"{self._idle / drops:.3g} of {users} users in a drop had none"
+            )
+        if full := users - queued / drops:
+            facts.append(f"{full:.3g} users have full buffers")
+        notes = [f"Offered load{self._of_class}: {'; '.join(facts)}."]
+        each = self._counted / max(queued, 1)
+        for metric in self._traffic.declared_metrics():
+            if each < (needed := metric.packets_needed_a_user):
+                notes.append(
+                    f"{metric.name}{self._of_class} needs about {needed} packets from each user, "
+                    f"and a drop counts {each:.2g}. A longer run may give a very different value, "
+                    "so raise slots before you quote it."
+                )
+        return notes
+
+    def warnings(self) -> list[str]:
+        warnings, kind = [], type(self._traffic).__name__
+        share = self._too_late / max(self._too_late + self._packets, 1)
+        # A long capture also runs past the drop, but its packets are not further apart than that.
+        if share > _DOUBTFUL and self._span > 2 * self._seconds * self._gaps:
+            warnings.append(
+                f"{share:.1%} of the packets that {kind} lists come after a drop's "
+                f"{self._seconds:g} s, and they are {self._span / self._gaps:.3g} s apart. Its "
+                "times must be in seconds, from the start of the drop."
+            )
+        if self._drops_in_step == self._drops:
+            warnings.append(
+                f"{kind}.arrivals gives most users the same times, so they all burst at once. If "
+                "it replays one capture, start each user at a place of its own, drawn from `rng`."
+            )
+        return warnings
+
+    def _burst_in_step(self, slots: np.ndarray, bits: np.ndarray, counts: np.ndarray) -> bool:
+        """Whether most users have the same times, in bursts that one slot could not carry."""
+        by_user = [own.tobytes() for own in np.split(slots, counts.cumsum()) if len(own) > 2]
+        if len(set(by_user)) > len(by_user) / 2 or not by_user:
+            return False
+        system = self._scenario.source.system
+        in_busiest_slot = np.bincount(np.unique(slots, return_inverse=True)[1], bits).max()
+        in_a_slot = system.scheduled * system.symbols_a_slot * math.log2(1 + system.snr)
+        return bool(in_busiest_slot > max(in_a_slot, 2 * bits.sum() / self._scenario.slots))

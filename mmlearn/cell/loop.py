@@ -16,11 +16,11 @@ from mmlearn.cell.history import History
 from mmlearn.cell.known import Briefing
 from mmlearn.cell.metrics.tally import Tally
 from mmlearn.cell.outcome import SlotOutcome, SlotRecord, by_block, by_user
-from mmlearn.cell.queues import Queues
 from mmlearn.cell.receiver import Receiver
 from mmlearn.cell.scenario import Scenario
 from mmlearn.cell.sender import Sender
-from mmlearn.cell.slots import Draw, first_slot
+from mmlearn.cell.slots import Draw, first_slot, own_draw
+from mmlearn.compat.cell import QueuesWithFigures
 from mmlearn.core.decisions import Decision, check_decision, moved
 from mmlearn.core.drops import Drops
 from mmlearn.core.errors import InputError, require_integer
@@ -48,7 +48,7 @@ class Cell:
         split: str = "test",
         *,
         copies: int = 1,
-        draw: Draw = Scenario.draw_slots,
+        draw: Draw = own_draw,
         link_settings: Sequence[Mapping[str, float]] | None = None,
     ) -> None:
         if not isinstance(drops, Iterable):
@@ -99,9 +99,10 @@ class Cell:
         self._sender = Sender(scenario, keys, self._link_settings, zeros)
         self.queues = None
         if scenario.has_queues:
-            self.queues = Queues(scenario.traffic, self.system, keys, counted, copies)
-        self._history = History(scenario.fairness, zeros)
-        self._tally = Tally(scenario.all_metrics.values(), len(counted), zeros, self.queues)
+            self.queues = QueuesWithFigures(scenario.traffic, self.system, keys, counted, copies)
+        self._history = History(scenario.fairness, copies, zeros)
+        metrics = scenario.all_metrics.values()
+        self._tally = Tally(metrics, len(counted), zeros, self.queues, copies)
 
         # A CSI that tracks has been listening since before slot 0.
         self._knowledge.observe(self._drawn.truth, self._drawn.shared)
@@ -164,11 +165,12 @@ class Cell:
         return self._known(), self.last_slot.by_copy(self._copies)
 
     def figures(self) -> dict[str, Tensor]:
-        """Once it is done: each metric of a result row, such as `sum_rate`, as [copies, drops]."""
+        """Once it is done: each metric of a result row, such as `sum_rate`, as [copies, drops].
+
+        A metric of packets is NaN in a drop that has none to count.
+        """
         if not self.done:
             raise InputError("a cell has its metrics once it is done")
-        if self.queues:
-            self.queues.require_packets()
         return {name: x.view(self._copies, -1) for name, x in self._tally.final().items()}
 
     def user_goodputs(self) -> Tensor:
@@ -177,15 +179,14 @@ class Cell:
 
     def drift(self) -> Tensor:
         """Once it is done: how the objective changed between the halves of the counted slots."""
-        return self._tally.drift(self.scenario.objective_metric.name).view(self._copies, -1)
+        return self._tally.drift(self.scenario.objective).view(self._copies, -1)
 
     def merit_so_far(self) -> Tensor:
         """[copies, drops]: the objective as it stands, signed so that more is better.
 
         Its rise in a slot is the reward of that slot, in training and in the environments.
         """
-        objective = self.scenario.objective_metric
-        return objective.merit(self._tally.so_far(objective.name)).view(self._copies, -1)
+        return self.scenario.merit(_SoFar(self._tally)).view(self._copies, -1)
 
     def __deepcopy__(self, memo: dict[int, Any]) -> Self:
         """A scenario never changes and may hold a large file, so the copy shares it."""
@@ -214,6 +215,16 @@ class Cell:
         ]
         measuring = [(metric, tally.memories[name]) for name, metric in tally.metrics.items()]
         return self._briefing.known(self._knowledge.by_copy, state, [*parts, *measuring])
+
+
+class _SoFar(dict[str, Tensor]):
+    """The metrics as they stand. Each is worked out only if it is asked for."""
+
+    def __init__(self, tally: Tally) -> None:
+        self._tally = tally
+
+    def __missing__(self, name: str) -> Tensor:
+        return self._tally.so_far(name)
 
 
 def first_known(scenario: Scenario) -> Drops:

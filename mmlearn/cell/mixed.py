@@ -9,12 +9,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from mmlearn.cell.metrics.base import Metric, Totals
+from mmlearn.cell.metrics.base import Metric, Totals, check_metrics, declared_by
 from mmlearn.cell.metrics.shares import GeometricThroughput, SummedGoodput
 from mmlearn.cell.outcome import SlotRecord
 from mmlearn.cell.traffic import FullBuffer, Traffic
 from mmlearn.core.errors import InputError, require_number
 from mmlearn.core.fields import Field
+from mmlearn.core.parts import departs_from
 from mmlearn.core.system import System
 
 
@@ -48,6 +49,11 @@ class Mixed(Traffic):
             raise InputError(f"traffic.shares needs one number for each of {list(self.classes)}")
         for share in self._shares():
             require_number("traffic.shares", share, 1e-9, 1e9)
+        if departs_from(self, Mixed, "arrivals") or self.budget_ms is not None:
+            raise InputError(
+                f"{type(self).__name__} is a mix, which has no arrivals and no budget_ms of its "
+                "own: give those to its classes"
+            )
 
     def classes_among(self, users: int) -> dict[str, tuple[Traffic, range]]:
         shares = np.array(self._shares(), float)
@@ -67,7 +73,8 @@ class Mixed(Traffic):
     def declared_metrics(self) -> Sequence[Metric]:
         metrics: list[Metric] = []
         for name, traffic in self.classes.items():
-            own = [*traffic.declared_metrics(), SummedGoodput(), GeometricThroughput()]
+            own = [*declared_by([traffic]), SummedGoodput(), GeometricThroughput()]
+            check_metrics(own, taken=(), prefix=f"{name}_")
             # The table shows each class's main metric, and how evenly full buffers are served.
             shown = 2 if isinstance(traffic, FullBuffer) else 1
             metrics += [_OfClass(m, self, name, place < shown) for place, m in enumerate(own)]
@@ -95,28 +102,65 @@ class Mixed(Traffic):
 
 
 class _OfClass(Metric):
-    """`metric`, counted over the users of one class."""
+    """`metric`, which is shown the cell as if it had only the users of one class."""
 
     def __init__(self, metric: Metric, mix: Mixed, group: str, shown: bool) -> None:
         self._metric, self._mix, self._group = metric, mix, group
-        self.name, self.shown_unasked = f"{group}_{metric.name}", shown
+        self.name, self.shown_unasked = f"{group}_{metric.name}", shown and metric.shown_unasked
         self.label = f"{metric.label or metric.name}, {group}"
         self.heading = f"{group} {metric.heading or metric.name}"
         self.lower_is_better, self.keeps_slots = metric.lower_is_better, metric.keeps_slots
         self.unit, self.shown_scale = metric.unit, metric.shown_scale
+        self.is_share_of_events = metric.is_share_of_events
+        self.lacks_a_value_without_packets = metric.lacks_a_value_without_packets
 
     def in_slot(self, outcome: SlotRecord, memory: dict[Any, Any]) -> Tensor | None:
-        return self._metric.in_slot(outcome, memory)
+        if not departs_from(self._metric, Metric, "in_slot"):
+            return None
+        return self._metric.in_slot(outcome.among(self._users(outcome.system.users)), memory)
 
     def over_slots(self, totals: Totals) -> Tensor:
-        _, users = self._mix.classes_among(totals.user_goodput.shape[1])[self._group]
+        users = self._users(totals.user_goodput.shape[1])
         queues = totals.queues and totals.queues.counting(users=users)
         goodput = totals.user_goodput[:, users.start : users.stop]
         return self._metric.over_slots(replace(totals, user_goodput=goodput, queues=queues))
+
+    def offered_fields(self, memory: dict[Any, Any], system: System) -> Mapping[Field | str, Any]:
+        """Its fields take the class's name in front, and are 0 for the other users."""
+        if not departs_from(self._metric, Metric, "offered_fields"):
+            return {}
+        users = self._users(system.users)
+        fields: dict[Field | str, Tensor] = {}
+        places = min(system.scheduled, len(users))
+        own_system = replace(system, users=len(users), scheduled=places)
+        for key, given in self._metric.offered_fields(memory, own_system).items():
+            field, values = key if isinstance(key, Field) else Field(key), torch.as_tensor(given)
+            if field.per_user:
+                values = values.expand(*values.shape[:-1], len(users))
+                values = torch.nn.functional.pad(values, (users.start, system.users - users.stop))
+            fields[replace(field, name=f"{self._group}_{field.name}")] = values
+        return fields
+
+    @property
+    def writes_over_slots(self) -> bool:
+        return self._metric.writes_over_slots
 
     @property
     def gives_slot_rewards(self) -> bool:
         return self._metric.gives_slot_rewards
 
+    def merit(self, values: Any) -> Any:
+        return self._metric.merit(values)
+
+    def change_for(self, share: float, value: float, users: int) -> float:
+        return self._metric.change_for(share, value, len(self._users(users)))
+
     def as_gain(self, value: float, users: int) -> float | None:
-        return self._metric.as_gain(value, users)
+        return self._metric.as_gain(value, len(self._users(users)))
+
+    def warning_if_surely_above(self, value: float) -> str | None:
+        warning = self._metric.warning_if_surely_above(value)
+        return warning and f"in the class {self._group}, {warning}"
+
+    def _users(self, in_the_cell: int) -> range:
+        return self._mix.classes_among(in_the_cell)[self._group][1]

@@ -1,8 +1,8 @@
 """What came of one slot."""
 
-from collections.abc import Mapping
-from dataclasses import dataclass
-from typing import NamedTuple
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple, Self
 
 from torch import Tensor
 
@@ -64,6 +64,34 @@ class SlotRecord:
         """Each tensor as [copies, drops, ...]."""
         tensors = (getattr(self, name) for name in SlotOutcome._fields)
         return SlotOutcome(*(x.view(copies, -1, *x.shape[1:]) for x in tensors))
+
+    def copied(self) -> Self:
+        """With tensors of its own, so that changing them changes nothing in the cell."""
+        return self._mapped(Tensor.clone)
+
+    def among(self, users: range) -> Self:
+        """A copy that reads as if the cell had only these users, numbered from 0."""
+        own = (self.users >= users.start) & (self.users < users.stop)
+
+        def restricted(values: Tensor) -> Tensor:
+            if values.shape == own.shape:
+                return values.masked_fill(~own, 0)
+            return values[:, users.start : users.stop].clone()
+
+        places = min(self.system.scheduled, len(users))
+        return replace(
+            self._mapped(restricted),
+            users=(self.users - users.start).where(own, -1),
+            system=replace(self.system, users=len(users), scheduled=places),
+        )
+
+    def _mapped(self, change: Callable[[Tensor], Tensor]) -> Self:
+        def changed(value: Any) -> Any:
+            if isinstance(value, Mapping):
+                return {name: change(values) for name, values in value.items()}
+            return change(value) if isinstance(value, Tensor) else value
+
+        return replace(self, **{name: changed(value) for name, value in vars(self).items()})
 
 
 def by_user(users: Tensor, values: Tensor, start: Tensor) -> Tensor:

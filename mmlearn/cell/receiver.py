@@ -38,9 +38,11 @@ class Receiver:
         self._scenario, self._system, self._copies = scenario, scenario.source.system, copies
         self._follow = scenario.source.beams == FOLLOW
         # Plain runs keep torch's rates, to the last digit.
-        timed = scenario.link.adapts or scenario.slots.given
-        scoring = scenario.scoring
-        self._scoring = quickest(scoring, self._system, zeros) if timed else scoring
+        timed = scenario.link.adapts or scenario.sets_slots
+        self._scoring, self._closed_form = (
+            quickest(scoring, self._system, zeros) if timed else scoring
+            for scoring in (scenario.scoring, scenario.scoring.closed_form())
+        )
         self._normals = _normals(scenario).to(zeros.device, zeros.dtype.to_complex())
 
     def receive(
@@ -60,7 +62,7 @@ class Receiver:
             scoring.name: self._score(scoring, true, truth)["rates"] * present
             for scoring in self._scenario.also_score
         }
-        possible, closed_form = None, self._scoring.closed_form()
+        possible, closed_form = None, self._closed_form
         if link.adapts:
             expected = self._score(closed_form, on_chains(knowledge.stacked), truth)["rates"]
         if link.channel_draws:

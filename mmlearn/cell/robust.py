@@ -54,7 +54,7 @@ class RobustLink(Link):
             useful = efficiencies.minimum(blocks.fillable_rates[..., None])
         if self.target is not None:
             success = success * (success >= 1 - self.target)
-        arrived = send_with(blocks, efficiencies, (useful * success).argmax(-1))
+        arrived = send_with(blocks, self.table, efficiencies, (useful * success).argmax(-1))
         if self.step_db:
             move_margins(blocks, arrived == 0, self.step_db, self.target or _USUAL_TARGET)
         return arrived

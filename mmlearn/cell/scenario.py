@@ -2,8 +2,7 @@
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from functools import cached_property
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import torch
 
@@ -11,14 +10,16 @@ from mmlearn.cell.arrivals import budget_slots, require_room
 from mmlearn.cell.energy import PowerModel
 from mmlearn.cell.fairness import ProportionalFair, SumRate
 from mmlearn.cell.link import Link, ShannonLink
-from mmlearn.cell.metrics.base import Metric, check_metrics
+from mmlearn.cell.metrics.base import Metric, check_metrics, declared_by
 from mmlearn.cell.metrics.rates import Goodput, RescoredSumRate, Scheduled, ScoredSumRate, Served
 from mmlearn.cell.metrics.shares import SHARES, FairnessFigure
-from mmlearn.cell.parts import SlotPart
 from mmlearn.cell.scoring import AQNMScoring, Scoring
 from mmlearn.cell.traffic import FullBuffer, Traffic
+from mmlearn.compat.cell import CallableSlots
 from mmlearn.core.drops import FOLLOW, Drops
 from mmlearn.core.errors import InputError, require_choice, require_integer
+from mmlearn.core.given import KeepsWhatWasGiven, is_given
+from mmlearn.core.parts import departs_from
 from mmlearn.data.csi import CSI, PerfectCSI, TrackingCSI
 from mmlearn.data.knowledge import Knowledge, shared_knowledge, states_its_error
 from mmlearn.data.source import DropSource
@@ -26,22 +27,8 @@ from mmlearn.data.source import DropSource
 _BASES = {"source": DropSource, "csi": CSI, "scoring": Scoring, "link": Link, "traffic": Traffic}
 
 
-class _Slots(int):
-    """A scenario's number of slots. Released programs call it, as the method `draw_slots`."""
-
-    scenario: "Scenario"
-    given: bool
-
-    def __call__(self, numbers: Sequence[int], split: str) -> Iterator[tuple[Drops, Any]]:
-        return self.scenario.draw_slots(numbers, split)
-
-
-class _Usual(str):
-    """The name of an objective that was not given. It is an object of its own, unlike a literal."""
-
-
 @dataclass(frozen=True)
-class Scenario:
+class Scenario(metaclass=KeepsWhatWasGiven):
     """One operating point: all that the schedulers in a comparison share.
 
     scoring: gives the rates, and is what parameters are tuned for.
@@ -53,6 +40,9 @@ class Scenario:
     metrics: more `Metric`s to report, beside those that the parts declare.
     objective: the name of the metric that ranks schedulers, tunes them and rewards training.
         By default it follows from the traffic, the fairness and the link.
+
+    The fields `given_slots` and `given_objective` keep those two arguments as they were given. So
+    after `dataclasses.replace`, one that was left out follows from the new parts.
     """
 
     source: DropSource = field(default_factory=DropSource)
@@ -63,23 +53,30 @@ class Scenario:
     also_score: Sequence[Scoring] = ()
     link: Link = field(default_factory=ShannonLink, kw_only=True)
     traffic: Traffic = field(default_factory=FullBuffer, kw_only=True)
-    slots: Any = field(default=None, kw_only=True)
+    given_slots: int | None = field(default=None, kw_only=True)
     settling_slots: int = field(default=0, kw_only=True)
     metrics: Sequence[Metric] = field(default=(), kw_only=True)
-    objective: Any = field(default=None, kw_only=True)
-    # The very objects that stand for `slots` and `objective` if those were not given. `replace`
-    # hands all three on, so that a changed scenario knows to work them out again.
-    _implied: tuple[Any, ...] = field(default=(), kw_only=True, repr=False, compare=False)
+    given_objective: str | None = field(default=None, kw_only=True)
+
+    if TYPE_CHECKING:
+
+        def __init__(self, *parts: Any, **settings: Any) -> None: ...
+
+    @property
+    def slots(self) -> int:
+        if self.given_slots is None:
+            return CallableSlots(self.fairness.slots, self.draw_slots)
+        return self.given_slots
+
+    @property
+    def objective(self) -> str:
+        return self.usual_objective if self.given_objective is None else self.given_objective
 
     def __post_init__(self) -> None:
         for key, base in _BASES.items():
             if not isinstance(part := getattr(self, key), base):
                 raise InputError(f"{key} must be an instance of mmlearn.{base.__name__}: {part!r}")
-        for key in ("slots", "objective"):
-            if any(getattr(self, key) is value for value in self._implied):
-                vars(self)[key] = None
-        vars(self)["_implied"] = ()
-        self._settle_slots()
+        self._check_slots()
         channels = self.source.channels.in_drops_of(int(self.slots))
         if channels is not self.source.channels:
             vars(self)["source"] = replace(self.source, channels=channels)
@@ -92,37 +89,40 @@ class Scenario:
         for scoring in (self.scoring, *others):
             scoring.check(self.source.system)
         self._check_combination()
-        self._settle_objective()
+        self._check_objective()
 
-    def _settle_slots(self) -> None:
-        given = self.slots is not None
-        if isinstance(self.slots, _Slots) and self.slots == self.fairness.slots:
-            given = self.slots.given
-        if given:
-            require_integer("slots", self.slots)
-        slots = vars(self)["slots"] = _Slots(self.slots if given else self.fairness.slots)
-        slots.scenario, slots.given = self, given
-        vars(self)["_implied"] += () if given else (slots,)
+    def _check_slots(self) -> None:
+        if not isinstance(self.slots, int) and callable(self.slots):
+            raise InputError(f"{type(self).__name__}.slots must be a number: override draw_slots")
+        require_integer("slots", self.slots)
+        self._keep_plain("slots", int)
         require_integer("settling_slots", self.settling_slots, 0)
-        if self.settling_slots >= slots:
-            raise InputError(f"settling_slots={self.settling_slots} leaves none of slots={slots}")
+        if self.settling_slots >= self.slots:
+            raise InputError(
+                f"settling_slots={self.settling_slots} leaves none of slots={self.slots}"
+            )
 
-    def _settle_objective(self) -> None:
+    def _check_objective(self) -> None:
         if not isinstance(self.metrics, list | tuple):
             raise InputError(f"metrics must be a list of mmlearn.Metric, not {self.metrics!r}")
         vars(self)["metrics"] = tuple(self.metrics)
-        if self.objective is None:
-            vars(self)["objective"] = _Usual(self.usual_objective)
-            vars(self)["_implied"] += (self.objective,)
-        elif isinstance(self.objective, Metric):
+        if isinstance(self.objective, Metric):
             raise InputError("objective takes a metric's name, and `metrics` takes the metric")
-        else:
-            vars(self)["objective"] = str(self.objective)
+        self._keep_plain("objective", str)
         require_choice("objective", self.objective, self.all_metrics)
+
+    def _keep_plain(self, key: str, kind: type) -> None:
+        """Store what was given as a plain value, and refuse it if a subclass would ignore it."""
+        given = getattr(self, f"given_{key}")
+        if given is None:
+            return
+        if given != (holds := getattr(self, key)):
+            raise InputError(f"{key}={given} is given, but {type(self).__name__} sets {holds}")
+        vars(self)[f"given_{key}"] = kind(given)
 
     def _check_combination(self) -> None:
         if self.slots > 1 and not self.source.channels.has_slots:
-            cause = f"slots={self.slots}" if self.slots.given else "fairness=proportional"
+            cause = f"slots={self.slots}" if self.sets_slots else "fairness=proportional"
             raise InputError(
                 f"{cause} needs fresh fading in each slot, or a time axis, which this channel=file "
                 "lacks"
@@ -155,7 +155,17 @@ class Scenario:
 
     @property
     def has_queues(self) -> bool:
-        return not isinstance(self.traffic, FullBuffer)
+        return departs_from(self.traffic, FullBuffer, "arrivals")
+
+    @property
+    def sets_slots(self) -> bool:
+        """Whether the number of slots is the user's own, and not that of the fairness."""
+        return is_given(self, "slots")
+
+    @property
+    def loses_data(self) -> bool:
+        """Whether less than the scoring's rate may arrive, because of pilots or of the link."""
+        return self.data_share < 1 or departs_from(self.link, ShannonLink, "send")
 
     @property
     def data_share(self) -> float:
@@ -174,8 +184,7 @@ class Scenario:
         """The name of the metric that is the objective unless another is named."""
         if of_traffic := self.traffic.objective_under(self.fairness.objective):
             return of_traffic
-        loses_data = self.data_share < 1 or not isinstance(self.link, ShannonLink)
-        if self.fairness.objective == "sum_rate" and loses_data:
+        if self.fairness.objective == "sum_rate" and self.loses_data:
             return "goodput"
         return self.fairness.objective
 
@@ -188,20 +197,17 @@ class Scenario:
     def objective_metric(self) -> Metric:
         return self.all_metrics[self.objective]
 
-    @cached_property
+    @property
     def all_metrics(self) -> Mapping[str, Metric]:
         """Every metric of a result row by name: those that the parts declare, and `metrics`."""
         source = self.source
         ours: list[Metric] = [ScoredSumRate(), Scheduled(), Served()]
-        ours += [RescoredSumRate(scoring.name) for scoring in self.also_score]
+        ours += self._rescored()
         # In one slot with no link, the goodput is the sum rate.
         ours += [Goodput()] if self.slots > 1 or self.usual_objective != "sum_rate" else []
         ours += self._shares()
         ours += self.power.efficiency_metrics(source.system, source.beams)
-        parts = (self.scoring, self.link, self.traffic, *self.metrics)
-        declared = [
-            m for part in parts if isinstance(part, SlotPart) for m in part.declared_metrics()
-        ]
+        declared = declared_by([self.scoring, self.link, self.traffic, *self.metrics])
         check_metrics([*declared, *self.metrics], taken=[metric.name for metric in ours])
         return {metric.name: metric for metric in (*ours, *declared, *self.metrics)}
 
@@ -210,7 +216,7 @@ class Scenario:
         shares: dict[str, Metric] = {metric.name: metric for metric in SHARES}
         if type(self.fairness) is ProportionalFair:
             return list(shares.values())
-        own = self.fairness.figures(torch.ones(1, self.source.system.users))
+        own = self.fairness.figures(torch.ones(1, 1, self.source.system.users))
         shares = shares if self.slots > 1 else {}
         return list((shares | {name: FairnessFigure(name, self.fairness) for name in own}).values())
 
@@ -221,15 +227,15 @@ class Scenario:
     def simplified(self) -> "Scenario":
         """For tuning and training: in closed form and with one scoring, unless the objective
         is a metric that only the full scenario has."""
-        scoring = self.scoring.closed_form()
-        plain = replace(self, scoring=scoring, also_score=(), objective=None)
-        if not self.names_objective:
-            return plain
-        return (
-            replace(plain, objective=self.objective)
-            if self.objective in plain.all_metrics
-            else self
-        )
+        closed_form = self.scoring.closed_form()
+        lost = [*self.scoring.declared_metrics(), *self._rescored()]
+        kept = closed_form.declared_metrics()
+        if self.objective in {metric.name for metric in lost} - {metric.name for metric in kept}:
+            return self
+        return replace(self, scoring=closed_form, also_score=())
+
+    def _rescored(self) -> list[Metric]:
+        return [RescoredSumRate(scoring.name) for scoring in self.also_score]
 
     def require_slot_rewards(self, remedy: str) -> None:
         """Refuse an objective that cannot reward single slots."""

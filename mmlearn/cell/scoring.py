@@ -17,6 +17,7 @@ from mmlearn.core.backend import choose_backend, kernels
 from mmlearn.core.decisions import Decision
 from mmlearn.core.drops import Drops
 from mmlearn.core.errors import InputError, require_choice, require_integer
+from mmlearn.core.fields import Field
 from mmlearn.core.parts import is_built_in, name_after_class
 from mmlearn.core.system import System
 from mmlearn.phy import symbols as link
@@ -200,6 +201,9 @@ class ScoredAlone(Scoring):
     def declared_metrics(self) -> Sequence[Metric]:
         return self.scoring.declared_metrics()
 
+    def offered_fields(self, memory: dict[Any, Any], system: System) -> Mapping[Field | str, Any]:
+        return self.scoring.offered_fields(memory, system)
+
     def score(self, channel: Tensor, drops: Drops, system: System) -> Score:
         figures = checked_score(self.scoring, channel[..., None, :], drops, system)
         figures = {name: values[..., 0] for name, values in figures.items()}
@@ -229,7 +233,9 @@ def checked_score(
     scoring: Scoring, channel: Tensor, drops: Drops, system: System
 ) -> dict[str, Tensor]:
     """`rates` and the other figures of `scoring`, each finite and of channel.shape[:-1]."""
-    score, shape = scoring.score(channel, drops, system), channel.shape[:-1]
+    # A user's scoring may work in place, and the channel is still to be heard.
+    shown = channel if is_built_in(scoring) else channel.clone()
+    score, shape = scoring.score(shown, drops, system), channel.shape[:-1]
     name = f"{type(scoring).__name__}.score"
     rates = getattr(score, "rates", None)
     if not isinstance(rates, Tensor) or rates.numel() != shape.numel() or rates.is_complex():

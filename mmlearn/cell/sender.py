@@ -13,6 +13,7 @@ from mmlearn.cell.receiver import Reception
 from mmlearn.cell.scenario import Scenario
 from mmlearn.core.decisions import Decision
 from mmlearn.core.errors import InputError
+from mmlearn.core.parts import is_built_in
 from mmlearn.data.channels import DropKey, Stream
 
 
@@ -52,10 +53,12 @@ class Sender:
         backlog: [copies x drops, K] in bits, or None with full buffers.
         """
         rates = reception.rates
+        shown = users, rates, reception.expected_rates
+        if not is_built_in(self._link):
+            # A link may work in place, which must not change what the metrics see.
+            shown = users.clone(), rates.clone(), reception.expected_rates.clone()
         blocks = Blocks(
-            users,
-            rates,
-            reception.expected_rates,
+            *shown,
             self._luck(users) if self._link.adapts else None,
             self._margins(users, decisions, rates),
             self._settings,

@@ -6,9 +6,17 @@ from typing import Any, Self
 
 from mmlearn.cell.scenario import Scenario
 from mmlearn.core.drops import Drops
+from mmlearn.core.parts import departs_from
 
 # As `Scenario.draw_slots`.
 Draw = Callable[[Scenario, Sequence[int], str], Iterable[tuple[Drops, Drops | None]]]
+
+
+def own_draw(
+    scenario: Scenario, numbers: Sequence[int], split: str
+) -> Iterable[tuple[Drops, Drops | None]]:
+    """The usual `Draw`: the scenario's own, which a subclass may have changed."""
+    return scenario.draw_slots(numbers, split)
 
 
 class DrawnSlot:
@@ -41,7 +49,7 @@ def first_slot(
     """Slot `start` of these drops, or the earliest that the scenario's CSI looks at."""
     if start is None:
         slots = iter(draw(scenario, numbers, split))
-    elif draw is Scenario.draw_slots:
+    elif draw is own_draw and not departs_from(scenario, Scenario, "draw_slots"):
         slots = scenario.draw_slots(numbers, split, start)
     else:
         slots = dropwhile(lambda drawn: drawn[0].slot < start, draw(scenario, numbers, split))

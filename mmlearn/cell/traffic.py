@@ -11,6 +11,7 @@ from mmlearn.cell.metrics.base import Metric
 from mmlearn.cell.metrics.packets import WITH_A_BUDGET, WITHOUT_A_BUDGET
 from mmlearn.cell.parts import SlotPart
 from mmlearn.core.errors import require_number
+from mmlearn.core.parts import departs_from
 
 
 class Traffic(SlotPart, ABC):
@@ -57,7 +58,7 @@ class FullBuffer(Traffic):
         return np.zeros(1), np.full(1, np.inf)
 
     def declared_metrics(self) -> Sequence[Metric]:
-        return ()
+        return super().declared_metrics() if departs_from(self, FullBuffer, "arrivals") else ()
 
 
 @dataclass(frozen=True, kw_only=True)

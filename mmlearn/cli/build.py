@@ -3,7 +3,6 @@
 import os
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
-from dataclasses import fields
 from inspect import signature
 from pathlib import Path
 from typing import Any
@@ -92,7 +91,7 @@ class Builder:
             device=device or config["device"],
         )
         lists = ("also_score", "metrics")
-        keys = [part.name for part in fields(Scenario) if part.name not in ("source", *lists)]
+        keys = [key for key in signature(Scenario).parameters if key not in ("source", *lists)]
         parts = {key: self._part(key, config[key]) for key in keys if key in config}
         others = [self._option(job, "scoring", name) for name in config.get("also_score", ())]
         also_score = tuple(self._part("scoring", node) for node in others)

@@ -20,7 +20,7 @@ import torch
 from mmlearn.cell.loop import Cell
 from mmlearn.cell.scenario import Scenario
 from mmlearn.evaluation.entrant import Entrant
-from mmlearn.evaluation.statistics import Row
+from mmlearn.evaluation.statistics import Row, end_keys
 from mmlearn.report.results import read_results, write_arrays, write_mat, write_results
 from mmlearn.runs.folder import changed
 from mmlearn.runs.inputs import is_built_in
@@ -163,6 +163,10 @@ def _run_again(saved: Sequence[SavedPoint], names: Collection[str], folder: Path
         fresh = {row["scheduler"]: row for row in comparison.rows if row["scheduler"] in stale}
         for row in document["results"]:
             if row["arrays"] == rows[0]["arrays"] and (new := fresh.get(row["scheduler"])):
+                # The ends of an interval come and go with the values.
+                for key in [key for key in (*row, *new) if key.endswith(end_keys(""))]:
+                    row.pop(key, None)
+                    row.update({key: new[key]} if key in new else {})
                 row.update({key: new[key] for key in row.keys() & new.keys()})
     extra = {key: document[key] for key in ("complete", "notes")}
     write_results(folder, document["config"], document["results"], **extra)

@@ -1,5 +1,6 @@
 """A batch of drops, or the part of it that someone may know."""
 
+import difflib
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from typing import Any, Self
 
@@ -14,6 +15,9 @@ from mmlearn.phy.tensors import take_users
 
 # As the `combiner` of drops: `channel` is on all M beams, of which N are chosen after the users.
 FOLLOW = "follow"
+
+# What drops hold besides their fields.
+_ATTRIBUTES = frozenset({"seeds", "slot", "combiner", "_held", "_added", "_memory"})
 
 # A field is given as a tensor, or as a function that makes it on first use. None removes it.
 Value = Tensor | Deferred | Callable[[], Tensor] | None
@@ -73,6 +77,16 @@ class Drops:
             return self._required(name)
         known = [*FIELDS, *vars(self).get("_added", ())]
         raise AttributeError(f"Drops has no field {name!r}{suggestion(name, known)}")
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        """An assigned field would hide the held one from some readers, and not from the others."""
+        if name not in _ATTRIBUTES:
+            fields = [*FIELDS, *vars(self).get("_added", ())]
+            for meant in difflib.get_close_matches(name, fields, 1, 0.9):
+                raise AttributeError(
+                    f"drops.{name} cannot be assigned: write drops = drops.replace({meant}=...)"
+                )
+        vars(self)[name] = value
 
     def __contains__(self, name: str) -> bool:
         return name in self._held or (name in _IMPLIED and _IMPLIED[name][0] in self)
@@ -242,8 +256,7 @@ class Drops:
     def _with(self, seeds: Tensor, held: dict[str, Any]) -> Self:
         """A copy that holds these. It skips the checks, which a part of checked drops passes."""
         drops: Self = object.__new__(type(self))
-        vars(drops).update(vars(self))
-        drops.seeds, drops._held = seeds, held
+        vars(drops).update(vars(self), seeds=seeds, _held=held)
         return drops
 
     def _hold(self, fields: Mapping[str, Value]) -> None:

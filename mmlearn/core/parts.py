@@ -10,6 +10,11 @@ def is_built_in(definition: Any) -> bool:
     return str(getattr(definition, "__module__", "")).partition(".")[0] in PACKAGES
 
 
+def departs_from(part: Any, base: type, method: str) -> bool:
+    """Whether a part has another method of this name than the class `base` has."""
+    return getattr(type(part), method) is not getattr(base, method)
+
+
 def name_after_class(kind: Any) -> None:
     """Give a subclass that states no `name` its class's, for the messages and result files."""
     if not hasattr(kind, "name") and "name" not in kind.__annotations__:

@@ -7,7 +7,10 @@ from typing import Any
 
 import numpy as np
 
+from mmlearn.cell.arrivals import require_room
 from mmlearn.cell.load import offered_load
+from mmlearn.cell.metrics.rates import BlockMean
+from mmlearn.cell.rehearsal import rehearse_metrics
 from mmlearn.cell.scenario import Scenario
 from mmlearn.core.backend import BACKENDS
 from mmlearn.core.errors import (
@@ -32,6 +35,7 @@ from mmlearn.evaluation.seeds import Seeds, members_of, pooled
 from mmlearn.evaluation.state import snapshot
 from mmlearn.evaluation.statistics import (
     Row,
+    mean_interval,
     parameters_used,
     summarise,
     without_intervals,
@@ -86,7 +90,7 @@ class ComparisonPlan:
     ) -> None:
         system, channels = scenario.source.system, scenario.source.channels
         available = channels.drop_count
-        over_time = scenario.slots.given and scenario.slots > 1
+        over_time = scenario.sets_slots and scenario.slots > 1
         usual = _DEFAULT_DROPS_OVER_TIME if over_time else DEFAULT_DROPS
         self.drops = (available or usual) if drops is None else drops
         require_integer("drops", self.drops)
@@ -110,8 +114,12 @@ class ComparisonPlan:
         self._check_memory(min(tuning_drops, available or tuning_drops))
         load, doubts = offered_load(scenario, "test", range(self.drops))
         for fold in self.folds:
-            # Every tuning drop must have a packet to count, too.
+            # Tuning needs packets to count, too.
             offered_load(scenario, "tuning", fold.tuning)
+        rehearse_metrics(scenario)
+        # A fault in these should show now, and not once the slots have been played.
+        descriptions(scenario.all_metrics.values())
+        self._about_the_csi = dict(scenario.csi.describe(scenario.source.seen_system))
         self._one_drop = channels.repeats_one_drop(system)
         self.warnings = [*channels.warnings(system), *doubts]
         if scenario.source.beams_follow_gains and not isinstance(scenario.csi, PerfectCSI):
@@ -191,7 +199,7 @@ class ComparisonPlan:
         scenario, entrants = self.scenario, self.entrants.values()
         system, slots = scenario.source.system, int(scenario.slots)
         picks = self.drops * slots * system.subcarriers * system.scheduled * len(entrants)
-        key = "slots" if scenario.slots.given else "fairness.slots"
+        key = "slots" if scenario.sets_slots else "fairness.slots"
         cause = f"drops={self.drops}" + (f" with {key}={slots}" if slots > 1 else "")
         kept, each = (
             ("trace", _BYTES_A_PICK + BYTES_A_BLOCK) if self.trace else ("picks", _BYTES_A_PICK)
@@ -201,6 +209,9 @@ class ComparisonPlan:
             require_memory(
                 f"tuning_drops={tuning_drops}", tuning_bytes(entrant.grid(), tuning_drops)
             )
+        if scenario.has_queues:
+            at_once = min(self.drops, scenario.source.batch_size)
+            require_room(scenario.traffic, system, slots, at_once, len(entrants))
 
     def run(self, progress: str | None = None) -> Results:
         """progress: the label of a progress bar, or None for no bar."""
@@ -209,24 +220,29 @@ class ComparisonPlan:
         outcomes = {name: Outcome(self.drops, slots, traces=self.trace) for name in self.entrants}
         for entrant in self.entrants.values():
             entrant.warm_up()
-        tuned, found = [], []
-        for fold in self.folds:
-            tuned.append(self._tuned(fold, progress))
-            before = {name: snapshot(each.scheduler) for name, each in tuned[-1].items()}
+        tuned, found = [self._tuned(fold, progress) for fold in self.folds], []
+        times = decision_times(scenario, tuned[0], self.folds[0].test[: self.timed_drops])
+        for fold, entrants in zip(self.folds, tuned, strict=True):
+            before = {name: snapshot(each.scheduler) for name, each in entrants.items()}
             with _bar(progress, len(fold.test) * slots * len(outcomes)) as bar:
-                run(tuned[-1], fold.test, "test", outcomes, fold.test.start, bar.update)
-            found += findings.state_warnings(tuned[-1], before)
-        notes = [*self.notes, *findings.missed_targets(tuned[0], outcomes)]
-        notes += dict.fromkeys(note for fold in tuned for note in findings.edge_notes(fold))
-        found += findings.drift_warnings(scenario, outcomes) + findings.growth_warnings(outcomes)
+                run(entrants, fold.test, "test", outcomes, fold.test.start, bar.update)
+            found += findings.state_warnings(entrants, before)
+        means = {name: pooled([outcomes[k] for k in keys]) for name, keys in self.members.items()}
+        rows = self._rows(means, tuned, times)
+        notes = list(self.notes)
+        try:
+            more_notes, more_warnings = findings.of_a_run(scenario, tuned, outcomes, rows)
+        except Exception as error:  # The checks ask a user's parts, and must not cost the result.
+            more_notes, more_warnings = [], [f"the results could not be checked: {error!r}"]
+        notes += more_notes
+        found += more_warnings
         for warning in dict.fromkeys(found):
             warnings.warn(warning, InputWarning, stacklevel=3)
             notes.append(f"Warning: {warning}")
-        means = {name: pooled([outcomes[k] for k in keys]) for name, keys in self.members.items()}
         arrays = _arrays(outcomes)
         for name, mean in means.items():
             arrays |= {f"{name}.{key}": values for key, values in mean.per_drop.items()}
-        return Results(self._rows(means, tuned), arrays, self.left_out, notes)
+        return Results(rows, arrays, self.left_out, notes)
 
     def _tuned(self, fold: Fold, progress: str | None) -> dict[str, Entrant]:
         """The bar expects one round of every grid. A search may take more, or fewer."""
@@ -248,16 +264,20 @@ class ComparisonPlan:
         self,
         outcomes: Mapping[str, Outcome],
         tuned: Sequence[Mapping[str, Entrant]],
+        times: Mapping[str, Sequence[float]],
     ) -> list[Row]:
         scenario = self.scenario
-        system, objective = scenario.source.system, scenario.objective_metric.name
-        times = decision_times(scenario, tuned[0], self.folds[0].test[: self.timed_drops])
+        system, objective = scenario.source.system, scenario.objective
+        # A scoring's further numbers are metrics too, whether or not it declares them.
+        names, declared = next(iter(outcomes.values())).per_drop, scenario.all_metrics
+        metrics = [declared.get(name) or BlockMean(name) for name in names]
+        shares = [metric.name for metric in metrics if metric.is_share_of_events]
         real = [
             name for name in outcomes if not tuned[0][self.members[name][0]].scheduler.scored_alone
         ]
-        best = max(
-            real, key=lambda name: scenario.merit(outcomes[name].per_drop).mean(), default=None
-        )
+        merits = {name: mean_interval(scenario.merit(outcomes[name].per_drop))[0] for name in real}
+        ranked = [name for name in real if not np.isnan(merits[name])]
+        best = max(ranked, key=merits.__getitem__, default=None)
         reference = outcomes.get(self.reference)
         leader = outcomes[best] if best is not None and len(outcomes) > 1 else None
         counted = slice(scenario.settling_slots, None)
@@ -267,7 +287,7 @@ class ComparisonPlan:
             seconds = [t for key in keys for t in times[key]]
             row = {
                 "scheduler": name,
-                **summarise(outcome, reference, leader, objective, in_time, counted),
+                **summarise(outcome, reference, leader, objective, in_time, counted, shares),
                 **(summarise_times(seconds) if seconds else {}),
                 "reference": self.reference if reference else None,
                 "best": best if leader else None,
@@ -277,8 +297,8 @@ class ComparisonPlan:
                 "parameters": parameters_used([fold[key] for key in keys for fold in tuned]),
                 "system": asdict(system),
                 "scoring": scenario.scoring.name,
-                **descriptions(scenario.all_metrics.values()),
-                **scenario.csi.describe(scenario.source.seen_system),
+                **descriptions(metrics),
+                **self._about_the_csi,
             }
             rows.append(without_intervals(row) if self._one_drop else row)
         return rows

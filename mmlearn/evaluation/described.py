@@ -5,6 +5,7 @@ from typing import Any
 
 from mmlearn.cell.metrics import packets, rates, shares
 from mmlearn.cell.metrics.base import Metric
+from mmlearn.core.parts import is_built_in
 
 # Ours need no description, since a reader of any release has them. This is their order in a table.
 BUILT_IN = {
@@ -27,18 +28,36 @@ BUILT_IN = {
 
 
 def descriptions(metrics: Iterable[Metric]) -> dict[str, Any]:
-    """The entry `metrics` of a row, or nothing if all of these are built in."""
-    described = {
-        metric.name: {
-            **{key: str(getattr(metric, key)) for key in ("label", "heading", "unit")},
-            "shown_scale": float(metric.shown_scale),
-            "lower_is_better": metric.lower_is_better,
-            "shown_unasked": bool(metric.shown_unasked),
-        }
-        for metric in metrics
-        if metric.name not in BUILT_IN and not isinstance(metric, rates.RescoredSumRate)
-    }
+    """The entry `metrics` of a row, or nothing if all of these read as built-in ones do."""
+    described = {metric.name: _words(metric) for metric in metrics if not _is_ours(metric)}
     return {"metrics": described} if described else {}
+
+
+def _is_ours(metric: Metric) -> bool:
+    """A user's metric may have the name of one of ours that its scenario lacks."""
+    ours = BUILT_IN.get(metric.name)
+    if ours is None:
+        return isinstance(metric, rates.RescoredSumRate)
+    # What a user's scoring or fairness gives can stand only for one of ours of its own kind.
+    if type(metric) is rates.BlockMean:
+        return isinstance(ours, rates.BlockMean)
+    if isinstance(metric, shares.FairnessFigure):
+        return ours in shares.SHARES
+    return is_built_in(metric)
+
+
+def _words(metric: Metric) -> dict[str, Any]:
+    return {
+        **{key: str(getattr(metric, key)) for key in ("label", "heading", "unit")},
+        "shown_scale": float(metric.shown_scale),
+        "lower_is_better": metric.lower_is_better,
+        "shown_unasked": bool(metric.shown_unasked),
+    }
+
+
+def has_built_in(row: Mapping[str, Any], name: str) -> bool:
+    """Whether the row holds our metric of this name, and not a user's."""
+    return name in BUILT_IN and f"mean_{name}" in row and name not in row.get("metrics", {})
 
 
 class _Described(Metric):
@@ -50,7 +69,7 @@ class _Described(Metric):
 
 def metric_of(row: Mapping[str, Any], name: str) -> Metric:
     """What the row, or this release, knows of the metric of this name."""
-    if name in BUILT_IN:
+    if name in BUILT_IN and name not in row.get("metrics", {}):
         return BUILT_IN[name]
     if name.startswith("sum_rate_"):
         return rates.RescoredSumRate(name.removeprefix("sum_rate_"))

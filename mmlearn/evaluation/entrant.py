@@ -1,5 +1,6 @@
 """A scheduler as it enters one comparison."""
 
+import copy
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any, Self
@@ -56,8 +57,11 @@ class Entrant:
         grid = {key: v if isinstance(v, Choices) else Choices(v) for key, v in own.items()}
         link_grid = self.scenario.link.tuning_grid()
         for name, key in self._link_keys().items():
-            limits = getattr(link_grid[key], "limits", None)
-            grid[name] = Choices(link_grid[key], turn=200, optional=True, rounds=1, limits=limits)
+            values = link_grid[key]
+            grid[name] = copy.copy(values) if isinstance(values, Choices) else Choices(values)
+            # Whatever else the link says of its search, it comes last, and once.
+            grid[name].turn += 200
+            grid[name].optional, grid[name].rounds = True, 1
         return grid
 
     def at(self, values: Mapping[str, Any]) -> Self:

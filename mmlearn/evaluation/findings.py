@@ -1,22 +1,37 @@
 """What a reader should be told of a run, beside its numbers."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 
+from mmlearn.cell.metrics.rates import BlockErrorRate
 from mmlearn.cell.scenario import Scenario
 from mmlearn.evaluation.entrant import Entrant
 from mmlearn.evaluation.runner import Outcome
+from mmlearn.evaluation.shares import FEWEST_DROPS_WITH_EVENTS
 from mmlearn.evaluation.state import snapshot
-from mmlearn.evaluation.statistics import mean_interval
+from mmlearn.evaluation.statistics import Row, interval_key, mean_interval
 
-# The queues have grown if surely more than this share of the bits offered has stayed in them.
-_GROWTH = 0.02
 # A settled run is taken for a drifting one at most this often, and a smaller drift than this share
 # of the objective is never reported.
 _FALSE_ALARMS, _LEAST_DRIFT = 0.01, 0.02
 # A link has missed its target if surely more than this many times as many blocks have failed.
 _MISSED = 1.5
+
+
+def of_a_run(
+    scenario: Scenario,
+    tuned: Sequence[Mapping[str, Entrant]],
+    outcomes: Mapping[str, Outcome],
+    rows: Sequence[Row],
+) -> tuple[list[str], list[str]]:
+    """The notes and the warnings of a finished comparison. tuned: the entrants of each fold."""
+    notes, warnings = missing_values(scenario, outcomes)
+    notes += missed_targets(tuned[0], outcomes)
+    notes += dict.fromkeys(note for fold in tuned for note in edge_notes(fold))
+    notes += share_notes(scenario, rows)
+    warnings += drift_warnings(scenario, outcomes) + metric_warnings(scenario, outcomes)
+    return notes, warnings
 
 
 def drift_warnings(scenario: Scenario, outcomes: Mapping[str, Outcome]) -> list[str]:
@@ -28,7 +43,7 @@ def drift_warnings(scenario: Scenario, outcomes: Mapping[str, Outcome]) -> list[
             continue
         # The chance of a false alarm is shared out among the schedulers.
         mean, interval = mean_interval(drifts, 1 - _FALSE_ALARMS / len(outcomes))
-        value = outcome.per_drop[metric.name].mean()
+        value, _ = mean_interval(outcome.per_drop[metric.name])
         least = metric.change_for(_LEAST_DRIFT, value, scenario.source.system.users)
         if abs(mean) > max(interval or 0, least):
             drifting.append(f"{name} ({mean:+.3g} on a mean of {value:.3g})")
@@ -54,10 +69,11 @@ def missed_targets(entrants: Mapping[str, Entrant], outcomes: Mapping[str, Outco
     notes = []
     for name, entrant in entrants.items():
         link, outcome = entrant.scenario.link, outcomes[name]
-        target, errors = getattr(link, "target", None), outcome.per_drop.get("block_error_rate")
-        if errors is None or not isinstance(target, float):
+        errors = [m.name for m in link.declared_metrics() if isinstance(m, BlockErrorRate)]
+        target = getattr(link, "target", None)
+        if not (errors and isinstance(target, float)):
             continue
-        mean, interval = mean_interval(errors)
+        mean, interval = mean_interval(outcome.per_drop[errors[0]])
         why = link.why_target_is_missed(entrant.link_settings, outcome.gave_margins)
         if why and mean - (interval or 0) > _MISSED * target:
             notes.append(f"{name} missed link.target={target:g}, with {mean:.1%} failed: {why}.")
@@ -80,14 +96,61 @@ def state_warnings(
     ]
 
 
-def growth_warnings(outcomes: Mapping[str, Outcome]) -> list[str]:
-    growing = []
-    for name, outcome in outcomes.items():
-        mean, interval = mean_interval(outcome.per_drop.get("queue_growth", np.zeros(1)))
-        growing += [str(name)] if mean - (interval or 0) > _GROWTH else []
-    warning = (
-        f"under {', '.join(growing)} the queues were still growing in the second half of the run, "
-        "so the delays and the perceived throughput depend on its length. Lower the traffic, or "
-        "raise slots and settling_slots."
-    )
-    return [warning] if growing else []
+def metric_warnings(scenario: Scenario, outcomes: Mapping[str, Outcome]) -> list[str]:
+    """What the metrics themselves find wrong with their values, such as queues that grow."""
+    about: dict[str, list[str]] = {}
+    for metric in scenario.all_metrics.values():
+        for name, outcome in outcomes.items():
+            mean, interval = mean_interval(outcome.per_drop[metric.name])
+            if not np.isnan(mean) and (
+                warning := metric.warning_if_surely_above(mean - (interval or 0))
+            ):
+                about.setdefault(warning, []).append(str(name))
+    return [f"under {', '.join(names)} {warning}" for warning, names in about.items()]
+
+
+def missing_values(
+    scenario: Scenario, outcomes: Mapping[str, Outcome]
+) -> tuple[list[str], list[str]]:
+    """Notes on the drops with no packet to count, and warnings about any other NaN."""
+    empty: dict[int, list[str]] = {}
+    warnings = []
+    for key, metric in scenario.all_metrics.items():
+        counts = {name: int(np.isnan(each.per_drop[key]).sum()) for name, each in outcomes.items()}
+        if not any(counts.values()):
+            continue
+        if metric.lacks_a_value_without_packets and len(set(counts.values())) == 1:
+            empty.setdefault(max(counts.values()), []).append(key)
+            continue
+        where = ", ".join(f"{count} under {name}" for name, count in counts.items() if count)
+        warnings.append(
+            f"the metric {key} is NaN or infinite in some drops ({where}), which its means leave "
+            "out. That flatters a scheduler if those are its bad drops. Does it divide 0 by 0?"
+        )
+    drops = next(iter(outcomes.values())).drops
+    notes = [
+        f"{count} of {drops} drops had no packet to count, so for every scheduler they are left "
+        f"out of {', '.join(keys)}."
+        for count, keys in empty.items()
+    ]
+    return notes, warnings
+
+
+def share_notes(scenario: Scenario, rows: Sequence[Row]) -> list[str]:
+    """Why a share has no interval in a row whose other metrics have one."""
+    shares_of_events = [name for name, m in scenario.all_metrics.items() if m.is_share_of_events]
+    about: dict[str, list[str]] = {}
+    for row in rows:
+        lacking = [
+            name
+            for name in shares_of_events
+            if f"mean_{name}" in row and row[interval_key(name)] is None
+        ]
+        if lacking and row["ci95"] is not None:
+            about.setdefault(" or ".join(lacking), []).append(str(row["scheduler"]))
+    return [
+        f"{', '.join(names)}: no interval is given for {metrics}, because fewer than "
+        f"{FEWEST_DROPS_WITH_EVENTS} drops show how it varies. The true share may be far from "
+        "the one shown, so raise drops or slots."
+        for metrics, names in about.items()
+    ]

@@ -6,6 +6,7 @@ import numpy as np
 
 from mmlearn.cell.loop import Cell
 from mmlearn.cell.scenario import Scenario
+from mmlearn.cell.slots import own_draw
 from mmlearn.evaluation.entrant import Entrant
 from mmlearn.evaluation.runner import KeptDraws, timed_decision
 
@@ -22,7 +23,7 @@ def decision_times(
     turn, rows = min(_TURN, scenario.source.batch_size), system.subcarriers
     for start in range(0, len(numbers), turn):
         batch = numbers[start : start + turn]
-        draw = KeptDraws() if scenario.slots == 1 else Scenario.draw_slots
+        draw = KeptDraws() if scenario.slots == 1 else own_draw
         for name, entrant in entrants.items():
             scheduler, seen = entrant.scheduler, Cell(entrant.scenario, batch, draw=draw).reset()
             alone = [seen[row : row + rows] for row in range(0, len(seen), rows)]

@@ -17,6 +17,7 @@ import numpy as np
 
 from mmlearn.cell.slots import Draw
 from mmlearn.core.choices import Choices
+from mmlearn.core.errors import InputError
 from mmlearn.evaluation.entrant import Entrant
 from mmlearn.evaluation.runner import Outcome, opening_merits, run
 from mmlearn.evaluation.statistics import mean_interval
@@ -74,7 +75,10 @@ class Race:
         entrants = dict(enumerate(map(self._entrant.at, trials)))
         outcomes = {place: Outcome(len(numbers), keeps_slots=False) for place in entrants}
         run(entrants, numbers, "tuning", outcomes, advance=self._advance, draw=self._draw)
-        return np.stack([self._scenario.merit(each.per_drop) for each in outcomes.values()])
+        merits = np.stack([self._scenario.merit(each.per_drop) for each in outcomes.values()])
+        # A drop with nothing to count favours no trial, and one that alone has no value is last.
+        worst = np.nan_to_num(np.fmin.reduce(merits))
+        return np.where(np.isnan(merits), worst, merits)
 
     def enter(self, settings: Sequence[Setting]) -> None:
         """Score the settings on more and more drops, leaving those that are surely behind."""
@@ -133,7 +137,10 @@ class Race:
         if not (few_long_drops and telling and len(settings) > 2 * _FINALISTS):
             return settings
         entrants = [self._entrant.at(self.values_at(setting)) for setting in settings]
-        merits = opening_merits(entrants, self._numbers, slots, self._draw)
+        try:
+            merits = opening_merits(entrants, self._numbers, slots, self._draw)
+        except InputError:  # The objective has no value this early.
+            return settings
         self._advance(len(settings) * len(self._numbers) * slots)
         return [
             settings[place] for place in sorted(np.argsort(-merits, kind="stable")[:_FINALISTS])

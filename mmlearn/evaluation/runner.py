@@ -11,7 +11,7 @@ from torch import Tensor
 from mmlearn.cell.loop import Cell
 from mmlearn.cell.queues import ENDLESS_BITS
 from mmlearn.cell.scenario import Scenario
-from mmlearn.cell.slots import Draw
+from mmlearn.cell.slots import Draw, own_draw
 from mmlearn.core.decisions import Decision
 from mmlearn.core.drops import Drops
 from mmlearn.core.system import System
@@ -29,7 +29,7 @@ class Outcome:
 
     per_slot: `users` and `rates` [drops, slots, subcarriers, S], and `beams`, `candidates`,
     `failed` and `queued_bits` where there are any.
-    per_drop: `sum_rate`, `scheduled` and the other metrics [drops].
+    per_drop: `sum_rate`, `scheduled` and the other metrics [drops]. NaN is no value.
     user_goodput: [drops, K], where a drop has several slots.
     per_seed: the same metrics [seeds, drops], where this is the mean of several seeds.
     drift: [drops], as `Cell.drift` gives it.
@@ -72,7 +72,7 @@ class Outcome:
     def record_drops(self, rows: slice, name: str, values: np.ndarray) -> None:
         if name not in self.per_drop:
             self.per_drop[name] = np.zeros(self.drops)
-        self.per_drop[name][rows] = values
+        self.per_drop[name][rows] = np.where(np.isfinite(values), values, np.nan)
 
     def record_users(self, rows: slice, goodput: np.ndarray) -> None:
         if self.user_goodput is None:
@@ -128,7 +128,7 @@ def run(
     for start in range(0, len(numbers), first.source.batch_size):
         batch = numbers[start : start + first.source.batch_size]
         rows = slice(first_row + start, first_row + start + len(batch))
-        shared = draw or (KeptDraws() if first.slots == 1 else Scenario.draw_slots)
+        shared = draw or (KeptDraws() if first.slots == 1 else own_draw)
         for keys in teams.values():
             team = [entrants[key] for key in keys]
             settings = [entrant.link_settings for entrant in team]

@@ -1,11 +1,12 @@
 """From per-drop outcomes to the rows of a result file."""
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from typing import Any
 
 import numpy as np
 from scipy.special import stdtrit
 
+from mmlearn.evaluation import shares
 from mmlearn.evaluation.entrant import Entrant
 from mmlearn.evaluation.runner import Outcome
 
@@ -23,8 +24,12 @@ def mean_interval(
 ) -> tuple[float, float | None]:
     """The mean over drops and the half-width of its Student interval (None for one drop).
 
+    A drop that is NaN has nothing to count, and is left out.
     in_time: the drops are consecutive pieces of one trace, which may be too short for an interval.
     """
+    values = values[~np.isnan(values)]
+    if not len(values):
+        return np.nan, None
     if in_time:
         return float(values.mean()), _half_width_in_time(values, confidence)
     count = len(values)
@@ -62,6 +67,8 @@ def seeds_interval(
     of the two-way analysis of variance. The degrees of freedom are Satterthwaite's.
     """
     per_drop = np.sum([part.mean(0) for part in parts], 0)
+    has_value = ~np.isnan(per_drop)
+    parts, per_drop = [part[:, has_value] for part in parts], per_drop[has_value]
     mean, half_width = mean_interval(per_drop, confidence, in_time)
     if half_width is None:
         return mean, None
@@ -104,8 +111,12 @@ def summarise(
     objective: str,
     in_time: bool = False,
     counted: slice = slice(None),
+    shares_of_events: Collection[str] = (),
 ) -> Row:
-    """Means with intervals. The paired differences from the two others are in the `objective`."""
+    """Means with intervals. The paired differences from the two others are in the `objective`.
+
+    shares_of_events: the names of the metrics that are such shares.
+    """
     figures = {name: [outcome.by_seed(name)] for name in outcome.per_drop}
     row: Row = {"drops": outcome.drops}
     if outcome.per_seed:
@@ -128,7 +139,16 @@ def summarise(
             if reference is not None and objective == "sum_rate":
                 figures[f"difference_{scoring}"] = minus(reference, name)
     for name, parts in figures.items():
-        row[f"mean_{name}"], row[interval_key(name)] = seeds_interval(parts, in_time=in_time)
+        mean, half_width = seeds_interval(parts, in_time=in_time)
+        if not np.isnan(mean):
+            row[f"mean_{name}"], row[interval_key(name)] = mean, half_width
+        if name in shares_of_events and half_width is not None:
+            row |= _interval_of_a_share(name, outcome.per_drop[name], half_width)
+    for name, other in (("difference", reference), ("shortfall", best)):
+        if other is None or other is outcome or f"mean_{name}" not in row:
+            continue
+        if objective in shares_of_events and _are_rare(objective, outcome, other):
+            row[interval_key(name)] = None
     row["ms_per_drop"] = 1e3 * outcome.seconds / (outcome.drops * outcome.slots)
     if "candidates" in outcome.per_slot:
         by_step = outcome.per_slot["candidates"][:, counted].mean((1, 2)).T
@@ -148,8 +168,29 @@ def summarise(
     return row
 
 
+def _interval_of_a_share(name: str, values: np.ndarray, half_width: float) -> Row:
+    """What takes the place of Student's interval in a row, where that does not hold."""
+    values = values[~np.isnan(values)]
+    mean = float(values.mean())
+    if shares.is_far_from_the_ends(mean, half_width) or values.min() < 0 or values.max() > 1:
+        return {}
+    if (ends := shares.skewed_interval(values, half_width)) is None:
+        return {interval_key(name): None}
+    # A reader who knows only the half-width still gets an interval that holds.
+    reach = max(mean - ends[0], ends[1] - mean)
+    return {interval_key(name): reach, **dict(zip(end_keys(name), ends, strict=True))}
+
+
+def _are_rare(name: str, *outcomes: Outcome) -> bool:
+    """Whether too few drops have an event, under any of these schedulers, to compare them."""
+    events = np.any([shares.drops_with_events(each.per_drop[name]) for each in outcomes], 0)
+    differ = np.nan_to_num(np.ptp([each.per_drop[name] for each in outcomes], 0)) > 0
+    return (events | differ).sum() < shares.FEWEST_DROPS_WITH_EVENTS
+
+
 def without_intervals(row: Row) -> Row:
     """For drops so alike that their spread says nothing about any other."""
+    row = {key: value for key, value in row.items() if not key.endswith(end_keys(""))}
     return row | {
         key: [None] * len(value) if isinstance(value, list) else None
         for key, value in row.items()
@@ -161,8 +202,20 @@ def interval_key(figure: str) -> str:
     return "ci95" if figure == "sum_rate" else f"{figure}_ci95"
 
 
+def end_keys(figure: str) -> tuple[str, str]:
+    """Where a row keeps the two ends of an interval that is not symmetric."""
+    return f"{figure}_low95", f"{figure}_high95"
+
+
+def interval_ends(row: Row, figure: str) -> tuple[float, float]:
+    """The ends of a figure's interval. Both are its mean if it has none."""
+    mean, half_width = row[f"mean_{figure}"], row[interval_key(figure)] or 0
+    low, high = end_keys(figure)
+    return row.get(low, mean - half_width), row.get(high, mean + half_width)
+
+
 def parameters_used(per_fold: Sequence[Entrant]) -> Row:
     """A scheduler's plain public attributes. One that differs between folds or seeds is a list."""
     folds = [entrant.settings() for entrant in per_fold]
     used = {name: [fold.get(name) for fold in folds] for name in folds[0]}
-    return {name: values[0] if len(set(values)) == 1 else values for name, values in used.items()}
+    return {name: each[0] if each.count(each[0]) == len(each) else each for name, each in used.items()}

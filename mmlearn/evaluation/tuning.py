@@ -20,7 +20,7 @@ import numpy as np
 from cmaes import CMA
 
 from mmlearn.cell.scenario import Scenario
-from mmlearn.cell.slots import Draw
+from mmlearn.cell.slots import Draw, own_draw
 from mmlearn.core.choices import Choices
 from mmlearn.evaluation.entrant import Entrant
 from mmlearn.evaluation.race import Race, Setting
@@ -98,7 +98,7 @@ def settings_in_a_round(grid: Mapping[str, Choices]) -> int:
 
 def tuning_bytes(grid: Mapping[str, Choices], drops: int) -> int:
     """What `tune` holds for one scheduler: a few numbers for each drop and setting of a round."""
-    return 64 * drops * settings_in_a_round(grid)
+    return 64 * drops * max(1, settings_in_a_round(grid))
 
 
 def _turns(grid: Mapping[str, Choices]) -> list[list[str]]:
@@ -111,7 +111,7 @@ def _tuning_draw(scenario: Scenario, schedulers: Iterable[Scheduler], drops: int
     all_beams = any("beamspace" in (*s.needs, *s.uses) for s in schedulers)
     rows = drops * scenario.slots * system.subcarriers
     elements = rows * system.users * (system.rf_chains + all_beams * system.antennas)
-    return Scenario.draw_slots if elements > _KEPT_ELEMENTS else KeptDraws(all_beams)
+    return own_draw if elements > _KEPT_ELEMENTS else KeptDraws(all_beams)
 
 
 def _best(race: Race) -> Setting:
@@ -183,10 +183,11 @@ def _evolved(race: Race, start: Setting, keys: Sequence[str]) -> Setting:
     def values_at(steps: np.ndarray) -> dict[str, float]:
         values = {}
         for key, step in zip(keys, steps, strict=False):
-            limits = race.grid[key].limits or (-math.inf, math.inf)
-            values[key] = round(
-                float(np.clip(first[key] + step * race.grid[key].spread, *limits)), 3
-            )
+            spread, limits = race.grid[key].spread or 1, race.grid[key].limits
+            # Three decimals read well in a table, but a small constant needs more.
+            decimals = max(3, 1 - math.floor(math.log10(abs(spread))))
+            value = round(float(first[key] + step * spread), decimals)
+            values[key] = float(np.clip(value, *limits)) if limits else value
         return values
 
     # CMA-ES needs two dimensions, so a lone key gets an idle companion.

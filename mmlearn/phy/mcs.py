@@ -35,10 +35,23 @@ def failure_probability(sinr: Tensor, efficiency: Tensor) -> Tensor:
 
 
 @cache
+def table_indices(table: int) -> Tensor:
+    """The standard's index of each MCS, in the order of `thresholds`.
+
+    The two differ in table 1, whose MCS 17 carries a little less than its MCS 16.
+    """
+    return _listed(table).argsort(stable=True)
+
+
+def _listed(table: int) -> Tensor:
+    listed = [bits * rate / 1024 for bits, rates in TABLES[table].items() for rate in rates]
+    return torch.tensor(listed, dtype=torch.float64)
+
+
+@cache
 def thresholds(table: int, target: float) -> tuple[Tensor, Tensor]:
     """A table's efficiencies, ascending, and the SINR at which each fails with chance `target`."""
-    listed = [bits * rate / 1024 for bits, rates in TABLES[table].items() for rate in rates]
-    efficiencies = torch.tensor(sorted(listed), dtype=torch.float64)
+    efficiencies = _listed(table)[table_indices(table)]
     low, high = torch.full_like(efficiencies, -40), torch.full_like(efficiencies, 60)
     for _ in range(50):
         middle = (low + high) / 2

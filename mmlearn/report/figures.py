@@ -9,8 +9,8 @@ from typing import NamedTuple
 from mmlearn.cell.metrics.base import Metric
 from mmlearn.cell.metrics.rates import SCORING_LABELS
 from mmlearn.core.errors import require_choice
-from mmlearn.evaluation.described import BUILT_IN, metric_of
-from mmlearn.evaluation.statistics import Row, interval_key
+from mmlearn.evaluation.described import BUILT_IN, has_built_in, metric_of
+from mmlearn.evaluation.statistics import Row, end_keys, interval_key
 
 # What `plot.figures` is in conf/evaluate.yaml.
 _DEFAULT_FIGURES = ("sum_rate", "shortfall")
@@ -48,7 +48,7 @@ def measured_by(row: Row, quantity: str) -> Metric:
 
 def difference_unit(metric: Metric) -> str:
     """What a difference in this metric is counted in."""
-    if metric.name == "sum_log_throughput":
+    if metric is BUILT_IN["sum_log_throughput"]:
         return "sum of ln"
     return {"%": "% points", "": _heading(metric)}.get(metric.unit, metric.unit)
 
@@ -68,7 +68,8 @@ def wording(row: Row, quantity: str) -> Wording:
     heading, unit = _heading(metric), f" ({metric.unit})" if metric.unit else ""
     label = metric.label or heading[0].upper() + heading[1:]
     # These stand beside a column that gives their unit, or are named after it.
-    brief = quantity in _SPREAD or quantity.startswith("sum_rate_") or heading == metric.unit
+    of_spread = quantity in _SPREAD and metric is BUILT_IN[quantity]
+    brief = of_spread or quantity.startswith("sum_rate_") or heading == metric.unit
     return Wording(heading if brief else heading + unit, label + unit)
 
 
@@ -108,13 +109,13 @@ def require_quantities(asked: Iterable[str], known: Sequence[str]) -> None:
 
 
 def kind_of_run(row: Row) -> str:
-    return next((kind for kind, shown in _SHOWN.items() if f"mean_{shown[0]}" in row), "plain")
+    return next((kind for kind, shown in _SHOWN.items() if has_built_in(row, shown[0])), "plain")
 
 
 def is_shown_unasked(rows: Sequence[Row], quantity: str) -> bool:
     """A table shows the metrics that suit its runs, and all that the user has added."""
-    if quantity not in BUILT_IN or quantity in _MEASURED:
-        described = [row for row in rows if quantity in row.get("metrics", {})]
+    described = [row for row in rows if quantity in row.get("metrics", {})]
+    if described or quantity not in BUILT_IN or quantity in _MEASURED:
         hidden = described and not metric_of(described[0], quantity).shown_unasked
         return not hidden or quantity in map(headline, rows)
     return any(quantity in (headline(row), *_SHOWN[kind_of_run(row)]) for row in rows)
@@ -123,8 +124,8 @@ def is_shown_unasked(rows: Sequence[Row], quantity: str) -> bool:
 def headline(row: Row) -> str:
     """The metric to show first: the objective. Under fairness alone it is the sum rate."""
     objective = row.get("objective", "sum_rate")
-    fairness_alone = objective == "sum_log_throughput" and kind_of_run(row) == "plain"
-    return "sum_rate" if fairness_alone else objective
+    is_fairness = objective == "sum_log_throughput" and has_built_in(row, objective)
+    return "sum_rate" if is_fairness and kind_of_run(row) == "plain" else objective
 
 
 def wanted(rows: Sequence[Row], figures: Sequence[str]) -> Sequence[str]:
@@ -139,6 +140,6 @@ def as_shown(row: Row) -> Row:
     return row | {
         key: row[key] * measured_by(row, quantity).shown_scale
         for quantity in quantities(own_metrics([row]))
-        for key in (f"mean_{quantity}", interval_key(quantity))
+        for key in (f"mean_{quantity}", interval_key(quantity), *end_keys(quantity))
         if isinstance(row.get(key), float)
     }

@@ -82,5 +82,5 @@ def _heading(text: str) -> str:
 def _number(cell: str, bold: bool) -> str:
     if cell in ("", "best"):
         return cell
-    number = cell.replace("±", r"\pm")
+    number = cell.replace("±", r"\pm").replace(" [", r"\;[")
     return rf"{{\boldmath${number}$}}" if bold else f"${number}$"

@@ -12,7 +12,8 @@ from matplotlib.ticker import FixedLocator, FuncFormatter, LogLocator, MaxNLocat
 
 from mmlearn.cell.metrics.rates import SCORING_LABELS
 from mmlearn.core.errors import InputError
-from mmlearn.evaluation.statistics import Row, interval_key
+from mmlearn.evaluation.described import has_built_in
+from mmlearn.evaluation.statistics import Row, interval_ends, interval_key
 from mmlearn.report.figures import difference_unit, headline, is_difference, measured_by, wording
 from mmlearn.report.styles import (
     AXIS_LABELS,
@@ -22,7 +23,7 @@ from mmlearn.report.styles import (
     is_users,
     style_of,
 )
-from mmlearn.report.table import format_mean, format_value
+from mmlearn.report.table import format_figure, format_value
 
 NO_GOODPUTS = "a goodput_cdf needs a run of several slots, made by this release or a later one"
 # A subplot of differences is scaled to the schedulers within this share of the best.
@@ -86,8 +87,8 @@ def curves(axes: Axes, rows: Sequence[Row], legend: Legend, figure: str, x: str 
         else:
             across, members = [min(places.values()), max(places.values())], members[:1] * 2
         means = [row[f"mean_{figure}"] for row in members]
-        intervals = [row[interval_key(figure)] for row in members]
-        _band(axes, across, means, intervals, legend.look(members[0]))
+        ends = [interval_ends(row, figure) for row in members]
+        _band(axes, across, means, ends, legend.look(members[0]))
     for name in THEORY_STYLES if figure == "sum_rate" else ():
         known = {places[value(r)]: r["theory"][name] for r in swept if name in r.get("theory", {})}
         if known:
@@ -97,10 +98,11 @@ def curves(axes: Axes, rows: Sequence[Row], legend: Legend, figure: str, x: str 
     axes.set(xlabel=AXIS_LABELS.get(shown, shown), ylabel=_label(rows, figure))
     if is_difference(figure) and (limits := _zoom(list(series.values()), figure)):
         _zoom_curves(axes, limits, list(series.values()), figure)
-    if figure == "bit_error_rate" and any(row.get("mean_bit_error_rate") for row in rows):
+    errors = [row["mean_bit_error_rate"] for row in rows if has_built_in(row, "bit_error_rate")]
+    if figure == "bit_error_rate" and any(errors):
         axes.set_yscale("log", nonpositive="mask")
         _plain_numbers(axes.yaxis)
-    late = [row["mean_late_share"] for row in rows if "mean_late_share" in row]
+    late = [row["mean_late_share"] for row in rows if has_built_in(row, "late_share")]
     if figure == "late_share" and late and max(late) > max(1, 10 * min(late)):
         # Logarithmic, but with a place for no late frames at all.
         axes.set_yscale("symlog", linthresh=0.1, linscale=0.4)
@@ -119,15 +121,14 @@ def dots(axes: Axes, rows: Sequence[Row], legend: Legend, figure: str) -> None:
     for place, row in enumerate(rows):
         labels.append(", ".join(filter(None, (style_of(row["scheduler"]).label, row["variant"]))))
         if f"mean_{figure}" in row:
-            mean, interval = row[f"mean_{figure}"], row[interval_key(figure)]
-            look = legend.look(row, remember=False)
-            axes.errorbar(mean, place, xerr=interval, capsize=2, **look)
+            mean, look = row[f"mean_{figure}"], legend.look(row, remember=False)
+            axes.errorbar(mean, place, xerr=_error_bar(row, figure), capsize=2, **look)
             if limits and not limits[0] <= mean <= limits[1]:
                 edge, arrow = (limits[0], "←") if mean < limits[0] else (limits[1], "→")
                 side = "left" if mean < limits[0] else "right"
                 axes.text(edge, place, arrow, color=look["color"], size=16, ha=side, va="center")
             best = figure == "shortfall" and row["best"] == row["scheduler"]
-            notes.append((place, "best" if best else format_mean(mean, interval)))
+            notes.append((place, "best" if best else format_figure(row, figure)))
     axes.set_yticks(range(len(rows)), labels)
     axes.set(xlabel=_label(rows, figure), ylim=(len(rows) - 0.5, -0.5))
     axes.margins(x=0.08)
@@ -141,7 +142,9 @@ def candidates(axes: Axes, rows: Sequence[Row], legend: Legend) -> None:
     for row in rows:
         if "mean_candidates" in row:
             steps = range(1, len(row["mean_candidates"]) + 1)
-            _band(axes, steps, row["mean_candidates"], row["candidates_ci95"], legend.look(row))
+            pairs = zip(row["mean_candidates"], row["candidates_ci95"], strict=True)
+            ends = [(mean - (half or 0), mean + (half or 0)) for mean, half in pairs]
+            _band(axes, steps, row["mean_candidates"], ends, legend.look(row))
     axes.xaxis.set_major_locator(MaxNLocator(integer=True))
     axes.set(xlabel="Scheduling step", ylabel="Candidates left (users)", ylim=(0, None))
 
@@ -171,7 +174,7 @@ def speed(axes: Axes, rows: Sequence[Row], legend: Legend) -> None:
         look = legend.look(row)
         look.update(linestyle="", markersize=1.4 * look["markersize"])
         time = row["ms_alone" if alone else "ms_per_drop"]
-        axes.errorbar(time, row[f"mean_{figure}"], row[interval_key(figure)], capsize=2, **look)
+        axes.errorbar(time, row[f"mean_{figure}"], _error_bar(row, figure), capsize=2, **look)
     # The first releases had one length of slot, and did not record it.
     for slot_us in {row.get("system", {}).get("slot_us", 125) for row in rows} if alone else ():
         look = legend.line(f"One slot, {slot_us:g} µs", "0.45", "--")
@@ -252,12 +255,19 @@ def _band(
     axes: Axes,
     across: Sequence[float],
     means: Sequence[float],
-    intervals: Sequence[float | None],
+    ends: Sequence[tuple[float, float]],
     look: dict[str, Any],
 ) -> None:
-    centre, width = np.array(means), np.array([interval or 0 for interval in intervals])
-    axes.plot(across, centre, **look)
-    axes.fill_between(across, centre - width, centre + width, color=look["color"], alpha=0.2, lw=0)
+    lows, highs = np.transpose(ends)
+    axes.plot(across, means, **look)
+    axes.fill_between(across, lows, highs, color=look["color"], alpha=0.2, lw=0)
+
+
+def _error_bar(row: Row, figure: str) -> np.ndarray | None:
+    """[2, 1]: how far the interval reaches below and above the mean."""
+    if row[interval_key(figure)] is None:
+        return None
+    return abs(np.array(interval_ends(row, figure)) - row[f"mean_{figure}"])[:, None]
 
 
 def _places(axes: Axes, values: list[float]) -> dict[float, float]:

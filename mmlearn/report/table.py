@@ -4,7 +4,8 @@ import math
 from collections.abc import Sequence
 from typing import Any
 
-from mmlearn.evaluation.statistics import Row, interval_key
+from mmlearn.evaluation.described import has_built_in
+from mmlearn.evaluation.statistics import Row, end_keys, interval_ends, interval_key
 from mmlearn.report.figures import (
     as_shown,
     difference_unit,
@@ -23,9 +24,23 @@ Columns = dict[str, list[str]]
 
 def format_mean(mean: float, interval: float | None, sign: str = "") -> str:
     """Two decimals, or as many as it takes to show the interval."""
-    decimals = min(6, max(2, -math.floor(math.log10(interval)))) if interval else 2
+    decimals = _decimals(interval)
     text = f"{mean:{sign}.{decimals}f}"
     return text if interval is None else f"{text} ± {interval:.{decimals}f}"
+
+
+def format_figure(row: Row, figure: str, sign: str = "") -> str:
+    """A figure of a row with its interval, whose two ends are given if it is not symmetric."""
+    mean = row[f"mean_{figure}"]
+    if end_keys(figure)[0] not in row:
+        return format_mean(mean, row[interval_key(figure)], sign)
+    low, high = interval_ends(row, figure)
+    decimals = _decimals((high - low) / 4)
+    return f"{mean:.{decimals}f} [{low:.{decimals}f}, {high:.{decimals}f}]"
+
+
+def _decimals(interval: float | None) -> int:
+    return min(6, max(2, -math.floor(math.log10(interval)))) if interval else 2
 
 
 def format_value(value: Any) -> str:
@@ -88,6 +103,7 @@ def footer(rows: Sequence[Row]) -> str:
     given = [row.get("ci95") is not None for row in rows]
     if not any(given):
         return "Means only: these drops are too few, or too alike, for intervals."
+    given += [value is not None for row in rows for key, value in row.items() if "_ci95" in key]
     where = "" if all(given) else " where the drops allow"
     seeds = ", over drops and seeds" if seeds_column(rows) else ""
     paired = any("mean_difference" in row or "mean_shortfall" in row for row in rows)
@@ -121,7 +137,7 @@ def _around_difference(rows: Sequence[Row]) -> tuple[str, str]:
     if len(objectives) != 1 or "sum_rate" in objectives:
         return "", ""
     ((objective, row),) = objectives.items()
-    if objective == "sum_log_throughput":
+    if objective == "sum_log_throughput" and has_built_in(row, objective):
         return "sum of logs ", ""
     return "", f" ({difference_unit(measured_by(row, objective))})"
 
@@ -131,5 +147,4 @@ def _cell(row: Row, figure: str) -> str:
         return "best"
     if f"mean_{figure}" not in row:
         return ""
-    sign = "+" if is_difference(figure) else ""
-    return format_mean(row[f"mean_{figure}"], row[interval_key(figure)], sign)
+    return format_figure(row, figure, "+" if is_difference(figure) else "")

@@ -9,17 +9,16 @@ copied. It misses a change that does not show on its few drops.
 
 import copy
 import json
-from collections.abc import Callable, Iterator, Mapping
-from dataclasses import replace
+from collections.abc import Callable, Mapping
 from functools import partial
+from itertools import islice
 from pathlib import Path
 from typing import Any
 
 import torch
 
 from mmlearn.cell.loop import Cell
-from mmlearn.cell.metrics.tally import Tally
-from mmlearn.cell.outcome import SlotRecord
+from mmlearn.cell.rehearsal import opening_figures, taking_turns
 from mmlearn.cell.scenario import Scenario
 from mmlearn.compat.digests import old_inputs
 from mmlearn.core.drops import Drops
@@ -116,27 +115,14 @@ def _rates(scenario: Scenario) -> dict[str, Any]:
     return {f"rates {i}": scoring.score(channel, truth, system).rates for i, scoring in scorings}
 
 
-def _taking_turns(cell: Cell) -> Iterator[SlotRecord]:
-    """The users take turns for a while."""
-    known, system = cell.reset(), cell.system
-    while not cell.done and cell.slot < _SLOTS:
-        turn = (torch.arange(system.scheduled) + cell.slot * system.scheduled) % system.users
-        known, _ = cell.step(turn.repeat(len(known), 1).to(known.device))
-        yield cell.last_slot
-
-
 def _metrics(scenario: Scenario) -> dict[str, Any]:
-    cell = Cell(scenario, range(_DROPS), "tuning")
-    slots = [replace(slot, counts=True) for slot in _taking_turns(cell)]
-    tally = Tally(scenario.metrics, len(slots), 0 * slots[0].delivered, cell.queues)
-    for slot in slots:
-        tally.add(slot)
-    return tally.final()
+    figures = opening_figures(Cell(scenario, range(_DROPS), "tuning"), _SLOTS)
+    return {metric.name: figures[metric.name] for metric in scenario.metrics}
 
 
 def _first_slots(scenario: Scenario) -> dict[str, Any]:
     cell = Cell(scenario, range(_DROPS), "tuning")
-    delivered = [slot.delivered.sum(1) for slot in _taking_turns(cell)]
+    delivered = [slot.delivered.sum(1) for slot in islice(taking_turns(cell), _SLOTS)]
     packets = (
         {"packets": cell.queues.counted.sum(2), "bits": cell.queues.offered} if cell.queues else {}
     )

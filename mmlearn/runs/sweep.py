@@ -57,12 +57,12 @@ def run_points(
         arrays = "drops.npz" if len(points) == 1 else f"points/{index:03d}.npz"
         if any(row["arrays"] == arrays for row in rows):
             continue
+        system = point.plan.scenario.source.system
+        closed_forms = {name: CLOSED_FORMS[name](system) for name in point.closed_forms}
         comparison = point.plan.run(f"{index + 1}/{len(points)} {point}".strip())
         write_arrays(folder / arrays, comparison.arrays)
         if config["write_mat"]:
             write_mat((folder / arrays).with_suffix(".mat"), comparison.arrays)
-        system = point.plan.scenario.source.system
-        closed_forms = {name: CLOSED_FORMS[name](system) for name in point.closed_forms}
         where = {"variant": point.variant, "point": dict(point.setting)}
         rows += [
             where | row | {"theory": closed_forms, "arrays": arrays} for row in comparison.rows

@@ -38,7 +38,7 @@ def settings_of(
         **{key: getattr(source, key) for key in of_source},
         "channel": channels,
         **{key: getattr(scenario, key) for key in of_scenario},
-        "slots": int(scenario.slots) if scenario.slots.given else None,
+        "slots": int(scenario.slots) if scenario.sets_slots else None,
         "objective": scenario.objective if scenario.names_objective else None,
         "optimizer": plan.optimising.optimizer,
         "lr_schedule": plan.optimising.lr_schedule,

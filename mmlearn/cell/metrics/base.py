@@ -11,7 +11,7 @@ from torch import Tensor
 from mmlearn.cell.outcome import SlotRecord
 from mmlearn.cell.parts import SlotPart
 from mmlearn.core.errors import InputError, require_boolean
-from mmlearn.core.parts import name_after_class
+from mmlearn.core.parts import departs_from, name_after_class
 
 if TYPE_CHECKING:
     from mmlearn.cell.queues import Queues
@@ -30,8 +30,8 @@ class Totals:
     mean: [drops, ...], the mean of what its `in_slot` returned. memory: the metric's own.
     user_goodput: [drops, K], each user's mean goodput in bit/s/Hz.
     queues: the cell's, or None with full buffers.
-
-    When a reward is worked out, the slots that are still to come count as zeros.
+    copies: how many copies of the cell follow one another on the axis of the drops.
+    for_reward: whether a reward is being worked out. The slots still to come then count as zeros.
     """
 
     mean: Any
@@ -39,6 +39,8 @@ class Totals:
     user_goodput: Tensor
     queues: "Queues | None"
     kept: list[Tensor] | None
+    copies: int = 1
+    for_reward: bool = False
 
     @property
     def each_slot(self) -> Tensor:
@@ -59,6 +61,12 @@ class Metric(SlotPart):
     unit: that of the number as shown, which is `shown_scale` times the number as stored.
     shown_unasked: whether tables and plots show it, and not only the result files.
     keeps_slots: whether `over_slots` needs the value of every slot, which takes memory.
+    is_share_of_events: whether it lies between 0 and 1 and may be near an end, as the share of
+        late packets does. It then gets an interval that holds there.
+    packets_needed_a_user: with fewer in a drop it misleads, and a note says so.
+    lacks_a_value_without_packets: whether it is meant to be NaN in a drop with no packet to count.
+
+    A drop whose value is NaN is left out of the mean, with a warning unless that is meant.
     """
 
     name: str
@@ -69,6 +77,9 @@ class Metric(SlotPart):
     shown_scale: float = 1
     shown_unasked: bool = True
     keeps_slots: bool = False
+    is_share_of_events: bool = False
+    packets_needed_a_user: int = 0
+    lacks_a_value_without_packets: bool = False
 
     def __init_subclass__(cls, **arguments: Any) -> None:
         super().__init_subclass__(**arguments)
@@ -77,6 +88,7 @@ class Metric(SlotPart):
     def in_slot(self, outcome: SlotRecord, memory: dict[Any, Any]) -> Tensor | None:
         """Its value [drops] in one slot. It is asked in the settling slots too.
 
+        outcome: a copy, so changing it changes nothing else.
         memory: its own state on these drops, which is empty in slot 0.
         """
         return None
@@ -86,12 +98,17 @@ class Metric(SlotPart):
         return totals.mean
 
     @property
+    def writes_over_slots(self) -> bool:
+        """Whether it is anything but the mean of `in_slot`."""
+        return departs_from(self, Metric, "over_slots")
+
+    @property
     def gives_slot_rewards(self) -> bool:
         """Whether its rise in a slot can reward that slot, as that of a mean can.
 
         A subclass sets this to True if its `over_slots` makes sense after any number of slots.
         """
-        return type(self).over_slots is Metric.over_slots
+        return not self.writes_over_slots
 
     def merit(self, values: Any) -> Any:
         """Values of this metric, with the sign that makes more better."""
@@ -105,22 +122,35 @@ class Metric(SlotPart):
         """A positive number of which 1% more is a like gain in any scenario, if it has one."""
         return None
 
+    def warning_if_surely_above(self, value: float) -> str | None:
+        """What is wrong with a run in which its mean is surely above `value`, if anything is."""
+        return None
 
-def check_metrics(metrics: Iterable[Any], taken: Iterable[str]) -> None:
-    """Refuse what is no metric, and a name that a result file could not tell from another."""
+
+def declared_by(parts: Iterable[Any]) -> list[Metric]:
+    """The metrics that these parts declare, each followed by those that it declares in turn."""
+    declared = [m for part in parts if isinstance(part, SlotPart) for m in part.declared_metrics()]
+    return [each for metric in declared for each in (metric, *declared_by([metric]))]
+
+
+def check_metrics(metrics: Iterable[Any], taken: Iterable[str], prefix: str = "") -> None:
+    """Refuse what is no metric, and a name that a result file could not tell from another.
+
+    prefix: what will go before each name.
+    """
     names = set(taken)
     for metric in metrics:
         if not isinstance(metric, Metric):
             raise InputError(f"metrics must be instances of mmlearn.Metric, not {metric!r}")
         kind, name = type(metric), metric.name
-        if kind.in_slot is Metric.in_slot and kind.over_slots is Metric.over_slots:
+        if not (departs_from(metric, Metric, "in_slot") or metric.writes_over_slots):
             raise InputError(f"the metric {kind.__name__} must define in_slot or over_slots")
         if not (isinstance(name, str) and re.fullmatch(r"[A-Za-z]\w*", name, re.ASCII)):
             raise InputError(
                 f"the name of the metric {kind.__name__} must be letters, digits and underscores, "
                 f"not {name!r}. Its `label` can be any text"
             )
-        if name in names or _TAKEN.match(name):
+        if name in names or _TAKEN.match(prefix + name):
             raise InputError(f"the name {name} is taken: give the metric {kind.__name__} another")
         require_boolean(f"{kind.__name__}.lower_is_better", metric.lower_is_better)
         names.add(name)

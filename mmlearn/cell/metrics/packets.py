@@ -11,14 +11,18 @@ from torch import Tensor
 from mmlearn.cell.metrics.base import Metric, Totals
 
 if TYPE_CHECKING:
-    from mmlearn.cell.queues import Queues
+    from mmlearn.cell.queues import Fates, Queues
 
 # A user with this share of its packets on time is satisfied.
 _SATISFIED = 0.99
+# The queues have grown if more than this share of the bits offered has stayed in them.
+_GROWTH = 0.02
 
 
 class OfQueues(Metric):
-    """A metric that depends on the queues alone."""
+    """A metric that depends on the queues alone. A drop with no packet to count has no value."""
+
+    lacks_a_value_without_packets = True
 
     def of(self, queues: "Queues") -> Tensor:
         """[drops, copies]."""
@@ -26,19 +30,55 @@ class OfQueues(Metric):
 
     def over_slots(self, totals: Totals) -> Tensor:
         assert totals.queues is not None
-        return self.of(totals.queues).T.flatten()
+        has_packets = totals.queues.counted.flatten(1).any(1, keepdim=True)
+        return self.of(totals.queues).where(has_packets, math.nan).T.flatten()
 
 
-class LateShare(OfQueues):
+class PacketMean(OfQueues):
+    """The mean of a number over the packets that count."""
+
+    gives_slot_rewards = True
+
+    def of_each(self, packets: "Fates") -> Tensor:
+        """[drops, K, copies, packets]."""
+        raise NotImplementedError
+
+    def of(self, queues: "Queues") -> Tensor:
+        return self._sum(queues.fates()) / _count(queues)
+
+    def over_slots(self, totals: Totals) -> Tensor:
+        """For a reward, a packet is paid for once it has left, or else at the drop's end."""
+        queues, memory = totals.queues, totals.memory
+        assert queues is not None
+        if not totals.for_reward:
+            return super().over_slots(totals)
+        if queues.is_over:
+            return self.of(queues).T.flatten()
+        # A running sum, so that a reward costs the same in a drop of any length.
+        if not memory:
+            memory.update(count=_count(queues), total=0, mark=None)
+        packets, memory["mark"] = queues.left_since(memory["mark"])
+        memory["total"] = memory["total"] + self._sum(packets)
+        return (memory["total"] / memory["count"]).T.flatten()
+
+    def _sum(self, packets: "Fates") -> Tensor:
+        return self.of_each(packets).where(packets.counted, 0).sum((1, 3))
+
+
+def _count(queues: "Queues") -> Tensor:
+    """[drops, 1]: the packets that count, and 1 where there are none."""
+    return queues.counted.sum((1, 2)).clamp_min(1)[:, None]
+
+
+class LateShare(PacketMean):
     """The share of the packets that were not whole within their budget."""
 
     name, label, heading = "late_share", "Late packets", "late"
     lower_is_better, unit, shown_scale = True, "%", 100
-    gives_slot_rewards = True
+    is_share_of_events = True
 
-    def of(self, queues: "Queues") -> Tensor:
-        counted = queues.counted[:, :, None]
-        return (queues.late & counted).sum((1, 3)).double() / counted.sum((1, 3)).clamp_min(1)
+    def of_each(self, packets: "Fates") -> Tensor:
+        return packets.late.double()
 
     def as_gain(self, value: float, users: int) -> float:
         return 1 - value
@@ -49,6 +89,9 @@ class SatisfiedShare(OfQueues):
 
     name, label, heading = "satisfied_share", "Satisfied users", "satisfied"
     unit, shown_scale = "%", 100
+    is_share_of_events = True
+    # With fewer, it is the share of the users with no late packet, which falls as a drop goes on.
+    packets_needed_a_user = 100
 
     def of(self, queues: "Queues") -> Tensor:
         late, counted = queues.late, queues.counted[:, :, None]
@@ -57,19 +100,13 @@ class SatisfiedShare(OfQueues):
         return satisfied.sum(1) / (packets > 0).sum(1).double()
 
 
-class PerceivedThroughput(OfQueues):
+class PerceivedThroughput(PacketMean):
     """A packet's size over its delay, averaged over the packets."""
 
     name, label, heading, unit = "perceived_mbps", "Perceived throughput", "perceived", "Mbit/s"
-    gives_slot_rewards = True
 
-    def of(self, queues: "Queues") -> Tensor:
-        delays = queues.delays()
-        counted = queues.counted[:, :, None]
-        # Until the end, a packet is paid for only in the slot in which it is finished.
-        paid = counted if queues.is_over else counted & queues.finished()
-        each = queues.sizes[:, :, None] / (delays * queues.slot_us)
-        return each.where(paid, 0).sum((1, 3)) / counted.sum((1, 3)).clamp_min(1)
+    def of_each(self, packets: "Fates") -> Tensor:
+        return packets.bits / packets.delay_us
 
     def as_gain(self, value: float, users: int) -> float:
         return value
@@ -88,7 +125,7 @@ class Delay(OfQueues):
         delays = queues.delays()
         delays_ms = (delays * queues.slot_us / 1e3).where(queues.counted[:, :, None], math.nan)
         pooled = delays_ms.transpose(1, 2).flatten(2).numpy()
-        with warnings.catch_warnings(action="ignore"):  # Half a drop may have no packet.
+        with warnings.catch_warnings(action="ignore"):  # A drop may have no packet.
             return torch.from_numpy(np.nanpercentile(pooled, [self.percentile], axis=2)[0])
 
 
@@ -101,6 +138,15 @@ class QueueGrowth(OfQueues):
     def of(self, queues: "Queues") -> Tensor:
         grown, offered = queues.since_halfway()
         return grown.sum(1).double() / offered.sum(1).clamp_min(1)
+
+    def warning_if_surely_above(self, value: float) -> str | None:
+        if value <= _GROWTH:
+            return None
+        return (
+            "the queues were still growing in the second half of the run, so the delays and the "
+            "perceived throughput depend on its length. Lower the traffic, or raise slots and "
+            "settling_slots."
+        )
 
 
 _DELAYS = (Delay(50), Delay(95), Delay(99))

@@ -83,6 +83,7 @@ class BlockErrorRate(Metric):
 
     name, label, heading = "block_error_rate", "Block errors", "block errors"
     lower_is_better, unit, shown_scale = True, "%", 100
+    is_share_of_events = True
 
     def in_slot(self, outcome: SlotRecord, memory: dict[Any, Any]) -> Tensor:
         counts = [outcome.over_the_band(flags) for flags in (outcome.failed, outcome.users >= 0)]
@@ -115,4 +116,4 @@ class BitErrorRate(BlockMean):
     """The senders' mean share of wrong bits, as measured on simulated QAM symbols."""
 
     name, label, heading = "bit_error_rate", "Bit error rate", "bit error rate"
-    lower_is_better = True
+    lower_is_better = is_share_of_events = True

@@ -88,16 +88,18 @@ class FairnessFigure(OfUserGoodputs):
 
     def __init__(self, name: str, fairness: Any) -> None:
         self.name, self._fairness = name, fairness
+        # Under one of our names, it takes the place of that metric.
+        self._ours = next((metric for metric in SHARES if metric.name == name), None)
 
-    def of(self, goodput: Tensor) -> Tensor:
-        return self._fairness.figures(goodput)[self.name]
+    def over_slots(self, totals: Totals) -> Tensor:
+        by_copy = totals.user_goodput.unflatten(0, (totals.copies, -1))
+        return self._fairness.figures(by_copy.clone())[self.name].flatten(0, 1)
 
     def change_for(self, share: float, value: float, users: int) -> float:
         return abs(self._fairness.share_of(share, value, users))
 
     def as_gain(self, value: float, users: int) -> float | None:
-        ours = next((metric for metric in SHARES if metric.name == self.name), None)
-        return value if ours is None else ours.as_gain(value, users)
+        return value if self._ours is None else self._ours.as_gain(value, users)
 
 
 SHARES = (JainIndex(), FifthPercentile(), SumLogThroughput(), GeometricThroughput())
