@@ -94,6 +94,8 @@ def _report(path: str, overrides: list[str], plot: Path | None) -> None:
     print(*channels.notes(system), *_findings(found), sep="\n")
     for warning in channels.warnings(system):
         print(f"warning: {warning}")
+    for warning in channels.warnings_about_phases():
+        print(f"warning, if you use csi=pilots: {warning}")
     if plot is None:
         chosen = any(item.startswith("output_dir=") for item in overrides)
         folder = Path(str(config["output_dir"]) if chosen else "outputs/inspect")

@@ -54,6 +54,12 @@ class DropKey(NamedTuple):
         return np.random.PCG64(np.array([self.seed, 0, 0, 0, *spawn_key], np.uint32))
 
 
+# For a subclass that writes `generate` where the channels do not come from it.
+USE_DRAW = (
+    "Override draw to change these channels, or subclass mmlearn.Channels for a model of your own"
+)
+
+
 class Channels:
     """The users' channels at the antennas. A model of your own writes `generate`."""
 
@@ -78,7 +84,7 @@ class Channels:
 
     @property
     def combined(self) -> bool:
-        """Whether the analog combiner has been applied already."""
+        """Whether the analog combiner has been applied already, so that N takes the place of M."""
         return False
 
     @property
@@ -123,6 +129,10 @@ class Channels:
         """Reasons to doubt results on this system, a line each, with what to set."""
         return []
 
+    def warnings_about_phases(self) -> list[str]:
+        """Further reasons for doubt, where the CSI compares phases from one slot to another."""
+        return []
+
     def repeats_one_drop(self, system: System) -> bool:
         """Whether every drop holds the same channels, so that an interval would mean nothing."""
         return False
@@ -133,7 +143,8 @@ class Channels:
         They hold `beamspace` (or `channel` if `combined`), and whatever is known of the paths
         and `mean_power`.
         """
-        shape = (system.subcarriers, system.users, system.antennas)
+        elements = "rf_chains" if self.combined else "antennas"
+        shape = (system.subcarriers, system.users, getattr(system, elements))
         drops = []
         for key in keys:
             generators = key.generator(Stream.GEOMETRY), key.generator(Stream.FADING, slot)
@@ -142,9 +153,11 @@ class Channels:
                 found = list(drop.shape) if drop.isfinite().all() else "NaN or infinity"
                 raise InputError(
                     f"{type(self).__name__}.generate must return finite [subcarriers, users, "
-                    f"antennas], here {list(shape)}, not {found}"
+                    f"{elements}], here {list(shape)}, not {found}"
                 )
             drops.append(drop.detach().cpu().to(dtype.to_complex()).reshape(shape))
+        if self.combined:
+            return Drops(channel=torch.cat(drops))
         return Drops(beamspace=to_beamspace(torch.cat(drops), system.rows, system.polarisations))
 
     def draw_on_beams(

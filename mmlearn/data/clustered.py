@@ -7,6 +7,7 @@ import numpy as np
 
 from mmlearn.core.errors import require_integer, require_number
 from mmlearn.core.system import System
+from mmlearn.data.overrides import never_calls
 from mmlearn.data.paths import Geometry, PathChannels, spatial_angles
 
 
@@ -42,6 +43,7 @@ class ClusteredChannels(PathChannels):
     def paths_per_user(self) -> float:
         return 1 + max(self.mean_paths, 1)
 
+    @never_calls(PathChannels.mean_powers, "Override geometry, where the crowds set the powers")
     def geometry(self, system: System, rng: np.random.Generator) -> Geometry:
         ranges = np.radians([self.sector_deg, self.elevation_spread_deg])
         centres = ranges * rng.uniform(-0.5, 0.5, (self.clusters, 2))

@@ -14,6 +14,7 @@ from mmlearn.core.drops import FOLLOW, Drops
 from mmlearn.core.errors import InputError, require_boolean, require_integer, require_number
 from mmlearn.core.parts import name_after_class
 from mmlearn.core.system import System
+from mmlearn.data.overrides import overrides
 from mmlearn.data.source import DropSource
 from mmlearn.phy.channel import PathsOnBeams
 from mmlearn.phy.combiner import beams_to_chains, chains_to_beams
@@ -42,6 +43,15 @@ class CSI(ABC):
         they are named in `replace` or `only`.
         """
 
+    @property
+    def hands_over_the_truth(self) -> bool:
+        """Whether `observe` hides and changes nothing, so that what is known may count as true."""
+        return False
+
+    def compares_phases_over_time(self, source: DropSource) -> bool:
+        """Whether it matters how a user's phase in one slot relates to that in another."""
+        return False
+
     def check(self, source: DropSource) -> None:  # noqa: B027
         """Refuse a source that this knowledge does not fit."""
 
@@ -66,6 +76,9 @@ class TrackingCSI(CSI):
     def lookback_slots(self) -> int:
         return 0
 
+    def compares_phases_over_time(self, source: DropSource) -> bool:
+        return True
+
     def first_memory(self, source: DropSource) -> dict[Any, Any]:
         """What `drops.memory` holds at the start, such as facts about the hardware."""
         return {}
@@ -84,6 +97,16 @@ class PerfectCSI(CSI):
     """Everything that the source knows."""
 
     name: ClassVar[str] = "perfect"
+
+    def __init_subclass__(cls, **arguments: Any) -> None:
+        super().__init_subclass__(**arguments)
+        # The name would label the results, and make a network read an estimate as exact.
+        if cls.observe is not PerfectCSI.observe and cls.name == "perfect":
+            cls.name = vars(cls).get("name", cls.__name__)
+
+    @property
+    def hands_over_the_truth(self) -> bool:
+        return not overrides(self, "observe")
 
     def observe(self, drops: Drops) -> Drops:
         return drops

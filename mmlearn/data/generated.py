@@ -13,8 +13,9 @@ from torch import Tensor
 from mmlearn.core.drops import Drops
 from mmlearn.core.errors import require_integer, require_number
 from mmlearn.core.system import System
-from mmlearn.data.channels import Channels, DropKey
+from mmlearn.data.channels import USE_DRAW, Channels, DropKey
 from mmlearn.data.motion import checked_speeds
+from mmlearn.data.overrides import never_calls, overrides
 
 # Fields of `Drops`, by name.
 Fields = dict[str, Any]
@@ -34,6 +35,7 @@ class BeamwiseChannels(Channels, ABC):
     ) -> Iterator[Fields]:
         """In each slot, `channel` on beams [keys, N], and whatever else is known of the users."""
 
+    @never_calls(Channels.generate, USE_DRAW)
     def draw(self, system: System, keys: Sequence[DropKey], slot: int, dtype: torch.dtype) -> Drops:
         every_beam = torch.arange(system.antennas).expand(len(keys), -1)
         (fields,) = self._on_beams(system, keys, [slot], every_beam, dtype)
@@ -49,7 +51,7 @@ class BeamwiseChannels(Channels, ABC):
         dtype: torch.dtype,
     ) -> Iterator[Drops]:
         # The shortcut would pass by a subclass's own `draw`.
-        if type(self).draw is not BeamwiseChannels.draw:
+        if overrides(self, "draw"):
             yield from super().draw_on_beams(system, keys, slots, beams, dtype)
             return
 

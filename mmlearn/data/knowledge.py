@@ -9,6 +9,7 @@ from mmlearn.core.drops import FOLLOW, Drops
 from mmlearn.core.errors import InputError
 from mmlearn.core.fields import CHANNELS, FIELDS
 from mmlearn.data.csi import CSI, TrackingCSI
+from mmlearn.data.overrides import refuse_ignored
 from mmlearn.data.source import DropSource
 from mmlearn.phy.combiner import beams_to_chains, chains_to_beams
 from mmlearn.phy.tensors import power, take_beams
@@ -22,6 +23,7 @@ class Knowledge:
     """
 
     def __init__(self, csi: CSI, source: DropSource, copies: int) -> None:
+        refuse_ignored(csi)
         self._csi, self._copies = csi, copies
         self._memory = csi.first_memory(source) if isinstance(csi, TrackingCSI) else {}
 
@@ -42,6 +44,14 @@ class Knowledge:
         if isinstance(self._csi, TrackingCSI):
             beams = self.truth.get("chosen_beams") if beams is None else beams
             self._csi.hear(self.truth.replace(beams_in_use=beams), users)
+
+
+def channel_warnings(source: DropSource, csi: CSI, slots: int) -> list[str]:
+    """Reasons to doubt results on these channels, when they are known through this CSI."""
+    found = list(source.channels.warnings(source.system))
+    if slots > 1 and csi.compares_phases_over_time(source):
+        found += source.channels.warnings_about_phases()
+    return found
 
 
 def states_its_error(known: Drops) -> bool:

@@ -75,12 +75,19 @@ class PilotCSI(TakingTurns):
                 f"would take {share:.0%} of all symbols: raise either"
             )
 
+    def compares_phases_over_time(self, source: DropSource) -> bool:
+        """Even `last` does where the beams follow, since it joins beams from different slots."""
+        return self.tracker != "last" or source.beams == FOLLOW
+
     def first_memory(self, source: DropSource) -> dict[Any, Any]:
         return {"system": source.system}
 
     def observe(self, drops: Drops) -> Drops:
         if "system" not in drops.memory:
-            raise InputError("PilotCSI works within a Scenario, which tells it the hardware")
+            raise InputError(
+                "PilotCSI works within a Scenario, which tells it the hardware. A subclass's "
+                "first_memory must keep what super().first_memory(source) gives"
+            )
         if "listener" not in drops.memory:
             drops.memory["listener"] = _Listener(self, drops.memory["system"], drops)
         listener = drops.memory["listener"]

@@ -65,9 +65,13 @@ class SoundedCSI(TakingTurns):
     def lookback_slots(self) -> int:
         return self.period + self.delay - 1
 
+    def compares_phases_over_time(self, source: DropSource) -> bool:
+        """Each hearing replaces the whole of the last."""
+        return False
+
     def observe(self, drops: Drops) -> Drops:
         memory = drops.memory
-        if not memory:
+        if "estimate" not in memory:
             memory["estimate"] = drops.channel + self._error(drops, drops.channel)
             memory["heard_in"] = torch.full_like(drops.channel.real[..., 0], drops.slot)
             memory["waiting"] = []

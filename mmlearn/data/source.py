@@ -13,6 +13,7 @@ from mmlearn.core.errors import InputError, require_choice, require_integer, req
 from mmlearn.core.system import System
 from mmlearn.data.channels import SPLITS, Channels, DropKey, Stream
 from mmlearn.data.geometric import GeometricChannels
+from mmlearn.data.overrides import overrides, refuse_ignored
 from mmlearn.phy.beams import best_beams, best_subarray_beams, contiguous_beams, subarray_beamspace
 from mmlearn.phy.combiner import beams_to_chains
 from mmlearn.phy.tensors import power, take_beams
@@ -64,7 +65,14 @@ class DropSource:
         check_device(self.device)
         if not isinstance(self.channels, Channels):
             raise InputError(f"channel must be an instance of mmlearn.Channels: {self.channels!r}")
+        refuse_ignored(self)
+        refuse_ignored(self.channels)
         self.channels.check(self.system)
+        if self.channels.combined and overrides(self.channels, "draw_on_beams"):
+            raise InputError(
+                f"{type(self.channels).__name__}.draw_on_beams would never be called, since these "
+                "channels are on beams already. Override draw"
+            )
         if self.channels.combined and self.beams != "random":
             raise InputError(f"beams={self.beams} needs antennas, but channel.axes names beams")
         if self.beams.startswith("subarray") and self.system.antennas % self.system.rf_chains:
@@ -109,12 +117,30 @@ class DropSource:
 
     def draw(self, numbers: Iterable[int], split: str = "test", slot: int = 0) -> Drops:
         """The true drops with these numbers, in `split`: test, tuning, validation or train."""
-        return next(self.draw_slots(numbers, split, [slot]))
+        # Ours would come back to a subclass's `draw`, which may be the caller.
+        by_slot = self.draw_slots if overrides(self, "draw_slots") else self._drawn_together
+        return next(iter(by_slot(numbers, split, [slot])))
 
     def draw_slots(
         self, numbers: Iterable[int], split: str, slots: Sequence[int]
     ) -> Iterator[Drops]:
-        """`draw` in each of the slots. What the slots share is made once."""
+        """`draw` in each of the slots. What the slots share is made once.
+
+        A subclass overrides either this or `draw`, and the other follows it.
+        """
+        if not overrides(self, "draw"):
+            return self._drawn_together(numbers, split, slots)
+        if overrides(self, "draw_slots"):
+            raise InputError(
+                f"{type(self).__name__} overrides both draw and draw_slots, but each is made from "
+                "the other. Override only one"
+            )
+        listed = list(numbers)
+        return (self.draw(listed, split, slot) for slot in slots)
+
+    def _drawn_together(
+        self, numbers: Iterable[int], split: str, slots: Sequence[int]
+    ) -> Iterator[Drops]:
         require_choice("split", split, SPLITS)
         keys = [DropKey(self.seed, split, int(number)) for number in numbers]
         if not keys:
@@ -135,7 +161,7 @@ class DropSource:
         """Drops with `channel` on the chosen beams. One choice serves all of a drop's band."""
         system, channels = self.system, self.channels
         if channels.combined:
-            return (channels.draw(system, keys, slot, self.dtype) for slot in slots)
+            return (self._already_combined(keys, slot) for slot in slots)
         if self.beams in ("random", "contiguous"):
             beams = self._best(self._random_scores(keys))
             by_slot = channels.draw_on_beams(system, keys, slots, beams, self.dtype)
@@ -146,6 +172,14 @@ class DropSource:
         if self.beams == FOLLOW:
             return (self._with_beams(drops, beams) for drops in whole)
         return (self._combined(drops, keys) for drops in whole)
+
+    def _already_combined(self, keys: Sequence[DropKey], slot: int) -> Drops:
+        drops = self.channels.draw(self.system, keys, slot, self.dtype)
+        if "channel" not in drops:
+            raise InputError(
+                f"{type(self.channels).__name__}.combined is true, so its draw must give `channel`"
+            )
+        return drops
 
     def _combined(self, drops: Drops, keys: Sequence[DropKey]) -> Drops:
         """The first stage for the choices of beams that need the channel on all M."""

@@ -10,11 +10,11 @@ import numpy as np
 import torch
 
 from mmlearn.core.drops import Drops
-from mmlearn.core.errors import InputError, require_choice
+from mmlearn.core.errors import InputError, require_boolean, require_choice
 from mmlearn.core.system import System
 from mmlearn.data import pools
-from mmlearn.data.channels import Channels, DropKey
-from mmlearn.data.files import doubts
+from mmlearn.data.channels import USE_DRAW, Channels, DropKey
+from mmlearn.data.files import doubts, phases
 from mmlearn.data.files.catalogue import Catalogue
 from mmlearn.data.files.elements import ElementOrder
 from mmlearn.data.files.fingerprint import identity
@@ -23,6 +23,7 @@ from mmlearn.data.files.layout import ChannelArray
 from mmlearn.data.files.outcome import about_the_outcome
 from mmlearn.data.files.survey import survey
 from mmlearn.data.files.trace import Trace
+from mmlearn.data.overrides import never_calls
 from mmlearn.phy.array import to_beamspace
 
 
@@ -46,10 +47,14 @@ class FileChannels(Channels):
         `first` and None leave that axis to `select`, and `first` adds hints to the notes.
     carrier_hz: gives each path the phase of its delay, from an array called tau or delay.
     skip_subcarriers: those to leave out, counting from 0.
+    align_phases: turns each user's snapshot in a trace to the phase of the one before, on each
+        subcarrier. It removes a measurement's jumps in phase, and with them the mean Doppler shift.
     """
 
     # What a part that `hold_out` gave is kept for.
     _purpose = ""
+    # With `align_phases`, the items that were aligned, and their `common_phases`.
+    _aligned_phases: tuple[range, np.ndarray] | None = None
 
     def __init__(
         self,
@@ -64,7 +69,9 @@ class FileChannels(Channels):
         user_beam: str = "first",
         carrier_hz: float | None = None,
         skip_subcarriers: Sequence[int] | None = None,
+        align_phases: bool = False,
     ) -> None:
+        require_boolean("channel.align_phases", align_phases)
         require_choice("channel.user_beam", user_beam, ("first", "best"))
         for key, value in (("layouts", layouts), ("skip_subcarriers", skip_subcarriers)):
             if not isinstance(value, list | tuple | range | None):
@@ -91,7 +98,12 @@ class FileChannels(Channels):
                 f"channel.portion={list(portion)} leaves none of the file's {array.items}"
             )
         # One long trace is scaled as a whole, so that a snapshot is the same in any portion.
-        self._survey = survey(array, range(array.items) if array.is_one_trace else self._items)
+        surveyed = range(array.items) if array.is_one_trace else self._items
+        self._survey = survey(array, surveyed)
+        if align_phases:
+            if not array.is_trace:
+                raise InputError("channel.align_phases needs a trace, which has a time axis")
+            self._aligned_phases = surveyed, phases.common_phases(array, surveyed)
         self._trace = Trace(array, self._items, 1) if array.is_trace else None
         self._doubts = doubts.about_the_reading(array, self._survey)
         self._doubts += about_the_outcome(array, self._items, self._survey)
@@ -201,6 +213,11 @@ class FileChannels(Channels):
             f"{found.repeated} are identical to an earlier one in their {group}.",
         ]
         notes += self._hints
+        if self._aligned_phases:
+            notes.append(
+                "Each user's phase is aligned from one snapshot to the next. That also removes its "
+                "mean Doppler shift, so it may be easier to track than it really is."
+            )
         if system is not None and not self.combined:
             notes.append(self._how_antennas_were_read(system))
         return notes
@@ -217,6 +234,11 @@ class FileChannels(Channels):
             found += pools.overlap_warnings(system.users, pool)
         return found
 
+    def warnings_about_phases(self) -> list[str]:
+        if not self._trace or self._aligned_phases:
+            return []
+        return phases.about_jumps(self._array, self._items)
+
     def repeats_one_drop(self, system: System) -> bool:
         return self._array.is_pool and system.users == len(self._items)
 
@@ -225,12 +247,13 @@ class FileChannels(Channels):
         found = readings(self._array, self._items, self._order, system.panel)
         return Inspection(self._survey.power_db, *found)
 
+    @never_calls(Channels.generate, USE_DRAW)
     def draw(self, system: System, keys: Sequence[DropKey], slot: int, dtype: torch.dtype) -> Drops:
         count = self.drop_count or len(self._items)
         amplitudes = None
         if self._trace:
             starts = [self._trace.starts[key.number % count] for key in keys]
-            values = self._trace.read(starts, slot)
+            values = self._aligned(self._trace.read(starts, slot), starts, slot)
             traces = [0] * len(keys) if self._array.is_one_trace else starts
             amplitudes = np.stack([self._survey.amplitudes[trace] for trace in traces])
         elif self._array.is_pool:
@@ -255,6 +278,15 @@ class FileChannels(Channels):
             return Drops(channel=channel.to(dtype.to_complex()), mean_power=mean_power)
         beamspace = to_beamspace(channel, system.rows, system.polarisations)
         return Drops(beamspace=beamspace.to(dtype.to_complex()), mean_power=mean_power)
+
+    def _aligned(self, values: np.ndarray, starts: list[int], slot: int) -> np.ndarray:
+        """A slot of the drops that begin at `starts`, without any phase that is to be removed."""
+        if not self._aligned_phases:
+            return values
+        items, common = self._aligned_phases
+        places, slot = np.array(starts) - items.start, max(slot, 0)
+        angles = common[0, places + slot] if self._array.is_one_trace else common[places, slot]
+        return values * np.exp(-1j * angles)[..., None]
 
     def _part(self, items: range, purpose: str) -> Self:
         part: Self = copy.copy(self)

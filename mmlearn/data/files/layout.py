@@ -125,6 +125,14 @@ class ChannelArray:
         values = np.concatenate([self._ascending(piece, snapshots) for piece in pieces])[order]
         return values.reshape(-1, *values.shape[2:])
 
+    def read_runs(self, starts: Sequence[int], slots: range) -> np.ndarray:
+        """[starts, slots, subcarriers, users, elements], of traces that begin at these items."""
+        if self.is_one_trace:
+            values = self.read(np.add.outer(starts, slots).ravel())
+        else:
+            values = self.read(np.array(starts), slots)
+        return values.reshape(len(starts), len(slots), *values.shape[1:])
+
     def _ascending(self, items: np.ndarray, snapshots: range) -> np.ndarray:
         run = items[-1] - items[0] + 1 == len(items)
         rank = max(len(self.stored.shape), len(self._positions))

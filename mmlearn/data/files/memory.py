@@ -34,6 +34,7 @@ class ArrayChannels(FileChannels):
         user_beam: str = "first",
         carrier_hz: float | None = None,
         skip_subcarriers: Sequence[int] | None = None,
+        align_phases: bool = False,
     ) -> None:
         self._contents = _copied(array)
         super().__init__(
@@ -48,6 +49,7 @@ class ArrayChannels(FileChannels):
             user_beam,
             carrier_hz,
             skip_subcarriers,
+            align_phases,
         )
 
     def _catalogue(self, path: str | Path | None) -> Catalogue:

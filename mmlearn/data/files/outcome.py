@@ -4,6 +4,7 @@ import numpy as np
 
 from mmlearn.data.files.axes import override
 from mmlearn.data.files.layout import ChannelArray
+from mmlearn.data.files.levels import about_levels
 from mmlearn.data.files.survey import Survey
 
 SAMPLE_NUMBERS = 2**15
@@ -13,8 +14,11 @@ _PAIRS = 16
 
 
 def about_the_outcome(array: ChannelArray, items: range, survey: Survey) -> list[str]:
-    users = about_the_users(sample(array, items), array.combined)
-    return [text for text in (users, _empty(array, survey), _alike(array, items)) if text]
+    users = sample(array, items)
+    # Real data have a warning of their own.
+    levels = None if survey.is_real else about_levels(users)
+    found = [about_the_users(users, array.combined), _empty(array, survey), _alike(array, items)]
+    return [text for text in (levels, *found) if text]
 
 
 def about_the_users(users: np.ndarray, combined: bool = False) -> str | None:

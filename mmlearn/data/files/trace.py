@@ -1,6 +1,6 @@
 """A file's time axis, as the slots of drops."""
 
-from functools import lru_cache, partial
+from functools import lru_cache
 
 import numpy as np
 
@@ -30,7 +30,7 @@ class Trace:
             )
         self.starts = items[: length - slots + 1 : slots] if array.is_one_trace else items
         # Two blocks, so that a look back at an earlier slot does not displace the present one.
-        self._block = lru_cache(maxsize=2)(partial(_block, array))
+        self._block = lru_cache(maxsize=2)(array.read_runs)
 
     def read(self, starts: list[int], slot: int) -> np.ndarray:
         """[drops, subcarriers, users, elements]. Before slot 0, a drop is as it is in slot 0."""
@@ -56,12 +56,3 @@ class Trace:
             "over. Such drops are not independent. The intervals allow for that, and none is "
             "given where the trace is too short for one."
         ]
-
-
-def _block(array: ChannelArray, starts: tuple[int, ...], slots: range) -> np.ndarray:
-    """[drops, slots, subcarriers, users, elements]."""
-    if array.is_one_trace:
-        values = array.read(np.add.outer(starts, slots).ravel())
-    else:
-        values = array.read(np.array(starts), slots)
-    return values.reshape(len(starts), len(slots), *values.shape[1:])

@@ -70,9 +70,8 @@ class PathListChannels(PathPool, BeamwiseChannels):
             known["doppler"] = doppler.to(dtype)
         known = {name: by_row(values) for name, values in known.items()}
         for slot in slots:
-            channel = (
-                _faded(on_beams, gains, keys, slot) if self.fades_afresh else tones.channel(slot)
-            )
+            moving = self.speed_kmh is not None
+            channel = tones.channel(slot) if moving else _faded(on_beams, gains, keys, slot)
             yield {"channel": channel, **known}
 
     def _motion(

@@ -3,6 +3,7 @@
 import numpy as np
 
 from mmlearn.core.system import System
+from mmlearn.data.files.levels import FROM_A_LOSS, about_levels
 from mmlearn.data.files.outcome import about_one_direction
 from mmlearn.data.path_lists.path_list import PathList, with_delay_phase
 from mmlearn.data.paths import spatial_angles
@@ -11,6 +12,8 @@ from mmlearn.data.paths import spatial_angles
 _WIDEST_GAP_DB, _FARTHEST_DB = 50, 100
 _STEEPEST_MEDIAN_DEG = 50
 _SAMPLE_USERS = 2048
+# With fewer users than this, the order of their paths may be chance.
+_FEWEST_ORDERED = 20
 
 
 def about_marks(paths: PathList) -> str | None:
@@ -58,6 +61,25 @@ def about_powers(paths: PathList) -> str | None:
         f"as {farthest:.0f} dB against a median of {power_db[middle]:.0f} dB. If they hold a mark "
         "for no path, such as 0 or -250 dB, set gain to 0 there. Otherwise, see that all gains "
         "are in one unit."
+    )
+
+
+def about_losses(paths: PathList) -> str | None:
+    """The level shows a loss taken for a gain. In a normalised list, only the delays can."""
+    some = _sample(paths)
+    if (doubt := about_levels(some["gain"])) or "delay" not in some:
+        return doubt
+    users = np.arange(len(some["gain"]))
+    amplitudes = abs(some["gain"])
+    strongest = amplitudes.argmax(1)
+    weakest = np.where(amplitudes > 0, amplitudes, np.inf).argmin(1)
+    lag = some["delay"][users, strongest] - some["delay"][users, weakest]
+    later, ordered = (lag > 0).sum(), (lag != 0).sum()
+    if ordered < _FEWEST_ORDERED or later < 0.85 * ordered:
+        return None
+    return (
+        f"For {later} of {ordered} users the strongest path arrives after the weakest, so a loss "
+        f"may have been taken for a gain. {FROM_A_LOSS}."
     )
 
 

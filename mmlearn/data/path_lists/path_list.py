@@ -53,7 +53,8 @@ def checked(arrays: Mapping[str, np.ndarray], origin: str, phase_to_come: bool) 
     if not gain.imag.any() and not (signed and phase_to_come):
         raise InputError(
             f"{origin} has real numbers in gain, but a gain has a phase. From a power in dB and a "
-            "phase in radians, save 10 ** (power / 20) * np.exp(1j * phase)"
+            "phase in radians, save 10 ** (power / 20) * np.exp(1j * phase). A path loss is "
+            "minus that power"
             + ". If the signs are those of reflections, set channel.carrier_hz"
             * bool(signed)
         )

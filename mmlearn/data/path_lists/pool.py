@@ -135,7 +135,7 @@ class PathPool(Channels):
         # Marks set off the other signs too, whose advice would then mislead.
         if marks := doubts.about_marks(paths):
             return [marks]
-        found = [doubts.about_copies(paths), doubts.about_powers(paths)]
+        found = [doubts.about_copies(paths), doubts.about_powers(paths), doubts.about_losses(paths)]
         found.append(doubts.about_phases(paths, self.carrier_hz, self._carrier_hz))
         found.append(None if self._is_deepmimo else doubts.about_elevations(paths))
         found.append(doubts.about_directions(self._seen(paths), system))

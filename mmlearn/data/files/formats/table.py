@@ -1,18 +1,20 @@
 """One matrix as delimited text, with complex numbers as MATLAB, NumPy and spreadsheets spell them.
 
-Titles and a header are left out, with a remark. `columns` decides which columns are the channel.
-A table of another kind, such as a list of paths, is read by the names of its columns.
+Titles, a header and units are left out, with a remark. `columns` decides which columns are the
+channel. A table of another kind, such as a list of paths, is read by the names of its columns.
 """
 
 import csv
 import re
 from collections.abc import Collection, Iterator
+from dataclasses import replace
 from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 
 from mmlearn.core.errors import InputError
+from mmlearn.data.files.formats import units
 from mmlearn.data.files.formats.columns import Column, array_of
 from mmlearn.data.files.stored import WAY_IN, Entry, Node, Unread, in_memory
 
@@ -39,28 +41,47 @@ class _Table(NamedTuple):
 
 
 def read(path: Path, lines: Iterator[str]) -> Node:
-    _, above, rows, _ = _table(path, lines)
+    comments, above, rows, _ = _table(path, lines)
     if len(rows) > 1 and _is_numbered_header(rows):
         above, rows = [*above, rows[0]], rows[1:]
     _check_widths(path, rows)
     width = len(rows[0].cells)
-    header = above[-1].cells if above else []
+    unit_row = _unit_row(comments, above, rows[0])
+    headers = [row for row in above if row is not unit_row and not _is_rule(row)]
+    header = headers[-1].cells if headers else []
     labelled = _has_labels(rows)
     # R gives its column of labels no name, and a comment mark may stand before the first name.
     names = ([""] * labelled + header)[-width:]
     names = names if len(names) == width else [""] * width
     columns = [_column(path, rows, place, name) for place, name in enumerate(names)]
+    for place, unit in enumerate(unit_row.cells[:width] if unit_row else ()):
+        if unit_row and units.is_polar(units.unit_in(unit)):
+            fault = (
+                f"{path} has the unit {unit!r} on line {unit_row.line}, column {place + 1}. Save "
+                "the channel's real and imaginary parts, and no levels or phases"
+            )
+            columns[place] = replace(columns[place], fault=fault)
     return array_of(path, columns, labelled, [f"from line {rows[0].line}"] * bool(above))
 
 
 def read_columns(path: Path, lines: Iterator[str], labels: Collection[str]) -> Node:
-    """A vector for each name in the header, in lower case. Words under `labels` become numbers."""
+    """A vector for each name in the header, in lower case. Words under `labels` become numbers.
+
+    Angles and delays whose units are stated become radians and seconds.
+    """
     comments, above, rows, delimiter = _table(path, lines)
     # NumPy writes its header as a comment.
     headers = [row for row in (*comments, *above) if row.line < rows[0].line and len(row.cells) > 1]
+    unit_row = _unit_row(comments, above, rows[0])
+    headers = [row for row in headers if row is not unit_row and not _is_rule(row)]
     if not headers:
         return Unread(f"text with no header, which is no format that we read. {WAY_IN}")
+    headers = [row for row in headers if set(_names(row)) & set(labels)] or headers
     header = max(reversed(headers), key=lambda row: (row in above, len(row.cells)))
+    # Whatever stands under each name is its unit, even one that we do not know.
+    under = [row for row in above if row.line > header.line and not _is_rule(row)]
+    unit_row = unit_row or next((row for row in under if len(row.cells) == len(header.cells)), None)
+    stated = _units_by_name(path, header, unit_row, delimiter) if unit_row else {}
     # R gives its column of labels no name.
     if len(rows[0].cells) == len(header.cells) + 1 and _counts([row.cells[0] for row in rows]):
         header = _Row(header.line, ["", *header.cells])
@@ -68,10 +89,18 @@ def read_columns(path: Path, lines: Iterator[str], labels: Collection[str]) -> N
         # The last cells of a row may be empty.
         rows = [_Row(n, cells + [""] * (len(header.cells) - len(cells))) for n, cells in rows]
     _check_widths(path, [header, *rows])
-    names = ["_".join(cell.strip("'\"").lower().split()) for cell in header.cells]
+    names = _names(header)
     vectors: dict[str, Entry] = {}
     for place, name in enumerate(names):
         column = _column(path, rows, place, name)
+        if unit_row and name in stated:
+            column = _in_our_unit(column, stated[name], unit_row.line)
+        stem, unit = units.split_name(name)
+        if stem not in (*names, *vectors):
+            # A unit that is stated twice is applied once.
+            is_converted = units.unit_in(stated.get(name, ""))
+            column = column if is_converted else _in_our_unit(column, unit, header.line)
+            name = stem
         values = column.values if column.values.imag.any() else column.values.real
         vectors[name] = Unread(column.fault) if column.fault else in_memory(values)
         words = [row.cells[place] for row in rows]
@@ -81,6 +110,45 @@ def read_columns(path: Path, lines: Iterator[str], labels: Collection[str]) -> N
         if names.count(name) > 1:
             vectors[name] = Unread(f"{names.count(name)} columns have this name")
     return {name: vector for name, vector in vectors.items() if name}
+
+
+def _names(header: _Row) -> list[str]:
+    return ["_".join(cell.strip("'\"").lower().split()) for cell in header.cells]
+
+
+def _is_rule(row: _Row) -> bool:
+    """Whether it holds only dashes and the like."""
+    return not any(map(units.unit_in, row.cells))
+
+
+def _unit_row(comments: list[_Row], above: list[_Row], first: _Row) -> _Row | None:
+    """A row before the numbers that is mostly units. A comment may be prose, so all must be."""
+    found = [row for row in above if units.share_of_units(row.cells) > 0.5]
+    found += [row for row in comments if units.share_of_units(row.cells) == 1]
+    found = [row for row in found if row.line < first.line and len(row.cells) > 1]
+    return next((row for row in found if not _is_rule(row)), None)
+
+
+def _units_by_name(path: Path, header: _Row, row: _Row, delimiter: str | None) -> dict[str, str]:
+    """Only between delimiters can a cell be empty, and the last ones left out."""
+    missing = len(header.cells) - len(row.cells)
+    if missing < 0 or (missing and not delimiter):
+        raise InputError(
+            f"channel.path: {path} has {len(row.cells)} units on line {row.line} for "
+            f"{len(header.cells)} names. Give one for each, with - for none"
+        )
+    return dict(zip(_names(header), row.cells, strict=False))
+
+
+def _in_our_unit(column: Column, unit: str, line: int) -> Column:
+    factor = units.factor(column.name, units.unit_in(unit))
+    if factor is None:
+        fault = (
+            f"line {line} gives {column.name} the unit {unit!r}. Angles must be in rad or deg, "
+            "delays in s, ms, us, ns or ps, and gains linear"
+        )
+        return replace(column, fault=fault)
+    return replace(column, values=column.values * factor)
 
 
 def _table(path: Path, lines: Iterator[str]) -> _Table:
