@@ -12,7 +12,6 @@ from mmlearn.cell.scenario import Scenario
 from mmlearn.core.drops import FOLLOW, Drops
 from mmlearn.core.errors import InputError
 from mmlearn.core.fields import CHANNELS, Field
-from mmlearn.data.csi import PerfectCSI
 from mmlearn.phy.tensors import scaled_users
 
 
@@ -63,7 +62,7 @@ class Briefing:
         offered = []
         for key, given in part.offered_fields(memory, self._system).items():
             field = key if isinstance(key, Field) else Field(key)
-            if field.reveals_channel and not isinstance(self._scenario.csi, PerfectCSI):
+            if field.reveals_channel and not self._scenario.csi.hands_over_the_truth:
                 continue
             shape = self._zeros.shape if field.per_user else self._zeros.shape[:1]
             try:

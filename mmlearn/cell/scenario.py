@@ -19,6 +19,7 @@ from mmlearn.compat.cell import CallableSlots
 from mmlearn.core.drops import FOLLOW, Drops
 from mmlearn.core.errors import InputError, require_choice, require_integer
 from mmlearn.core.given import KeepsWhatWasGiven, is_given
+from mmlearn.core.overrides import refuse_ignored
 from mmlearn.core.parts import departs_from
 from mmlearn.data.csi import CSI, PerfectCSI, TrackingCSI
 from mmlearn.data.knowledge import Knowledge, shared_knowledge, states_its_error
@@ -76,6 +77,11 @@ class Scenario(metaclass=KeepsWhatWasGiven):
         for key, base in _BASES.items():
             if not isinstance(part := getattr(self, key), base):
                 raise InputError(f"{key} must be an instance of mmlearn.{base.__name__}: {part!r}")
+        traffics = [
+            traffic for traffic, _ in self.traffic.classes_among(self.source.system.users).values()
+        ]
+        for part in (self, self.fairness, self.scoring, self.power, self.link, *traffics):
+            refuse_ignored(part)
         self._check_slots()
         channels = self.source.channels.in_drops_of(int(self.slots))
         if channels is not self.source.channels:
@@ -137,7 +143,7 @@ class Scenario(metaclass=KeepsWhatWasGiven):
             )
         if not (self.link.adapts or self.source.beams == FOLLOW):
             return
-        known, exact = self.probe(), isinstance(self.csi, PerfectCSI)
+        truth, known = self.first_slot([0], "tuning")
         if "channel" not in known:
             cause = (
                 f"link={'robust' if self.link.channel_draws else 'mcs'}"
@@ -147,6 +153,8 @@ class Scenario(metaclass=KeepsWhatWasGiven):
             raise InputError(
                 f"{cause} needs an estimate of the channel, which csi={self.csi.name} lacks"
             )
+        # A subclass of the perfect CSI may add a field, and leave the channel as it is.
+        exact = isinstance(self.csi, PerfectCSI) and known.channel.equal(truth.channel)
         if self.link.channel_draws and not (exact or states_its_error(known)):
             raise InputError(
                 f"link=robust needs a CSI that states its error, which csi={self.csi.name} does "
@@ -177,7 +185,7 @@ class Scenario(metaclass=KeepsWhatWasGiven):
         """Whether a decision's worth can be worked out exactly: one slot, on the true channel."""
         fixed_beams = self.source.beams != FOLLOW
         plain = self.slots == 1 and fixed_beams and not self.link.adapts
-        return plain and isinstance(self.csi, PerfectCSI)
+        return plain and self.csi.hands_over_the_truth
 
     @property
     def usual_objective(self) -> str:

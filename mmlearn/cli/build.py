@@ -19,6 +19,7 @@ from mmlearn.core.errors import InputError, suggestion
 from mmlearn.core.system import System
 from mmlearn.data.channels import Channels
 from mmlearn.data.files.channels import FileChannels
+from mmlearn.data.knowledge import channel_warnings
 from mmlearn.data.source import DropSource
 from mmlearn.report.results import leaves
 from mmlearn.runs.inputs import Inputs, channel_inputs, code_inputs, digest, file_input, is_built_in
@@ -97,7 +98,8 @@ class Builder:
         also_score = tuple(self._part("scoring", node) for node in others)
         scenario = Scenario(source, also_score=also_score, metrics=self._metrics(job), **parts)
         self._notes += [*scenario.source.channels.notes(system), *spread_note(job)]
-        self._notes += [f"Warning: {text}" for text in scenario.source.channels.warnings(system)]
+        doubts = channel_warnings(scenario.source, scenario.csi, scenario.slots)
+        self._notes += [f"Warning: {text}" for text in doubts]
         return scenario
 
     def schedulers(self, job: Job, names: Sequence[str]) -> dict[str, Scheduler]:

@@ -6,8 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from mmlearn.core.errors import require_integer, require_number
+from mmlearn.core.overrides import never_calls
 from mmlearn.core.system import System
-from mmlearn.data.overrides import never_calls
 from mmlearn.data.paths import Geometry, PathChannels, spatial_angles
 
 

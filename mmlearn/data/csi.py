@@ -12,9 +12,9 @@ from torch import Tensor
 
 from mmlearn.core.drops import FOLLOW, Drops
 from mmlearn.core.errors import InputError, require_boolean, require_integer, require_number
+from mmlearn.core.overrides import overrides
 from mmlearn.core.parts import name_after_class
 from mmlearn.core.system import System
-from mmlearn.data.overrides import overrides
 from mmlearn.data.source import DropSource
 from mmlearn.phy.channel import PathsOnBeams
 from mmlearn.phy.combiner import beams_to_chains, chains_to_beams

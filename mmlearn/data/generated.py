@@ -12,10 +12,10 @@ from torch import Tensor
 
 from mmlearn.core.drops import Drops
 from mmlearn.core.errors import require_integer, require_number
+from mmlearn.core.overrides import never_calls, overrides
 from mmlearn.core.system import System
 from mmlearn.data.channels import USE_DRAW, Channels, DropKey
 from mmlearn.data.motion import checked_speeds
-from mmlearn.data.overrides import never_calls, overrides
 
 # Fields of `Drops`, by name.
 Fields = dict[str, Any]

@@ -8,8 +8,8 @@ from torch import Tensor
 from mmlearn.core.drops import FOLLOW, Drops
 from mmlearn.core.errors import InputError
 from mmlearn.core.fields import CHANNELS, FIELDS
+from mmlearn.core.overrides import refuse_ignored
 from mmlearn.data.csi import CSI, TrackingCSI
-from mmlearn.data.overrides import refuse_ignored
 from mmlearn.data.source import DropSource
 from mmlearn.phy.combiner import beams_to_chains, chains_to_beams
 from mmlearn.phy.tensors import power, take_beams

@@ -10,10 +10,10 @@ from torch import Tensor
 
 from mmlearn.core.drops import FOLLOW, Drops
 from mmlearn.core.errors import InputError, require_choice, require_integer, require_memory
+from mmlearn.core.overrides import overrides, refuse_ignored
 from mmlearn.core.system import System
 from mmlearn.data.channels import SPLITS, Channels, DropKey, Stream
 from mmlearn.data.geometric import GeometricChannels
-from mmlearn.data.overrides import overrides, refuse_ignored
 from mmlearn.phy.beams import best_beams, best_subarray_beams, contiguous_beams, subarray_beamspace
 from mmlearn.phy.combiner import beams_to_chains
 from mmlearn.phy.tensors import power, take_beams

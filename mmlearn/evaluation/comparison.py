@@ -22,8 +22,8 @@ from mmlearn.core.errors import (
     require_memory,
 )
 from mmlearn.core.parts import is_built_in
-from mmlearn.data.csi import PerfectCSI
 from mmlearn.data.files.fingerprint import overlaps
+from mmlearn.data.knowledge import channel_warnings
 from mmlearn.evaluation import findings
 from mmlearn.evaluation.blocks import BYTES_A_BLOCK
 from mmlearn.evaluation.described import descriptions
@@ -121,8 +121,8 @@ class ComparisonPlan:
         descriptions(scenario.all_metrics.values())
         self._about_the_csi = dict(scenario.csi.describe(scenario.source.seen_system))
         self._one_drop = channels.repeats_one_drop(system)
-        self.warnings = [*channels.warnings(system), *doubts]
-        if scenario.source.beams_follow_gains and not isinstance(scenario.csi, PerfectCSI):
+        self.warnings = [*channel_warnings(scenario.source, scenario.csi, scenario.slots), *doubts]
+        if scenario.source.beams_follow_gains and not scenario.csi.hands_over_the_truth:
             self.warnings.append(
                 f"beams={scenario.source.beams} chooses the beams by the true channel, whatever "
                 f"csi={scenario.csi.name} hides."

@@ -218,4 +218,6 @@ def parameters_used(per_fold: Sequence[Entrant]) -> Row:
     """A scheduler's plain public attributes. One that differs between folds or seeds is a list."""
     folds = [entrant.settings() for entrant in per_fold]
     used = {name: [fold.get(name) for fold in folds] for name in folds[0]}
-    return {name: each[0] if each.count(each[0]) == len(each) else each for name, each in used.items()}
+    return {
+        name: each[0] if each.count(each[0]) == len(each) else each for name, each in used.items()
+    }

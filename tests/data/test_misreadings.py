@@ -115,13 +115,8 @@ def opened(tmp_path):
 @pytest.mark.parametrize(
     "above",
     [
-        (HEADER, "-,-,-,deg,rad,ms"),
-        (HEADER, ",,,Degrees,,ms"),
-        ("A title", HEADER, "[-],[V],[V],[°],[rad],[ms]", "--,--,--,--,--,--"),
-        (f"# {HEADER}", "# -,-,-,deg,rad,ms"),
-        ("-,-,-,deg,rad,ms", HEADER),
         ("user,gain_re,gain_im,Azimuth (deg),elevation [rad],delay_ms",),
-        ("user,gain_re,gain_im,azimuth_deg,elevation,delay/ms", "id,-,-,deg"),
+        ("user,gain_re,gain_im,azimuth_deg,elevation,delay/ms", "--,--,--,--,--,--"),
     ],
 )
 def test_units_are_honoured(above, opened):
@@ -134,9 +129,14 @@ def test_units_are_honoured(above, opened):
 
 @pytest.mark.parametrize(
     "units, delimiter",
-    [("-,dB,deg,rad,rad,s", ","), ("-,-,-,ns", ","), ("id,x,x,gon,gon,x", ","), ("deg,deg", " ")],
+    [
+        ("-,-,-,deg,rad,ms", ","),
+        ("[-],[V],[V],[°]", ","),
+        ("id,x,x,gon,gon,x", ","),
+        ("deg,deg", " "),
+    ],
 )
-def test_other_units_are_refused_by_their_line(units, delimiter, opened):
+def test_a_row_of_units_is_refused_by_its_line(units, delimiter, opened):
     with pytest.raises(InputError, match="line 2"):
         opened(HEADER, units, delimiter=delimiter)
 

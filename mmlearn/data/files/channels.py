@@ -11,6 +11,7 @@ import torch
 
 from mmlearn.core.drops import Drops
 from mmlearn.core.errors import InputError, require_boolean, require_choice
+from mmlearn.core.overrides import never_calls
 from mmlearn.core.system import System
 from mmlearn.data import pools
 from mmlearn.data.channels import USE_DRAW, Channels, DropKey
@@ -23,7 +24,6 @@ from mmlearn.data.files.layout import ChannelArray
 from mmlearn.data.files.outcome import about_the_outcome
 from mmlearn.data.files.survey import survey
 from mmlearn.data.files.trace import Trace
-from mmlearn.data.overrides import never_calls
 from mmlearn.phy.array import to_beamspace
 
 

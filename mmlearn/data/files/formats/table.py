@@ -67,7 +67,7 @@ def read(path: Path, lines: Iterator[str]) -> Node:
 def read_columns(path: Path, lines: Iterator[str], labels: Collection[str]) -> Node:
     """A vector for each name in the header, in lower case. Words under `labels` become numbers.
 
-    Angles and delays whose units are stated become radians and seconds.
+    Angles and delays whose names state a unit become radians and seconds.
     """
     comments, above, rows, delimiter = _table(path, lines)
     # NumPy writes its header as a comment.
@@ -81,7 +81,11 @@ def read_columns(path: Path, lines: Iterator[str], labels: Collection[str]) -> N
     # Whatever stands under each name is its unit, even one that we do not know.
     under = [row for row in above if row.line > header.line and not _is_rule(row)]
     unit_row = unit_row or next((row for row in under if len(row.cells) == len(header.cells)), None)
-    stated = _units_by_name(path, header, unit_row, delimiter) if unit_row else {}
+    if unit_row:
+        raise InputError(
+            f"channel.path: line {unit_row.line} of {path} is a row of units. Delete it, and put "
+            "any unit but radians and seconds in its column's name, as in azimuth (deg)"
+        )
     # R gives its column of labels no name.
     if len(rows[0].cells) == len(header.cells) + 1 and _counts([row.cells[0] for row in rows]):
         header = _Row(header.line, ["", *header.cells])
@@ -93,13 +97,9 @@ def read_columns(path: Path, lines: Iterator[str], labels: Collection[str]) -> N
     vectors: dict[str, Entry] = {}
     for place, name in enumerate(names):
         column = _column(path, rows, place, name)
-        if unit_row and name in stated:
-            column = _in_our_unit(column, stated[name], unit_row.line)
         stem, unit = units.split_name(name)
         if stem not in (*names, *vectors):
-            # A unit that is stated twice is applied once.
-            is_converted = units.unit_in(stated.get(name, ""))
-            column = column if is_converted else _in_our_unit(column, unit, header.line)
+            column = replace(column, values=column.values * units.factor(stem, unit))
             name = stem
         values = column.values if column.values.imag.any() else column.values.real
         vectors[name] = Unread(column.fault) if column.fault else in_memory(values)
@@ -127,28 +127,6 @@ def _unit_row(comments: list[_Row], above: list[_Row], first: _Row) -> _Row | No
     found += [row for row in comments if units.share_of_units(row.cells) == 1]
     found = [row for row in found if row.line < first.line and len(row.cells) > 1]
     return next((row for row in found if not _is_rule(row)), None)
-
-
-def _units_by_name(path: Path, header: _Row, row: _Row, delimiter: str | None) -> dict[str, str]:
-    """Only between delimiters can a cell be empty, and the last ones left out."""
-    missing = len(header.cells) - len(row.cells)
-    if missing < 0 or (missing and not delimiter):
-        raise InputError(
-            f"channel.path: {path} has {len(row.cells)} units on line {row.line} for "
-            f"{len(header.cells)} names. Give one for each, with - for none"
-        )
-    return dict(zip(_names(header), row.cells, strict=False))
-
-
-def _in_our_unit(column: Column, unit: str, line: int) -> Column:
-    factor = units.factor(column.name, units.unit_in(unit))
-    if factor is None:
-        fault = (
-            f"line {line} gives {column.name} the unit {unit!r}. Angles must be in rad or deg, "
-            "delays in s, ms, us, ns or ps, and gains linear"
-        )
-        return replace(column, fault=fault)
-    return replace(column, values=column.values * factor)
 
 
 def _table(path: Path, lines: Iterator[str]) -> _Table:

@@ -41,10 +41,9 @@ def split_name(name: str) -> tuple[str, str]:
     return name, ""
 
 
-def factor(name: str, unit: str) -> float | None:
-    """What converts a column to our unit, or None if its quantity cannot have this unit."""
-    factors = _factors_of(name)
-    return factors.get(unit) if factors and unit else 1
+def factor(name: str, unit: str) -> float:
+    """What converts a column to our unit, for a name and a unit that `split_name` gave."""
+    return _factors_of(name)[unit] if unit else 1
 
 
 def is_polar(unit: str) -> bool:
