@@ -25,13 +25,14 @@ from mmlearn.cli.app import as_input_error, config_folder, user_errors
 from mmlearn.cli.arguments import for_hydra, quoted
 from mmlearn.cli.configs import Configs, parse
 from mmlearn.cli.job import Job
+from mmlearn.cli.search import begin_search, searches, signed_for
 from mmlearn.cli.terminal import plain_output
 from mmlearn.core.errors import InputError, require_integer, suggestion
 from mmlearn.runs import signals
 from mmlearn.runs.folder import FORMAT, begun_in, check_writable, locked
 from mmlearn.runs.inputs import digest
 
-# Checks a job and writes nothing. What it returns does the work, and may give a sweeper a number.
+# Checks a job and writes nothing. What it returns does the work, and may give a score to maximise.
 Prepare = Callable[[Job], Callable[[], float | None]]
 # With one of these flags Hydra prints something, and nothing is run.
 _INFORMATION = (
@@ -63,7 +64,9 @@ def launch(command: str, prepare: Prepare, arguments: Sequence[str] | None) -> N
         with _as_argv(for_hydra([*given, *pinned])), _hydra(configs) as runner:
             if multirun:
                 overrides.append("hydra.mode=MULTIRUN")
-                with locked(_check_jobs(runner, configs, overrides, prepare)):
+                root, sweeper = _check_jobs(runner, configs, overrides, prepare)
+                with locked(root):
+                    overrides += begin_search(sweeper, root)
                     batches = runner.multirun(configs.name, task, overrides) or []
             else:
                 batches = [[runner.run(configs.name, task, overrides)]]
@@ -135,13 +138,17 @@ def _pinned_folder(tree: DictConfig, arguments: Sequence[str]) -> list[str]:
     return [] if folder == written else [f"output_dir={quoted(folder)}"]
 
 
-def _check_jobs(runner: Hydra, configs: Configs, overrides: list[str], prepare: Prepare) -> Path:
-    """Refuse a multirun if any of its jobs would be refused. Returns its folder."""
+def _check_jobs(
+    runner: Hydra, configs: Configs, overrides: list[str], prepare: Prepare
+) -> tuple[Path, DictConfig]:
+    """Refuse a multirun if any of its jobs would be refused. Returns its folder and sweeper."""
     loader = runner.config_loader
     master = loader.load_configuration(configs.name, overrides, RunMode.MULTIRUN)
     sweeper = master.hydra.sweeper
-    # Another sweeper makes up its jobs as it goes.
-    if sweeper._target_.endswith(".BasicSweeper"):
+    if searches(sweeper) and configs.command != "train":
+        raise InputError("only training gives this sweeper a number: list the values to evaluate")
+    # A search makes up its jobs as it goes.
+    if not searches(sweeper):
         lines = [f"{key}={value}" for key, value in (sweeper.params or {}).items()]
         parser = OverridesParser.create(config_loader=loader)
         swept = parser.parse_overrides([*lines, *_as_written(master.hydra.overrides.task)])
@@ -161,7 +168,7 @@ def _check_jobs(runner: Hydra, configs: Configs, overrides: list[str], prepare: 
                 HydraConfig.instance().cfg = None
     root = Path(str(master.hydra.sweep.dir))
     check_writable(root)
-    return root
+    return root, sweeper
 
 
 def _combinations(overrides: Sequence[Override]) -> Iterator[tuple[str, ...]]:
@@ -182,7 +189,7 @@ def _run_job(configs: Configs, prepare: Prepare, composed: DictConfig) -> InputE
     """A refusal is returned, since launchers report an error by its traceback, or lose it."""
     state = HydraConfig.get()
     multirun = state.mode == RunMode.MULTIRUN
-    searching = multirun and not state.sweeper._target_.endswith(".BasicSweeper")
+    searching = multirun and searches(state.sweeper)
     try:
         folder = Path(state.runtime.output_dir if multirun else str(composed.output_dir))
         # A launcher may have started this in another process.
@@ -193,9 +200,7 @@ def _run_job(configs: Configs, prepare: Prepare, composed: DictConfig) -> InputE
         if searching:
             raise as_input_error(error) from None
         return as_input_error(error)
-    if searching and score is None:
-        raise InputError("only training gives this sweeper a number: list the values to evaluate")
-    return score
+    return signed_for(state.sweeper, score) if searching and score is not None else score
 
 
 def _as_written(overrides: object) -> list[str]:

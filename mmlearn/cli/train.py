@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from functools import partial
-from pathlib import Path
 from typing import Any
 
 import torch
@@ -73,14 +72,7 @@ def prepare(job: Job) -> Callable[[], float]:
     from mmlearn.training.run import TrainingRun
 
     run = TrainingRun(plan, job.folder, job.recorded, builder.inputs)
-    return lambda: _score_for_a_search(run.train().with_name("last.ckpt"))
-
-
-def _score_for_a_search(last: Path) -> float:
-    """The best validation score, signed so that a sweeper finds the best whichever way it goes."""
-    score = best_score(read_checkpoint(last))
-    direction = str(getattr(HydraConfig.get().sweeper, "direction", "maximize"))
-    return -score if direction.endswith("minimize") else score
+    return lambda: best_score(read_checkpoint(run.train().with_name("last.ckpt")))
 
 
 def _slurm_starts_each_job() -> bool:

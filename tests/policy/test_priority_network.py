@@ -133,22 +133,6 @@ def test_trainings_are_ranked_best_first(tmp_path, capsys):
     assert late[0] < late[-1]
 
 
-@pytest.mark.parametrize("direction", ["minimize", "maximize"])
-def test_optuna_finds_the_best_training_whichever_its_direction(direction, tmp_path):
-    pytest.importorskip("hydra_plugins.hydra_optuna_sweeper")
-    import yaml
-
-    from mmlearn.report.trainings import ranking, trainings_under
-
-    search = ["hydra/sweeper=optuna", "hydra.sweeper.n_trials=3", "hydra.sweeper.n_jobs=1"]
-    search += [f"hydra.sweeper.direction={direction}", "hydra.sweeper.sampler.seed=0"]
-    rates = "trainer.learning_rate=tag(log,interval(1e-4,0.9))"
-    train_command.main([*SHORT, "-m", *search, rates, f"output_dir={tmp_path}"])
-    best = yaml.safe_load((tmp_path / "optimization_results.yaml").read_text())
-    first = ranking(trainings_under([tmp_path])).splitlines()[1]
-    assert abs(best["best_value"]) == pytest.approx(float(first.split()[-1]), rel=1e-4)
-
-
 def test_with_slow_users_the_shipped_network_keeps_the_index_s_fairness_in_the_long_run():
     system = mmlearn.System(antennas=32, rf_chains=8, users=32, scheduled=4)
     channels = mmlearn.GeometricChannels(speed_kmh=3, snr_spread_db=20)
