@@ -20,7 +20,8 @@ DISCOUNT = 0.3  # a slot's reward holds nearly all that its decision did
 def make_env(scenario: mmlearn.Scenario) -> mmlearn.CellEnv:
     torch.set_num_threads(1)
     # The train split shares no drop with the test split, on which `compare` reports.
-    return mmlearn.CellEnv(scenario, "train", features=["mean_throughput", "rate"])
+    # The agent cannot see the time, so an episode's end is a cut, past which its value goes on.
+    return mmlearn.CellEnv(scenario, "train", features=["mean_throughput", "rate"], truncate=True)
 
 
 def main(steps: int = 40_000, drops: int = 32, slots: int = 100) -> mmlearn.Comparison:

@@ -58,7 +58,10 @@ def as_action(log_weights: Tensor) -> np.ndarray:
 
 @torch.no_grad()
 def play(env: mmlearn.VectorCellEnv, actor: Network, noise: float) -> list[Tensor]:
-    """One episode in each cell: the observations, mean actions, actions and rewards, by slot."""
+    """One episode in each cell: the observations, mean actions, actions and rewards, by slot.
+
+    The observations have one more slot, the one at which the episode was cut off.
+    """
     (observation, _), steps = env.reset(), []
     for _ in range(SLOTS):
         seen = torch.from_numpy(observation)
@@ -66,12 +69,13 @@ def play(env: mmlearn.VectorCellEnv, actor: Network, noise: float) -> list[Tenso
         action = mean + noise * torch.randn_like(mean)
         observation, reward, *_ = env.step(as_action(action))
         steps.append((seen, mean, action, torch.from_numpy(reward).float()))
-    return [torch.stack(each) for each in zip(*steps, strict=True)]
+    seen, *others = (torch.stack(each) for each in zip(*steps, strict=True))
+    return [torch.cat([seen, torch.from_numpy(observation)[None]]), *others]
 
 
 def advantages(rewards: Tensor, values: Tensor) -> Tensor:
-    """Generalised advantage estimation. The last slot gives only its value."""
-    gains = rewards[:-1] + DISCOUNT * values[1:] - values[:-1]
+    """Generalised advantage estimation. The last value stands for all that follows the cut."""
+    gains = rewards + DISCOUNT * values[1:] - values[:-1]
     for slot in reversed(range(len(gains) - 1)):
         gains[slot] += DISCOUNT * GAE_LAMBDA * gains[slot + 1]
     return gains
@@ -80,7 +84,7 @@ def advantages(rewards: Tensor, values: Tensor) -> Tensor:
 def main(rounds: int = 100, drops: int = 96) -> mmlearn.Comparison:
     torch.manual_seed(0)
     # The environment draws from the train split, which shares no drop with the test below.
-    env = mmlearn.VectorCellEnv(deadline_cell(SLOTS), CELLS, "train", features=FEATURES)
+    env = mmlearn.VectorCellEnv(deadline_cell(SLOTS), CELLS, features=FEATURES, truncate=True)
     env.reset(seed=0)
     actor, critic = Network(), Network()
     optimizer = torch.optim.Adam([*actor.parameters(), *critic.parameters()])
@@ -97,9 +101,7 @@ def main(rounds: int = 100, drops: int = 96) -> mmlearn.Comparison:
         gains = advantages(rewards / (rewards.std() + 1e-9), values)
         targets, gains = gains + values[:-1], (gains - gains.mean()) / (gains.std() + 1e-9)
 
-        for slots in (
-            part for _ in range(EPOCHS) for part in torch.randperm(SLOTS - 1).chunk(PARTS)
-        ):
+        for slots in (part for _ in range(EPOCHS) for part in torch.randperm(SLOTS).chunk(PARTS)):
             # Each user's weight is an action of its own, with a ratio that is clipped by itself.
             before, now = actions[slots] - means[slots], actions[slots] - actor(seen[slots])
             ratio = ((before.square() - now.square()) / (2 * noise**2)).clamp_max(10).exp()

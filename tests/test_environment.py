@@ -9,6 +9,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+import torch
 from scipy.io import savemat
 
 import mmlearn
@@ -60,10 +61,11 @@ def episode(env, act, drop):
 
 
 @every_scenario
-def test_gymnasiums_checker_has_nothing_to_say(scenario):
+@pytest.mark.parametrize("truncate", [False, True])
+def test_gymnasiums_checker_has_nothing_to_say(scenario, truncate):
     with warnings.catch_warnings():
         warnings.simplefilter("error")
-        checker.check_env(mmlearn.CellEnv(scenario))
+        checker.check_env(mmlearn.CellEnv(scenario, truncate=scenario.slots > 1 and truncate))
 
 
 @every_scenario
@@ -76,6 +78,82 @@ def test_rewards_add_up_to_the_objective_and_a_comparison_repeats_the_episode(sc
     assert scenario.slots == 1 or np.count_nonzero(rewards) > 1
     arrays = mmlearn.compare({"a": env.scheduler(agent)}, scenario, drops=2, tuning_drops=1).arrays
     assert {name: arrays[f"a.{name}"][1] for name in info} == info
+
+
+def steps(env, drop=1):
+    """The observations, the rewards and the two flags of each slot of an episode."""
+    observation, played = env.reset(options={"drop": drop})[0], []
+    for _ in range(env.scenario.slots):
+        played.append(env.step(agent(observation))[:4])
+        observation = played[-1][0]
+    return [np.array(each) for each in zip(*played, strict=True)]
+
+
+MIX = mmlearn.Mixed(
+    {"a": mmlearn.Packets(per_second=4000, budget_ms=0.5), "b": mmlearn.FullBuffer()}
+)
+
+
+@pytest.mark.parametrize(
+    "scenario", [*list(SCENARIOS.values())[1:], Scenario(MOVING, traffic=MIX, slots=9)]
+)
+def test_a_truncated_episode_is_the_same_drop(scenario):
+    seen, _, terminated, truncated = steps(mmlearn.CellEnv(scenario))
+    env = mmlearn.CellEnv(scenario, truncate=True)
+    cut_seen, _, cut_terminated, cut_truncated = steps(env)
+    np.testing.assert_allclose(cut_seen[:-1], seen[:-1], atol=1e-5)
+    assert terminated.tolist() == cut_truncated.tolist() == [0] * (scenario.slots - 1) + [1]
+    assert not (truncated.any() or cut_terminated.any())
+    with pytest.raises(InputError, match="reset"):
+        env.step(np.zeros(12))
+
+
+def test_the_last_observation_of_a_truncated_episode_is_the_next_slot():
+    class Beats(mmlearn.Traffic):
+        """In every other slot, from a random phase. A longer drop begins with the same."""
+
+        def arrivals(self, user, seconds, rng):
+            times = np.arange(rng.uniform(0, 250e-6), seconds, 250e-6)
+            return times, np.full(len(times), 60_000)
+
+    cut = mmlearn.CellEnv(Scenario(MOVING, traffic=Beats(), slots=8), truncate=True)
+    longer = mmlearn.CellEnv(Scenario(MOVING, traffic=Beats(), slots=10))
+    np.testing.assert_allclose(steps(cut)[0], steps(longer)[0][:8], atol=1e-6)
+
+
+def test_a_truncated_episode_pays_for_no_unfinished_file():
+    scenario = Scenario(STILL, traffic=mmlearn.Files(rate_mbps=1e5, megabytes=5), slots=6)
+    assert steps(mmlearn.CellEnv(scenario))[1][-1] > 0
+    assert not steps(mmlearn.CellEnv(scenario, truncate=True))[1].any()
+
+
+def test_poisson_packets_after_the_cut_are_as_many_and_new():
+    traffic = mmlearn.Files(rate_mbps=4e5, megabytes=10)
+    env = mmlearn.VectorCellEnv(
+        Scenario(STILL, traffic=traffic, slots=4), 200, features=["backlog"], truncate=True
+    )
+    env.reset(seed=0)
+    seen = np.stack([env.step(np.zeros((200, 12)))[0].ravel() for _ in range(4)]).astype(float)
+    bits = 100 * seen / (1 - seen) * SYSTEM.symbols_a_slot
+    *_, before, after = np.diff(bits / 8e7, axis=0).round()
+    # 5,000 files a second for 125 us, at 1,200 users. The limits are 4 standard errors.
+    assert after.mean() == pytest.approx(0.625, abs=0.09)
+    assert abs(np.corrcoef(before, after)[0, 1]) < 0.12
+
+
+def test_what_libraries_hand_over_is_taken():
+    scenario = SCENARIOS["goodput"]
+    env = mmlearn.CellEnv(scenario, render_mode=None, features=np.array(["rate", "age"]))
+    assert env.reset(seed=np.int64(3))[1] == env.reset(seed=3)[1]
+    expected = env.step(np.full(12, 0.5))[1]
+    learning = torch.full((12,), 0.5, requires_grad=True)
+    for action in (learning, learning.bfloat16(), list(learning)):
+        env.reset(seed=3)
+        assert env.step(action)[1] == expected
+    envs = mmlearn.VectorCellEnv(scenario, np.int64(2), render_mode=None)
+    drops = [envs.reset(seed=s)[1]["drop"].tolist() for s in (3, np.uint32(3), np.arange(3, 5))]
+    assert drops[0] == drops[1] == drops[2]
+    assert env.render() is envs.render() is None
 
 
 def test_the_action_sets_weights_and_then_margins():
@@ -112,6 +190,17 @@ def test_bad_input_is_refused():
             env.step(action)
     with pytest.raises(InputError, match="options"):
         env.reset(options={"drops": 1})
+    with pytest.raises(InputError, match="seed"):
+        env.reset(seed=-1)
+    with pytest.raises(InputError, match="render_mode"):
+        mmlearn.CellEnv(env.scenario, render_mode="human")
+    with pytest.raises(InputError, match="num_envs=1000000000 needs"):
+        mmlearn.VectorCellEnv(env.scenario, 10**9)
+    with pytest.raises(InputError, match="slots above 1"):
+        mmlearn.CellEnv(env.scenario, truncate=True)
+    trace = mmlearn.ArrayChannels(gaussian(0, 9, 3, 6, 8), ["drop", "time", "user", "antenna"])
+    with pytest.raises(InputError, match="truncate=True needs one slot after"):
+        mmlearn.CellEnv(Scenario(mmlearn.DropSource(SYSTEM, trace), slots=3), truncate=True)
     with pytest.raises(InputError, match="needs the channel"):
         mmlearn.CellEnv(Scenario(STILL, mmlearn.AngleCSI()))
     with pytest.raises(InputError, match="6 users"):
@@ -130,15 +219,16 @@ def test_the_package_does_without_gymnasium():
 def test_the_ppo_example_runs():
     pytest.importorskip("stable_baselines3")
     rows = runpy.run_path(str(ROOT / "examples/sb3_ppo.py"))["main"](64, 2, 4).rows
-    assert len(rows) == 4 and all(row["mean_goodput"] > 0 for row in rows)
+    assert len(rows) == 5 and all(row["mean_goodput"] > 0 for row in rows)
 
 
-def test_a_vector_of_cells_is_gymnasiums_own_vector_of_single_ones():
+@pytest.mark.parametrize("truncate", [False, True])
+def test_a_vector_of_cells_is_gymnasiums_own_vector_of_single_ones(truncate):
     from gymnasium.vector import SyncVectorEnv
 
     scenario = SCENARIOS["deadlines"]
-    ours = mmlearn.VectorCellEnv(scenario, 3)
-    theirs = SyncVectorEnv([lambda: mmlearn.CellEnv(scenario)] * 3)
+    ours = mmlearn.VectorCellEnv(scenario, 3, truncate=truncate)
+    theirs = SyncVectorEnv([lambda: mmlearn.CellEnv(scenario, truncate=truncate)] * 3)
     assert ours.observation_space == theirs.observation_space
     assert ours.action_space == theirs.action_space
     found, expected = ours.reset(seed=5), theirs.reset(seed=5)

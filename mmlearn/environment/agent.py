@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import torch
 from torch import Tensor
+from torch.utils._pytree import tree_map_only
 
 from mmlearn.cell.loop import first_known
 from mmlearn.cell.scenario import Scenario
@@ -69,6 +70,7 @@ class Agent(Wrapper):
         if reason := self.obstacle(known, source.system):
             raise InputError(f"the environment's greedy selection cannot run: {reason}")
         if features is not None:
+            features = features if isinstance(features, str) else list(features)
             if isinstance(features, str) or not features:
                 raise InputError(f"features must list names, such as ['rate'], not {features!r}")
             per_user = [
@@ -112,7 +114,7 @@ class Agent(Wrapper):
     def act(self, actions: Any, drops: Drops, system: System) -> Decision:
         """From one action for each drop. Numbers outside [-1, 1] are clipped."""
         try:
-            array = np.asarray(actions).astype(float)
+            array = np.asarray(tree_map_only(Tensor, _as_array, actions)).astype(float)
         except (TypeError, ValueError, RuntimeError):
             array = np.empty(0)
         shape = (len(drops) // system.subcarriers, 2 * self._users)
@@ -126,6 +128,11 @@ class Agent(Wrapper):
         weights = weights_from(self._with_given(_LOG_WEIGHT * logs, drops), drops)
         decision = self.ask(drops.replace(weights=weights), system)
         return decision._replace(margins_db=_MARGIN_DB * margins)
+
+
+def _as_array(values: Tensor) -> np.ndarray:
+    """A network's output may need gradients, lie on a GPU, or be of a type that NumPy lacks."""
+    return values.detach().cpu().double().numpy()
 
 
 def _feature(name: str, drops: Drops, system: System, zeros: Tensor) -> Tensor:

@@ -15,34 +15,65 @@ from gymnasium.vector.utils import batch_space
 from mmlearn.cell.load import offered_load
 from mmlearn.cell.loop import Cell
 from mmlearn.cell.scenario import Scenario
-from mmlearn.core.errors import InputError, InputWarning, require_choice, require_integer
+from mmlearn.core.errors import (
+    InputError,
+    InputWarning,
+    require_boolean,
+    require_choice,
+    require_integer,
+    require_memory,
+)
 from mmlearn.data.channels import SPLITS
 from mmlearn.environment.agent import USUAL, Agent
+from mmlearn.environment.continuation import one_slot_longer
 from mmlearn.scheduling.scheduler import Scheduler
+
+# Enough drops to tell thin traffic from none.
+_DROPS_FOR_LOAD = 16
 
 
 class _Episodes:
     """Some drops that run together, as both environments need them. Arrays have the drops first."""
 
-    def __init__(self, scenario: Scenario, split: str, features: Sequence[str] | None) -> None:
+    def __init__(
+        self,
+        scenario: Scenario,
+        count: int,
+        split: str,
+        features: Sequence[str] | None,
+        truncate: bool,
+        render_mode: None,
+    ) -> None:
         if not isinstance(scenario, Scenario):
             raise InputError(
                 f"an environment takes an mmlearn.Scenario, not {type(scenario).__name__}"
             )
         require_choice("split", split, SPLITS)
+        require_boolean("truncate", truncate)
+        if render_mode is not None:
+            raise InputError(f"a cell draws no pictures: render_mode={render_mode!r} must be None")
         scenario.require_slot_rewards("name a metric that is a mean over the slots")
         self._scenario, self._split, self._features = scenario, split, features
-        self._cell, source = Cell(scenario), scenario.source
+        self._truncate, source = truncate, scenario.source
+        _require_room(scenario, count)
         self.agent = self.scheduler(np.asarray)
         self.observation_space = Box(-1, 1, self.agent.observation_shape, np.float32)
         self.action_space = Box(-1, 1, (2 * source.system.users,), np.float32)
-        _, doubts = offered_load(scenario, split, range(1))
+        _, doubts = offered_load(scenario, split, range(_DROPS_FOR_LOAD))
+        # The longer drop is never over, so no metric settles what is unfinished.
+        self._played = one_slot_longer(scenario) if truncate else scenario
+        self._cell = Cell(self._played, range(count), split)
         for warning in (*source.channels.warnings(source.system), *doubts):
             warnings.warn(warning, InputWarning, stacklevel=3)
 
     @property
     def done(self) -> bool:
-        return self._cell.done
+        return self._cell.slot >= self._scenario.slots
+
+    @property
+    def ends(self) -> tuple[bool, bool]:
+        """Gymnasium's `terminated` and `truncated`."""
+        return self.done and not self._truncate, self.done and self._truncate
 
     def scheduler(self, agent: Callable[[np.ndarray], Any]) -> Agent:
         if not callable(agent):
@@ -52,15 +83,15 @@ class _Episodes:
     def start(self, drops: Sequence[int]) -> np.ndarray:
         for drop in drops:
             require_integer("the drop", drop, 0)
-        self._cell = Cell(self._scenario, drops, self._split)
+        self._cell = Cell(self._played, drops, self._split)
         self._known = self._cell.reset()
         self._paid = self._cell.merit_so_far()[0].numpy()
         return self.agent.observe(self._known, self._cell.system)
 
     def step(self, actions: Any) -> tuple[np.ndarray, np.ndarray, dict[str, np.ndarray]]:
-        """The observations, the rewards, and after the last slot the metrics."""
+        """The observations, the rewards, and once the drops are over the metrics."""
         cell = self._cell
-        if cell.slot < 0 or cell.done:
+        if cell.slot < 0 or self.done:
             raise InputError("this environment is not running: call reset first")
         (self._known,), _ = cell.step_all([self.agent.act(actions, self._known, cell.system)])
         before, self._paid = self._paid, cell.merit_so_far()[0].numpy()
@@ -79,36 +110,47 @@ class CellEnv(gymnasium.Env[np.ndarray, np.ndarray]):
     reward: the slot's part of the scenario's objective, signed so that more is better.
     split: where the drops come from. `compare` reports on "test", and shares none with "train".
     features: as for `VectorCellEnv`.
+    truncate: end by `truncated`, in place of `terminated`. The drop then lasts one slot longer,
+        which is the last observation. It is never played, so `info` holds no metrics.
     """
 
     features = tuple(USUAL)
 
     def __init__(
-        self, scenario: Scenario, split: str = "train", *, features: Sequence[str] | None = None
+        self,
+        scenario: Scenario,
+        split: str = "train",
+        *,
+        features: Sequence[str] | None = None,
+        truncate: bool = False,
+        render_mode: None = None,
     ) -> None:
-        self._episodes = episodes = _Episodes(scenario, split, features)
+        self._episodes = episodes = _Episodes(scenario, 1, split, features, truncate, render_mode)
         self.scenario, self.split, self.features = scenario, split, episodes.agent.features
         self.observation_space, self.action_space = (
             episodes.observation_space,
             episodes.action_space,
         )
         # Gymnasium makes copies from a spec. This one needs no entry in its global registry.
-        again = partial(CellEnv, scenario, split, features=features)
+        again = partial(CellEnv, scenario, split, features=features, truncate=truncate)
         self.spec = gymnasium.envs.registration.EnvSpec("mmlearn/Cell-v0", again)
 
     def reset(
         self, *, seed: int | None = None, options: dict[str, Any] | None = None
     ) -> tuple[np.ndarray, dict[str, Any]]:
         """Start a random drop, or the one that `options={"drop": number}` names."""
-        super().reset(seed=seed)
+        super().reset(seed=_plain_seed(seed))
         drop = _named_drop(options, _random_drop(self.np_random))
         return self._episodes.start([drop])[0], {"drop": drop}
 
     def step(self, action: np.ndarray) -> tuple[np.ndarray, float, bool, bool, dict[str, Any]]:
-        """In the last slot, `info` holds the cell's metrics, such as `goodput`."""
+        """With `terminated`, `info` holds the cell's metrics, such as `goodput`."""
         observations, rewards, metrics = self._episodes.step([action])
         info = {name: values.item() for name, values in metrics.items()}
-        return observations[0], rewards.item(), self._episodes.done, False, info
+        return observations[0], rewards.item(), *self._episodes.ends, info
+
+    def render(self) -> None:
+        """Nothing, as Gymnasium asks under `render_mode=None`."""
 
     def scheduler(self, agent: Callable[[np.ndarray], np.ndarray]) -> Scheduler:
         """`agent`, a function from one observation to one action, as a scheduler for `compare`.
@@ -127,6 +169,7 @@ class VectorCellEnv(VectorEnv):
     features: names that make an observation [K, len(features)]. They may be those of
         `CellEnv.features`, `rate` and `slots_needed`, or any field with a number for each user.
         None gives the flat observation of `CellEnv`.
+    truncate: as for `CellEnv`.
     """
 
     def __init__(
@@ -136,9 +179,13 @@ class VectorCellEnv(VectorEnv):
         split: str = "train",
         *,
         features: Sequence[str] | None = None,
+        truncate: bool = False,
+        render_mode: None = None,
     ) -> None:
         require_integer("num_envs", num_envs)
-        self._episodes = episodes = _Episodes(scenario, split, features)
+        num_envs = int(num_envs)
+        episodes = _Episodes(scenario, num_envs, split, features, truncate, render_mode)
+        self._episodes = episodes
         self.scenario, self.split, self.features = scenario, split, episodes.agent.features
         self.num_envs, self.metadata = num_envs, {"autoreset_mode": AutoresetMode.NEXT_STEP}
         self.single_observation_space = episodes.observation_space
@@ -154,12 +201,12 @@ class VectorCellEnv(VectorEnv):
         options: dict[str, Any] | None = None,
     ) -> tuple[np.ndarray, dict[str, Any]]:
         """Start random drops, or those that `options={"drop": numbers}` lists."""
-        if isinstance(seed, int):
-            super().reset(seed=seed)
-            seed = range(seed, seed + self.num_envs)
+        if np.ndim(seed) == 0 and (first := _plain_seed(seed)) is not None:  # type: ignore[arg-type]
+            super().reset(seed=first)
+            seed = range(first, first + self.num_envs)
         for place, own in enumerate(self._for_each("seed", seed) if seed is not None else ()):
             if own is not None:
-                self._generators[place] = np_random(own)[0]
+                self._generators[place] = np_random(_plain_seed(own))[0]
         drops = _named_drop(options, [_random_drop(rng) for rng in self._generators])
         return self._episodes.start(self._for_each("drop", drops)), self._info(
             {"drop": np.array(drops)}
@@ -168,14 +215,17 @@ class VectorCellEnv(VectorEnv):
     def step(
         self, actions: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray, dict[str, Any]]:
-        """In the last slot, `info` holds the metrics. The step after it ignores its actions."""
+        """With `terminated`, `info` holds the metrics. A step after the end ignores its actions."""
         if self._episodes.done:
             (observations, info), rewards = self.reset(), np.zeros(self.num_envs)
         else:
             observations, rewards, metrics = self._episodes.step(actions)
             info = self._info(metrics)
-        terminated = np.full(self.num_envs, self._episodes.done)
-        return observations, rewards, terminated, np.zeros(self.num_envs, bool), info
+        terminated, truncated = (np.full(self.num_envs, end) for end in self._episodes.ends)
+        return observations, rewards, terminated, truncated, info
+
+    def render(self) -> None:
+        """Nothing, as Gymnasium asks under `render_mode=None`."""
 
     def scheduler(self, agent: Callable[[np.ndarray], np.ndarray]) -> Scheduler:
         """`agent` as a scheduler for `compare`. It is called once for a whole batch of any size."""
@@ -189,6 +239,21 @@ class VectorCellEnv(VectorEnv):
     def _info(self, arrays: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
         """Gymnasium pairs each key with a mask of the environments that have it."""
         return arrays | {f"_{name}": np.ones(self.num_envs, bool) for name in arrays}
+
+
+def _require_room(scenario: Scenario, count: int) -> None:
+    """Each drop takes at least two random generators, and a few copies of its channel."""
+    source, system = scenario.source, scenario.source.seen_system
+    channel = 2 * source.dtype.itemsize * system.subcarriers * system.users * system.rf_chains
+    require_memory(f"num_envs={count}", count * (2000 + 4 * channel))
+
+
+def _plain_seed(seed: Any) -> int | None:
+    """Gymnasium takes only Python's integers, and libraries often give NumPy's."""
+    if seed is None:
+        return None
+    require_integer("seed", seed, 0)
+    return int(seed)
 
 
 def _random_drop(rng: np.random.Generator) -> int:
