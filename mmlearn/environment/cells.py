@@ -62,7 +62,7 @@ class _Episodes:
         _, doubts = offered_load(scenario, split, range(_DROPS_FOR_LOAD))
         # The longer drop is never over, so no metric settles what is unfinished.
         self._played = one_slot_longer(scenario) if truncate else scenario
-        self._cell = Cell(self._played, range(count), split)
+        self._cell = Cell(self._played)
         for warning in (*source.channels.warnings(source.system), *doubts):
             warnings.warn(warning, InputWarning, stacklevel=3)
 
@@ -112,6 +112,7 @@ class CellEnv(gymnasium.Env[np.ndarray, np.ndarray]):
     features: as for `VectorCellEnv`.
     truncate: end by `truncated`, in place of `terminated`. The drop then lasts one slot longer,
         which is the last observation. It is never played, so `info` holds no metrics.
+        Channels and arrivals stay the same, except that one long trace is cut at other places.
     """
 
     features = tuple(USUAL)
@@ -201,9 +202,9 @@ class VectorCellEnv(VectorEnv):
         options: dict[str, Any] | None = None,
     ) -> tuple[np.ndarray, dict[str, Any]]:
         """Start random drops, or those that `options={"drop": numbers}` lists."""
-        if np.ndim(seed) == 0 and (first := _plain_seed(seed)) is not None:  # type: ignore[arg-type]
-            super().reset(seed=first)
-            seed = range(first, first + self.num_envs)
+        if isinstance(seed, int | np.integer):
+            super().reset(seed=_plain_seed(seed))
+            seed = range(int(seed), int(seed) + self.num_envs)
         for place, own in enumerate(self._for_each("seed", seed) if seed is not None else ()):
             if own is not None:
                 self._generators[place] = np_random(_plain_seed(own))[0]
