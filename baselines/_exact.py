@@ -15,6 +15,7 @@ from mmlearn.core.backend import kernels
 from mmlearn.core.errors import require_integer
 from mmlearn.core.fields import FIELDS
 from mmlearn.phy.tensors import take_users
+from mmlearn.scheduling.band import in_whole_drops
 from mmlearn.search.candidates import CandidateRates, candidate_batch_size
 from mmlearn.search.local_search import MAX_ROUNDS, best_prefix, exchange, extend_greedily
 from mmlearn.search.scored import ScoredRates
@@ -60,8 +61,7 @@ class BandScheduler(ExactScheduler):
         return super().obstacle(drops, system)
 
     def _rows_at_once(self, drops: Drops, system: System) -> int:
-        whole = super()._rows_at_once(drops, system) // system.subcarriers
-        return max(1, whole) * system.subcarriers
+        return in_whole_drops(super()._rows_at_once(drops, system), system)
 
 
 class ShortlistScheduler(ExactScheduler):
@@ -105,7 +105,8 @@ class ShortlistScheduler(ExactScheduler):
         self._ranked_by = None if is_aqnm(scoring) else scoring
         if self._ranked_by:
             # A scoring may read whatever is known.
-            self.uses = tuple(name for name in FIELDS if name != "beamspace")
+            known = [name for name in FIELDS if name != "beamspace"]
+            self.uses = tuple(dict.fromkeys((*known, *self.uses)))
 
     def _ranks_by_scoring(self) -> bool:
         return self._ranked_by is not None

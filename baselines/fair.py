@@ -49,7 +49,7 @@ class TunedFairness(Wrapper):
         missing = lacking(drops, ["delivered"])
         return f"it {missing}" if missing else super().obstacle(drops, system)
 
-    def decide(self, drops: Drops, system: System) -> Decision:
+    def schedule(self, drops: Drops, system: System) -> Decision:
         # Until a window has passed, the average is over the slots so far.
         pace = 1 / min(self.window or _GRID["window"][0], max(drops.slot, 1))
         average = drops.memory.get("average", drops.delivered).lerp(drops.delivered, pace)

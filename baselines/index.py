@@ -9,7 +9,7 @@ from mmlearn.core.errors import require_integer, require_number
 from mmlearn.scheduling.forecast import forecast, is_tracked, outlook
 from mmlearn.scheduling.index import USES, Constants, steering
 from mmlearn.scheduling.index_grid import index_grid
-from mmlearn.scheduling.scheduler import seen_by
+from mmlearn.scheduling.scheduler import hook, seen_by
 from mmlearn.scheduling.wrapper import Wrapper
 
 
@@ -31,12 +31,12 @@ class Index(Wrapper):
         self, scheduler: Scheduler | type[Scheduler] | str = Greedy, **settings: Any
     ) -> None:
         given = {key: settings.pop(key, None) for key in Constants._fields}
-        self._given = {key: value for key, value in given.items() if value is not None}
-        for key, value in self._given.items():
+        given = {key: value for key, value in given.items() if value is not None}
+        for key, value in given.items():
             limits = (1e-3,) if key in ("patience", "hope") else (-99, 99)
             require_number(f"scheduler.{key}", value, *limits)
             setattr(self, key, value)
-        require_integer("scheduler.hearings", self._given.get("hearings", 1))
+        require_integer("scheduler.hearings", given.get("hearings", 1))
         self._grid: Mapping[str, Choices] = {}
         super().__init__(scheduler, settings)
         on_chains = "channel" in self.needs and "beamspace" not in self.needs
@@ -44,20 +44,22 @@ class Index(Wrapper):
             raise InputError("Index steers a scheduler that needs the channel and uses weights")
 
     def adapted_to(self, scenario: Scenario) -> Self:
-        grid = index_grid(scenario, self._given, own_priority=not self._is_given_weights)
+        # A constant may also have been assigned later, or be a subclass's class attribute.
+        fixed = [key for key in Constants._fields if hasattr(self, key) and key not in self._grid]
+        grid = index_grid(scenario, fixed, own_priority=not self._is_given_weights)
         first = {key: values[0] for key, values in grid.items()}
         adapted: Self = super().adapted_to(scenario).with_tuned_values(first)
         adapted._grid = grid
         return adapted
 
-    def decide(self, drops: Drops, system: System) -> Decision:
+    def schedule(self, drops: Drops, system: System) -> Decision:
         system = seen_by(self, drops, system)
         settled = {key: getattr(self, key) for key in Constants._fields if hasattr(self, key)}
         constants = Constants(**settled)
         ahead = forecast(drops, constants.hearings)
         steered = steering(ahead, system, constants)
         steered = steered._replace(log_weight=self._with_given(steered.log_weight, drops))
-        decision = self.ask(steered.applied_to(ahead), system)
+        decision = hook(self, "ask")(steered.applied_to(ahead), system)
         if is_tracked(drops):
             return decision
         margins = steered.margin_db

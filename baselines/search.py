@@ -1,6 +1,7 @@
 """Iterated local search: slow, and the best schedule known."""
 
 from dataclasses import dataclass, replace
+from typing import ClassVar
 
 import torch
 from torch import Tensor
@@ -30,10 +31,11 @@ class Search(BandScheduler):
 
     restarts: int = 40
     scoring: str | None = None
+    # No field, so that a subclass with a constructor of its own has it too.
+    _scenario_scoring: ClassVar[Scoring | None] = None
 
     def __post_init__(self) -> None:
         require_integer("scheduler.restarts", self.restarts, 0)
-        self._scenario_scoring: Scoring | None = None
         self._ranking()
 
     def adapted_to(self, scenario: Scenario) -> Scheduler:

@@ -60,6 +60,7 @@ def test_a_channel_must_fit_the_system():
         Answers(None)(Drops(channel=torch.zeros(1, 40, 200, dtype=torch.complex64)), System())
 
 
+@pytest.mark.filterwarnings("ignore:mmlearn never calls")
 @pytest.mark.parametrize("name", ["backend", "warm_up", "backend_for", "adapted_to"])
 @pytest.mark.parametrize("value", ["numpy", 10, None, lambda self: 1 / 0])
 def test_a_users_attribute_may_have_one_of_our_later_names(name, value):

@@ -128,3 +128,34 @@ def test_a_wrapper_that_gives_weights_refuses_a_scheduler_that_takes_none():
 
     result = compare({"a": Prioritised(Tuned(Deaf(), 0)), "g": Greedy()}, CELL, drops=1)
     assert "Deaf does not have 'weights'" in result.left_out["a"]
+
+
+def test_in_a_mix_the_exponential_rule_is_divided_by_the_budget():
+    def frames(budget_ms):
+        return mmlearn.Frames(rate_mbps=60, budget_ms=budget_ms, per_second=2000)
+
+    cell = Cell(replace(CELL, traffic=mmlearn.Mixed({"a": frames(0.5), "b": frames(1.5)})))
+    known = cell.reset()
+    for _ in range(9):
+        known, _ = cell.step(Greedy()(known, cell.system))
+    waiting = known.backlog > 0
+    budget = torch.where(known.traffic_class == 0, 4, 12)[waiting]
+    a, wait, rate = 5 / budget, known.wait[waiting], known.served_rate[waiting].clamp_min(0.1)
+    mean = (a * wait).mean()
+    expected = a / rate * ((a * wait - mean) / (1 + mean.sqrt())).exp()
+    weights = weights_given(lambda core: Prioritised(core, "exp_rule"), known, cell.system)[waiting]
+    assert len(budget.unique()) == 2
+    torch.testing.assert_close(weights / weights.max(), expected / expected.max())
+
+
+def test_the_index_does_not_take_a_users_figure_for_ours_by_its_name():
+    class Weakest(mmlearn.ProportionalFair):
+        def figures(self, throughput):
+            return {"sum_log_throughput": throughput.amin(-1)}
+
+    def exponents(fairness):
+        scenario = Scenario(CELL.source, fairness=fairness)
+        known = Cell(scenario).reset()
+        return Index().adapted_to(scenario).tuning_grid(known, CELL.source.system)["fairness"]
+
+    assert max(exponents(mmlearn.ProportionalFair())) < 2 < max(exponents(Weakest()))

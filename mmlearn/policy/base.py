@@ -10,6 +10,7 @@ from mmlearn.core.decisions import Decision
 from mmlearn.core.drops import Drops
 from mmlearn.core.errors import InputError
 from mmlearn.policy.inputs import PolicyInputs
+from mmlearn.scheduling.overrides import check_hidden_settings, check_skipped_methods, overrides
 
 
 class PolicyStep(NamedTuple):
@@ -124,3 +125,11 @@ class DirectPolicy(Policy):
 
     def score(self, encoded: Any, step: PolicyStep) -> Tensor:
         return self.encode(encoded)
+
+
+def check_overrides(policy: Policy) -> None:
+    """Say so before a policy is run, if its class writes something that would have no effect."""
+    check_hidden_settings(policy)
+    if isinstance(policy, DirectPolicy):
+        steps = [] if overrides(policy, "decide") else ["encode", "score"]
+        check_skipped_methods(policy, [*steps, "shortlist", "link_margins_db"], instead="decide")

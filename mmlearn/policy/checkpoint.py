@@ -149,6 +149,18 @@ def load_policy(path: str | Path, key: str, kind: type[Policy] | None = None) ->
     return Loaded(policy, csi, entries.get("training", {}))
 
 
+def require_restorable(policy: Policy, csi: str) -> None:
+    """Refuse a network that its own checkpoint could not rebuild."""
+    entries = {"architecture": architecture_of(policy, csi), "policy": policy.state_dict()}
+    try:
+        _restored(type(policy), entries)
+    except (TypeError, RuntimeError, AttributeError) as error:
+        raise InputError(
+            f"a checkpoint could not rebuild {type(policy).__name__} from its constructor's "
+            f"arguments, so make every layer in the constructor: {' '.join(str(error).split())}"
+        ) from None
+
+
 def _restored(kind: type[Policy], entries: dict[str, Any]) -> Policy:
     # A user's layers draw their first weights from the global generator.
     with torch.random.fork_rng(devices=[]):

@@ -49,6 +49,13 @@ class Rollout(NamedTuple):
             margins = everyone.scatter(1, self.shortlist, margins[:, 0])
         return Decision(self.users[:, 0], margins_db=margins)
 
+    def decision_for(self, users: Tensor) -> Decision:
+        """Other users [drops, S] of its shortlist, with the margins that the policy gives them."""
+        places = (users[..., None] == self.shortlist[:, None]).to(torch.uint8).argmax(-1)
+        picks = places.where(users >= 0, -1)[:, None]
+        margins = _margins(self.policy, self.encoded, picks, self.shortlist.shape[1])
+        return self._replace(users=users[:, None], margins_db=margins).decision()
+
     def margin_log_likelihood(self) -> Tensor | None:
         """[drops, samples]: -sum (m - mean)^2 / (2 sigma^2) over the users who were picked."""
         if self.margins_db is None or self.mean_margins_db is None:
@@ -153,7 +160,7 @@ def _detached(memory: dict[Any, Any]) -> dict[Any, Any]:
 def _margins(policy: Policy, encoded: Any, picks: Tensor, count: int) -> Tensor | None:
     # A subclass may use the name for a value of its own.
     method = policy.link_margins_db
-    margins = method(encoded, picks) if inspect.ismethod(method) else None
+    margins = method(encoded, picks) if inspect.isroutine(method) else None
     if margins is None:
         return None
     drops, samples, _ = picks.shape

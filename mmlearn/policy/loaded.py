@@ -7,7 +7,7 @@ from typing import Any, Self
 
 from mmlearn.core.drops import Drops
 from mmlearn.core.system import System
-from mmlearn.policy.base import Policy
+from mmlearn.policy.base import Policy, check_overrides
 from mmlearn.policy.checkpoint import load_policy
 from mmlearn.policy.inputs import PolicyInputs, policy_inputs
 from mmlearn.policy.networks.pointer.compiled import CompiledPointer
@@ -20,6 +20,7 @@ class LoadedNetwork:
     """csi: the key of `NEEDS` that it reads by. data: the fingerprint of what it was trained on."""
 
     def __init__(self, policy: Policy, csi: str, data: Any = None) -> None:
+        check_overrides(policy)
         self.policy, self.csi, self.data = policy, csi, data
         # These go with the network if it is given to another pointer.
         policy.note_csi_and_data(csi, data)

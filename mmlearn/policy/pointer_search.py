@@ -1,6 +1,5 @@
 """Several decodings of a policy, and exchanges on the best."""
 
-from collections.abc import Callable
 from pathlib import Path
 
 import numpy as np
@@ -9,13 +8,13 @@ from torch import Tensor
 
 from mmlearn.cell.scoring import is_aqnm
 from mmlearn.core.backend import has_kernel
+from mmlearn.core.decisions import Decision
 from mmlearn.core.drops import Drops
 from mmlearn.core.errors import require_integer, require_memory, require_number
 from mmlearn.core.system import System
 from mmlearn.phy.tensors import take_users
 from mmlearn.policy.base import DirectPolicy, Policy
-from mmlearn.policy.decoding import decode
-from mmlearn.policy.inputs import PolicyInputs
+from mmlearn.policy.decoding import Rollout, decode
 from mmlearn.policy.schedulers import Pointer, policy_batch_size
 from mmlearn.search.candidates import CandidateRates
 from mmlearn.search.local_search import exchange
@@ -71,7 +70,7 @@ class PointerSearch(Pointer):
         return policy_batch_size(system, self.samples)
 
     @has_kernel
-    def schedule(self, drops: Drops, system: System) -> Tensor:
+    def schedule(self, drops: Drops, system: System) -> Tensor | Decision:
         def noise(options: int) -> Tensor:
             # Gumbel noise in NumPy: for one drop, torch's calls would cost as much as a decoding.
             shape = (self.samples, system.scheduled, options)
@@ -83,22 +82,24 @@ class PointerSearch(Pointer):
         drops, own = self._estimate(drops, system), self.loaded_for(system.receiver)
         if self.backend_for(drops, system) == "compiled":
             found = own.kernel.decode(drops, system, own.csi, self._listed, noise, self.polish)
-            sets = torch.from_numpy(found)
-        else:
-            policy = own.listing(self._listed)
-            sets = self._sets_by_torch(policy, own.inputs(drops, system), drops, noise)
+            return self._best_of(torch.from_numpy(found), drops, system)
+        policy = self.shortlisting_network(system.receiver)
+        rollout = decode(policy, own.inputs(drops, system), noise)
+        users = self._best_of(self._sets_by_torch(rollout, drops), drops, system)
+        return users if rollout.margins_db is None else rollout.decision_for(users)
+
+    def _best_of(self, sets: Tensor, drops: Drops, system: System) -> Tensor:
+        """The best by `scoring` of sets [drops, samples + 1, S]. By AQNM, that is the last."""
         if not self._scoring or is_aqnm(self._scoring):
             return sets[:, -1]
         rates = self._scoring.set_rates(drops.channel, sets, system)
         rates = rates * take_users(drops.weights, sets) if "weights" in drops else rates
         return take_users(sets, rates.sum(-1).argmax(1, keepdim=True))[:, 0]
 
-    def _sets_by_torch(
-        self, policy: Policy, inputs: PolicyInputs, drops: Drops, noise: Callable[[int], Tensor]
-    ) -> Tensor:
+    def _sets_by_torch(self, rollout: Rollout, drops: Drops) -> Tensor:
         """[drops, samples + 1, S]: the decodings, and then the best of them, polished."""
-        system, rollout = inputs.system, decode(policy, inputs, noise)
-        bare = getattr(policy, "searches_on_bare_estimate", False)
+        inputs, system = rollout.inputs, rollout.inputs.system
+        bare = getattr(rollout.policy, "searches_on_bare_estimate", False)
         received = drops.channel * system.snr**0.5 if bare else inputs.received
         channel, weights = (take_users(x, rollout.shortlist) for x in (received, inputs.weights))
         rates = CandidateRates(channel, 1.0, system.distortion, system.receiver, weights, "torch")

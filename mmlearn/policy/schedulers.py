@@ -34,11 +34,18 @@ from mmlearn.policy.networks.cell import CellNetwork
 from mmlearn.policy.networks.pointer.network import PointerNetwork
 from mmlearn.policy.networks.priority import PriorityNetwork
 from mmlearn.policy.shipped import shipped_for, shipped_over_time
+from mmlearn.scheduling.overrides import overrides, with_declared_needs
 from mmlearn.scheduling.scheduler import Scheduler
 from mmlearn.search.shortlist import USUAL_SHORTLIST, shortlist_size
 
 # The networks for cells have no kernel of their own, but select on greedy's.
 _COMPILED = (PointerNetwork, CellNetwork, PriorityNetwork)
+
+
+def _has_a_twin(policy: Policy) -> bool:
+    """A kernel would run neither a subclass's methods, nor those assigned to an instance."""
+    methods = ("shortlist", "encode", "score", "link_margins_db")
+    return type(policy) in _COMPILED and vars(policy).keys().isdisjoint(methods)
 
 
 def policy_batch_size(system: System, samples: int = 1) -> int:
@@ -54,7 +61,7 @@ class _ReadsCSI(Scheduler):
 
     def _read(self, csi: str) -> None:
         self._csi = csi
-        self.needs = NEEDS.get(csi, NEEDS["perfect"])
+        self.needs = with_declared_needs(self, NEEDS.get(csi, NEEDS["perfect"]))
 
     def adapted_to(self, scenario: Scenario) -> Self:
         adapted: Self = copy.copy(self)
@@ -140,6 +147,7 @@ class Pointer(_ReadsCSI):
         return self.loaded_for(receiver).listing(self._listed)
 
     def adapted_to(self, scenario: Scenario) -> Self:
+        self._check_network()
         adapted: Self = super().adapted_to(scenario)
         adapted._scoring = self._scoring or scenario.scoring.closed_form()
         adapted._receiver = scenario.source.system.receiver
@@ -157,6 +165,14 @@ class Pointer(_ReadsCSI):
         changed: Self = copy.copy(self)
         changed._may_take_cell_weights = False
         return changed
+
+    def _check_network(self) -> None:
+        own = self.network if overrides(self, "network") else None
+        if isinstance(own, Policy) and own is not self.loaded_for(self._receiver).policy:
+            raise InputError(
+                f"{type(self).__name__}.network is overridden, and is not the network that "
+                "decides: leave that property as it is, and assign to self.network"
+            )
 
     def _shipped_name(self, receiver: str) -> str:
         return shipped_for(self._csi, self._scoring.name if self._scoring else "aqnm", receiver)
@@ -195,7 +211,10 @@ class Pointer(_ReadsCSI):
         return policy_batch_size(system)
 
     def backend_for(self, drops: Drops, system: System) -> str:
-        if self._own and type(self._own.policy) not in _COMPILED:
+        if self._own and not _has_a_twin(self._own.policy):
+            return "torch"
+        # A subclass may put any network in the place of the one that was loaded.
+        if not (is_built_in(self.loaded_for) and is_built_in(self.shortlisting_network)):
             return "torch"
         return super().backend_for(drops, system)
 
@@ -207,7 +226,7 @@ class Pointer(_ReadsCSI):
             sets = loaded.kernel.decode(drops, system, loaded.csi, self._listed)
             return torch.from_numpy(sets[:, 0])
         inputs = loaded.inputs(drops, system)._replace(backend=backend)
-        decision = act(loaded.listing(self._listed), inputs)
+        decision = act(self.shortlisting_network(system.receiver), inputs)
         return decision.users if decision.margins_db is None else decision
 
     def settings_for_row(self) -> dict[str, Any]:

@@ -21,6 +21,11 @@ def carried_share(scenario: Scenario) -> float:
     return scenario.data_share * (MCS_SHARE if scenario.link.adapts else 1)
 
 
+def in_whole_drops(rows: int, system: System) -> int:
+    """The most rows up to `rows` that split no drop's subcarriers, and at least one drop's."""
+    return max(1, rows // system.subcarriers) * system.subcarriers
+
+
 def shares_queues(drops: Drops, system: System) -> bool:
     """Whether several subcarriers of these drops would otherwise serve the same data."""
     return system.subcarriers > 1 and "backlog" in drops and "channel" in drops

@@ -5,6 +5,8 @@ from collections.abc import Collection
 from typing import Any
 
 from mmlearn.cell.arrivals import budget_slots
+from mmlearn.cell.fairness import ProportionalFair
+from mmlearn.cell.metrics.rates import Goodput, ScoredSumRate
 from mmlearn.cell.scenario import Scenario
 from mmlearn.core.choices import Choices
 from mmlearn.scheduling.forecast import is_tracked
@@ -44,7 +46,7 @@ _LISTED = {
     "margin_db": (_ANY, (0, 0.25, -0.5, 1.5)),
     "outer_loop": (_POSITIVE, (0, 0.1, 0.5)),
 }
-# For an objective that was named, of which the index knows nothing.
+# For an objective of which the index knows nothing.
 _ANY_FAIRNESS = (0, 0.5, 1, 2, 4)
 # Whoever gives all of these has fixed the index's priority, and gets no further terms in it.
 _WHOLE_PRIORITY = {
@@ -63,9 +65,12 @@ def index_grid(
     known, link = scenario.probe(), scenario.link
     stale, tracked = "age" in known, is_tracked(known)
     margins = link.adapts and link.heeds_margins and not tracked
-    fair = not scenario.has_queues and scenario.usual_objective == "sum_log_throughput"
+    # With full buffers, any objective but the two plain sums may gain by some fairness.
+    is_sum = scenario.usual_objective in (ScoredSumRate.name, Goodput.name)
+    shares = not (scenario.has_queues or is_sum)
+    fair = shares and _ranks_by_our_sum_of_logs(scenario)
     matters = {
-        "fairness": own_priority and (fair or scenario.names_objective),
+        "fairness": own_priority and (shares or scenario.names_objective),
         "backoff_db": True,
         "distrust": stale,
         "wariness": tracked and link.adapts,
@@ -86,6 +91,12 @@ def index_grid(
             values = special.get(key, values)
             grid[key] = Choices(values, turn=turn, optional=True, rounds=1, limits=limits)
     return {key: values for key, values in grid.items() if key not in given}
+
+
+def _ranks_by_our_sum_of_logs(scenario: Scenario) -> bool:
+    """A user's fairness class may give that name to a figure of its own."""
+    is_ours = type(scenario.fairness).figures is ProportionalFair.figures
+    return is_ours and scenario.usual_objective == ProportionalFair.objective
 
 
 def _kind(scenario: Scenario) -> str:

@@ -12,7 +12,7 @@ from mmlearn.core.decisions import Decision
 from mmlearn.core.drops import Drops, lacking
 from mmlearn.core.errors import require_choice, require_number
 from mmlearn.core.system import System
-from mmlearn.scheduling.scheduler import Scheduler
+from mmlearn.scheduling.scheduler import Scheduler, hook
 from mmlearn.scheduling.wrapper import Wrapper
 
 # In bit/s/Hz: a user whose blocks all fail must not get an infinite weight.
@@ -61,19 +61,26 @@ def with_background(logs: Tensor, drops: Drops, gap: float = _BACKGROUND) -> Ten
     return logs.where(~background, lowest.where(ahead.any(1, keepdim=True), 0) - gap + fair)
 
 
-def _mlwdf(drops: Drops, sharpness: float) -> Tensor:
-    logs = drops.wait.log1p() - log_served_rate(drops)
+def _per_budget(logs: Tensor, drops: Drops) -> Tensor:
+    """The log weights divided by each user's budget D, which only a mix can make unequal.
+
+    M-LWDF and the exponential rule share the factor a / r, with a = -ln(delta) / D. All users are
+    allowed the same share delta of late packets, so that cancels.
+    """
     if "traffic_class" in drops and "slots_left" in drops:
-        # Where the budgets differ, a wait counts as a share of its own.
-        logs = logs - (drops.wait + drops.slots_left).clamp_min(1).log()
+        return logs - (drops.wait + drops.slots_left).clamp_min(1).log()
     return logs
+
+
+def _mlwdf(drops: Drops, sharpness: float) -> Tensor:
+    return _per_budget(drops.wait.log1p() - log_served_rate(drops), drops)
 
 
 def _exponential(drops: Drops, sharpness: float) -> Tensor:
     urgency = sharpness * drops.wait / (drops.wait + drops.slots_left).clamp_min(1)
     waiting = (drops.backlog > 0) & ~in_background(drops)
     mean = urgency.sum(1, keepdim=True) / waiting.sum(1, keepdim=True).clamp_min(1)
-    return urgency / (1 + mean.sqrt()) - log_served_rate(drops)
+    return _per_budget(urgency / (1 + mean.sqrt()) - log_served_rate(drops), drops)
 
 
 class _Rule(NamedTuple):
@@ -105,8 +112,8 @@ class Prioritised(Wrapper):
     q, `mlwdf` (d + 1) / r, `exp_rule` exp(u / (1 + sqrt(mean u))) / r with u = sharpness d / D, and
     `earliest_deadline` (D - d)^-sharpness. A `sharpness` of None is tuned.
 
-    In a mix, `mlwdf` is divided by D as well. All but the first priority put the users that they
-    cannot rank, such as full buffers, behind the others.
+    In a mix, `mlwdf` and `exp_rule` are divided by D as well. All but the first priority put the
+    users that they cannot rank, such as full buffers, behind the others.
 
     scheduler: one that takes `weights`. As for `Tuned`, it may be a class with its `parameters`.
     """
@@ -134,12 +141,12 @@ class Prioritised(Wrapper):
             return f"it {missing}"
         return super().obstacle(drops, system)
 
-    def decide(self, drops: Drops, system: System) -> Decision:
+    def schedule(self, drops: Drops, system: System) -> Decision:
         rule = _RULES[self._rule]
         sharpness = (*rule.sharpnesses, 1)[0] if self.sharpness is None else self.sharpness
         logs = rule.log_weight(drops, sharpness)
         logs = self._with_given(with_background(logs, drops) if rule.needs else logs, drops)
-        return self.ask(drops.replace(weights=weights_from(logs, drops)), system)
+        return hook(self, "ask")(drops.replace(weights=weights_from(logs, drops)), system)
 
     def _own_grid(self, drops: Drops, system: System) -> Mapping[str, Choices]:
         values = _RULES[self._rule].sharpnesses if self.sharpness is None else ()

@@ -21,6 +21,7 @@ from mmlearn.core.errors import InputError, require_choice
 from mmlearn.core.parts import is_built_in
 from mmlearn.core.system import System
 from mmlearn.data.source import on_all_beams
+from mmlearn.scheduling.overrides import check_hidden_settings, overrides, warn
 
 _Scheduler = TypeVar("_Scheduler", bound="Scheduler")
 
@@ -100,6 +101,13 @@ class Scheduler(ABC):
             )
         for name in ("channel", "beamspace", "weights"):
             require_finite(f"drops.{name}", known.get(name))
+        return self._schedule_in_batches(known, system)
+
+    def __call__(self, drops: Drops, system: System) -> Tensor:
+        """int64 [drops, S]: the users of `decide`, padded with -1. A comparison calls `decide`."""
+        return self.decide(drops, system).users
+
+    def _schedule_in_batches(self, known: Drops, system: System) -> Decision:
         rows = len(known)
         size = self._rows_at_once(known, system) if rows > 1 else 1
         if rows <= size:
@@ -112,10 +120,6 @@ class Scheduler(ABC):
                 self._decide_batch(known[start : start + size].with_memory(memory), system)
             )
         return joined(parts, torch.cat)
-
-    def __call__(self, drops: Drops, system: System) -> Tensor:
-        """int64 [drops, S]: the chosen users, padded with -1."""
-        return self.decide(drops, system).users
 
     def _rows_at_once(self, drops: Drops, system: System) -> int:
         return max(1, self.batch_size(system))
@@ -170,20 +174,37 @@ def on_backend(scheduler: _Scheduler, backend: str) -> _Scheduler:
 
 
 def hook(scheduler: Scheduler, name: str) -> Any:
-    """The method `adapted_to`, `backend_for` or `warm_up`.
+    """The method `adapted_to`, `backend_for` or `warm_up`, or a wrapper's `ask`.
 
-    Where a subclass uses that name for something of its own, it is the base class's.
+    Where a subclass uses that name for something of its own, it is the built-in one. Every run
+    begins by asking for `adapted_to`, so that is when a subclass hears of what will be ignored.
     """
-    own, base = getattr(scheduler, name), getattr(Scheduler, name)
-    if inspect.ismethod(own):
-        arguments = (None,) * (base.__code__.co_argcount - 1)
+    if name == "adapted_to" and not is_built_in(scheduler):
+        _check_subclass(scheduler)
+    own = getattr(scheduler, name)
+    if inspect.ismethod(own) and is_built_in(own):
+        return own
+    ours = next(k for k in type(scheduler).__mro__ if is_built_in(k) and name in vars(k))
+    built_in = partial(getattr(ours, name), scheduler)
+    if inspect.isroutine(own):
+        arguments = list(inspect.signature(built_in).parameters)
         try:
-            if not is_built_in(own):
-                inspect.signature(own).bind(*arguments)
+            inspect.signature(own).bind(*arguments)
             return own
         except TypeError:
-            pass
-    return partial(base, scheduler)
+            warn(
+                f"mmlearn never calls {type(scheduler).__name__}.{name}, because it does not "
+                f"take ({', '.join(arguments)}). If it is a method of your own, rename it"
+            )
+    return built_in
+
+
+def _check_subclass(scheduler: Scheduler) -> None:
+    check_hidden_settings(scheduler)
+    # No refusal, since the user's own program may be what calls it.
+    if overrides(scheduler, "__call__"):
+        kind = type(scheduler).__name__
+        warn(f"a comparison never calls {kind}.__call__: do that work in {kind}.schedule")
 
 
 def _takes_backend(scheduler: Scheduler) -> bool:

@@ -19,7 +19,7 @@ from mmlearn.core.errors import (
     require_tuned,
 )
 from mmlearn.core.system import System
-from mmlearn.scheduling.scheduler import Scheduler, seen_by
+from mmlearn.scheduling.scheduler import Scheduler, hook, on_backend, seen_by
 from mmlearn.scheduling.trimming import trimmed
 from mmlearn.scheduling.wrapper import Wrapper
 
@@ -66,9 +66,11 @@ class Tuned(Wrapper):
     def adapted_to(self, scenario: Scenario) -> Self:
         adapted: Self = super().adapted_to(scenario)
         adapted._scoring, adapted._exact = scenario.scoring.closed_form(), scenario.knows_all
-        # Some schedulers have themselves tuned where the channel is not known exactly.
-        if isinstance(adapted.scheduler, Tuned):
-            adapted._wrap(adapted.scheduler.scheduler)
+        # Some schedulers have themselves tuned where the channel is not known exactly. This layer
+        # takes the place of such a one, unless that has code or settings of its own.
+        inner = adapted.scheduler
+        if type(inner) is Tuned and (inner.backoff_db, inner.limit, inner.stop) == (None,) * 3:
+            adapted._wrap(on_backend(inner.scheduler, inner.backend))
         return adapted
 
     def _own_grid(self, drops: Drops, system: System) -> Mapping[str, Choices]:
@@ -98,12 +100,17 @@ class Tuned(Wrapper):
     def warm_up(self, drops: Drops, system: System) -> None:
         super().warm_up(drops, system)
         if self.backoff_db is not None and not self.scheduler.tuning_grid(drops, system):
-            self.decide(drops[: system.subcarriers].with_memory(None), system)
+            # A subclass may have further settings that are still open.
+            grid = self.tuning_grid(drops, system)
+            further = {key: grid[key][0] for key in grid if key not in self._own_settings}
+            self.with_tuned_values(further).decide(
+                drops[: system.subcarriers].with_memory(None), system
+            )
 
-    def decide(self, drops: Drops, system: System) -> Decision:
+    def schedule(self, drops: Drops, system: System) -> Decision:
         system = seen_by(self, drops, system)
         require_tuned("backoff_db", self.backoff_db)
-        decision = self.ask(drops, system)
+        decision = hook(self, "ask")(drops, system)
         if self.stop is not False and self._knows_channel(drops):
             backend = "torch" if str(self._inner().backend) == "torch" else "auto"
             users = trimmed(decision, drops, system, self._scoring, backend)

@@ -2,7 +2,6 @@
 
 import copy
 import pkgutil
-from abc import abstractmethod
 from collections.abc import Mapping, Sequence
 from inspect import signature
 from typing import Any, ClassVar, Self
@@ -12,10 +11,17 @@ from torch import Tensor
 from mmlearn.cell.scenario import Scenario
 from mmlearn.core.choices import Choices
 from mmlearn.core.decisions import Decision
-from mmlearn.core.drops import Drops
+from mmlearn.core.drops import Drops, check_field_names, lacking
 from mmlearn.core.errors import InputError
+from mmlearn.core.parts import is_built_in
 from mmlearn.core.system import System
-from mmlearn.scheduling.band import carried_share, shares_queues, subcarrier_by_subcarrier
+from mmlearn.scheduling.band import (
+    carried_share,
+    in_whole_drops,
+    shares_queues,
+    subcarrier_by_subcarrier,
+)
+from mmlearn.scheduling.overrides import overrides, with_declared_needs
 from mmlearn.scheduling.scheduler import Scheduler, hook, on_backend, seen_by
 
 # What goes before a setting of the scheduler within, if the wrapper has one of that name too.
@@ -24,7 +30,7 @@ _ONE_SLOT = "in a drop of one slot no user has a past, so a priority changes not
 
 
 class Wrapper(Scheduler):
-    """A layer around `scheduler`. A subclass writes `decide`, which calls `ask`.
+    """A layer around `scheduler`. A subclass writes `schedule`, which calls `ask`.
 
     Every wrapper keeps the same contract, so they compose in any order:
 
@@ -35,7 +41,7 @@ class Wrapper(Scheduler):
     - A layer that gives weights spends no place on data that another subcarrier will carry.
     - Of the layers that give the link margins, the outermost has the last word.
 
-    The scheduler within makes the batches and the checks.
+    The scheduler within makes the batches and the checks. A user's subclass gets its own as well.
     """
 
     scheduler: Scheduler
@@ -55,8 +61,9 @@ class Wrapper(Scheduler):
 
     # What a subclass writes.
 
-    @abstractmethod
-    def decide(self, drops: Drops, system: System) -> Decision: ...
+    def schedule(self, drops: Drops, system: System) -> Decision:
+        """Only a layer that writes its own `decide` may leave this as it is."""
+        return self.decide(drops, system)
 
     def _told(self, system: System) -> System:
         """The system that the scheduler within is told."""
@@ -84,8 +91,16 @@ class Wrapper(Scheduler):
 
     # The rest is the interface of a scheduler, passed on to the one within.
 
-    def schedule(self, drops: Drops, system: System) -> Decision:
-        return self.decide(drops, system)
+    def decide(self, drops: Drops, system: System) -> Decision:
+        if is_built_in(self):
+            return self.schedule(drops, system)
+        system = seen_by(self, drops, system)
+        if reason := self.obstacle(drops, system):
+            raise InputError(f"{type(self).__name__} cannot run: {reason}")
+        layer = self
+        if overrides(self, "backend_for"):
+            layer = on_backend(self, hook(self, "backend_for")(drops, system))
+        return layer._schedule_in_batches(drops, system)  # noqa: SLF001
 
     def adapted_to(self, scenario: Scenario) -> Self:
         adapted: Self = self._around(hook(self.scheduler, "adapted_to")(scenario))
@@ -98,7 +113,13 @@ class Wrapper(Scheduler):
         return changed
 
     def obstacle(self, drops: Drops, system: System) -> str | None:
-        return self._weights_ignored() or self.scheduler.obstacle(*self._sample(drops, system))
+        if reason := self._weights_ignored():
+            return reason
+        own_needs = [name for name in self.needs if name not in self.scheduler.needs]
+        check_field_names(type(self).__name__, own_needs, drops)
+        if missing := lacking(drops, own_needs):
+            return f"it {missing}"
+        return self.scheduler.obstacle(*self._sample(drops, system))
 
     def backend_for(self, drops: Drops, system: System) -> str:
         return hook(self._inner(), "backend_for")(*self._sample(drops, system))
@@ -113,9 +134,14 @@ class Wrapper(Scheduler):
     def with_tuned_values(self, values: Mapping[str, Any]) -> Self:
         inner = {self._inner_name(k): v for k, v in values.items() if k not in self._own_settings}
         changed = self._around(self.scheduler.with_tuned_values(inner))
-        for name in values.keys() & self._own_settings:
-            setattr(changed, name, values[name])
+        for name, value in values.items():
+            # A user's subclass may tune further attributes of its own.
+            if name in self._own_settings or (not is_built_in(self) and hasattr(self, name)):
+                setattr(changed, name, value)
         return changed
+
+    def scenario_to_run_in(self, scenario: Scenario) -> Scenario:
+        return self.scheduler.scenario_to_run_in(super().scenario_to_run_in(scenario))
 
     def settings_for_row(self) -> dict[str, Any]:
         return super().settings_for_row() | self._renamed(self.scheduler.settings_for_row())
@@ -124,10 +150,14 @@ class Wrapper(Scheduler):
         alike = self._gives_weights and scenario.slots == 1
         return [*self.scheduler.remarks_for_row(scenario), *([_ONE_SLOT] if alike else [])]
 
+    def _rows_at_once(self, drops: Drops, system: System) -> int:
+        return in_whole_drops(super()._rows_at_once(drops, system), system)
+
     def _wrap(self, scheduler: Scheduler) -> None:
-        self.scheduler, self.needs = scheduler, scheduler.needs
-        self.uses = tuple(dict.fromkeys((*scheduler.uses, *self._own_uses)))
-        self.trained_on = scheduler.trained_on
+        """What a subclass declares in its own `needs` and `uses` is kept."""
+        self.scheduler, self.needs = scheduler, with_declared_needs(self, scheduler.needs)
+        self.uses = tuple(dict.fromkeys((*scheduler.uses, *self._own_uses, *type(self).uses)))
+        self.trained_on = scheduler.trained_on or self.trained_on
 
     def _around(self, scheduler: Scheduler) -> Self:
         """A copy of this layer around another scheduler."""
@@ -137,10 +167,14 @@ class Wrapper(Scheduler):
 
     def _weights_ignored(self) -> str | None:
         """Why this layer's weights would change nothing, or None if they are heeded."""
-        core = innermost(self)
-        if self._gives_weights and core.makes_own_weights:
-            return f"{type(core).__name__} makes its own weights, and would ignore those given"
-        if self._gives_weights and "weights" not in (*core.needs, *core.uses):
+        if not self._gives_weights:
+            return None
+        within = _layers(self.scheduler)
+        for layer in within:
+            if layer.makes_own_weights:
+                return f"{type(layer).__name__} makes its own weights, and would ignore those given"
+        core = within[-1]
+        if "weights" not in (*core.needs, *core.uses):
             return f"{type(core).__name__} does not have 'weights' in its `uses`"
         return None
 
@@ -166,7 +200,13 @@ class Wrapper(Scheduler):
 
 def innermost(scheduler: Scheduler) -> Scheduler:
     """The scheduler within all the layers."""
-    return innermost(scheduler.scheduler) if isinstance(scheduler, Wrapper) else scheduler
+    return _layers(scheduler)[-1]
+
+
+def _layers(scheduler: Scheduler) -> list[Scheduler]:
+    """It and all within it, from the outside in."""
+    within = _layers(scheduler.scheduler) if isinstance(scheduler, Wrapper) else []
+    return [scheduler, *within]
 
 
 def _built(wrapper: type, scheduler: Any, parameters: Mapping[str, Any]) -> Scheduler:

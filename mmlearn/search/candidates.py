@@ -20,7 +20,8 @@ class CandidateRates:
 
     `snr` is rho as a ratio, `distortion` is beta, and `weights` are [drops, K]. A set is int64 user
     indices, with -1 anywhere for nobody. `backend` is as for a scheduler. Gradients and
-    `torch.export` need torch, and "auto" gives it to them.
+    `torch.export` need torch, and "auto" gives it to them. If a subclass writes its own `of`, the
+    other methods follow that.
     """
 
     def __init__(
@@ -80,10 +81,10 @@ class CandidateRates:
         """The sum rate [drops, ..., picks] of the first one, two, ... of users of that shape."""
         self.check_users(users)
         picks = users.shape[-1]
-        if self.backend == "compiled":
+        if self.backend == "compiled" and self._rates_by_aqnm():
             return self._by_kernel(users, picks, each=False)
         within = torch.ones(picks, picks, dtype=torch.bool, device=users.device).tril()
-        return self._by_torch(users[..., None, :].where(within, -1))
+        return self.of(users[..., None, :].where(within, -1))
 
     def start(self, users: Tensor) -> "GrowingSet":
         """The set users [drops, picks], ready to be extended. `picks` may be 0."""
@@ -92,6 +93,20 @@ class CandidateRates:
     def kernel_arguments(self) -> tuple:
         """The model, as the compiled searches take it."""
         return self.channel, self.weights, self.snr, self.distortion, self.receiver == "mmse"
+
+    def _rates_by_aqnm(self) -> bool:
+        """The shortcuts hold only for this class's own rates."""
+        return type(self).of is CandidateRates.of
+
+    def _each_set_whole(self, users: Tensor) -> Tensor:
+        """`with_each_added` by `of`, which is slow."""
+        count = self.channel.shape[1]
+        within = user_mask(users, count)
+        # `of` need not cope with one user twice, so an outsider stands in for each member.
+        outsider = within.to(torch.uint8).argmin(1, keepdim=True)
+        added = torch.arange(count, device=users.device).where(~within, outsider)
+        sets = torch.cat([users[:, None].expand(-1, count, -1), added[..., None]], 2)
+        return self.of(sets).masked_fill(within, -math.inf)
 
     def _by_kernel(self, users: Tensor, results: int, each: bool) -> Tensor:
         sets = users.reshape(len(users), math.prod(users.shape[1:-1]), users.shape[-1])
@@ -113,6 +128,8 @@ class CandidateRates:
 
     def with_each_added(self, users: Tensor) -> Tensor:
         """The sum rate [drops, K] of the set users [drops, picks] plus k; -inf if k is in it."""
+        if not self._rates_by_aqnm():
+            return self._each_set_whole(users)
         count = self.channel.shape[1]
         if self.backend == "compiled":
             return self._by_kernel(users, count, each=True)

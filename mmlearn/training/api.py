@@ -18,6 +18,7 @@ from torch.optim.lr_scheduler import LRScheduler
 from mmlearn.cell.scenario import Scenario
 from mmlearn.core.errors import InputError, InputWarning, suggestion
 from mmlearn.policy.base import Policy
+from mmlearn.policy.checkpoint import require_restorable
 from mmlearn.policy.schedulers import Pointer
 from mmlearn.runs.folder import begun_in
 from mmlearn.scheduling.scheduler import Scheduler
@@ -90,6 +91,8 @@ def train(
         optimising=Optimising(optimizer, lr_schedule),
         callbacks=callbacks,
     )
+    # The scheduler that is returned is read from a checkpoint, which must not fail only then.
+    require_restorable(plan.policy, plan.objective.csi)
     for warning in source.channels.warnings(source.system):
         warnings.warn(warning, InputWarning, stacklevel=2)
 

@@ -47,6 +47,11 @@ class EpisodePPO(EpisodeLoss):
     def learn(self, policy: Policy, episode: Episode) -> Iterator[Tensor]:
         if not isinstance(policy, PriorityNetwork):
             raise InputError("loss=episode_ppo trains policy=priority")
+        if "played" not in episode.memory:
+            raise InputError(
+                f"loss=episode_ppo learns from what PriorityNetwork.decide plays, so "
+                f"{type(policy).__name__}.decide must call it, with the memory that it was given"
+            )
         if min(episode.rewards.shape) < 2:
             raise InputError(
                 "loss=episode_ppo needs slots and trainer.drops_per_step of at least 2"

@@ -61,7 +61,8 @@ def needs_cell(scenario: Scenario) -> bool:
         or scenario.names_objective
         or scenario.data_share < 1
         or scenario.source.beams == FOLLOW
-        or not isinstance(scenario.link, ShannonLink)
+        or scenario.has_queues
+        or type(scenario.link).send is not ShannonLink.send
     )
 
 

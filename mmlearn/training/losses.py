@@ -13,6 +13,7 @@ from mmlearn.phy.tensors import take_users
 from mmlearn.policy.base import Policy
 from mmlearn.policy.decoding import Rollout, decode_again
 from mmlearn.policy.inputs import PolicyInputs
+from mmlearn.scheduling.overrides import check_hidden_settings, check_skipped_methods, warn
 from mmlearn.training.batches import Batch
 from mmlearn.training.episodes import Episode
 
@@ -144,6 +145,15 @@ class Relaxed(Loss):
         users = take_users(rollout.shortlist, places)
         rates = batch.weighted_rates(users, gates.sqrt(), "mmse")
         return -(gates * rates).sum(-1).mean() / _spread(samples)
+
+
+def check_loss(loss: Loss) -> None:
+    """Say so before training, if a loss has something that would have no effect."""
+    check_hidden_settings(loss)
+    if isinstance(loss, EpisodeLoss):
+        check_skipped_methods(loss, ["__call__"], instead="learn")
+        if loss.entropy_bonus:
+            warn(f"mmlearn adds no entropy_bonus to {type(loss).__name__}, which is an EpisodeLoss")
 
 
 def learned_parts(held: Any, depth: int = 3) -> nn.Module:

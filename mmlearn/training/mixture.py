@@ -134,12 +134,14 @@ class Mixture:
         source = self.base.source
         if "channel.kind" in lists and source.channels.drop_count is not None:
             raise InputError("vary.channel.kind draws generated channels, and not channel=file")
-        if "channel.kind" in lists and type(source.channels) not in _KINDS["channel"].values():
-            message = (
-                f"vary.channel.kind draws built-in channels, so {type(source.channels).__name__} "
-                "serves only for validation: set vary.channel=null to train on it"
-            )
-            warnings.warn(message, InputWarning, stacklevel=1)
+        for group, kinds in _KINDS.items():
+            key, kind_given = _kind_key(group), type(self._part(group, None))
+            if key in lists and kind_given not in kinds.values():
+                message = (
+                    f"vary.{key} draws built-in parts, so {kind_given.__name__} serves only for "
+                    f"validation: set vary.{group}=null to train on it"
+                )
+                warnings.warn(message, InputWarning, stacklevel=1)
         known = list(_CHOICES)
         owners: list[tuple[str, object]] = [("system", source.system)]
         for group in ("channel", "csi", "link", "traffic"):
@@ -178,7 +180,7 @@ class Mixture:
         configured = self.base.source.channels if group == "channel" else getattr(self.base, group)
         if kind is None:
             return configured
-        require_choice(f"vary.{group}" + ".kind" * (group in _GROUPS), kind, _KINDS[group])
+        require_choice(f"vary.{_kind_key(group)}", kind, _KINDS[group])
         return configured if type(configured) is _KINDS[group][kind] else _KINDS[group][kind]()
 
     def _fitting(self, lists: Lists, rng: np.random.Generator, weighted: bool) -> Scenario:
@@ -235,6 +237,11 @@ class Mixture:
         self._check_weights(scenario)
         self._check_knowledge(scenario)
         return scenario
+
+
+def _kind_key(group: str) -> str:
+    """The key of `vary` that lists the kinds of a part."""
+    return f"{group}.kind" if group in _GROUPS else group
 
 
 def _settings(part: Any) -> dict[str, Any]:

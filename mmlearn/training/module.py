@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Mapping
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -13,14 +14,17 @@ from mmlearn.compat.training import add_loss_weights
 from mmlearn.core.errors import InputError
 from mmlearn.training.batches import Batch
 from mmlearn.training.episodes import CellDrops
-from mmlearn.training.objective import Validated, overall_score
+from mmlearn.training.objective import Validated, overall_score, seed_torch
 from mmlearn.training.plan import TrainingPlan
+from mmlearn.training.stopping import learns_from_rewards, patience, why_nothing_was_learned
 
 
 class PolicyModule(LightningModule):
     """references: other schedulers' objectives on the validation drops, logged beside its own.
 
     steps_done: counts batches. Lightning's `global_step` counts updates, which may be more.
+    stopped_in_vain: why the run was ended for good, if its rewards never differed.
+    validation_refusal: what a validation was refused with. It ends the run once all is saved.
     """
 
     def __init__(self, plan: TrainingPlan, references: Mapping[str, float], done: int) -> None:
@@ -33,6 +37,9 @@ class PolicyModule(LightningModule):
         self._seed = plan.mixture.base.source.seed
         self._figure = plan.mixture.base.objective.replace("_", " ")
         self._validated: list[Validated] = []
+        self._awaits_a_difference = not done
+        self.stopped_in_vain: str | None = None
+        self.validation_refusal: InputError | None = None
 
     @property
     def validation_rate(self) -> float:
@@ -42,7 +49,7 @@ class PolicyModule(LightningModule):
     @property
     def validation_score(self) -> float:
         """One number for all the validation points, which chooses the best checkpoint."""
-        return overall_score(self._validated)
+        return math.nan if self.validation_refusal else overall_score(self._validated)
 
     @property
     def curves(self) -> Any:
@@ -55,7 +62,7 @@ class PolicyModule(LightningModule):
         optimizer: Any = self.optimizers()
         schedule: Any = self.lr_schedulers()
         left = 1 - self.steps_done / self._settings.max_steps
-        losses, figures = self._objective.lesson(self.network, batch, self._settings, left)
+        losses, figures, differ = self._objective.lesson(self.network, batch, self._settings, left)
         for loss in losses:
             figures["loss"] = loss
             if self._settings.ranks > 1:
@@ -66,6 +73,8 @@ class PolicyModule(LightningModule):
             optimizer.step()
         schedule.step()
         self.steps_done += 1
+        if self._awaits_a_difference:
+            self._watch_rewards(bool(differ), batch)
         self.log_dict({f"train/{name}": value for name, value in figures.items()}, batch_size=1)
         return {name: value.detach() for name, value in figures.items()}
 
@@ -84,7 +93,12 @@ class PolicyModule(LightningModule):
         self._validated = []
 
     def validation_step(self, batch: Batch | CellDrops, index: int) -> None:
-        self._validated.append(self._objective.validate(self.network, batch))
+        try:
+            self._validated.append(self._objective.validate(self.network, batch))
+        except InputError as refusal:
+            self._validated.append(Validated(math.nan, math.nan, None))
+            self.validation_refusal = refusal
+            self.trainer.should_stop = True
 
     def on_validation_epoch_end(self) -> None:
         figures = {"pointer": self.validation_rate, **self._references}
@@ -103,13 +117,25 @@ class PolicyModule(LightningModule):
         )
         return [optimizer], [schedule]
 
+    def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        checkpoint["awaits_a_difference"] = self._awaits_a_difference
+
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         add_loss_weights(checkpoint, self)
+        self._awaits_a_difference = checkpoint.get("awaits_a_difference", False)
+
+    def _watch_rewards(self, differ: bool, batch: Batch | CellDrops) -> None:
+        """Stop a run in whose first steps no rank has seen rewards that differ."""
+        on_any_rank = partial(self.trainer.strategy.reduce_boolean_decision, all=False)
+        objective, settings = self._objective, self._settings
+        if on_any_rank(differ):
+            self._awaits_a_difference = False
+        elif self.steps_done >= patience(settings):
+            self._awaits_a_difference = False
+            if on_any_rank(learns_from_rewards(objective, self.network, batch, settings)):
+                self.stopped_in_vain = why_nothing_was_learned(objective, batch, settings)
+                self.trainer.should_stop = True
 
     def _seed_this_step(self) -> None:
-        """Dropout and exploring use torch's global generator, which `fitting.fit` puts back."""
         sequence = np.random.SeedSequence([self._seed, self.steps_done, self.global_rank])
-        seed = int(sequence.generate_state(1)[0])
-        torch.default_generator.manual_seed(seed)
-        if self.device.type != "cpu":
-            torch.get_device_module(self.device).manual_seed(seed)
+        seed_torch(int(sequence.generate_state(1)[0]), self.device)

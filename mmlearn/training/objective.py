@@ -22,10 +22,14 @@ from mmlearn.training.settings import TrainerSettings
 
 
 class Lesson(NamedTuple):
-    """One step. Each of `losses` is one update, and is worked out after the one before it."""
+    """One step. Each of `losses` is one update, and is worked out after the one before it.
+
+    rewards_differ: a bool, whether any of the rewards that a loss can compare were unequal.
+    """
 
     losses: Iterator[Tensor]
     figures: dict[str, Tensor]
+    rewards_differ: Tensor
 
 
 class Validated(NamedTuple):
@@ -41,11 +45,31 @@ class Validated(NamedTuple):
 
 
 def overall_score(points: Sequence[Validated]) -> float:
-    """The geometric mean of the gains, so that each point counts alike; or else the mean merit."""
+    """The geometric mean of the gains, so that each point counts alike; or else the mean merit.
+
+    A point has no value if none of its drops had a packet, and is then left out.
+    """
+    points = [point for point in points if not math.isnan(point.merit)]
+    if not points:
+        return math.nan
     gains = [point.gain for point in points if point.gain is not None]
     if len(gains) < len(points):
         return sum(point.merit for point in points) / len(points)
     return math.exp(sum(math.log(max(gain, 1e-30)) for gain in gains) / len(gains))
+
+
+def seed_torch(seed: int, device: torch.device) -> None:
+    """Dropout and exploring use torch's global generators, which `fitting.fit` puts back."""
+    torch.default_generator.manual_seed(seed)
+    if device.type != "cpu":
+        torch.get_device_module(device).manual_seed(seed)
+
+
+def _differ(rewards: Tensor, axis: int) -> Tensor:
+    """Along that axis. A lone reward has nothing to equal, and gets the benefit of the doubt."""
+    if rewards.shape[axis] == 1:
+        rewards, axis = rewards.flatten(), 0
+    return (rewards.amax(axis) > rewards.amin(axis)).any() | (rewards.numel() == 1)
 
 
 @dataclass(frozen=True)
@@ -71,15 +95,17 @@ class Objective:
         if isinstance(drops, Batch):
             parts = [(self.sample(policy, drops, settings.samples), drops)]
             reward = parts[0][0].reward
+            differ = _differ(reward, axis=1)
         elif isinstance(self.loss, EpisodeLoss):
             episode = self._explore(policy, drops, settings)
             losses = self._checked(self.loss.learn(policy, episode))
-            return Lesson(losses, {"reward": episode.rewards.mean()})
+            return Lesson(losses, {"reward": episode.rewards.mean()}, _differ(episode.rewards, 1))
         else:
             parts, reward = self._sample_over_time(policy, drops, settings)
+            differ = _differ(reward.unflatten(1, (settings.samples, -1)), axis=1)
         entropy = torch.stack([samples.entropy for samples, _ in parts]).mean()
         losses = self._updates(parts, self.loss.entropy_bonus * left * entropy)
-        return Lesson(losses, {"reward": reward.mean(), "entropy": entropy})
+        return Lesson(losses, {"reward": reward.mean(), "entropy": entropy}, differ)
 
     def sample(self, policy: Policy, batch: Batch, count: int) -> Samples:
         def noise(options: int) -> Tensor:
@@ -111,13 +137,13 @@ class Objective:
         # An objective that was named picks the checkpoint, whatever the reward.
         if own_reward and not scenario.names_objective:
             rewards = play(cell, decide, self.reward, scenario.slots).rewards
-            value = float(cell.figures()[scenario.objective].mean())
+            value = float(cell.figures()[scenario.objective].nanmean())
             return Validated(value, float(rewards[scenario.settling_slots :].mean()), None)
         known = cell.reset()
         while not cell.done:
             known, _ = cell.step(decide(known))
         metric = scenario.objective_metric
-        value = float(cell.figures()[metric.name].mean())
+        value = float(cell.figures()[metric.name].nanmean())
         return Validated(value, metric.merit(value), metric.as_gain(value, cell.system.users))
 
     def _inputs(self, policy: Policy, known: Drops, drops: CellDrops) -> PolicyInputs:

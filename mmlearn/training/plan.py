@@ -11,7 +11,7 @@ from mmlearn.cell.load import offered_load
 from mmlearn.cell.scenario import Scenario
 from mmlearn.core.errors import InputError
 from mmlearn.evaluation.entrant import Entrant, enter
-from mmlearn.policy.base import DirectPolicy, Policy
+from mmlearn.policy.base import DirectPolicy, Policy, check_overrides
 from mmlearn.policy.checkpoint import architecture_of
 from mmlearn.policy.inputs import reading_of
 from mmlearn.policy.probe import awakened, policy_outputs
@@ -19,7 +19,7 @@ from mmlearn.runs.probes import Probes, spare
 from mmlearn.scheduling.scheduler import Scheduler
 from mmlearn.training.batches import Batch, Setting, draw_batch
 from mmlearn.training.episodes import CellDrops, needs_cell
-from mmlearn.training.losses import EpisodeLoss, Loss, Relaxed, Samples, learned_parts
+from mmlearn.training.losses import EpisodeLoss, Loss, Relaxed, Samples, check_loss, learned_parts
 from mmlearn.training.mixture import Mixture
 from mmlearn.training.objective import Objective
 from mmlearn.training.optimising import Optimising
@@ -66,6 +66,8 @@ class TrainingPlan:
         self.notes += [*load, *(f"Warning: {doubt}" for doubt in doubts)]
         self._build, self.policy = build, build().cpu()
         self.objective = Objective(loss, reward, reading_of(scenario))
+        check_overrides(self.policy)
+        check_loss(loss)
         if reward is weighted_sum_rate:
             scenario.require_slot_rewards("name a mean over the slots, or give a `reward` too")
         if isinstance(self.policy, DirectPolicy) and not isinstance(loss, EpisodeLoss):
@@ -149,5 +151,5 @@ class TrainingPlan:
             torch.default_generator.manual_seed(0)
             for values in learned_parts(objective.loss).state_dict().values():
                 values.copy_(torch.rand(values.shape) / 10)
-            losses, figures = objective.lesson(policy, drops, settings)
+            losses, figures, _ = objective.lesson(policy, drops, settings)
             return {name: x.detach() for name, x in (figures | {"loss": next(losses)}).items()}

@@ -16,6 +16,12 @@ def weighted_sum_rate(batch: Batch, users: Tensor) -> Tensor:
     return batch.weighted_rates(users).sum(-1)
 
 
+def reward_name(reward: Reward) -> str:
+    """That of the function, also within a `partial`, or else that of the object's class."""
+    function = getattr(reward, "func", reward)
+    return getattr(function, "__name__", type(function).__name__)
+
+
 def rewards_of(reward: Reward, batch: Batch, users: Tensor) -> Tensor:
     """`reward(batch, users)`, checked."""
     rewards = reward(batch, users)
@@ -25,5 +31,7 @@ def rewards_of(reward: Reward, batch: Batch, users: Tensor) -> Tensor:
             f"reward must return [drops, samples], here {list(users.shape[:2])}, not {found}"
         )
     if not rewards.isfinite().all():
-        raise InputError(f"reward returned NaN or infinity, at {batch.system}")
+        raise InputError(
+            f"{reward_name(reward)}: the reward returned NaN or infinity, at {batch.system}"
+        )
     return rewards.to(batch.channel.real.dtype)

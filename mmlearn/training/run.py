@@ -1,14 +1,16 @@
 """Carrying out a training plan in a folder."""
 
+import warnings
 from collections.abc import Callable, Mapping
 from contextlib import ExitStack
 from pathlib import Path
 from typing import Any, NamedTuple
 
+import numpy as np
 from lightning import Callback
 
 from mmlearn.compat.training import check_old_data
-from mmlearn.core.errors import InputError
+from mmlearn.core.errors import InputError, InputWarning
 from mmlearn.evaluation.runner import Outcome, run
 from mmlearn.evaluation.tuning import default_tuning_drops, tune
 from mmlearn.policy.checkpoint import read_checkpoint
@@ -30,6 +32,7 @@ class _Start(NamedTuple):
     folder: Path
     done: int
     references: dict[str, float]
+    is_over: bool
 
 
 class TrainingRun:
@@ -72,11 +75,20 @@ class TrainingRun:
             trainer = make_trainer(settings, plan.device, self.folder, callbacks)
             held.enter_context(ranks.joined(trainer, settings.ranks))
             ranks.require_one_run(self.folder, self._config, self._inputs)
-            folder, done, rates = ranks.on_first(lambda: self._begin(held.enter_context))
+            folder, done, rates, is_over = ranks.on_first(lambda: self._begin(held.enter_context))
             checkpoints.folder = folder / "checkpoints"
-            if done < settings.max_steps:
-                fit(trainer, PolicyModule(plan, rates, done), self._data, folder, done)
+            if not is_over:
+                module = PolicyModule(plan, rates, done)
+                fit(trainer, module, self._data, folder, done)
+                if module.validation_refusal:
+                    raise InputError(
+                        f"{module.validation_refusal} (in the validation after step "
+                        f"{module.steps_done}; the weights so far are in {checkpoints.folder})"
+                    )
                 ranks.on_first(lambda: self._summarise(rates))
+            reason = ranks.on_first(lambda: self._last().get("stopped_in_vain"))
+        if reason and trainer.is_global_zero:
+            warnings.warn(reason, InputWarning, stacklevel=3)
         return folder / "checkpoints" / "best.ckpt"
 
     def _begin(self, hold: Callable[[Any], Any]) -> _Start:
@@ -89,15 +101,16 @@ class TrainingRun:
         self._probes.save(folder)
         for note in self.plan.notes:
             self._say(note)
-        done = self._last().get("step", 0)
-        if done >= self.plan.settings.max_steps:
+        last = self._last()
+        done = last.get("step", 0)
+        if done >= self.plan.settings.max_steps or "stopped_in_vain" in last:
             self._say(f"{folder} holds this run, finished. Nothing was trained.")
-            return _Start(folder, done, {})
+            return _Start(folder, done, {}, is_over=True)
         if done:
             self._say(f"Resuming the run in {folder} from step {done}.")
         self._say(f"output_dir={folder}")
         self._say(f"Watch it with: tensorboard --logdir '{folder / 'tensorboard'}'")
-        return _Start(folder, done, self._reference_rates())
+        return _Start(folder, done, self._reference_rates(), is_over=False)
 
     def _last(self) -> dict[str, Any]:
         """What last.ckpt says of its training, if there is one."""
@@ -113,7 +126,9 @@ class TrainingRun:
         outcomes = {name: Outcome(drops, keeps_slots=False) for name in tuned}
         tuned = {name: each.moved_to(self._data.validation.base) for name, each in tuned.items()}
         run(tuned, range(drops), "validation", outcomes)
-        return {name: float(o.per_drop[training.objective].mean()) for name, o in outcomes.items()}
+        # A drop without packets has no value.
+        values = {name: outcome.per_drop[training.objective] for name, outcome in outcomes.items()}
+        return {name: float(np.nanmean(each)) for name, each in values.items()}
 
     def _summarise(self, references: Mapping[str, float]) -> None:
         best = self.folder / "checkpoints" / "best.ckpt"

@@ -16,6 +16,7 @@ from mmlearn.policy.checkpoint import load_policy, policy_name, read_checkpoint
 from mmlearn.policy.inputs import reading_of
 from mmlearn.policy.networks import BUILT_IN
 from mmlearn.policy.shipped import SHIPPED, shipped_checkpoint
+from mmlearn.scheduling.overrides import warn
 
 # Weights, gradients, Adam's two moments, and a copy for the checkpoint.
 _COPIES = 5
@@ -44,13 +45,15 @@ def initial_policy(
     bound = getattr(kind, "keywords", {})
     if "seed" in _parameters(kind) and "seed" not in bound:
         arguments = {"seed": seed, **arguments}
-    arguments = {**arguments, **_from_scenario(kind, {**bound, **arguments}, scenario)}
+    offered = _from_scenario(kind, {**bound, **arguments}, scenario)
+    arguments = {**arguments, **offered}
     with torch.random.fork_rng(devices=[]):
         _check_size(call, arguments)
         torch.default_generator.manual_seed(seed)
         policy = call(arguments)
     if not isinstance(policy, Policy):
         raise InputError(f"policy must be an mmlearn.Policy, not {type(policy).__name__}")
+    _check_arguments_for_training(policy, offered, scenario)
     if start_from is None:
         return policy
     return _earlier_policy(policy, start_path(start_from), reading_of(scenario))
@@ -61,7 +64,27 @@ def _from_scenario(kind: Any, given: Mapping[str, Any], scenario: Scenario) -> d
     ask = getattr(getattr(kind, "func", kind), "arguments_for_training", None)
     if ask is None:
         return {}
-    return {key: v for key, v in ask(first_known(scenario)).items() if given.get(key) is None}
+    parameters = _parameters(kind)
+    takes_any = any(each.kind is each.VAR_KEYWORD for each in parameters.values())
+    return {
+        key: value
+        for key, value in ask(first_known(scenario)).items()
+        if given.get(key) is None and (takes_any or key in parameters)
+    }
+
+
+def _check_arguments_for_training(
+    policy: Policy, offered: Mapping[str, Any], scenario: Scenario
+) -> None:
+    """They cannot reach an instance, a function's policy, or a constructor that lacks them."""
+    built_with = policy.arguments_for_checkpoint()
+    for key, value in policy.arguments_for_training(first_known(scenario)).items():
+        if value not in ([], None) and key not in offered and built_with.get(key) is None:
+            kind = type(policy).__name__
+            warn(
+                f"{kind}.arguments_for_training asks for {key}={value}, but it was built without: "
+                f"give train the class, with a constructor that takes {key}"
+            )
 
 
 def _parameters(kind: Callable[..., Policy]) -> Mapping[str, inspect.Parameter]:

@@ -16,6 +16,7 @@ from mmlearn.policy.inputs import PolicyInputs
 from mmlearn.policy.networks.user_state import BUILT_IN_FEATURES, FEATURES_A_FIELD, user_state
 from mmlearn.scheduling.band import MCS_SHARE, shares_queues, subcarrier_by_subcarrier
 from mmlearn.scheduling.index import Constants, Steering, steering
+from mmlearn.scheduling.overrides import with_declared_needs
 from mmlearn.search.candidates import CandidateRates
 from mmlearn.search.local_search import extend_greedily
 
@@ -92,7 +93,7 @@ class PriorityNetwork(DirectPolicy):
         super().__init__()
         self._own_fields = tuple(fields or ())
         self._from_index, self._overlaps = from_index, overlaps
-        self.needs = ("channel", *self._own_fields)
+        self.needs = with_declared_needs(self, ("channel", *self._own_fields))
         features = BUILT_IN_FEATURES + FEATURES_A_FIELD * len(self._own_fields)
         self.actor, self.critic = _OverUsers(features, width), _OverUsers(features, width)
         self.register_buffer("exploring_noise", torch.tensor(float(noise)))
