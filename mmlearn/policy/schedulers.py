@@ -214,7 +214,8 @@ class Pointer(_ReadsCSI):
         if self._own and not _has_a_twin(self._own.policy):
             return "torch"
         # A subclass may put any network in the place of the one that was loaded.
-        if not (is_built_in(self.loaded_for) and is_built_in(self.shortlisting_network)):
+        choosers = ("loaded_for", "shortlisting_network")
+        if not is_built_in(self) and any(overrides(self, name) for name in choosers):
             return "torch"
         return super().backend_for(drops, system)
 

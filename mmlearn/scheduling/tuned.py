@@ -103,9 +103,8 @@ class Tuned(Wrapper):
             # A subclass may have further settings that are still open.
             grid = self.tuning_grid(drops, system)
             further = {key: grid[key][0] for key in grid if key not in self._own_settings}
-            self.with_tuned_values(further).decide(
-                drops[: system.subcarriers].with_memory(None), system
-            )
+            trial = self.with_tuned_values(further)
+            trial.decide(drops[: system.subcarriers].with_memory(None), system)
 
     def schedule(self, drops: Drops, system: System) -> Decision:
         system = seen_by(self, drops, system)
