@@ -12,9 +12,9 @@ from torch import Tensor
 from mmlearn import AQNMScoring, Drops, PerfectCSI, Scenario, Scheduler, Score, System
 from mmlearn.cell.scoring import is_aqnm
 from mmlearn.core.errors import require_boolean
+from mmlearn.core.overrides import check_skipped_methods
 from mmlearn.phy import single_user_rates, take_users
 from mmlearn.phy.tensors import power
-from mmlearn.scheduling.overrides import check_skipped_methods
 
 
 class SingleUserBound(Scheduler):

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from baselines._exact import COMPARISON, BandScheduler, greedy_users, scored_rates
-from mmlearn import Drops, PerfectCSI, Scenario, Scheduler, Scoring, System, Tuned
+from mmlearn import Drops, Scenario, Scheduler, Scoring, System, Tuned
 from mmlearn.cell.scoring import is_aqnm, scoring_named
 from mmlearn.core.backend import has_kernel
 from mmlearn.core.errors import require_integer
@@ -42,7 +42,7 @@ class Search(BandScheduler):
         if self._scenario_scoring:
             return self
         adapted = self.with_tuned_values({"_scenario_scoring": scenario.scoring})
-        exact = isinstance(scenario.csi, PerfectCSI)
+        exact = scenario.csi.hands_over_the_truth
         return adapted if exact else Tuned(adapted).adapted_to(scenario)
 
     @has_kernel

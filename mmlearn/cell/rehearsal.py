@@ -38,9 +38,8 @@ def rehearse_metrics(scenario: Scenario) -> None:
     cell = Cell(scenario, numbers, "tuning")
     # A metric may need more slots than the opening has. So only a whole drop can condemn it.
     with suppress(Exception):
-        if all(
-            values.isfinite().any() for values in opening_figures(cell, _OPENING_SLOTS).values()
-        ):
+        figures = opening_figures(cell, _OPENING_SLOTS)
+        if all(values.isfinite().any() for values in figures.values()):
             return
     for _ in taking_turns(cell):
         pass

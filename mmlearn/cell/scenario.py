@@ -77,11 +77,11 @@ class Scenario(metaclass=KeepsWhatWasGiven):
         for key, base in _BASES.items():
             if not isinstance(part := getattr(self, key), base):
                 raise InputError(f"{key} must be an instance of mmlearn.{base.__name__}: {part!r}")
-        traffics = [
-            traffic for traffic, _ in self.traffic.classes_among(self.source.system.users).values()
-        ]
-        for part in (self, self.fairness, self.scoring, self.power, self.link, *traffics):
+        classes = self.traffic.classes_among(self.source.system.users).values()
+        for part in (self, self.fairness, self.scoring, self.power, self.link):
             refuse_ignored(part)
+        for traffic, _ in classes:
+            refuse_ignored(traffic)
         self._check_slots()
         channels = self.source.channels.in_drops_of(int(self.slots))
         if channels is not self.source.channels:

@@ -97,7 +97,7 @@ class Agent(Wrapper):
             return f"it {missing}"
         return super().obstacle(drops, system)
 
-    def decide(self, drops: Drops, system: System) -> Decision:
+    def schedule(self, drops: Drops, system: System) -> Decision:
         if reason := self.obstacle(drops, system):
             raise InputError(f"the agent cannot run: {reason}")
         return self.act(self._agent(self.observe(drops, system)), drops, system)

@@ -14,6 +14,7 @@ from gymnasium.vector.utils import batch_space
 
 from mmlearn.cell.load import offered_load
 from mmlearn.cell.loop import Cell
+from mmlearn.cell.rehearsal import rehearse_metrics
 from mmlearn.cell.scenario import Scenario
 from mmlearn.core.errors import (
     InputError,
@@ -24,6 +25,7 @@ from mmlearn.core.errors import (
     require_memory,
 )
 from mmlearn.data.channels import SPLITS
+from mmlearn.data.knowledge import channel_warnings
 from mmlearn.environment.agent import USUAL, Agent
 from mmlearn.environment.continuation import one_slot_longer
 from mmlearn.scheduling.scheduler import Scheduler
@@ -52,6 +54,7 @@ class _Episodes:
         require_boolean("truncate", truncate)
         if render_mode is not None:
             raise InputError(f"a cell draws no pictures: render_mode={render_mode!r} must be None")
+        rehearse_metrics(scenario)
         scenario.require_slot_rewards("name a metric that is a mean over the slots")
         self._scenario, self._split, self._features = scenario, split, features
         self._truncate, source = truncate, scenario.source
@@ -63,7 +66,7 @@ class _Episodes:
         # The longer drop is never over, so no metric settles what is unfinished.
         self._played = one_slot_longer(scenario) if truncate else scenario
         self._cell = Cell(self._played)
-        for warning in (*source.channels.warnings(source.system), *doubts):
+        for warning in (*channel_warnings(source, scenario.csi, scenario.slots), *doubts):
             warnings.warn(warning, InputWarning, stacklevel=3)
 
     @property

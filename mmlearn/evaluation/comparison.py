@@ -1,7 +1,8 @@
 """A fair comparison at one operating point: check, tune, run, summarise."""
 
 import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from dataclasses import asdict, dataclass, field
 from typing import Any
 
@@ -221,21 +222,20 @@ class ComparisonPlan:
         for entrant in self.entrants.values():
             entrant.warm_up()
         tuned, found = [self._tuned(fold, progress) for fold in self.folds], []
-        times = decision_times(scenario, tuned[0], self.folds[0].test[: self.timed_drops])
         for fold, entrants in zip(self.folds, tuned, strict=True):
             before = {name: snapshot(each.scheduler) for name, each in entrants.items()}
             with _bar(progress, len(fold.test) * slots * len(outcomes)) as bar:
                 run(entrants, fold.test, "test", outcomes, fold.test.start, bar.update)
             found += findings.state_warnings(entrants, before)
         means = {name: pooled([outcomes[k] for k in keys]) for name, keys in self.members.items()}
-        rows = self._rows(means, tuned, times)
-        notes = list(self.notes)
-        try:
+        times: dict[str, list[float]] = {name: [] for name in outcomes}
+        with _spared("the decisions could not be timed alone", found):
+            times = decision_times(scenario, tuned[0], self.folds[0].test[: self.timed_drops])
+        rows, notes = self._rows(means, tuned, times), list(self.notes)
+        with _spared("the results could not be checked", found):
             more_notes, more_warnings = findings.of_a_run(scenario, tuned, outcomes, rows)
-        except Exception as error:  # The checks ask a user's parts, and must not cost the result.
-            more_notes, more_warnings = [], [f"the results could not be checked: {error!r}"]
-        notes += more_notes
-        found += more_warnings
+            notes += more_notes
+            found += more_warnings
         for warning in dict.fromkeys(found):
             warnings.warn(warning, InputWarning, stacklevel=3)
             notes.append(f"Warning: {warning}")
@@ -302,6 +302,15 @@ class ComparisonPlan:
             }
             rows.append(without_intervals(row) if self._one_drop else row)
         return rows
+
+
+@contextmanager
+def _spared(what: str, found: list[str]) -> Iterator[None]:
+    """A fault in a user's part, once the slots are played, is a warning and costs no result."""
+    try:
+        yield
+    except Exception as error:
+        found.append(f"{what}: {error!r}")
 
 
 def _bar(label: str | None, decisions: int) -> Any:

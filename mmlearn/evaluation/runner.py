@@ -14,12 +14,14 @@ from mmlearn.cell.scenario import Scenario
 from mmlearn.cell.slots import Draw, own_draw
 from mmlearn.core.decisions import Decision
 from mmlearn.core.drops import Drops
+from mmlearn.core.parts import is_built_in
 from mmlearn.core.system import System
 from mmlearn.data.csi import CSI
 from mmlearn.data.knowledge import shared_knowledge
 from mmlearn.evaluation.blocks import block_arrays
 from mmlearn.evaluation.entrant import Entrant
 from mmlearn.scheduling.scheduler import Scheduler
+from mmlearn.scheduling.wrapper import innermost
 
 Key = TypeVar("Key")
 
@@ -206,7 +208,11 @@ def _keep_slot(cell: Cell, copy: int, decision: Decision, outcome: Outcome, rows
 def timed_decision(scheduler: Scheduler, known: Drops, system: System) -> tuple[Decision, float]:
     """The decision, and the seconds that it took."""
     # Making a field on its first use is no part of a decision.
-    known.only((*scheduler.needs, *scheduler.uses))
+    declared = known.only((*scheduler.needs, *scheduler.uses))
+    if not (is_built_in(scheduler) and is_built_in(innermost(scheduler))):
+        # With exact knowledge the fields are the truth itself, which no work in place may change.
+        own = {name: getattr(declared, name).clone() for name in declared.held_fields}
+        known = known.replace(**own)
     started = time.perf_counter()
     decision = scheduler.decide(known, system)
     if not decision.users.is_cpu:

@@ -9,8 +9,8 @@ from torch import Tensor, nn
 from mmlearn.core.decisions import Decision
 from mmlearn.core.drops import Drops
 from mmlearn.core.errors import InputError
+from mmlearn.core.overrides import check_hidden_settings, check_skipped_methods, overrides
 from mmlearn.policy.inputs import PolicyInputs
-from mmlearn.scheduling.overrides import check_hidden_settings, check_skipped_methods, overrides
 
 
 class PolicyStep(NamedTuple):

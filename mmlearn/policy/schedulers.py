@@ -21,6 +21,7 @@ from mmlearn.core.errors import (
     require_choice,
     require_integer,
 )
+from mmlearn.core.overrides import overrides, with_declared_needs
 from mmlearn.core.parts import is_built_in
 from mmlearn.core.system import System
 from mmlearn.data.csi import with_denoised
@@ -34,7 +35,6 @@ from mmlearn.policy.networks.cell import CellNetwork
 from mmlearn.policy.networks.pointer.network import PointerNetwork
 from mmlearn.policy.networks.priority import PriorityNetwork
 from mmlearn.policy.shipped import shipped_for, shipped_over_time
-from mmlearn.scheduling.overrides import overrides, with_declared_needs
 from mmlearn.scheduling.scheduler import Scheduler
 from mmlearn.search.shortlist import USUAL_SHORTLIST, shortlist_size
 

@@ -18,10 +18,10 @@ from mmlearn.core.backend import BACKENDS, choose_backend
 from mmlearn.core.decisions import Decision, check_decision, joined, moved, require_finite
 from mmlearn.core.drops import FOLLOW, Drops, check_field_names, lacking
 from mmlearn.core.errors import InputError, require_choice
+from mmlearn.core.overrides import check_hidden_settings, overrides, warn
 from mmlearn.core.parts import is_built_in
 from mmlearn.core.system import System
 from mmlearn.data.source import on_all_beams
-from mmlearn.scheduling.overrides import check_hidden_settings, overrides, warn
 
 _Scheduler = TypeVar("_Scheduler", bound="Scheduler")
 

@@ -2,6 +2,7 @@
 
 import copy
 import pkgutil
+from abc import abstractmethod
 from collections.abc import Mapping, Sequence
 from inspect import signature
 from typing import Any, ClassVar, Self
@@ -13,6 +14,7 @@ from mmlearn.core.choices import Choices
 from mmlearn.core.decisions import Decision
 from mmlearn.core.drops import Drops, check_field_names, lacking
 from mmlearn.core.errors import InputError
+from mmlearn.core.overrides import overrides, with_declared_needs
 from mmlearn.core.parts import is_built_in
 from mmlearn.core.system import System
 from mmlearn.scheduling.band import (
@@ -21,7 +23,6 @@ from mmlearn.scheduling.band import (
     shares_queues,
     subcarrier_by_subcarrier,
 )
-from mmlearn.scheduling.overrides import overrides, with_declared_needs
 from mmlearn.scheduling.scheduler import Scheduler, hook, on_backend, seen_by
 
 # What goes before a setting of the scheduler within, if the wrapper has one of that name too.
@@ -61,9 +62,8 @@ class Wrapper(Scheduler):
 
     # What a subclass writes.
 
-    def schedule(self, drops: Drops, system: System) -> Decision:
-        """Only a layer that writes its own `decide` may leave this as it is."""
-        return self.decide(drops, system)
+    @abstractmethod
+    def schedule(self, drops: Drops, system: System) -> Decision: ...
 
     def _told(self, system: System) -> System:
         """The system that the scheduler within is told."""

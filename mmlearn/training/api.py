@@ -17,6 +17,7 @@ from torch.optim.lr_scheduler import LRScheduler
 
 from mmlearn.cell.scenario import Scenario
 from mmlearn.core.errors import InputError, InputWarning, suggestion
+from mmlearn.data.knowledge import channel_warnings
 from mmlearn.policy.base import Policy
 from mmlearn.policy.checkpoint import require_restorable
 from mmlearn.policy.schedulers import Pointer
@@ -93,7 +94,7 @@ def train(
     )
     # The scheduler that is returned is read from a checkpoint, which must not fail only then.
     require_restorable(plan.policy, plan.objective.csi)
-    for warning in source.channels.warnings(source.system):
+    for warning in channel_warnings(source, scenario.csi, scenario.slots):
         warnings.warn(warning, InputWarning, stacklevel=2)
 
     settings = record.settings_of(plan, scenario, start_from, begun_in(folder))

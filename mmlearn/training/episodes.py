@@ -7,7 +7,6 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from mmlearn.cell.link import ShannonLink
 from mmlearn.cell.loop import Cell
 from mmlearn.cell.outcome import SlotOutcome
 from mmlearn.cell.scenario import Scenario
@@ -59,10 +58,9 @@ def needs_cell(scenario: Scenario) -> bool:
     return (
         scenario.slots > 1
         or scenario.names_objective
-        or scenario.data_share < 1
+        or scenario.loses_data
         or scenario.source.beams == FOLLOW
         or scenario.has_queues
-        or type(scenario.link).send is not ShannonLink.send
     )
 
 

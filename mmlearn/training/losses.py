@@ -9,11 +9,11 @@ import torch
 from torch import Tensor, nn
 
 from mmlearn.core.errors import InputError, require_number
+from mmlearn.core.overrides import check_hidden_settings, check_skipped_methods, warn
 from mmlearn.phy.tensors import take_users
 from mmlearn.policy.base import Policy
 from mmlearn.policy.decoding import Rollout, decode_again
 from mmlearn.policy.inputs import PolicyInputs
-from mmlearn.scheduling.overrides import check_hidden_settings, check_skipped_methods, warn
 from mmlearn.training.batches import Batch
 from mmlearn.training.episodes import Episode
 

@@ -11,12 +11,12 @@ from mmlearn.cell.loop import first_known
 from mmlearn.cell.scenario import Scenario
 from mmlearn.compat.configs import shipped_then
 from mmlearn.core.errors import InputError, require_memory
+from mmlearn.core.overrides import warn
 from mmlearn.policy.base import Policy
 from mmlearn.policy.checkpoint import load_policy, policy_name, read_checkpoint
 from mmlearn.policy.inputs import reading_of
 from mmlearn.policy.networks import BUILT_IN
 from mmlearn.policy.shipped import SHIPPED, shipped_checkpoint
-from mmlearn.scheduling.overrides import warn
 
 # Weights, gradients, Adam's two moments, and a copy for the checkpoint.
 _COPIES = 5

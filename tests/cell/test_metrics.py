@@ -135,7 +135,7 @@ def metric(**members):
         ({"metrics": [metric(name="sum_rate")]}, "is taken"),
         ({"metrics": [metric(name="users")]}, "is taken"),
         ({"metrics": [metric(name="a.b")]}, "letters, digits"),
-        ({"metrics": [metric(in_slot=lambda s, o, m: o.delivered)]}, r"each drop, here \[2\]"),
+        ({"metrics": [metric(in_slot=lambda s, o, m: o.delivered)]}, r"each drop, here \[3\]"),
         ({"metrics": [metric(in_slot=lambda s, o, m: o.discarded.sum(1) / 0)]}, "Mine is NaN"),
         ({"metrics": [metric(in_slot=lambda s, o, m: None)]}, "returned None"),
         ({"metrics": [metric(over_slots=lambda s, t: t.each_slot[0])]}, "keeps_slots"),

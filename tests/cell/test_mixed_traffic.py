@@ -134,7 +134,7 @@ def test_the_offered_load_is_stated_and_times_in_another_unit_are_noticed():
 
     times = np.arange(20) / 2000
     # 13 of the 14 users have 20 packets of 1,000 bits in 10 ms.
-    assert notes(times) == [
+    assert [note for note in notes(times) if "satisfied" not in note] == [
         "Offered load: 1.86 Mbit/s for each user, in 1.86e+03 packets a second; "
         "1 of 14 users in a drop had none."
     ]

@@ -1,5 +1,6 @@
 import math
-from dataclasses import fields, replace
+from dataclasses import replace
+from inspect import signature
 
 import pytest
 
@@ -32,7 +33,7 @@ def test_the_adcs_double_with_each_bit(bits, watts):
     assert model.watts(replace(SYSTEM, bits=bits)) == pytest.approx(watts)
 
 
-@pytest.mark.parametrize("key", [field.name for field in fields(PowerModel)])
+@pytest.mark.parametrize("key", signature(PowerModel).parameters)
 def test_a_negative_constant_is_refused(key):
     with pytest.raises(InputError, match=f"power.{key}"):
         PowerModel(**{key: -1})

@@ -10,13 +10,13 @@ from mmlearn.core.decisions import Decision
 from mmlearn.core.drops import Drops
 from mmlearn.core.errors import require_boolean, require_integer, require_number
 from mmlearn.core.fields import FIELDS
+from mmlearn.core.overrides import with_declared_needs
 from mmlearn.core.system import System
 from mmlearn.policy.base import DirectPolicy
 from mmlearn.policy.inputs import PolicyInputs
 from mmlearn.policy.networks.user_state import BUILT_IN_FEATURES, FEATURES_A_FIELD, user_state
 from mmlearn.scheduling.band import MCS_SHARE, shares_queues, subcarrier_by_subcarrier
 from mmlearn.scheduling.index import Constants, Steering, steering
-from mmlearn.scheduling.overrides import with_declared_needs
 from mmlearn.search.candidates import CandidateRates
 from mmlearn.search.local_search import extend_greedily
 
