@@ -1,6 +1,7 @@
 """Saying what load a scenario's traffic really offers, before anything runs."""
 
 import math
+from collections import Counter
 from collections.abc import Sequence
 
 import numpy as np
@@ -67,7 +68,7 @@ class _Load:
         last = scenario.slots - max(self._budget, 1)
         counted = int(((slots >= scenario.settling_slots) & (slots <= last)).sum())
         self._drops += 1
-        self._drops_in_step += self._burst_in_step(slots, bits, counts)
+        self._drops_in_step += _in_step(arrivals, users[counts > 2]) and self._bursts(slots, bits)
         self._queued += len(users)
         self._idle += (counts == 0).sum()
         self._packets += len(slots)
@@ -133,12 +134,15 @@ class _Load:
             )
         return warnings
 
-    def _burst_in_step(self, slots: np.ndarray, bits: np.ndarray, counts: np.ndarray) -> bool:
-        """Whether most users have the same times, in bursts that one slot could not carry."""
-        by_user = [own.tobytes() for own in np.split(slots, counts.cumsum()) if len(own) > 2]
-        if len(set(by_user)) > len(by_user) / 2 or not by_user:
-            return False
+    def _bursts(self, slots: np.ndarray, bits: np.ndarray) -> bool:
+        """Whether these packets come in bursts, which one slot could not carry."""
         system = self._scenario.source.system
         in_busiest_slot = np.bincount(np.unique(slots, return_inverse=True)[1], bits).max()
         in_a_slot = system.scheduled * system.symbols_a_slot * math.log2(1 + system.snr)
         return bool(in_busiest_slot > max(in_a_slot, 2 * bits.sum() / self._scenario.slots))
+
+
+def _in_step(arrivals: Arrivals, users: np.ndarray) -> bool:
+    """Whether most of these users list the very same first and last time."""
+    spans = Counter(zip(arrivals.earliest[users], arrivals.latest[users], strict=True))
+    return max(spans.values(), default=0) > max(1, len(users) / 2)

@@ -22,7 +22,7 @@ def one_slot_longer(scenario: Scenario) -> Scenario:
     if scenario.has_queues:
         traffic = _Continued(traffic, scenario.slots * scenario.source.system.slot_us / 1e6)
     try:
-        return replace(scenario, slots=scenario.slots + 1, traffic=traffic)
+        return replace(scenario, given_slots=scenario.slots + 1, traffic=traffic)
     except InputError as error:
         raise InputError(f"truncate=True needs one slot after the episode: {error}") from None
 

@@ -35,7 +35,7 @@ def test_with_no_late_packet_there_is_no_interval_and_a_note_says_why():
 
 
 def test_few_late_packets_get_two_ends_in_the_table_and_the_plot(tmp_path):
-    result = late(13, 12)
+    result = late(25, 12)
     row = result.rows[0]
     low, mean, high = row["late_share_low95"], row["mean_late_share"], row["late_share_high95"]
     assert 0 < low < mean < high and row["late_share_ci95"] == high - mean > mean - low
