@@ -7,6 +7,7 @@ from typing import Any
 from baselines.greedy import Greedy
 from mmlearn import Choices, Decision, Drops, Scheduler, System
 from mmlearn.cell.metrics.rates import THROUGHPUT_FLOOR
+from mmlearn.core.choices import Turn
 from mmlearn.core.drops import lacking
 from mmlearn.core.errors import require_number
 from mmlearn.scheduling.priorities import weights_from
@@ -61,10 +62,9 @@ class TunedFairness(Wrapper):
         return backed_off(system, self.backoff_db or 0, system.scheduled)
 
     def _own_grid(self, drops: Drops, system: System) -> Mapping[str, Choices]:
+        flags: dict[str, Any] = {"optional": True, "free": True, "rounds": 1, "separable": True}
         return {
-            key: Choices(
-                values, turn=110 + turn, optional=True, free=True, rounds=1, limits=_LIMITS[key]
-            )
-            for turn, (key, values) in enumerate(_GRID.items())
+            key: Choices(values, turn=Turn.PRIORITY, limits=_LIMITS[key], **flags)
+            for key, values in _GRID.items()
             if getattr(self, key) is None
         }

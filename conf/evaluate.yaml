@@ -28,6 +28,7 @@ reference: greedy  # paired differences are taken from this scheduler
 also_score: []  # other scorings of the same schedules, such as [aqnm, symbols]
 backend: auto  # a compiled kernel where there is one; or torch, compiled
 timed_drops: 0  # drops also decided one at a time, for the time of one decision
+workers: auto  # how many processes share the work; auto goes by the job's cores and memory
 write_mat: false  # also write the schedules and rates as MAT
 trace: false  # also keep every block that was sent, for mmlearn.read_blocks
 

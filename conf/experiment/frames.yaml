@@ -19,4 +19,4 @@ sweep:
   values: [34, 40]
 plot:
   name: frames
-  figures: [late_share, satisfied_share]
+  figures: [late_share, delay_p95_ms]

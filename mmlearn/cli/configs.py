@@ -30,7 +30,7 @@ from mmlearn.cli.app import Config, config_folder
 from mmlearn.cli.keys import all_keys, checked_top_level, unknown_key
 from mmlearn.compat.configs import frozen_folder
 from mmlearn.core.errors import InputError, require_choice
-from mmlearn.runs.folder import FORMAT
+from mmlearn.runs.folder import FORMAT, INCIDENTAL
 
 
 class Composed(NamedTuple):
@@ -172,7 +172,8 @@ def parse(override: str) -> Override:
 def _apply(override: Override, tree: DictConfig) -> None:
     """Set, add or delete a value, by Hydra's rules."""
     key, value, line = override.key_or_group, override.value(), str(override.input_line)
-    adds = override.is_add() or override.is_force_add()
+    # A run of an earlier release may be finished with a newer key that changes no result.
+    adds = override.is_add() or override.is_force_add() or key in INCIDENTAL
     try:
         with _explained(line):
             if override.is_delete():

@@ -3,6 +3,8 @@
 from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 
+from hydra.core.hydra_config import HydraConfig
+
 from mmlearn.cli.app import Config
 from mmlearn.cli.build import Builder, spread_note
 from mmlearn.cli.job import Job
@@ -12,6 +14,7 @@ from mmlearn.cli.networks import networks
 from mmlearn.compat.replay import carry_over
 from mmlearn.core.errors import InputError, require_choice, require_number, suggestion
 from mmlearn.evaluation.comparison import ComparisonPlan
+from mmlearn.evaluation.sharing import check_workers
 from mmlearn.report.display import format_table
 from mmlearn.report.figures import quantities, require_quantities
 from mmlearn.report.plots import PlotSettings, draw
@@ -29,6 +32,7 @@ def prepare(job: Job) -> Callable[[], None]:
     """Every point is built and checked before the first one runs."""
     plot = construct("plot", PlotSettings, job.config["plot"])
     builder = Builder()
+    workers_of(job)
     points = list(_points(job, builder))
     if plot.kind in ("timeline", "goodput_cdf") and points[-1].plan.scenario.slots == 1:
         raise InputError(f"plot.kind={plot.kind} needs a run of several slots")
@@ -62,7 +66,7 @@ def _run(
             notes += [note for note in read_results(folder)["notes"] if note.startswith(_RESUMED)]
         notes[:] = dict.fromkeys(notes)
         print(f"output_dir={folder}", *notes, sep="\n", flush=True)
-        run_points(points, folder, config, notes)
+        run_points(points, folder, config, notes, workers_of(job))
         rows = saved_rows(folder)
         print(format_table(rows, plot.figures))
         print(footer(rows))
@@ -76,6 +80,16 @@ def _run(
         over_time = last.slots != 1 and (last.has_queues or last.link.adapts)
         if over_time and "timeline" not in (plot.kind, plot.name):
             print(f"Timeline: {draw(rows, PlotSettings(kind='timeline'), folder)}")
+
+
+def workers_of(job: Job) -> int | str:
+    """The key `workers`. A launcher that runs jobs side by side has the cores already."""
+    text = str(job.config["workers"])
+    workers = int(text) if text.lstrip("-").isdigit() else text
+    check_workers(workers)
+    launcher = HydraConfig.get().launcher if job.multirun and HydraConfig.initialized() else None
+    in_parallel = launcher is not None and not launcher._target_.endswith(".BasicLauncher")
+    return 1 if workers == "auto" and in_parallel else workers
 
 
 def _points(job: Job, builder: Builder) -> Iterator[Point]:

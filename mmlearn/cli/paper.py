@@ -2,25 +2,22 @@
 
 import argparse
 import io
-import multiprocessing
-import os
 import re
-import signal
-import threading
 from collections.abc import Sequence
-from concurrent.futures import ProcessPoolExecutor, as_completed
-from concurrent.futures.process import BrokenProcessPool
 from contextlib import redirect_stderr, redirect_stdout
+from functools import partial
 from pathlib import Path
 
 from tqdm import tqdm
 
 from mmlearn.cli import evaluate
 from mmlearn.cli.app import user_errors
+from mmlearn.cli.job import Job as Run
 from mmlearn.cli.launch import job_of
+from mmlearn.core.cores import affordable_workers
 from mmlearn.core.errors import InputError, require_integer
 from mmlearn.core.storage import write_text
-from mmlearn.evaluation.progress import progress_bar
+from mmlearn.evaluation.workers import Advance, Job, Task, Workers
 from mmlearn.report.claims import FIGURES, claims_table, judge
 from mmlearn.runs import signals
 
@@ -35,12 +32,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
     parser.add_argument(
         "--output", type=Path, default=Path("outputs/paper"), help="default: %(default)s"
     )
-    parser.add_argument(
-        "--jobs",
-        type=int,
-        default=min(4, os.cpu_count() or 1),
-        help="figures made at once (default: %(default)s)",
-    )
+    parser.add_argument("--jobs", type=int, help="figures made at once; the same as workers=N")
     options = parser.parse_intermixed_args(arguments)
     options.output = options.output.expanduser()
     runs = [
@@ -48,52 +40,51 @@ def main(arguments: Sequence[str] | None = None) -> None:
         for figure in FIGURES
     ]
     with user_errors(), signals.raising():
-        require_integer("--jobs", options.jobs)
         # An override may suit some figures only, and must not end the run halfway.
-        for run in runs:
-            evaluate.prepare(job_of("evaluate", run))
-        evaluate_all(runs, options.jobs)
+        jobs = [job_of("evaluate", run) for run in runs]
+        for job in jobs:
+            evaluate.prepare(job)
+        evaluate_all(runs, _figures_at_once(jobs[0], options.jobs))
         table = claims_table(judge(options.output))
         write_text(options.output / "claims.md", table)
     print(f"{table}\nClaims: {options.output / 'claims.md'}")
 
 
+def _figures_at_once(job: Run, given: int | None) -> int:
+    if given is not None:
+        require_integer("--jobs", given)
+        return given
+    if (workers := evaluate.workers_of(job)) != "auto":
+        return int(workers)
+    return affordable_workers(job.config["threads"]) if job.config["device"] == "cpu" else 1
+
+
 def evaluate_all(runs: Sequence[Sequence[str]], jobs: int) -> None:
-    """Evaluate each list of arguments in a process, and print its table when it ends."""
-    others = set(multiprocessing.active_children())
-    with ProcessPoolExecutor(jobs, multiprocessing.get_context("spawn"), _start_worker) as pool:
-        try:
-            figures = as_completed([pool.submit(_printed_by, run) for run in runs])
-            for figure in progress_bar(figures, "figures", len(runs), unit="figure", leave=False):
-                tqdm.write(figure.result())
-        except BrokenProcessPool:
-            raise InputError(
-                "a figure's process was killed, perhaps for its memory: resume with fewer --jobs"
-            ) from None
-        except BaseException:
-            # Finished points are saved, so nothing is worth waiting for.
-            for worker in set(multiprocessing.active_children()) - others:
-                worker.kill()
-            raise
+    """Evaluate each list of arguments, `jobs` at a time, and print its table when it ends."""
+    if jobs == 1:
+        for run in runs:
+            evaluate.main([*run, "workers=1"])
+        return
+    figures = {place: _figure(run) for place, run in enumerate(runs)}
+    with Workers(jobs) as pool:
+        for _, printed in pool.finish(figures, "figures", len(runs), len(runs), unit="figure"):
+            tqdm.write(printed)
 
 
-def _start_worker() -> None:
-    # Only the first process answers these, and it then ends the others.
-    for name in ("SIGINT", "SIGUSR1"):
-        if hasattr(signal, name):
-            signal.signal(signal.Signals[name], signal.SIG_IGN)
-    # The lock that tqdm makes by default is a named semaphore, which an ended worker would leak.
-    tqdm.set_lock(threading.RLock())
+def _figure(run: Sequence[str]) -> Job[str]:
+    """The figures share the cores, so each has one process."""
+    (printed,) = yield [Task(partial(_printed_by, [*run, "workers=1"]), size=1)]
+    return printed
 
 
-def _printed_by(arguments: Sequence[str]) -> str:
+def _printed_by(arguments: Sequence[str], advance: Advance) -> str:
     printed, errors = io.StringIO(), io.StringIO()
     try:
         with redirect_stdout(printed), redirect_stderr(errors):
             evaluate.main(arguments)
     except SystemExit as stop:
         if stop.code != 2:
-            raise signals.Interrupted(signal.SIGTERM) from None
+            raise
         # What comes before the message is progress.
         raise InputError(errors.getvalue().rpartition("error: ")[2].strip()) from None
     return printed.getvalue() + "".join(re.findall(r"Warning: .*\n", errors.getvalue()))

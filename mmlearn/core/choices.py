@@ -2,7 +2,22 @@
 
 import math
 from collections.abc import Iterable
+from enum import IntEnum, auto
 from typing import Any
+
+
+class Turn(IntEnum):
+    """The order in which the built-in settings are tuned. A user's turns, from 0, come before."""
+
+    # Where stopping matters, it changes the best of the next two.
+    STOP = 101
+    BACKOFF = auto()
+    LIMIT = auto()
+    PRIORITY = auto()
+    INDEX_PRIORITY = auto()
+    INDEX_CAUTION = auto()
+    INDEX_MARGINS = auto()
+    LINK = auto()
 
 
 class Choices(list):
@@ -20,6 +35,8 @@ class Choices(list):
         ends at an edge that is no limit, a note says so.
     spread: makes the key a real number, which is searched about its first value, in steps of about
         this size. All such keys of one turn are searched together, by CMA-ES.
+    separable: its best value hardly depends on the other keys of its turn. Each such key is
+        changed alone, all in one run, and their best values are then tried together.
     """
 
     def __init__(
@@ -33,10 +50,11 @@ class Choices(list):
         rounds: float = math.inf,
         limits: tuple[float, float] | None = None,
         spread: float | None = None,
+        separable: bool = False,
     ) -> None:
         super().__init__(values)
         self.turn, self.optional, self.free, self.risky = turn, optional, free, risky
-        self.rounds, self.limits, self.spread = rounds, limits, spread
+        self.rounds, self.limits, self.spread, self.separable = rounds, limits, spread, separable
 
     # The grids of the first releases were tuples, which programs slice and add tuples to.
 

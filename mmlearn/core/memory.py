@@ -25,6 +25,12 @@ def memory_limit() -> float:
     return min(limits)
 
 
+def memory_in_use() -> int:
+    """The bytes of this process that no file backs, or 0 where the system does not say."""
+    pages = _read(Path("/proc/self/statm")).split()
+    return (int(pages[1]) - int(pages[2])) * os.sysconf("SC_PAGE_SIZE") if pages else 0
+
+
 def cgroup_caps(root: Path) -> Iterator[int]:
     """The caps of this process's cgroup and of those above it, in version 1 or 2."""
     for line in _read(root / "proc/self/cgroup").splitlines():

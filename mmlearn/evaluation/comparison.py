@@ -4,7 +4,7 @@ import warnings
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import asdict, dataclass, field
-from typing import Any
+from functools import partial
 
 import numpy as np
 
@@ -30,9 +30,9 @@ from mmlearn.evaluation.blocks import BYTES_A_BLOCK
 from mmlearn.evaluation.described import descriptions
 from mmlearn.evaluation.entrant import Entrant, enter
 from mmlearn.evaluation.latency import decision_times, summarise_times
-from mmlearn.evaluation.progress import progress_bar
 from mmlearn.evaluation.runner import Outcome, run
 from mmlearn.evaluation.seeds import Seeds, members_of, pooled
+from mmlearn.evaluation.sharing import parts_of, rough_seconds
 from mmlearn.evaluation.state import snapshot
 from mmlearn.evaluation.statistics import (
     Row,
@@ -45,16 +45,23 @@ from mmlearn.evaluation.tuning import (
     Fold,
     default_tuning_drops,
     plan_folds,
+    searches,
     settings_in_a_round,
-    tune,
     tuning_bytes,
 )
+from mmlearn.evaluation.workers import Advance, Job, Task, finish_here
 from mmlearn.scheduling.scheduler import Scheduler
 
 DEFAULT_DROPS = 1000
 _DEFAULT_DROPS_OVER_TIME = 32
 # A pick is kept with its rate and its count of candidates, and copied when it is summarised.
 _BYTES_A_PICK = 32
+# About how many times as long a scheduler takes without a kernel.
+_TORCH_IS_SLOWER = 4
+UNDER_LOAD = (
+    "ms/drop was measured while several workers shared the machine. Set workers=1 or timed_drops "
+    "for times to quote."
+)
 _TWO_SEEDS = (
     "two seeds say little about their spread, so an interval may be wide enough to reach the best "
     "row from far behind. Train at least three."
@@ -214,19 +221,71 @@ class ComparisonPlan:
             at_once = min(self.drops, scenario.source.batch_size)
             require_room(scenario.traffic, system, slots, at_once, len(entrants))
 
+    @property
+    def decisions(self) -> int:
+        """About how many a run makes, with one round of tuning."""
+        return sum(self._decisions_of(entrant) for entrant in self.entrants.values())
+
+    @property
+    def seconds(self) -> float:
+        """Very roughly, how long a run takes in one process."""
+        work = sum(
+            self._decisions_of(each) * (1 if each.backend() == "compiled" else _TORCH_IS_SLOWER)
+            for each in self.entrants.values()
+        )
+        tuned = sum(bool(each.grid()) for each in self.entrants.values())
+        return rough_seconds(self.scenario, work, runs=1 + 2 * tuned)
+
+    def _decisions_of(self, entrant: Entrant) -> int:
+        tuning = settings_in_a_round(entrant.grid()) * sum(len(fold.tuning) for fold in self.folds)
+        return (tuning + self.drops) * self.scenario.slots
+
     def run(self, progress: str | None = None) -> Results:
-        """progress: the label of a progress bar, or None for no bar."""
+        """In this process. progress: the label of a progress bar, or None for no bar."""
+        return finish_here(self.job(), progress)
+
+    def job(self, is_shared: bool = False) -> Job[Results]:
+        """The run as a job, first of searches and then of test drops.
+
+        is_shared: whether several processes will run it. That changes only a note on the times.
+        """
+        tuned = []
+        for fold in self.folds:
+            tuned.append((yield from self._tuning(fold)))
+        played = yield [
+            Task(partial(_played, entrants, part, self.trace), self._decisions_in(part))
+            for fold, entrants in zip(self.folds, tuned, strict=True)
+            for part in parts_of(fold.test, self.scenario, len(entrants))
+        ]
+        outcomes = {key: Outcome.joined([own[key] for own, _ in played]) for key in self.entrants}
+        found = [warning for _, warnings_found in played for warning in warnings_found]
+        results = self._results(outcomes, tuned, found)
+        if is_shared:
+            results.notes.append(UNDER_LOAD)
+        return results
+
+    def _decisions_in(self, drops: Sequence[int]) -> int:
+        return len(drops) * self.scenario.slots * len(self.entrants)
+
+    def _tuning(self, fold: Fold) -> Job[dict[str, Entrant]]:
+        to_tune = searches(self.scenario, self.entrants, fold.tuning)
+        each_setting = len(fold.tuning) * self.scenario.slots
+        sizes = {name: settings_in_a_round(self.entrants[name].grid()) for name in to_tune}
+        bests = yield [
+            Task(search, sizes[name] * each_setting, f"tuning {name}")
+            for name, search in to_tune.items()
+        ]
+        pairs = zip(to_tune, bests, strict=True)
+        return self.entrants | {name: best.applied_to(self.entrants[name]) for name, best in pairs}
+
+    def _results(
+        self,
+        outcomes: Mapping[str, Outcome],
+        tuned: Sequence[Mapping[str, Entrant]],
+        found: list[str],
+    ) -> Results:
+        """found: the warnings so far."""
         scenario = self.scenario
-        slots = int(scenario.slots)
-        outcomes = {name: Outcome(self.drops, slots, traces=self.trace) for name in self.entrants}
-        for entrant in self.entrants.values():
-            entrant.warm_up()
-        tuned, found = [self._tuned(fold, progress) for fold in self.folds], []
-        for fold, entrants in zip(self.folds, tuned, strict=True):
-            before = {name: snapshot(each.scheduler) for name, each in entrants.items()}
-            with _bar(progress, len(fold.test) * slots * len(outcomes)) as bar:
-                run(entrants, fold.test, "test", outcomes, fold.test.start, bar.update)
-            found += findings.state_warnings(entrants, before)
         means = {name: pooled([outcomes[k] for k in keys]) for name, keys in self.members.items()}
         times: dict[str, list[float]] = {name: [] for name in outcomes}
         with _spared("the decisions could not be timed alone", found):
@@ -237,28 +296,12 @@ class ComparisonPlan:
             notes += more_notes
             found += more_warnings
         for warning in dict.fromkeys(found):
-            warnings.warn(warning, InputWarning, stacklevel=3)
+            warnings.warn(warning, InputWarning, stacklevel=6)
             notes.append(f"Warning: {warning}")
         arrays = _arrays(outcomes)
         for name, mean in means.items():
             arrays |= {f"{name}.{key}": values for key, values in mean.per_drop.items()}
         return Results(rows, arrays, self.left_out, notes)
-
-    def _tuned(self, fold: Fold, progress: str | None) -> dict[str, Entrant]:
-        """The bar expects one round of every grid. A search may take more, or fewer."""
-        settings = sum(settings_in_a_round(entrant.grid()) for entrant in self.entrants.values())
-        with _bar(progress, settings * len(fold.tuning) * self.scenario.slots) as bar:
-
-            def advance(name: str, count: float) -> None:
-                bar.set_description(f"{progress} (tuning {name})", refresh=False)
-                bar.total = max(bar.total, bar.n + count)
-                bar.update(count)
-
-            tuned = tune(self.scenario, self.entrants, fold.tuning, advance)
-        # The settings that tuning chose may need other kernels.
-        for entrant in tuned.values():
-            entrant.warm_up()
-        return tuned
 
     def _rows(
         self,
@@ -313,11 +356,18 @@ def _spared(what: str, found: list[str]) -> Iterator[None]:
         found.append(f"{what}: {error!r}")
 
 
-def _bar(label: str | None, decisions: int) -> Any:
-    desc = label and f"{label}: "
-    return progress_bar(
-        desc=desc, total=decisions, disable=label is None, unit="decision", leave=False
-    )
+def _played(
+    entrants: Mapping[str, Entrant], numbers: range, trace: bool, advance: Advance
+) -> tuple[dict[str, Outcome], list[str]]:
+    """What the entrants do on some test drops, and warnings about any that keeps a state."""
+    slots = int(next(iter(entrants.values())).scenario.slots)
+    outcomes = {name: Outcome(len(numbers), slots, traces=trace) for name in entrants}
+    # No time of a decision may include the loading of a kernel.
+    for entrant in entrants.values():
+        entrant.warm_up()
+    before = {name: snapshot(entrant.scheduler) for name, entrant in entrants.items()}
+    run(entrants, numbers, "test", outcomes, advance)
+    return outcomes, findings.state_warnings(entrants, before)
 
 
 def _arrays(outcomes: Mapping[str, Outcome]) -> dict[str, np.ndarray]:

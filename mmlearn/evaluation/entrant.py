@@ -7,7 +7,7 @@ from typing import Any, Self
 
 from mmlearn.cell.loop import first_known
 from mmlearn.cell.scenario import Scenario
-from mmlearn.core.choices import Choices
+from mmlearn.core.choices import Choices, Turn
 from mmlearn.core.drops import Drops
 from mmlearn.core.system import System
 from mmlearn.scheduling.scheduler import Scheduler, hook, on_backend, seen_by
@@ -60,7 +60,7 @@ class Entrant:
             values = link_grid[key]
             grid[name] = copy.copy(values) if isinstance(values, Choices) else Choices(values)
             # Whatever else the link says of its search, it comes last, and once.
-            grid[name].turn += 200
+            grid[name].turn += Turn.LINK
             grid[name].optional, grid[name].rounds = True, 1
         return grid
 

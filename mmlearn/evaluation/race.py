@@ -80,9 +80,12 @@ class Race:
         worst = np.nan_to_num(np.fmin.reduce(merits))
         return np.where(np.isnan(merits), worst, merits)
 
-    def enter(self, settings: Sequence[Setting]) -> None:
-        """Score the settings on more and more drops, leaving those that are surely behind."""
-        scores = dict.fromkeys(self._screened(settings), np.empty(0))
+    def enter(self, settings: Sequence[Setting], screen: bool = True) -> None:
+        """Score the settings on more and more drops, leaving those that are surely behind.
+
+        screen: whether the opening slots may cut them down first.
+        """
+        scores = dict.fromkeys(self._screened(settings) if screen else settings, np.empty(0))
         total = len(self._numbers)
         done, stage = 0, _FIRST_STAGE if len(settings) > 4 else total
         while scores and done < total:
@@ -101,15 +104,22 @@ class Race:
             if setting > current and not _behind(self._scores[current], self._scores[setting]):
                 del self._scores[setting]
 
-    def cheapest_of_the_best(self) -> Setting:
-        """A grid lists cheaper values first, and its later keys decide before its earlier."""
-        means = {setting: float(values.mean()) for setting, values in self._scores.items()}
+    def scored(self, settings: Sequence[Setting]) -> list[Setting]:
+        """Those of the settings that have not been dropped."""
+        return [setting for setting in settings if setting in self._scores]
+
+    def cheapest_of_the_best(self, among: Sequence[Setting] = ()) -> Setting:
+        """A grid lists cheaper values first, and its later keys decide before its earlier.
+
+        among: some scored settings. By default, all of them.
+        """
+        means = {setting: float(self._scores[setting].mean()) for setting in among or self._scores}
         best = max(means, key=means.__getitem__)
         tied = [
             setting
-            for setting, values in self._scores.items()
+            for setting in means
             if self._is_near(means[setting], means[best])
-            and not _behind(values, self._scores[best])
+            and not _behind(self._scores[setting], self._scores[best])
         ]
         costly = [i for i, values in enumerate(self.grid.values()) if not values.free][::-1]
         return min(
@@ -142,9 +152,10 @@ class Race:
         except InputError:  # The objective has no value this early.
             return settings
         self._advance(len(settings) * len(self._numbers) * slots)
-        return [
-            settings[place] for place in sorted(np.argsort(-merits, kind="stable")[:_FINALISTS])
-        ]
+        finalists = sorted(np.argsort(-merits, kind="stable")[:_FINALISTS])
+        # Settings that agree to the last digit have made the same decisions, so one will do.
+        _, distinct = np.unique(merits[finalists], return_index=True)
+        return [settings[finalists[place]] for place in sorted(distinct)]
 
 
 def _behind(values: np.ndarray, leader: np.ndarray, confidence: float = 0.95) -> bool:

@@ -57,6 +57,22 @@ class Outcome:
         """A metric [seeds, drops]. A scheduler on its own is one seed."""
         return self.per_seed.get(name, self.per_drop[name][None])
 
+    @classmethod
+    def joined(cls, parts: Sequence["Outcome"]) -> "Outcome":
+        """One outcome from those of consecutive drops."""
+        first = parts[0]
+        whole = cls(sum(part.drops for part in parts), first.slots, traces=first.traces)
+        whole.seconds = sum(part.seconds for part in parts)
+        whole.gave_margins = any(part.gave_margins for part in parts)
+        whole.drift = np.concatenate([part.drift for part in parts])
+        whole.per_drop = _joined([part.per_drop for part in parts])
+        whole.per_slot = _joined([part.per_slot for part in parts])
+        if "queued_bits" in first.per_slot:
+            whole.per_slot["queued_bits"] = first.per_slot["queued_bits"]
+        goodputs = [part.user_goodput for part in parts if part.user_goodput is not None]
+        whole.user_goodput = np.concatenate(goodputs) if goodputs else None
+        return whole
+
     def record_slot(self, rows: slice, slot: int, values: Mapping[str, Tensor]) -> None:
         for name, value in values.items():
             array = value.cpu().numpy()
@@ -80,6 +96,12 @@ class Outcome:
         if self.user_goodput is None:
             self.user_goodput = np.zeros((self.drops, goodput.shape[1]))
         self.user_goodput[rows] = goodput
+
+
+def _joined(parts: Sequence[Mapping[str, np.ndarray]]) -> dict[str, np.ndarray]:
+    """A scheduler may give an array, such as its beams, for only some of the drops."""
+    names = [name for name in parts[0] if all(name in part for part in parts)]
+    return {name: np.concatenate([part[name] for part in parts]) for name in names}
 
 
 class KeptDraws:
@@ -114,11 +136,10 @@ def run(
     numbers: Sequence[int],
     split: str,
     outcomes: Mapping[Key, Outcome],
-    first_row: int = 0,
     advance: Callable[[float], object] = lambda count: None,
     draw: Draw | None = None,
 ) -> None:
-    """Run every entrant on the same drops, and fill `outcomes` from `first_row` on.
+    """Run every entrant on the same drops, and fill `outcomes`.
 
     `advance` is told how many decisions, one for each entrant, drop and slot, have been made.
     """
@@ -129,7 +150,7 @@ def run(
     first = next(iter(entrants.values())).scenario
     for start in range(0, len(numbers), first.source.batch_size):
         batch = numbers[start : start + first.source.batch_size]
-        rows = slice(first_row + start, first_row + start + len(batch))
+        rows = slice(start, start + len(batch))
         shared = draw or (KeptDraws() if first.slots == 1 else own_draw)
         for keys in teams.values():
             team = [entrants[key] for key in keys]

@@ -1,8 +1,8 @@
 """Choosing the parameters that were left open, on drops that they are not then scored on.
 
 A setting is one value for each key of a grid. Every combination of all the keys would be too many,
-so the keys take turns, as their `Choices` say. A scheduler's own come first, and then those of
-`Tuned`: `stop`, `backoff_db` and `limit`. Rounds of turns go on until one has nothing new to try.
+so the keys take turns, as their `Choices` say. A scheduler's own come first, and then the built-in
+ones in the order of `Turn`. Rounds of turns go on until one has nothing new to try.
 
 Only the first round runs CMA-ES, and goes outward from the end of a list. A key whose best value is
 still at an end is named in the entrant's `at_edge`, which becomes a note.
@@ -14,7 +14,7 @@ from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
 from numbers import Real
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from cmaes import CMA
@@ -25,6 +25,7 @@ from mmlearn.core.choices import Choices
 from mmlearn.evaluation.entrant import Entrant
 from mmlearn.evaluation.race import Race, Setting
 from mmlearn.evaluation.runner import KeptDraws
+from mmlearn.evaluation.workers import Advance
 from mmlearn.scheduling.scheduler import Scheduler
 
 # A search goes at most this many steps past the end of a list.
@@ -64,6 +65,16 @@ def plan_folds(drops: int, tuning_drops: int, available: int | None) -> list[Fol
     ]
 
 
+class Best(NamedTuple):
+    """What tuning found for one entrant. at_edge: as in `Entrant`."""
+
+    values: dict[str, Any]
+    at_edge: tuple[str, ...]
+
+    def applied_to(self, entrant: Entrant) -> Entrant:
+        return replace(entrant.at(self.values), at_edge=self.at_edge)
+
+
 def tune(
     scenario: Scenario,
     entrants: Mapping[str, Entrant],
@@ -74,26 +85,48 @@ def tune(
 
     advance: told which entrant is being tuned, and how many more decisions it has made.
     """
-    if not numbers:
-        return dict(entrants)
-    simple, tuned = scenario.simplified(), dict(entrants)
-    draw = _tuning_draw(simple, [entrant.scheduler for entrant in entrants.values()], len(numbers))
-    for name, entrant in entrants.items():
-        if grid := entrant.grid():
-            race = Race(entrant.moved_to(simple), grid, numbers, draw, partial(advance, name))
-            best = _best(race)
-            at_edge = [key for key in grid if _step_outward(race, best, key) is not None]
-            tuned[name] = replace(entrant.at(race.values_at(best)), at_edge=tuple(at_edge))
+    tuned = dict(entrants)
+    for name, search in searches(scenario, entrants, numbers).items():
+        tuned[name] = search(partial(advance, name)).applied_to(entrants[name])
     return tuned
 
 
+def searches(
+    scenario: Scenario, entrants: Mapping[str, Entrant], numbers: Sequence[int]
+) -> dict[str, Callable[[Advance], Best]]:
+    """The search of each entrant that has something to tune. None depends on another."""
+    if not numbers:
+        return {}
+    simple = scenario.simplified()
+    draw = _tuning_draw(simple, [entrant.scheduler for entrant in entrants.values()], len(numbers))
+    return {
+        name: partial(_search, entrant.moved_to(simple), grid, numbers, draw)
+        for name, entrant in entrants.items()
+        if (grid := entrant.grid())
+    }
+
+
+def _search(
+    entrant: Entrant,
+    grid: Mapping[str, Choices],
+    numbers: Sequence[int],
+    draw: Draw,
+    advance: Advance,
+) -> Best:
+    race = Race(entrant, grid, numbers, draw, advance)
+    best = _best(race)
+    at_edge = [key for key in grid if _step_outward(race, best, key) is not None]
+    return Best(race.values_at(best), tuple(at_edge))
+
+
 def settings_in_a_round(grid: Mapping[str, Choices]) -> int:
-    return sum(
-        _GENERATIONS * _POPULATION
-        if any(grid[key].spread for key in keys)
-        else math.prod(len(grid[key]) for key in keys)
-        for keys in _turns(grid)
-    )
+    def in_turn(turn: Sequence[Choices]) -> int:
+        if any(values.spread for values in turn):
+            return _GENERATIONS * _POPULATION
+        alone = sum(len(values) - 1 for values in turn if values.separable)
+        return alone + math.prod(len(values) for values in turn if not values.separable)
+
+    return sum(in_turn([grid[key] for key in keys]) for keys in _turns(grid))
 
 
 def tuning_bytes(grid: Mapping[str, Choices], drops: int) -> int:
@@ -119,22 +152,44 @@ def _best(race: Race) -> Setting:
     grid, current = race.grid, (0,) * len(race.grid)
     tried: set[Setting] = set()
 
-    def leader_after(settings: Iterable[Setting], risky: bool) -> Setting:
+    def leader_after(settings: Iterable[Setting], risky: bool, screen: bool = True) -> Setting:
         new = [setting for setting in dict.fromkeys(settings) if setting not in tried]
         tried.update(new)
-        race.enter(new)
+        race.enter(new, screen)
         if risky:
             race.keep_proven(new, current)
         return race.cheapest_of_the_best()
+
+    def each_alone(options: Mapping[str, Sequence[Any]], risky: bool) -> Setting:
+        """Try each key's options with the other keys as they are, and then the best of each."""
+        trials = {
+            key: [current, *(race.changed(current, {key: value}) for value in values)]
+            for key, values in options.items()
+        }
+        leader_after(itertools.chain(*trials.values()), risky, screen=False)
+        best = {
+            key: race.values_at(race.cheapest_of_the_best(scored))[key]
+            for key, own in trials.items()
+            if (scored := race.scored(own))
+        }
+        return leader_after([race.changed(current, best)], risky)
 
     for done in itertools.count():
         before = len(tried)
         for turn in _turns(grid):
             keys = [key for key in turn if done < grid[key].rounds]
             real = [key for key in keys if grid[key].spread]
-            listed, risky = [k for k in keys if k not in real], any(grid[k].risky for k in keys)
+            separable = [key for key in keys if grid[key].separable and key not in real]
+            listed = [key for key in keys if key not in (*real, *separable)]
+            risky = any(grid[key].risky for key in keys)
             if real and not done:
                 current = leader_after([current, _evolved(race, current, real)], risky)
+            if separable:
+                current = each_alone({key: list(grid[key]) for key in separable}, risky)
+            for _ in range(_MOST_STEPS_OUTWARD) if not done else ():
+                ends = {k: _step_outward(race, current, k) for k in separable if grid[k].limits}
+                if outward := {key: [value] for key, value in ends.items() if value is not None}:
+                    current = each_alone(outward, risky)
             places = [
                 range(len(values)) if key in listed else [place]
                 for (key, values), place in zip(grid.items(), current, strict=True)

@@ -13,6 +13,8 @@ from mmlearn.cell.scenario import Scenario
 from mmlearn.core.errors import InputError, InputWarning, require_choice, suggestion
 from mmlearn.evaluation.comparison import ComparisonPlan, Results
 from mmlearn.evaluation.seeds import Seeds
+from mmlearn.evaluation.sharing import check_workers, worker_count
+from mmlearn.evaluation.workers import Workers
 from mmlearn.report.blocks import blocks_frame, import_pandas
 from mmlearn.report.display import format_table, html_table
 from mmlearn.report.plots import PlotSettings, build_figure, draw
@@ -89,6 +91,7 @@ def compare(
     backend: str = "auto",
     timed_drops: int = 0,
     trace: bool = False,
+    workers: int | str = 1,
 ) -> Comparison:
     """Tune what is left open, then run every scheduler on the same test drops.
 
@@ -98,9 +101,11 @@ def compare(
     backend: `torch` or `compiled` for every scheduler; `auto` leaves each its own.
     timed_drops: how many of the drops are also decided one at a time, for `ms_alone`.
     trace: keep what `Comparison.blocks` needs, which takes memory for every block.
+    workers: how many processes share the work, or `auto`. The results are the same for any number.
 
     Doubtful input runs, with an `InputWarning`.
     """
+    check_workers(workers)
     hint = suggestion(reference, map(str, schedulers), 0.8)
     if hint and reference not in (*schedulers, "greedy"):
         raise InputError(f"reference={reference!r} is not among the schedulers{hint}")
@@ -116,4 +121,11 @@ def compare(
     )
     for warning in plan.warnings:
         warnings.warn(warning, InputWarning, stacklevel=2)
-    return Comparison(**vars(plan.run("comparing" if progress else None)))
+    label = "comparing" if progress else None
+    count = worker_count(workers, [plan.scenario], plan.seconds) if workers != 1 else 1
+    if count == 1:
+        return Comparison(**vars(plan.run(label)))
+    with Workers(count) as pool:
+        jobs = {0: plan.job(is_shared=True)}
+        ((_, results),) = pool.finish(jobs, label, plan.decisions, at_once=1)
+    return Comparison(**vars(results))

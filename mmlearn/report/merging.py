@@ -12,6 +12,7 @@ from mmlearn.report.table import format_value
 _IGNORED = (
     "output_dir",
     "threads",
+    "workers",
     "write_mat",
     "trace",
     "plot.",

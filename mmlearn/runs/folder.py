@@ -22,9 +22,9 @@ from mmlearn.core.storage import write_text
 from mmlearn.report.results import leaves
 from mmlearn.runs.inputs import Inputs, package_digest
 
-FORMAT = 4
+FORMAT = 5
 # These change where and how fast a run goes, and not what it computes.
-INCIDENTAL = ("output_dir", "threads")
+INCIDENTAL = ("output_dir", "threads", "workers")
 _OUTPUTS = ("results.json", "results.csv", "drops.npz", "points", "checkpoints")
 _NO_LOCKS = (errno.ENOLCK, errno.ENOSYS, errno.EOPNOTSUPP)
 

@@ -1,13 +1,19 @@
 """Running a list of operating points into a folder, saving each as it finishes."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Generator, Mapping, Sequence
+from contextlib import closing
 from dataclasses import dataclass
+from itertools import chain
 from pathlib import Path
 from typing import Any
 
+import torch
+
 from mmlearn import theory
-from mmlearn.evaluation.comparison import ComparisonPlan
+from mmlearn.evaluation.comparison import UNDER_LOAD, ComparisonPlan, Results
+from mmlearn.evaluation.sharing import worker_count
 from mmlearn.evaluation.statistics import Row
+from mmlearn.evaluation.workers import Workers
 from mmlearn.report.results import (
     read_results,
     write_arrays,
@@ -43,31 +49,68 @@ def saved_rows(folder: Path) -> list[Row]:
 
 
 def run_points(
-    points: Sequence[Point], folder: Path, config: Mapping[str, Any], notes: Sequence[str]
+    points: Sequence[Point],
+    folder: Path,
+    config: Mapping[str, Any],
+    notes: Sequence[str],
+    workers: int | str = 1,
 ) -> None:
-    """Run the points that the folder's results.json lacks."""
-    rows = saved_rows(folder)
-    if rows:
+    """Run the points that the folder's results.json lacks, and save each as it ends."""
+    saved = saved_rows(folder)
+    if saved:
         # A spreadsheet may have held the table open when the last point was saved.
-        write_tables(folder, config, rows)
-        # What a saved point warned of while it ran still holds.
-        found = [note for note in read_results(folder)["notes"] if note.startswith("At ")]
-        notes = list(dict.fromkeys([*notes, *found]))
-    for index, point in enumerate(points):
-        arrays = "drops.npz" if len(points) == 1 else f"points/{index:03d}.npz"
-        if any(row["arrays"] == arrays for row in rows):
-            continue
-        system = point.plan.scenario.source.system
-        closed_forms = {name: CLOSED_FORMS[name](system) for name in point.closed_forms}
-        comparison = point.plan.run(f"{index + 1}/{len(points)} {point}".strip())
-        write_arrays(folder / arrays, comparison.arrays)
-        if config["write_mat"]:
-            write_mat((folder / arrays).with_suffix(".mat"), comparison.arrays)
-        where = {"variant": point.variant, "point": dict(point.setting)}
-        rows += [
-            where | row | {"theory": closed_forms, "arrays": arrays} for row in comparison.rows
-        ]
-        where_found = f"At {point}: " if str(point) else ""
-        found = [where_found + note for note in comparison.notes if note not in point.plan.notes]
-        notes = [*notes, *found]
-        write_results(folder, config, rows, complete=index + 1 == len(points), notes=notes)
+        write_tables(folder, config, saved)
+    saved_notes = read_results(folder)["notes"] if saved else []
+    names = [f"points/{index:03d}.npz" for index in range(len(points))]
+    names = ["drops.npz"] if len(points) == 1 else names
+    # Points may end in any order, so their rows and notes are kept apart.
+    rows = [[row for row in saved if row["arrays"] == name] for name in names]
+    found = [[note for note in saved_notes if note.startswith(f"At {p}: ")] for p in points]
+    missing = {index: point for index, point in enumerate(points) if not rows[index]}
+    closed_forms = {index: _closed_forms(point) for index, point in missing.items()}
+
+    with closing(_comparisons(missing, len(points), workers)) as comparisons:
+        for index, comparison in comparisons:
+            point, arrays = points[index], names[index]
+            write_arrays(folder / arrays, comparison.arrays)
+            if config["write_mat"]:
+                write_mat((folder / arrays).with_suffix(".mat"), comparison.arrays)
+            where = {"variant": point.variant, "point": dict(point.setting)}
+            more = {"theory": closed_forms[index], "arrays": arrays}
+            rows[index] = [where | row | more for row in comparison.rows]
+            at = f"At {point}: " if str(point) else ""
+            own = [note for note in comparison.notes if note not in point.plan.notes]
+            found[index] = [note if note == UNDER_LOAD else at + note for note in own]
+            all_notes = chain(notes, *found, {UNDER_LOAD} & set(saved_notes))
+            write_results(
+                folder,
+                config,
+                list(chain(*rows)),
+                complete=all(rows),
+                notes=list(dict.fromkeys(all_notes)),
+            )
+
+
+def _closed_forms(point: Point) -> dict[str, float]:
+    system = point.plan.scenario.source.system
+    return {name: CLOSED_FORMS[name](system) for name in point.closed_forms}
+
+
+def _comparisons(
+    points: Mapping[int, Point], total: int, workers: int | str
+) -> Generator[tuple[int, Results], None, None]:
+    """Each point's index and results, in the order in which they end."""
+    plans = {index: point.plan for index, point in points.items()}
+    seconds = sum(plan.seconds for plan in plans.values())
+    scenarios = [plan.scenario for plan in plans.values()]
+    count = worker_count(workers, scenarios, seconds, torch.get_num_threads())
+    if count == 1 or not plans:
+        for index, point in points.items():
+            yield index, point.plan.run(f"{index + 1}/{total} {point}".strip())
+        return
+    # Single decisions are timed by this process at a point's end, when no worker may be busy.
+    at_once = 1 if any(plan.timed_drops for plan in plans.values()) else count + 1
+    jobs = {index: plan.job(is_shared=True) for index, plan in plans.items()}
+    size = sum(plan.decisions for plan in plans.values())
+    with Workers(count) as pool:
+        yield from pool.finish(jobs, f"{count} workers", size, at_once)

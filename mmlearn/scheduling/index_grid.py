@@ -8,11 +8,9 @@ from mmlearn.cell.arrivals import budget_slots
 from mmlearn.cell.fairness import ProportionalFair
 from mmlearn.cell.metrics.rates import Goodput, ScoredSumRate
 from mmlearn.cell.scenario import Scenario
-from mmlearn.core.choices import Choices
+from mmlearn.core.choices import Choices, Turn
 from mmlearn.scheduling.forecast import is_tracked
 
-# The index's keys take their turns after those of `Tuned` and before the link's.
-_FIRST_TURN = 120
 _ANY, _POSITIVE = (-99, 99), (0, 99)
 
 # Constants that act together are searched together. Each has a start and a spread.
@@ -34,7 +32,7 @@ _WITH_DEADLINES_AND_A_LINK = {
 }
 _WITH_FILES = {"opportunism": (0, 0.3), "slowness": (-0.5, 0.3), "brevity": (0.35, 0.15)}
 
-# The others are tuned one after another. Each has its limits and its values, the start first.
+# The others are each tried alone. Each has its limits and its values, the start first.
 _LISTED = {
     "fairness": (_ANY, (1, 0.8, 1.25)),
     "backoff_db": (_ANY, (1.5, 0, 5, 12)),
@@ -46,6 +44,8 @@ _LISTED = {
     "margin_db": (_ANY, (0, 0.25, -0.5, 1.5)),
     "outer_loop": (_POSITIVE, (0, 0.1, 0.5)),
 }
+# These depend on whom the others choose, and so have a later turn.
+_MARGINS = ("stale_margin_db", "margin_db", "outer_loop")
 # For an objective of which the index knows nothing.
 _ANY_FAIRNESS = (0, 0.5, 1, 2, 4)
 # Whoever gives all of these has fixed the index's priority, and gets no further terms in it.
@@ -86,10 +86,11 @@ def index_grid(
         special["wariness"] = (0, 0.1, 0.25)
         special["backoff_db"] = (0, 4, 9) if _kind(scenario) == "deadlines" else (4, 0, 9)
     grid = _priority(scenario, given) if own_priority and scenario.has_queues else {}
-    for turn, (key, (limits, values)) in enumerate(_LISTED.items(), _FIRST_TURN + 1):
+    flags: dict[str, Any] = {"optional": True, "rounds": 1, "separable": True}
+    for key, (limits, values) in _LISTED.items():
         if matters[key]:
-            values = special.get(key, values)
-            grid[key] = Choices(values, turn=turn, optional=True, rounds=1, limits=limits)
+            turn = Turn.INDEX_MARGINS if key in _MARGINS else Turn.INDEX_CAUTION
+            grid[key] = Choices(special.get(key, values), turn=turn, limits=limits, **flags)
     return {key: values for key, values in grid.items() if key not in given}
 
 
@@ -111,7 +112,7 @@ def _priority(scenario: Scenario, given: Collection[str]) -> dict[str, Choices]:
     constants = _WITH_FILES if kind == "files" else constants
     if len(scenario.traffic.classes_among(scenario.source.system.users)) > 1:
         constants = constants | {"background": (2, 1)}
-    flags: dict[str, Any] = {"turn": _FIRST_TURN, "optional": True, "rounds": 1}
+    flags: dict[str, Any] = {"turn": Turn.INDEX_PRIORITY, "optional": True, "rounds": 1}
     return {
         key: Choices(
             [start],

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from mmlearn.cell.metrics.rates import THROUGHPUT_FLOOR
 from mmlearn.cell.queues import ENDLESS_BITS, NO_DEADLINE
-from mmlearn.core.choices import Choices
+from mmlearn.core.choices import Choices, Turn
 from mmlearn.core.decisions import Decision
 from mmlearn.core.drops import Drops, lacking
 from mmlearn.core.errors import require_choice, require_number
@@ -150,8 +150,5 @@ class Prioritised(Wrapper):
 
     def _own_grid(self, drops: Drops, system: System) -> Mapping[str, Choices]:
         values = _RULES[self._rule].sharpnesses if self.sharpness is None else ()
-        return (
-            {"sharpness": Choices(values, turn=110, optional=True, rounds=1, limits=(0, 1e3))}
-            if values
-            else {}
-        )
+        choices = Choices(values, turn=Turn.PRIORITY, optional=True, rounds=1, limits=(0, 1e3))
+        return {"sharpness": choices} if values else {}

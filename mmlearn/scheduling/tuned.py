@@ -9,7 +9,7 @@ from torch.nn.functional import pad
 
 from mmlearn.cell.scenario import Scenario
 from mmlearn.cell.scoring import AQNMScoring, Scoring
-from mmlearn.core.choices import Choices
+from mmlearn.core.choices import Choices, Turn
 from mmlearn.core.decisions import Decision
 from mmlearn.core.drops import Drops
 from mmlearn.core.errors import (
@@ -78,17 +78,17 @@ class Tuned(Wrapper):
         if self.backoff_db is None:
             # Far below 0 dB the ADCs no longer matter, and a lower SNR changes no choice.
             backoffs = [b for b in BACKOFFS_DB if b <= max(24, system.snr_db + 34)]
-            grid["backoff_db"] = Choices(backoffs, turn=102, free=True, limits=(-100, 100))
+            grid["backoff_db"] = Choices(backoffs, turn=Turn.BACKOFF, free=True, limits=(-100, 100))
         if self.limit is None:
             twelfths = {-(-system.scheduled * share // 12) for share in range(12, 0, -1)}
             limits = sorted(twelfths, reverse=True)
             grid["limit"] = Choices(
-                limits, turn=103, optional=True, risky=True, limits=(1, system.scheduled)
+                limits, turn=Turn.LIMIT, optional=True, risky=True, limits=(1, system.scheduled)
             )
         if self.stop is None and self._knows_channel(drops):
-            # It goes first: where it matters, it changes the best of the other two. It can do
-            # harm, unless it judges by the objective on the true channel.
-            grid["stop"] = Choices((False, True), turn=101, optional=True, risky=not self._exact)
+            # It can do harm, unless it judges by the objective on the true channel.
+            risky = not self._exact
+            grid["stop"] = Choices((False, True), turn=Turn.STOP, optional=True, risky=risky)
         return grid
 
     def obstacle(self, drops: Drops, system: System) -> str | None:

@@ -1,4 +1,4 @@
-"""Half-finished folders of formats 2 and 3, from c0e3f99 and 094b3f9. Never regenerate them."""
+"""Half-finished folders of formats 2 to 4, each from its release. Never regenerate them."""
 
 import shutil
 from dataclasses import dataclass
@@ -143,3 +143,26 @@ def test_training_over_time_of_format_3_finishes_as_it_would_have():
     options = {"loss": mmlearn.PPO(), "references": {}, "output_dir": "run", "progress": False}
     mmlearn.train(partial(PointerNetwork, width=2), scenario, **options, **TRAINER)
     assert_ends_as_it_would_have("python", FIXTURES / "format3")
+
+
+def test_a_sweep_of_format_4_finishes_as_it_would_have(evaluate):
+    shutil.copytree(FIXTURES / "format4/sweep", "run")
+    sizes = ["slots=24", "settling_slots=4", "drops=2", "tuning_drops=1", "sweep.values=[60,90]"]
+    parts = ["traffic.per_second=2000", "traffic.budget_ms=1", "csi.period=8", "precision=double"]
+    chosen = ["scheduler.names=[mlwdf,earliest_deadline,pointer]", "reference=mlwdf"]
+    document = evaluate("experiment=frames", *sizes, *parts, *chosen, "workers=1")
+    expected = mmlearn.read_results(FIXTURES / "format4/sweep_finished.json")["results"]
+    for key in ("mean_goodput", "mean_late_share"):
+        found = [row[key] for row in document["results"]]
+        assert found == pytest.approx([row[key] for row in expected], rel=1e-6)
+    assert any("gave the same rates" in note for note in document["notes"])
+
+
+def test_training_over_time_of_format_4_finishes_as_it_would_have():
+    traffic = mmlearn.Packets(rate_mbps=900, per_second=4000, budget_ms=0.5)
+    source = small_source(mmlearn.GeometricChannels(speed_kmh=30))
+    shutil.copytree(FIXTURES / "format4/python", "run")
+    options = {"loss": mmlearn.EpisodePPO(), "references": {}, "progress": False, **TRAINER}
+    scenario = mmlearn.Scenario(source, traffic=traffic, slots=12)
+    mmlearn.train(partial(mmlearn.PriorityNetwork, width=2), scenario, output_dir="run", **options)
+    assert_ends_as_it_would_have("python", FIXTURES / "format4")
