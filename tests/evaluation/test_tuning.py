@@ -188,7 +188,7 @@ def test_separable_keys_are_tried_alone_then_together_and_outward():
         x = y = z = 0
 
         def tuning_grid(self, drops, system):
-            return {k: Choices([0, 1, 2], separable=True, limits=(0, 9)) for k in "xyz"}
+            return {k: Choices([0, 1, 2], separable=True, rounds=1, limits=(0, 9)) for k in "xyz"}
 
         def schedule(self, drops, system):
             tried.append((self.x, self.y, self.z))
