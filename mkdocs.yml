@@ -28,7 +28,7 @@ nav:
       [evaluating.md, result_files.md, publishing.md, channels.md, paths.md, python.md, networks.md,
        parts.md, metrics.md, fields.md, training.md, gymnasium.md, clusters.md, upgrading.md]
   - What the model is:
-      [model.md, hardware.md, conditions.md, cells.md, schedulers.md, tuning.md, pointer.md]
+      [model.md, hardware.md, conditions.md, cells.md, air.md, schedulers.md, tuning.md, pointer.md]
   - What was found:
       [paper.md, quantiser.md, pointer_results.md, learned_baselines.md, condition_results.md,
        cell_results.md, city_results.md, speed.md]

@@ -51,9 +51,15 @@ class SingleUserBound(Scheduler):
             adapted._refusal = "it holds with full buffers, no link and no fairness"
         elif scenario.source.beams == "follow":
             adapted._refusal = "it holds on given beams, not under beams=follow"
+        elif scenario.changes_sendings:
+            adapted._refusal = "it holds only where the air leaves what was decided as it is"
         elif others:
             adapted._refusal = f"it bounds the AQNM rate, not that of scoring={others[0]}"
         return adapted
+
+    def remarks_for_row(self, scenario: Scenario) -> list[str]:
+        lowers_power = "headroom_db" in scenario.first_slot([0], "tuning")[0]
+        return ["it holds for schedulers that raise no user's power."] if lowers_power else []
 
     def obstacle(self, drops: Drops, system: System) -> str | None:
         return self._refusal or super().obstacle(drops, system)

@@ -6,7 +6,7 @@ from typing import Any
 
 from baselines.greedy import Greedy
 from mmlearn import Choices, Decision, Drops, Scheduler, System
-from mmlearn.cell.metrics.rates import THROUGHPUT_FLOOR
+from mmlearn.cell.outcome import THROUGHPUT_FLOOR
 from mmlearn.core.choices import Turn
 from mmlearn.core.drops import lacking
 from mmlearn.core.errors import require_number

@@ -4,13 +4,16 @@ from collections.abc import Mapping
 from typing import Any, Self
 
 from baselines.greedy import Greedy
-from mmlearn import Choices, Decision, Drops, InputError, Scenario, Scheduler, System
+from mmlearn import Choices, Decision, Drops, FullPower, InputError, Scenario, Scheduler, System
 from mmlearn.core.errors import require_integer, require_number
 from mmlearn.scheduling.forecast import forecast, is_tracked, outlook
 from mmlearn.scheduling.index import USES, Constants, steering
 from mmlearn.scheduling.index_grid import index_grid
+from mmlearn.scheduling.powers import with_priced_powers
 from mmlearn.scheduling.scheduler import hook, seen_by
 from mmlearn.scheduling.wrapper import Wrapper
+
+_LIMITS = {"patience": (1e-3,), "hope": (1e-3,), "power_price": (0,)}
 
 
 class Index(Wrapper):
@@ -26,6 +29,7 @@ class Index(Wrapper):
     _own_settings = Constants._fields
     _own_uses = ("channel", *USES)
     _gives_weights = True
+    _circuit_power = FullPower.circuit_power
 
     def __init__(
         self, scheduler: Scheduler | type[Scheduler] | str = Greedy, **settings: Any
@@ -33,8 +37,7 @@ class Index(Wrapper):
         given = {key: settings.pop(key, None) for key in Constants._fields}
         given = {key: value for key, value in given.items() if value is not None}
         for key, value in given.items():
-            limits = (1e-3,) if key in ("patience", "hope") else (-99, 99)
-            require_number(f"scheduler.{key}", value, *limits)
+            require_number(f"scheduler.{key}", value, *_LIMITS.get(key, (-99, 99)))
             setattr(self, key, value)
         require_integer("scheduler.hearings", given.get("hearings", 1))
         self._grid: Mapping[str, Choices] = {}
@@ -46,10 +49,11 @@ class Index(Wrapper):
     def adapted_to(self, scenario: Scenario) -> Self:
         # A constant may also have been assigned later, or be a subclass's class attribute.
         fixed = [key for key in Constants._fields if hasattr(self, key) and key not in self._grid]
-        grid = index_grid(scenario, fixed, own_priority=not self._is_given_weights)
+        given = {key: getattr(self, key) for key in fixed}
+        grid = index_grid(scenario, given, own_priority=not self._is_given_weights)
         first = {key: values[0] for key, values in grid.items()}
         adapted: Self = super().adapted_to(scenario).with_tuned_values(first)
-        adapted._grid = grid
+        adapted._grid, adapted._circuit_power = grid, scenario.transmit.circuit_power
         return adapted
 
     def schedule(self, drops: Drops, system: System) -> Decision:
@@ -60,6 +64,10 @@ class Index(Wrapper):
         steered = steering(ahead, system, constants)
         steered = steered._replace(log_weight=self._with_given(steered.log_weight, drops))
         decision = hook(self, "ask")(steered.applied_to(ahead), system)
+        if constants.power_price > 0:
+            charges = self._carried, self._circuit_power
+            logs = steered.log_weight
+            decision = with_priced_powers(decision, ahead, system, logs, constants, *charges)
         if is_tracked(drops):
             return decision
         margins = steered.margin_db

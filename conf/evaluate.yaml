@@ -11,6 +11,7 @@ defaults:
   - scoring: aqnm
   - link: shannon
   - traffic: full_buffer
+  - transmit: full
   - power: default
   - scheduler: all
   - experiment: null
@@ -21,6 +22,7 @@ output_dir: outputs/evaluate/${now:%Y-%m-%d_%H-%M-%S_%f}
 drops: null  # 1,000; 32 where slots is set; or all of a file's
 slots: null  # the length of a drop; null is fairness.slots, which is 1 without fairness
 settling_slots: 0  # the first slots, which no metric counts
+air: {}  # choose files of air/ with air=[blockage]
 metrics: []  # your own, each the name of a file in metric/
 objective: null  # the metric that ranks, tunes and rewards; null follows from the other settings
 tuning_drops: null  # 128, or fewer where a drop has several slots or subcarriers

@@ -11,6 +11,7 @@ defaults:
   - scoring: aqnm
   - link: shannon
   - traffic: full_buffer
+  - transmit: full
   - policy: attention
   - loss: reinforce
   - reward: sum_rate
@@ -24,6 +25,7 @@ output_dir: outputs/train/${now:%Y-%m-%d_%H-%M-%S_%f}
 start_from: null  # weights to begin with: a checkpoint, or the name of shipped ones
 slots: null  # the length of a drop; null is fairness.slots, which is 1 without fairness
 settling_slots: 0  # the first slots, which validation does not count
+air: {}  # choose files of air/ with air=[blockage]
 metrics: []  # your own, each the name of a file in metric/
 objective: null  # the metric that ranks, tunes and rewards; null follows from the other settings
 lr_schedule: {}  # a _target_ to call with the optimiser; by default a warm-up and a linear fall

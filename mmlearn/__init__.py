@@ -7,19 +7,24 @@ Every other module is private.
 
 from typing import Any
 
+from mmlearn.cell.air.base import Air, AirMemory
+from mmlearn.cell.air.blockage import Blockage
+from mmlearn.cell.air.power import FullPower, OpenLoop
+from mmlearn.core.sending import Sending
 from mmlearn.cell.energy import PowerModel
 from mmlearn.cell.fairness import ProportionalFair, SumRate
-from mmlearn.cell.link import Blocks, Link, MCSLink, ShannonLink
+from mmlearn.cell.link.base import Blocks, Link, ShannonLink
+from mmlearn.cell.link.mcs import MCSLink
 from mmlearn.cell.loop import Cell
 from mmlearn.cell.metrics.base import Metric, Totals
-from mmlearn.cell.mixed import Mixed
+from mmlearn.cell.traffic.mixed import Mixed
 from mmlearn.cell.outcome import SlotRecord
-from mmlearn.cell.robust import RobustLink
+from mmlearn.cell.link.robust import RobustLink
 from mmlearn.cell.scenario import Scenario
 from mmlearn.cell.scoring import AQNMScoring, BussgangScoring, Score, Scoring, SymbolScoring
-from mmlearn.cell.traffic import Files, Frames, FullBuffer, Packets, Traffic
+from mmlearn.cell.traffic.base import Files, Frames, FullBuffer, Packets, Traffic
 from mmlearn.core.choices import Choices
-from mmlearn.core.decisions import Decision
+from mmlearn.core.decisions import Decision, Outputs
 from mmlearn.core.drops import Drops
 from mmlearn.core.errors import InputError, InputWarning
 from mmlearn.core.fields import Field
@@ -66,6 +71,13 @@ __all__ = [
     "AQNMScoring",
     "ActorCritic",
     "AngleCSI",
+    "Air",
+    "AirMemory",
+    "Blockage",
+    "FullPower",
+    "OpenLoop",
+    "Outputs",
+    "Sending",
     "ArrayChannels",
     "Batch",
     "Blocks",

@@ -18,4 +18,7 @@ backoff_db: null
 margin_db: null
 stale_margin_db: null
 outer_loop: null
+power_price: null  # 0 sends at full power; tried only where the objective may reward less
+power_ease: null
+power_focus: null
 hearings: 8  # how many the forecast is made from; 1 keeps the last estimate

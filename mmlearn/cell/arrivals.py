@@ -1,12 +1,12 @@
 """Asking a kind of traffic for the packets of a drop, and checking what it answers."""
 
 import math
+from collections.abc import Mapping
 from contextlib import suppress
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from mmlearn.cell.traffic import Traffic
 from mmlearn.core.errors import InputError, require_memory, require_number
 from mmlearn.core.system import System
 from mmlearn.data.channels import DropKey, Stream
@@ -16,6 +16,19 @@ MOST_PACKETS, MOST_SLOTS = 50_000_000, 100_000_000
 _BYTES_A_PACKET, _BYTES_A_COPY = 64, 48
 # This many packets of one user show its rate well enough.
 _ENOUGH_PACKETS = 10_000
+
+
+class PacketSource(Protocol):
+    """What the queues need of a `Traffic`, whose metrics in turn need the queues."""
+
+    @property
+    def budget_ms(self) -> float | None: ...
+
+    def arrivals(
+        self, user: int, seconds: float, rng: np.random.Generator
+    ) -> tuple[np.ndarray, np.ndarray]: ...
+
+    def classes_among(self, users: int) -> "Mapping[str, tuple[PacketSource, range]]": ...
 
 
 class Arrivals(NamedTuple):
@@ -35,7 +48,7 @@ class Arrivals(NamedTuple):
     latest: np.ndarray
 
 
-def budget_slots(traffic: Traffic, system: System) -> np.ndarray:
+def budget_slots(traffic: PacketSource, system: System) -> np.ndarray:
     """[K]: each user's budget in whole slots, and 0 for none."""
     budgets = np.zeros(system.users, np.int64)
     for own, users in traffic.classes_among(system.users).values():
@@ -46,7 +59,7 @@ def budget_slots(traffic: Traffic, system: System) -> np.ndarray:
     return budgets
 
 
-def arrivals_of(traffic: Traffic, system: System, slots: int, key: DropKey) -> Arrivals:
+def arrivals_of(traffic: PacketSource, system: System, slots: int, key: DropKey) -> Arrivals:
     rng, seconds = key.generator(Stream.TRAFFIC), slots * system.slot_us / 1e6
     answers = [
         _checked(own, own.arrivals(user, seconds, rng))
@@ -68,7 +81,7 @@ def arrivals_of(traffic: Traffic, system: System, slots: int, key: DropKey) -> A
 
 
 def require_room(
-    traffic: Traffic, system: System, slots: int, drops: int = 1, copies: int = 1
+    traffic: PacketSource, system: System, slots: int, drops: int = 1, copies: int = 1
 ) -> None:
     """Refuse queues that would not fit, before any of their drops is drawn."""
     seconds = slots * system.slot_us / 1e6
@@ -92,7 +105,7 @@ def require_room(
     )
 
 
-def _expected_packets(traffic: Traffic, user: int, seconds: float) -> float:
+def _expected_packets(traffic: PacketSource, user: int, seconds: float) -> float:
     """About how many packets a user has, judged by the shortest opening that holds enough."""
     for opening in seconds * 10.0 ** np.arange(-10, 1):
         count = 0
@@ -106,7 +119,7 @@ def _expected_packets(traffic: Traffic, user: int, seconds: float) -> float:
     return count
 
 
-def _checked(traffic: Traffic, answer: object) -> tuple[np.ndarray, np.ndarray]:
+def _checked(traffic: PacketSource, answer: object) -> tuple[np.ndarray, np.ndarray]:
     try:
         times, bits = (np.asarray(part, float) for part in answer)  # type: ignore[attr-defined]
         sound = times.ndim == 1 and times.shape == bits.shape

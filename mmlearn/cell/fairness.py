@@ -5,7 +5,7 @@ from typing import ClassVar
 
 from torch import Tensor
 
-from mmlearn.cell.metrics.rates import THROUGHPUT_FLOOR
+from mmlearn.cell.outcome import THROUGHPUT_FLOOR
 from mmlearn.cell.metrics.shares import SHARES
 from mmlearn.core.errors import require_integer, require_number
 

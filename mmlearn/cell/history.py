@@ -34,8 +34,9 @@ class History:
         """carried: what the link carried for each user, whether or not that was all data."""
         sent = by_user(outcome.users, outcome.users >= 0, self._zeros) > 0
         lost = by_user(outcome.users, outcome.failed, self._zeros) > 0
-        self._delivered = outcome.delivered
-        served = outcome.delivered.reshape(self._throughput.shape).clone()
+        # A gradient in the powers belongs to its own slot.
+        self._delivered, carried = outcome.delivered.detach(), carried.detach()
+        served = self._delivered.reshape(self._throughput.shape).clone()
         self._throughput = self._fairness.update(self._throughput, served)
         self._turns = self._turns + sent
         pace = sent / (self._turns + 1).clamp_max(_RATE_TURNS)

@@ -8,7 +8,7 @@ import numpy as np
 
 from mmlearn.cell.arrivals import Arrivals, arrivals_of, budget_slots
 from mmlearn.cell.scenario import Scenario
-from mmlearn.cell.traffic import Traffic
+from mmlearn.cell.traffic.base import Traffic
 from mmlearn.core.errors import InputError
 from mmlearn.data.channels import DropKey
 

@@ -1,6 +1,6 @@
 """The one loop. In each slot the data goes one way:
 
-channel -> hearing -> tracker -> decision -> beams -> true rates -> link -> queues -> metrics
+channel -> air -> hearing -> decision -> beams -> air -> rates -> link -> queues -> metrics
 
 `Cell.step_all` is that line as code. Each step is a small class in a file beside this one.
 """
@@ -12,10 +12,11 @@ from typing import Any, Self
 import torch
 from torch import Tensor
 
+from mmlearn.cell.air.passage import Passage
 from mmlearn.cell.history import History
 from mmlearn.cell.known import Briefing
 from mmlearn.cell.metrics.tally import Tally
-from mmlearn.cell.outcome import SlotOutcome, SlotRecord, by_block, by_user
+from mmlearn.cell.outcome import SlotOutcome, SlotRecord, by_block, by_user, mean_by_user
 from mmlearn.cell.receiver import Receiver
 from mmlearn.cell.scenario import Scenario
 from mmlearn.cell.sender import Sender
@@ -96,6 +97,8 @@ class Cell:
         self._knowledge = Knowledge(scenario.csi, source, copies)
         self._briefing = Briefing(scenario, copies, zeros)
         self._receiver = Receiver(scenario, copies, zeros)
+        parts = (scenario.transmit, *scenario.air)
+        self._air = Passage(parts, source, self._numbers, self._split, copies)
         self._sender = Sender(scenario, keys, self._link_settings, zeros)
         self.queues = None
         if scenario.has_queues:
@@ -127,15 +130,19 @@ class Cell:
         if backlog is not None:
             users = users.where(by_block(backlog, users) > 0, -1)
 
-        # The beams, and the rates that the true channel allows on them.
-        reception = self._receiver.receive(users, decisions, self.truth, self._knowledge)
+        # The beams, and what reaches the ADCs: in truth, and as the base station expects it.
+        true, known = self._receiver.sendings(users, decisions, self._knowledge)
+        known = known and self._air.expected(known)
+        true = self._air.sent(true)
 
-        # The link: how much of each rate arrives.
-        arrived, mcs = self._sender.send(users, decisions, reception, backlog)
+        # The rates, and how much of each the link gets through.
+        reception = self._receiver.receive(true, known, self.truth)
+        arrived = self._sender.send(true, reception, backlog)
         carried = by_user(users, arrived / band, self._zeros)
 
         # The queues: how much of that was data, and what has run out of time.
-        delivered, discarded = self.queues.carry(carried) if self.queues else (carried, self._zeros)
+        nothing_late = carried, self._zeros, self._zeros
+        delivered, discarded, late = self.queues.carry(carried) if self.queues else nothing_late
 
         # The metrics, and what the base station remembers.
         self.last_slot = SlotRecord(
@@ -151,12 +158,17 @@ class Cell:
             counts=self.slot >= self.scenario.settling_slots,
             system=self.system,
             arrived=arrived,
-            mcs=mcs,
+            mcs=self._sender.memory.get("sent_mcs"),
+            sent_again=self._sender.memory.get("sent_again"),
             backlog=backlog,
+            transmit_power=mean_by_user(users, true.power, self._zeros),
+            late_packets=late,
+            outputs=true.outputs,
         )
         self._tally.add(self.last_slot)
+        self._sender.learn(self.last_slot)
         self._history.note(self.last_slot, carried)
-        self._knowledge.hear(users.flatten(0, 1), reception.beams)
+        self._knowledge.hear(true)
 
         # The next slot's channel, and what is known of it.
         self.slot += 1
@@ -206,12 +218,18 @@ class Cell:
     def _known(self) -> list[Drops]:
         scenario, tally = self.scenario, self._tally
         state = self._history.known() | {"margin_db": self._sender.memory["margin_db"]}
+        # The air gives it for each subcarrier, and a user has one.
+        headroom = self.truth.get("headroom_db")
+        if headroom is not None:
+            headroom = headroom[:: self.system.subcarriers].repeat(self._copies, 1)
+        state["headroom_db"] = self._zeros if headroom is None else headroom
         if self.queues:
             state |= {name: values.flatten(0, 1) for name, values in self.queues.known().items()}
         parts = [
             (scenario.link, self._sender.memory),
             (scenario.traffic, {}),
             (scenario.scoring, {}),
+            *self._air.memories,
         ]
         measuring = [(metric, tally.memories[name]) for name, metric in tally.metrics.items()]
         return self._briefing.known(self._knowledge.by_copy, state, [*parts, *measuring])

@@ -8,6 +8,9 @@ from torch import Tensor
 
 from mmlearn.core.system import System
 
+# In bit/s/Hz. A user who is never served counts as this, which keeps weights and logs finite.
+THROUGHPUT_FLOOR = 1e-3
+
 
 class SlotOutcome(NamedTuple):
     """What `Cell.step` returns. After `step_all`, each tensor has a first axis for the copies.
@@ -39,6 +42,10 @@ class SlotRecord:
     per_block: the scoring's further numbers of that shape, by name, such as `sinr_db`.
     rescored: `rates` under each scoring of `also_score`, by its name.
     backlog: [drops, K], the bits that were queued before the slot, or None with full buffers.
+    transmit_power: [drops, K], the share of its maximum that each user sent with, or 0.
+    late_packets: [drops, K], how many of each user's packets became late in this slot.
+    sent_again: [drops, subcarriers, S], the blocks that are repeats, or None if the link has none.
+    outputs: those of the decision. `outputs.get(name, default)` is [drops, subcarriers, ...].
     """
 
     users: Tensor
@@ -55,6 +62,11 @@ class SlotRecord:
     per_block: Mapping[str, Tensor]
     rescored: Mapping[str, Tensor]
     backlog: Tensor | None
+    # A cell always gives these. They have defaults, since earlier programs build a record without.
+    transmit_power: Any = None
+    late_packets: Any = None
+    sent_again: Tensor | None = None
+    outputs: Any = None
 
     def over_the_band(self, values: Tensor) -> Tensor:
         """[drops]: the sum of values [drops, subcarriers, S], as a mean over the subcarriers."""
@@ -100,6 +112,12 @@ def by_user(users: Tensor, values: Tensor, start: Tensor) -> Tensor:
     An empty place must hold 0.
     """
     return start.scatter_add(1, users.flatten(1).clamp_min(0), values.flatten(1).to(start))
+
+
+def mean_by_user(users: Tensor, values: Tensor, zeros: Tensor) -> Tensor:
+    """As `by_user`, but each user's mean over its blocks. It is 0 for a user who has none."""
+    total = by_user(users, values, zeros)
+    return total if users.shape[1] == 1 else total / by_user(users, users >= 0, zeros).clamp_min(1)
 
 
 def by_block(values: Tensor, users: Tensor) -> Tensor:

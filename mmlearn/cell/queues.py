@@ -8,9 +8,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from mmlearn.cell.arrivals import arrivals_of, budget_slots, require_room
-from mmlearn.cell.metrics.rates import THROUGHPUT_FLOOR
-from mmlearn.cell.traffic import Traffic
+from mmlearn.cell.arrivals import PacketSource, arrivals_of, budget_slots, require_room
+from mmlearn.cell.outcome import THROUGHPUT_FLOOR
 from mmlearn.core.system import System
 from mmlearn.data.channels import DropKey
 
@@ -37,7 +36,12 @@ class Queues:
     """
 
     def __init__(
-        self, traffic: Traffic, system: System, keys: Sequence[DropKey], slots: range, copies: int
+        self,
+        traffic: PacketSource,
+        system: System,
+        keys: Sequence[DropKey],
+        slots: range,
+        copies: int,
     ) -> None:
         """slots: those that the metrics count. The cell runs from 0 to their end."""
         self._system, self._slots, self.slot_us = system, slots, system.slot_us
@@ -63,7 +67,7 @@ class Queues:
         self._half: int | None = None
         zeros = torch.zeros(len(keys), system.users, copies, dtype=torch.int64)
         self._gone = self._head = self._busy_slots = self._halfway_backlog = zeros
-        self.sent = self.discarded = zeros
+        self.sent = self.discarded = self._became_late = zeros
         # When each packet first became the head: twice the slot, and one more after a discard.
         self._moves = torch.full((*zeros.shape, present.shape[-1]), _NEVER, dtype=torch.int32)
         self._slot = 0
@@ -114,23 +118,26 @@ class Queues:
         if self._any_budget:
             expired = (self._bits_until(slot + 1 - self._budgets) - self._gone).clamp_min(0)
             self.discarded = self.discarded + expired
+            head = self._head
             if expired.any():
                 self._remove(expired, 2 * slot + 1)
+            self._became_late = self._head - head
         self._slot += 1
         self.offered = self._bits_until(self._slot)
         return (room.where(self._endless, sent) if self._any_endless else sent).permute(2, 0, 1)
 
-    def carry(self, carried: Tensor) -> tuple[Tensor, Tensor]:
+    def carry(self, carried: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """`serve`, for rates [copies x drops, K] in bit/s/Hz of the band.
 
-        Returns how much of them was data, and what ran out of time, both in that form too.
+        Returns how much of them was data, and what ran out of time, both in that form too,
+        and how many packets ran out of time.
         """
         symbols, before = self._system.symbols_a_slot, self.discarded
         drops, users, _ = before.shape
         sent = self.serve(carried.double().view(-1, drops, users) * symbols)
         discarded = (self.discarded - before).permute(2, 0, 1)
         delivered, expired = (x.flatten(0, 1).to(carried) / symbols for x in (sent, discarded))
-        return delivered, expired
+        return delivered, expired, self._became_late.permute(2, 0, 1).flatten(0, 1).to(carried)
 
     def counting(self, *, users: range | None = None, half: int | None = None) -> Self:
         """A view in which metrics count only these users, or only half 0 or 1 of the arrivals."""

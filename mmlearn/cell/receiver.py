@@ -1,26 +1,34 @@
-"""From the users who send to their rates: the choice of beams, and the scoring."""
+"""From the users who send to their rates: the choice of beams, the sendings, and the scoring."""
 
+import warnings
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from mmlearn.cell.scenario import Scenario
-from mmlearn.cell.scoring import Scoring, quickest, score_each
-from mmlearn.core.decisions import Decision
-from mmlearn.core.drops import FOLLOW, Drops
+from mmlearn.cell.scoring import AQNMScoring, Scoring, checked_sending_score, quickest, score_each
+from mmlearn.core.decisions import Decision, Outputs
+from mmlearn.core.drops import FOLLOW, Drops, MissingFieldError
+from mmlearn.core.errors import InputWarning
+from mmlearn.core.overrides import overrides
+from mmlearn.core.parts import is_built_in
+from mmlearn.core.sending import Sending
 from mmlearn.data.knowledge import Knowledge, mean_and_variance
 from mmlearn.phy.beams import following_beams
 from mmlearn.phy.combiner import beams_to_chains
 from mmlearn.phy.tensors import take_beams
+
+# Turns a row's seed into another, so that nothing random in the truth can be foreseen from it.
+_OTHER_SEED = 0x5DEECE66D << 20
 
 
 class Reception(NamedTuple):
     """The first four are as in `SlotRecord`, each [copies x drops, subcarriers, S].
 
     possible_rates: of that shape with one more axis, as in `Blocks`.
-    beams: [copies x rows, N], those in use, if they were chosen in this slot.
     """
 
     rates: Tensor
@@ -28,7 +36,6 @@ class Reception(NamedTuple):
     per_block: dict[str, Tensor]
     rescored: dict[str, Tensor]
     possible_rates: Tensor | None
-    beams: Tensor | None
 
 
 class Receiver:
@@ -45,31 +52,73 @@ class Receiver:
         )
         self._normals = _normals(scenario).to(zeros.device, zeros.dtype.to_complex())
 
-    def receive(
-        self, users: Tensor, decisions: Sequence[Decision], truth: Drops, knowledge: Knowledge
-    ) -> Reception:
-        """The true and the expected rates of users [copies x drops, subcarriers, S]."""
-        link, present, senders = self._scenario.link, users >= 0, users.flatten(0, 1)
-        beams = self._beams(senders, decisions, knowledge.stacked)
+    def sendings(
+        self, users: Tensor, decisions: Sequence[Decision], knowledge: Knowledge
+    ) -> tuple[Sending, Sending | None]:
+        """The true sending of users [copies x drops, subcarriers, S], before the air acts on it.
 
-        def on_chains(view: Drops) -> Tensor:
-            return self._on_chains(view, senders, decisions, beams)
+        The known one comes second, if the link has any use for it.
+        """
+        link, truth, known = self._scenario.link, knowledge.truth, knowledge.stacked
+        senders, by_drop = users.flatten(0, 1), users.shape[:2]
+        beams = self._beams(senders, decisions, known)
+        in_use = truth.get("chosen_beams") if beams is None else beams
+        channel = self._on_chains(truth, senders, decisions, beams).unflatten(0, by_drop)
+        power = (users >= 0).to(self._scenario.source.dtype)
+        if "headroom_db" in truth:
+            power = power * 10 ** (-truth.of_users("headroom_db", senders).view_as(users) / 10)
+        true = Sending(
+            users=users,
+            channel=channel,
+            power=power,
+            beams=None if in_use is None else in_use.unflatten(0, by_drop),
+            outputs=Outputs(decisions, self._system.subcarriers),
+            drops=truth.with_memory(None),
+            system=self._system,
+        )
+        if not (link.adapts or link.channel_draws):
+            return true, None
+        possible = None
+        if link.channel_draws:
+            possible = self._drawn(known, senders, beams).unflatten(1, by_drop).movedim(0, 2)
+        reseeded = known.stamped(known.seeds ^ _OTHER_SEED, known.slot, known.combiner)
+        return true, replace(
+            true,
+            channel=self._on_chains(known, senders, decisions, beams).unflatten(0, by_drop),
+            possible_channels=possible,
+            drops=reseeded.with_memory(None),
+        )
 
-        true = on_chains(knowledge.truth)
+    def receive(self, true: Sending, known: Sending | None, truth: Drops) -> Reception:
+        """The rates of the true sending, and those that the known one leads the link to expect.
+
+        truth: the true drops of one copy.
+        """
+        present = true.users >= 0
         per_block = self._score(self._scoring, true, truth)
         rates = expected = per_block.pop("rates") * present
         rescored = {
             scoring.name: self._score(scoring, true, truth)["rates"] * present
             for scoring in self._scenario.also_score
         }
-        possible, closed_form = None, self._closed_form
-        if link.adapts:
-            expected = self._score(closed_form, on_chains(knowledge.stacked), truth)["rates"]
-        if link.channel_draws:
-            drawn = self._drawn(knowledge.stacked, senders, beams).flatten(0, 1)
-            possible = self._score(closed_form, drawn, truth)["rates"]
-            possible = possible.unflatten(0, (link.channel_draws, -1)).movedim(0, -1)
-        return Reception(rates, expected, per_block, rescored, possible, beams)
+        possible = None
+        if known and self._scenario.link.adapts:
+            expected = self._expected(known)
+        if known and known.possible_channels is not None:
+            possible = self._expected(replace(known, channel=known.possible_channels)).movedim(2, -1)
+        return Reception(rates, expected, per_block, rescored, possible)
+
+    def _expected(self, known: Sending) -> Tensor:
+        try:
+            return self._score(self._closed_form, known)["rates"]
+        except MissingFieldError:
+            message = (
+                f"{type(self._closed_form).__name__}.score reads a field that the base station does "
+                "not know, so the link expects the rates of AQNM. To change that, write closed_form"
+            )
+            warnings.warn(message, InputWarning, stacklevel=1)
+            self._closed_form = AQNMScoring()
+            return self._score(self._closed_form, known)["rates"]
 
     def _beams(self, senders: Tensor, decisions: Sequence[Decision], known: Drops) -> Tensor | None:
         """The beams of each row: a scheduler's own, or those that follow. None if all are fixed."""
@@ -107,12 +156,26 @@ class Receiver:
         normals = self._normals.repeat(1, len(senders) // self._system.subcarriers, 1, 1)
         return beams_to_chains(torch.addcmul(mean, normals, variance.sqrt().to(mean)), combiner)
 
-    def _score(self, scoring: Scoring, channel: Tensor, truth: Drops) -> dict[str, Tensor]:
-        """Scores [n x drops, subcarriers, S] of n schedules for each drop, [n x rows, S, N]."""
-        band = self._system.subcarriers
-        schedules = channel.view(-1, len(truth) // band, band, *channel.shape[1:])
-        scores = score_each(scoring, schedules, truth, self._system)
-        return {name: values.flatten(0, 1) for name, values in scores.items()}
+    def _score(
+        self, scoring: Scoring, sending: Sending, shared: Drops | None = None
+    ) -> dict[str, Tensor]:
+        """The scores of a sending, each of the shape of its channel without the chains.
+
+        shared: the drops of one copy, if all copies have the same.
+        """
+        if not sending.has_only_senders or overrides(scoring, "score_sending"):
+            return checked_sending_score(scoring, sending)
+        # Each copy is one schedule of the same drops, and so is each of its drawn channels.
+        channel, has_draws = sending.channel, sending.channel.ndim > 4
+        channel = channel.movedim(2, 0) if has_draws else channel
+        schedules = channel.reshape(-1, len(sending.users) // self._copies, *channel.shape[-3:])
+        if shared is None and not is_built_in(scoring):
+            views = sending.drops.split(self._copies)
+        else:
+            views = [sending.drops if shared is None else shared]
+        scores = score_each(scoring, schedules, views, self._system)
+        scores = {name: values.reshape(channel.shape[:-1]) for name, values in scores.items()}
+        return {name: x.movedim(0, 2) if has_draws else x for name, x in scores.items()}
 
 
 def _normals(scenario: Scenario) -> Tensor:

@@ -1,4 +1,4 @@
-"""Trying a user's metrics on a few drops, so that a fault shows before the long work."""
+"""Trying a user's metrics and air on a few drops, so that a fault shows before the long work."""
 
 import copy
 import itertools
@@ -20,15 +20,16 @@ from mmlearn.core.parts import is_built_in
 _OPENING_SLOTS = 8
 
 
-def rehearse_metrics(scenario: Scenario) -> None:
-    """Refuse a user's metric that fails, has the wrong shape, or is NaN in every drop.
+def rehearse(scenario: Scenario) -> None:
+    """Refuse a user's metric or air that fails, has the wrong shape, or is NaN in every drop.
 
     In a real batch, a mean over the wrong axis can have the right shape by chance. Here no other
     axis is as long as that of the drops.
     """
     classes = scenario.traffic.classes_among(scenario.source.system.users).values()
     of_classes = declared_by(traffic for traffic, _ in classes)
-    if all(map(is_built_in, (*scenario.all_metrics.values(), *of_classes, scenario.fairness))):
+    parts = (*scenario.all_metrics.values(), *of_classes, *scenario.air, scenario.transmit)
+    if all(map(is_built_in, (*parts, scenario.fairness))):
         return
     channels = scenario.source.channels
     # The rehearsal should leave no trace on the metrics themselves.

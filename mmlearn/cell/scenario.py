@@ -1,20 +1,24 @@
 """All that the schedulers of a comparison share."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from itertools import islice
 from typing import TYPE_CHECKING, Any
 
 import torch
 
+from mmlearn.cell.air.base import Air
+from mmlearn.cell.air.passage import through_the_air
+from mmlearn.cell.air.power import FullPower
 from mmlearn.cell.arrivals import budget_slots, require_room
 from mmlearn.cell.energy import PowerModel
 from mmlearn.cell.fairness import ProportionalFair, SumRate
-from mmlearn.cell.link import Link, ShannonLink
+from mmlearn.cell.link.base import Link, ShannonLink
 from mmlearn.cell.metrics.base import Metric, check_metrics, declared_by
 from mmlearn.cell.metrics.rates import Goodput, RescoredSumRate, Scheduled, ScoredSumRate, Served
 from mmlearn.cell.metrics.shares import SHARES, FairnessFigure
 from mmlearn.cell.scoring import AQNMScoring, Scoring
-from mmlearn.cell.traffic import FullBuffer, Traffic
+from mmlearn.cell.traffic.base import FullBuffer, Traffic
 from mmlearn.compat.cell import CallableSlots
 from mmlearn.core.drops import FOLLOW, Drops
 from mmlearn.core.errors import InputError, require_choice, require_integer
@@ -25,7 +29,14 @@ from mmlearn.data.csi import CSI, PerfectCSI, TrackingCSI
 from mmlearn.data.knowledge import Knowledge, shared_knowledge, states_its_error
 from mmlearn.data.source import DropSource
 
-_BASES = {"source": DropSource, "csi": CSI, "scoring": Scoring, "link": Link, "traffic": Traffic}
+_BASES = {
+    "source": DropSource,
+    "csi": CSI,
+    "scoring": Scoring,
+    "link": Link,
+    "traffic": Traffic,
+    "transmit": FullPower,
+}
 
 
 @dataclass(frozen=True)
@@ -36,6 +47,7 @@ class Scenario(metaclass=KeepsWhatWasGiven):
     also_score: more models, under which the very same schedules are scored as well.
     power: what the receiver draws, for the energy efficiency.
     link, traffic: how much of a rate gets through, and what the users have to send.
+    transmit: the power that the users send with. air: more parts of the `Air`, such as blockage.
     slots: the length of a drop, by default `fairness.slots`.
     settling_slots: how many of the first slots no metric counts.
     metrics: more `Metric`s to report, beside those that the parts declare.
@@ -54,6 +66,8 @@ class Scenario(metaclass=KeepsWhatWasGiven):
     also_score: Sequence[Scoring] = ()
     link: Link = field(default_factory=ShannonLink, kw_only=True)
     traffic: Traffic = field(default_factory=FullBuffer, kw_only=True)
+    transmit: FullPower = field(default_factory=FullPower, kw_only=True)
+    air: Sequence[Air] = field(default=(), kw_only=True)
     given_slots: int | None = field(default=None, kw_only=True)
     settling_slots: int = field(default=0, kw_only=True)
     metrics: Sequence[Metric] = field(default=(), kw_only=True)
@@ -87,6 +101,7 @@ class Scenario(metaclass=KeepsWhatWasGiven):
         if channels is not self.source.channels:
             vars(self)["source"] = replace(self.source, channels=channels)
         self.csi.check(self.source)
+        self._check_air()
         others = self.also_score
         if not isinstance(others, list | tuple) or not all(isinstance(s, Scoring) for s in others):
             raise InputError("also_score must be a list of scorings")
@@ -107,6 +122,20 @@ class Scenario(metaclass=KeepsWhatWasGiven):
             raise InputError(
                 f"settling_slots={self.settling_slots} leaves none of slots={self.slots}"
             )
+
+    def _check_air(self) -> None:
+        if not isinstance(self.air, list | tuple) or not all(isinstance(a, Air) for a in self.air):
+            raise InputError(f"air must be a list of instances of mmlearn.Air, not {self.air!r}")
+        vars(self)["air"] = tuple(self.air)
+        for part in self.air:
+            name = type(part).__name__
+            if isinstance(part, FullPower):
+                raise InputError(f"{name} sets the users' power, so give it as transmit, not in air")
+            if not any(departs_from(part, Air, m) for m in ("before_hearing", "sent", "expected")):
+                raise InputError(f"{name} must define before_hearing, sent or expected")
+        for part in (self.transmit, *self.air):
+            refuse_ignored(part)
+            part.check(self.source)
 
     def _check_objective(self) -> None:
         if not isinstance(self.metrics, list | tuple):
@@ -166,6 +195,12 @@ class Scenario(metaclass=KeepsWhatWasGiven):
         return departs_from(self.traffic, FullBuffer, "arrivals")
 
     @property
+    def changes_sendings(self) -> bool:
+        """Whether the air changes what was decided, beyond giving the powers that were asked."""
+        own_power = departs_from(self.transmit, FullPower, "sent")
+        return own_power or any(departs_from(part, Air, "sent") for part in self.air)
+
+    @property
     def sets_slots(self) -> bool:
         """Whether the number of slots is the user's own, and not that of the fairness."""
         return is_given(self, "slots")
@@ -185,7 +220,7 @@ class Scenario(metaclass=KeepsWhatWasGiven):
         """Whether a decision's worth can be worked out exactly: one slot, on the true channel."""
         fixed_beams = self.source.beams != FOLLOW
         plain = self.slots == 1 and fixed_beams and not self.link.adapts
-        return plain and self.csi.hands_over_the_truth
+        return plain and self.csi.hands_over_the_truth and not self.changes_sendings
 
     @property
     def usual_objective(self) -> str:
@@ -215,7 +250,10 @@ class Scenario(metaclass=KeepsWhatWasGiven):
         ours += [Goodput()] if self.slots > 1 or self.usual_objective != "sum_rate" else []
         ours += self._shares()
         ours += self.power.efficiency_metrics(source.system, source.beams)
-        declared = declared_by([self.scoring, self.link, self.traffic, *self.metrics])
+        declared = declared_by([self.scoring, self.link, self.traffic, *self.air, *self.metrics])
+        # Programs had a `user_energy` of their own before we did, and theirs stands.
+        names = {getattr(metric, "name", None) for metric in (*ours, *declared, *self.metrics)}
+        declared += [m for m in declared_by([self.transmit]) if m.name not in names]
         check_metrics([*declared, *self.metrics], taken=[metric.name for metric in ours])
         return {metric.name: metric for metric in (*ours, *declared, *self.metrics)}
 
@@ -264,14 +302,25 @@ class Scenario(metaclass=KeepsWhatWasGiven):
 
         start: the first slot. By default that is slot 0, or an earlier one if the CSI tracks.
         """
-        if start is None:
-            start = -self.csi.lookback_slots if isinstance(self.csi, TrackingCSI) else 0
-        for truth in self.source.draw_slots(numbers, split, range(start, self.slots)):
+        first = -self.csi.lookback_slots if isinstance(self.csi, TrackingCSI) else 0
+        start = first if start is None else start
+        # The air has a memory, so it must live through the earlier slots.
+        remembers = self.air or departs_from(self.transmit, Air, "before_hearing")
+        begin = min(first, start) if remembers else start
+        slots = self.source.draw_slots(numbers, split, range(begin, self.slots))
+        for truth in islice(self._through_the_air(slots, numbers, split), start - begin, None):
             yield truth, shared_knowledge(self.csi, truth)
+
+    def _through_the_air(
+        self, slots: Iterable[Drops], numbers: Sequence[int], split: str
+    ) -> Iterator[Drops]:
+        """The power comes last, so that it answers to the long-term power that the others leave."""
+        return through_the_air((*self.air, self.transmit), slots, self.source, numbers, split)
 
     def first_slot(self, numbers: Sequence[int], split: str) -> tuple[Drops, Drops]:
         """The true drops of slot 0, and what is known of them with no earlier slot to go by."""
-        source, truth = self.source, self.source.draw(numbers, split)
+        source = self.source
+        truth = next(self._through_the_air([source.draw(numbers, split)], numbers, split))
         knowledge = Knowledge(self.csi, source, copies=1)
         knowledge.observe(truth, shared_knowledge(self.csi, truth))
         known = knowledge.by_copy[0].with_memory(None)

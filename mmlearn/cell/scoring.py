@@ -1,9 +1,10 @@
 """The rates that a schedule achieves on the true channel."""
 
+import itertools
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from types import MappingProxyType
 from typing import Any, ClassVar, NamedTuple
 
@@ -18,6 +19,8 @@ from mmlearn.core.decisions import Decision
 from mmlearn.core.drops import Drops
 from mmlearn.core.errors import InputError, require_choice, require_integer
 from mmlearn.core.fields import Field
+from mmlearn.core.overrides import overrides
+from mmlearn.core.sending import Sending
 from mmlearn.core.parts import is_built_in, name_after_class
 from mmlearn.core.system import System
 from mmlearn.phy import symbols as link
@@ -67,7 +70,20 @@ class Scoring(SlotPart, ABC):
         """The rates of users who send together over channel [drops, subcarriers, ..., S, N].
 
         Any further axes hold separate schedules. An empty place is a row of zeros.
+        drops: the true ones. For a link's expected rates they are the known ones, with other seeds.
         """
+
+    def score_sending(self, sending: Sending) -> Score:
+        """`score`, for a scoring that also takes in interferers and each chain's own bits.
+
+        The sending's channel may have further axes, as in `score`.
+        """
+        if not sending.has_only_senders:
+            raise InputError(
+                f"{type(self).__name__}.score would ignore the interferers or the ADC bits that the "
+                "air sets: use scoring=aqnm, or write score_sending"
+            )
+        return self.score(sending.channel, sending.drops, sending.system)
 
     def closed_form(self) -> "Scoring":
         """The scoring to tune, rank and train on: this one, unless it is a simulation."""
@@ -89,10 +105,32 @@ class AQNMScoring(Scoring):
     name: ClassVar[str] = "aqnm"
 
     def score(self, channel: Tensor, drops: Drops, system: System) -> Score:
-        rates = user_rates(
-            channel.movedim(1, -3), system.snr, system.distortion, system.receiver, wideband=True
-        )
-        return Score(rates.movedim(-2, 1), {})
+        return _aqnm(channel, system, system.distortion)
+
+    def score_sending(self, sending: Sending) -> Score:
+        if sending.has_only_senders or overrides(self, "score"):
+            return super().score_sending(sending)
+        channel, system, beta = sending.channel, sending.system, sending.distortion
+        by_chain = None if beta is None else beta.view(len(beta), *[1] * (channel.ndim - 2), -1)
+        distortion = system.distortion if by_chain is None else by_chain
+        return _aqnm(channel, system, distortion, _interference_beside(sending))
+
+
+def _aqnm(
+    channel: Tensor, system: System, distortion: float | Tensor, interference: Tensor | None = None
+) -> Score:
+    by_band, snr, receiver = channel.movedim(1, -3), system.snr, system.receiver
+    rates = user_rates(by_band, snr, distortion, receiver, True, interference=interference)
+    return Score(rates.movedim(-2, 1), {})
+
+
+def _interference_beside(sending: Sending) -> Tensor | None:
+    """[drops, ..., subcarriers, J, N], with an axis of 1 for each further one of the channel."""
+    interference = sending.interference()
+    if interference is None:
+        return None
+    further = [1] * (sending.channel.ndim - 4)
+    return interference.reshape(len(interference), *further, *interference.shape[1:])
 
 
 @dataclass(frozen=True)
@@ -102,15 +140,25 @@ class BussgangScoring(Scoring):
     name: ClassVar[str] = "bussgang"
 
     def score(self, channel: Tensor, drops: Drops, system: System) -> Score:
-        rates = bussgang_rates(
-            channel.movedim(1, -3),
-            system.snr,
-            system.bits,
-            system.receiver,
-            wideband=True,
-            quantiser=system.quantiser,
-        )
-        return Score(rates.movedim(-2, 1), {})
+        return _bussgang(channel, system)
+
+    def score_sending(self, sending: Sending) -> Score:
+        if sending.distortion is not None or overrides(self, "score"):
+            return super().score_sending(sending)
+        return _bussgang(sending.channel, sending.system, _interference_beside(sending))
+
+
+def _bussgang(channel: Tensor, system: System, interference: Tensor | None = None) -> Score:
+    rates = bussgang_rates(
+        channel.movedim(1, -3),
+        system.snr,
+        system.bits,
+        system.receiver,
+        wideband=True,
+        quantiser=system.quantiser,
+        interference=interference,
+    )
+    return Score(rates.movedim(-2, 1), {})
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -212,6 +260,8 @@ class ScoredAlone(Scoring):
 
 class _CompiledAQNM(AQNMScoring):
     def score(self, channel: Tensor, drops: Drops, system: System) -> Score:
+        if channel.requires_grad:
+            return super().score(channel, drops, system)
         sets = channel.flatten(0, -3)
         rates = torch.empty(sets.shape[:2], dtype=torch.float32)
         kernels("rates").zero_forcing_rates(sets, system.snr, system.distortion, rates)
@@ -220,7 +270,8 @@ class _CompiledAQNM(AQNMScoring):
 
 def quickest(scoring: Scoring, system: System, like: Tensor) -> Scoring:
     """`scoring`, or its compiled twin where there is one for tensors `like` this."""
-    plain = is_aqnm(scoring) and system.receiver == "zf" and system.subcarriers == 1
+    is_ours = is_aqnm(scoring) and not overrides(scoring, "score_sending")
+    plain = is_ours and system.receiver == "zf" and system.subcarriers == 1
     return _CompiledAQNM() if plain and choose_backend("auto", like) == "compiled" else scoring
 
 
@@ -235,7 +286,19 @@ def checked_score(
     """`rates` and the other figures of `scoring`, each finite and of channel.shape[:-1]."""
     # A user's scoring may work in place, and the channel is still to be heard.
     shown = channel if is_built_in(scoring) else channel.clone()
-    score, shape = scoring.score(shown, drops, system), channel.shape[:-1]
+    return _checked(scoring, scoring.score(shown, drops, system), channel.shape[:-1], system)
+
+
+def checked_sending_score(scoring: Scoring, sending: Sending) -> dict[str, Tensor]:
+    """`checked_score`, of a whole sending."""
+    channel = sending.channel
+    shown = sending if is_built_in(scoring) else replace(sending, channel=channel.clone())
+    return _checked(scoring, scoring.score_sending(shown), channel.shape[:-1], sending.system)
+
+
+def _checked(
+    scoring: Scoring, score: Score, shape: torch.Size, system: System
+) -> dict[str, Tensor]:
     name = f"{type(scoring).__name__}.score"
     rates = getattr(score, "rates", None)
     if not isinstance(rates, Tensor) or rates.numel() != shape.numel() or rates.is_complex():
@@ -251,13 +314,16 @@ def checked_score(
 
 
 def score_each(
-    scoring: Scoring, channels: Tensor, drops: Drops, system: System
+    scoring: Scoring, channels: Tensor, views: Sequence[Drops], system: System
 ) -> dict[str, Tensor]:
     """`checked_score` [schedules, drops, subcarriers, S] of several schedules of the same drops.
 
     With a few drops in each of many slots, a call for each schedule would take most of the time.
     But a user's scoring may not expect a further axis, so it gets them one by one.
+
+    views: the drops that the schedules are shown, in turn. Ours read only the seeds, which agree.
     """
+    drops = views[0]
     if len(channels) == 1:
         return {k: v[None] for k, v in checked_score(scoring, channels[0], drops, system).items()}
     most = _SCORED_ELEMENTS // channels[0].numel() if is_built_in(scoring) else 0
@@ -265,7 +331,8 @@ def score_each(
         groups = channels.movedim(0, 2).split(most, 2)
         parts = [checked_score(scoring, group, drops, system) for group in groups]
         return {key: torch.cat([part[key].movedim(2, 0) for part in parts]) for key in parts[0]}
-    parts = [checked_score(scoring, channel, drops, system) for channel in channels]
+    pairs = zip(channels, itertools.cycle(views))
+    parts = [checked_score(scoring, channel, view, system) for channel, view in pairs]
     return {key: torch.stack([part[key] for part in parts]) for key in parts[0]}
 
 

@@ -7,11 +7,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from mmlearn.cell.link import Blocks
-from mmlearn.cell.outcome import by_block, by_user
+from mmlearn.cell.link.base import Blocks
+from mmlearn.cell.outcome import SlotRecord, by_block, by_user
 from mmlearn.cell.receiver import Reception
 from mmlearn.cell.scenario import Scenario
-from mmlearn.core.decisions import Decision
+from mmlearn.core.sending import Sending
 from mmlearn.core.errors import InputError
 from mmlearn.core.parts import is_built_in
 from mmlearn.data.channels import DropKey, Stream
@@ -42,16 +42,13 @@ class Sender:
             self._settings[key] = by_copy.repeat_interleave(len(keys)).view(-1, 1, 1)
 
     def send(
-        self,
-        users: Tensor,
-        decisions: Sequence[Decision],
-        reception: Reception,
-        backlog: Tensor | None,
-    ) -> tuple[Tensor, Tensor | None]:
-        """The rate that arrives of each block, less the pilots' share, and its MCS if stated.
+        self, sending: Sending, reception: Reception, backlog: Tensor | None
+    ) -> Tensor:
+        """The rate that arrives of each block, less the pilots' share.
 
         backlog: [copies x drops, K] in bits, or None with full buffers.
         """
+        users = sending.users
         rates = reception.rates
         shown = users, rates, reception.expected_rates
         if not is_built_in(self._link):
@@ -60,7 +57,7 @@ class Sender:
         blocks = Blocks(
             *shown,
             self._luck(users) if self._link.adapts else None,
-            self._margins(users, decisions, rates),
+            self._margins(sending, rates),
             self._settings,
             self.memory,
         )
@@ -73,7 +70,11 @@ class Sender:
                 f"{type(self._link).__name__}.send must return rates of at least 0, shaped as "
                 f"blocks.rates, here {list(rates.shape)}"
             )
-        return arrived * (users >= 0) * self._data_share, self.memory.get("sent_mcs")
+        return arrived * (users >= 0) * self._data_share
+
+    def learn(self, outcome: SlotRecord) -> None:
+        shown = outcome if is_built_in(self._link) else outcome.copied()
+        self._link.learn_from_slot(shown, self.memory)
 
     def _fillable(self, users: Tensor, backlog: Tensor) -> Tensor:
         """The rate at which each block would empty its user's queue, if all its blocks had it."""
@@ -87,12 +88,9 @@ class Sender:
         draws = torch.from_numpy(np.stack([rng.random(shape) for rng in self._generators]))
         return draws.to(users.device).repeat(self._copies, 1, 1).gather(-1, users.clamp_min(0))
 
-    def _margins(self, users: Tensor, decisions: Sequence[Decision], rates: Tensor) -> Tensor:
+    def _margins(self, sending: Sending, rates: Tensor) -> Tensor:
         """Each block's margin as its scheduler gave it, and NaN where it gave none."""
-        margins, drops = torch.full_like(rates, torch.nan), len(users) // self._copies
-        for copy, decision in enumerate(decisions):
-            if decision.margins_db is not None:
-                own = slice(copy * drops, (copy + 1) * drops)
-                given = decision.margins_db.detach().reshape(drops, -1, self._users)
-                margins[own] = given.gather(-1, users[own].clamp_min(0))
-        return margins
+        if "margins_db" not in sending.outputs:
+            return torch.full_like(rates, torch.nan)
+        given = sending.outputs.get("margins_db", rates.new_full([self._users], torch.nan))
+        return sending.of_senders(given).detach().to(rates)

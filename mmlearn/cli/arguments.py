@@ -9,12 +9,14 @@ from pathlib import Path
 from hydra.core.override_parser.types import Quote, QuotedString
 
 from mmlearn.compat.configs import respelled
+from mmlearn.core.errors import InputError
 
 _TEXT_OVERRIDE = re.compile(
     r"(\+{0,2}(?:output_dir|start_from|channel\.path|channel\.variable|scheduler\.checkpoint)=)(.+)",
     re.DOTALL,
 )
 _NETWORK_OVERRIDE = re.compile(r"(\+{0,2}networks\.[^=]+=)(.+)", re.DOTALL)
+_AIR_OVERRIDE = re.compile(r"\+{0,2}air=([^{]*)")
 _FLAGS_WITH_PATHS = ("--config-dir", "-cd", "--config-path", "-cp")
 
 
@@ -30,7 +32,33 @@ def for_hydra(arguments: Sequence[str]) -> list[str]:
             overrides.append(adding + _quote_text(argument, multirun))
         else:
             flags.append(argument)
-    return overrides + flags
+    return with_air_spelled_out(overrides) + flags
+
+
+def with_air_spelled_out(overrides: Sequence[str]) -> list[str]:
+    """`air=[a,b]` in Hydra's words, which put each file under a key of its own, such as `air.a`.
+
+    A later list replaces an earlier one, with any settings of the parts that it leaves out.
+    """
+    spelled: list[str] = []
+    for line in overrides:
+        if not (match := _AIR_OVERRIDE.fullmatch(line)):
+            spelled.append(line)
+            continue
+        names = [name.strip() for name in match[1].strip("[]").split(",") if name.strip()]
+        if not all(map(str.isidentifier, names)) or len(set(names)) < len(names):
+            raise InputError(
+                f"air takes one list of different names, such as air=[blockage], not {match[1]}. "
+                "To compare several lists, use variants"
+            )
+        kept = tuple(f"air.{name}." for name in names)
+        spelled = [
+            earlier
+            for earlier in spelled
+            if not earlier.lstrip("+").startswith(("air@", "air.")) or earlier.startswith(kept)
+        ]
+        spelled += [f"+air@air.{name}={name}" for name in names]
+    return spelled
 
 
 def quoted(text: str) -> str:

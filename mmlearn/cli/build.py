@@ -91,11 +91,12 @@ class Builder:
             precision=config["precision"],
             device=device or config["device"],
         )
-        lists = ("also_score", "metrics")
+        lists = ("also_score", "metrics", "air")
         keys = [key for key in signature(Scenario).parameters if key not in ("source", *lists)]
         parts = {key: self._part(key, config[key]) for key in keys if key in config}
         others = [self._option(job, "scoring", name) for name in config.get("also_score", ())]
         also_score = tuple(self._part("scoring", node) for node in others)
+        parts["air"] = [self._air(name, node) for name, node in config["air"].items()]
         scenario = Scenario(source, also_score=also_score, metrics=self._metrics(job), **parts)
         self._notes += [*scenario.source.channels.notes(system), *spread_note(job)]
         doubts = channel_warnings(scenario.source, scenario.csi, scenario.slots)
@@ -135,6 +136,11 @@ class Builder:
             name: self._scheduler(job, name, member | {k: shared[k] for k in shared if k in member})
             for name, member in members.items()
         }
+
+    def _air(self, name: str, node: Any) -> Any:
+        if not isinstance(node, dict):
+            raise InputError(f"there is no key air.{name}: choose parts with air=[blockage]")
+        return self.instantiate(f"air.{name}", node)
 
     def _metrics(self, job: Job) -> list[Metric]:
         """Those that `metrics` lists, and the file that `objective` names if there is one."""

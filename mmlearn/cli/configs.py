@@ -27,6 +27,7 @@ from omegaconf import DictConfig, OmegaConf, open_dict
 from omegaconf.errors import OmegaConfBaseException
 
 from mmlearn.cli.app import Config, config_folder
+from mmlearn.cli.arguments import with_air_spelled_out
 from mmlearn.cli.keys import all_keys, checked_top_level, unknown_key
 from mmlearn.compat.configs import frozen_folder
 from mmlearn.core.errors import InputError, require_choice
@@ -76,6 +77,7 @@ class Configs:
 
     def compose(self, overrides: Sequence[str]) -> Composed:
         """Overrides that sweep over several values are left out."""
+        overrides = with_air_spelled_out(overrides)
         single = [line for line in overrides if not parse(line).is_sweep_override()]
         for_hydra = [line for line in single if self._is_for_hydra(parse(line))]
         merged, hydra = self._merge(self.name, for_hydra)

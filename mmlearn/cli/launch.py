@@ -43,8 +43,8 @@ _INFORMATION = (
 
 def launch(command: str, prepare: Prepare, arguments: Sequence[str] | None) -> None:
     """Run a command once, or for each job of a multirun once all have been checked."""
-    given = for_hydra(sys.argv[1:] if arguments is None else arguments)
     with user_errors(), signals.raising():
+        given = for_hydra(sys.argv[1:] if arguments is None else arguments)
         flags = _flags(given)
         configs = _configs(command, flags)
         tree, own = configs.compose(flags.overrides)

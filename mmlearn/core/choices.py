@@ -14,6 +14,7 @@ class Turn(IntEnum):
     BACKOFF = auto()
     LIMIT = auto()
     PRIORITY = auto()
+    INDEX_POWER = auto()
     INDEX_PRIORITY = auto()
     INDEX_CAUTION = auto()
     INDEX_MARGINS = auto()

@@ -8,8 +8,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from mmlearn.core.errors import InputError
+from mmlearn.core.drops import Drops
+from mmlearn.core.errors import InputError, suggestion
 from mmlearn.core.system import System
+
+# The outputs that built-in parts read, each [drops, K].
+_BY_USER = ("margins_db", "power_db")
 
 
 class _Picks(NamedTuple):
@@ -24,22 +28,32 @@ class Decision(_Picks):
     users: int64 [drops, S], padded with -1.
     beams: int64 [drops, N], from a scheduler that chooses the DFT beams too.
     candidates: int64 [drops, S], the size of the candidate set at each step.
+
+    Any further keyword is an *output*: a real tensor [drops, ...], such as one number for each user
+    or for each RF chain. It becomes an attribute, and reaches the air, the metrics and the trace.
+    The built-in parts read these two:
+
     margins_db: [drops, K], by how much the link lowers each user's estimated SINR before it
         chooses an MCS. They take the place of the outer loop's.
+    power_db: [drops, K], added to the power that each user would send with, up to its maximum.
     """
 
     margins_db: Tensor | None = None
+    power_db: Tensor | None = None
 
     def __new__(
         cls,
         users: Tensor,
         beams: Tensor | None = None,
         candidates: Tensor | None = None,
-        *,
-        margins_db: Tensor | None = None,
+        **outputs: Tensor | None,
     ) -> Self:
         decision = super().__new__(cls, users, beams, candidates)
-        decision.margins_db = margins_db
+        vars(decision).update(outputs)
+        for name, values in outputs.items():
+            # `check_decision` sees to the built-in ones, and can name the scheduler.
+            if not (name in _BY_USER or values is None or _is_output(values, users)):
+                raise InputError(f"the output {name} must be a real tensor with a row for each drop")
         return decision
 
     def _replace(self, **changes: Any) -> Self:
@@ -49,9 +63,34 @@ class Decision(_Picks):
         return decision
 
 
+def outputs_of(decision: Decision) -> dict[str, Tensor]:
+    """Its outputs by name. A subclass may keep other attributes, which are none."""
+    return {
+        name: values
+        for name, values in vars(decision).items()
+        if _is_output(values, decision.users) and not name.startswith("_")
+    }
+
+
+def _is_output(values: object, users: Any) -> bool:
+    if not isinstance(values, Tensor) or values.is_complex():
+        return False
+    return values.shape[:1] == (len(users),)
+
+
+def at_chosen_powers(drops: Drops, decision: Decision) -> Drops:
+    """The drops with each user's channel at the power that the decision gives it."""
+    if decision.power_db is None:
+        return drops
+    headroom_db = drops.get("headroom_db")
+    change_db = decision.power_db.nan_to_num(0)
+    most_db = torch.zeros_like(change_db) if headroom_db is None else headroom_db
+    return drops.attenuated(-change_db.minimum(most_db))
+
+
 def moved(decision: Decision, device: torch.device) -> Decision:
     """The decision with its tensors on `device`, and contiguous, as the kernels need them."""
-    held = decision._asdict() | {"margins_db": decision.margins_db}
+    held = decision._asdict() | outputs_of(decision)
     given = {name: values for name, values in held.items() if values is not None}
     if all(values.device == device and values.is_contiguous() for values in given.values()):
         return decision
@@ -65,7 +104,54 @@ def joined(decisions: Sequence[Decision], join: Callable[[list[Tensor]], Tensor]
         parts = [part for each in decisions if (part := getattr(each, name)) is not None]
         return join(parts) if parts else None
 
-    return Decision(*map(field, Decision._fields), margins_db=field("margins_db"))
+    return Decision(*map(field, Decision._fields), **joined_outputs(decisions, join))
+
+
+def joined_outputs(
+    decisions: Sequence[Decision], join: Callable[[list[Tensor]], Tensor]
+) -> dict[str, Tensor]:
+    """Each output of any of the decisions. It is NaN in the rows of those that lack it."""
+    given = [outputs_of(decision) for decision in decisions]
+    outputs = {}
+    for name, like in {name: x for own in given for name, x in own.items()}.items():
+        if any(own[name].shape[1:] != like.shape[1:] for own in given if name in own):
+            raise InputError(f"the output {name} has different shapes in different decisions")
+        parts = []
+        for own, decision in zip(given, decisions, strict=True):
+            shape = (len(decision.users), *like.shape[1:])
+            parts.append(own[name] if name in own else like.float().new_full(shape, math.nan))
+        outputs[name] = join(parts)
+    return outputs
+
+
+class Outputs:
+    """The outputs of the decisions of one slot, with those of all copies of a cell in one tensor.
+
+    unread: the names that no part has asked for.
+    """
+
+    def __init__(self, decisions: Sequence[Decision], subcarriers: int) -> None:
+        rows = sum(len(decision.users) for decision in decisions)
+        self._rows, self._device = (rows // subcarriers, subcarriers), decisions[0].users.device
+        self._given = joined_outputs(decisions, torch.cat)
+        self.unread = self._given.keys() - _BY_USER
+
+    def __contains__(self, name: str) -> bool:
+        return name in self._given
+
+    def get(self, name: str, default: Tensor) -> Tensor:
+        """[drops, subcarriers, ...]: the output, and `default` [...] where none was given."""
+        default = torch.as_tensor(default, device=self._device)
+        if name not in self._given:
+            return default.expand(*self._rows, *default.shape).clone()
+        self.unread.discard(name)
+        values = self._given[name].unflatten(0, self._rows)
+        if values.shape[2:] != default.shape:
+            raise InputError(
+                f"the output {name} must be [drops, {', '.join(map(str, default.shape))}], but a "
+                f"scheduler gave {list(self._given[name].shape)}"
+            )
+        return values.where(~values.isnan(), default)
 
 
 def require_finite(name: str, values: Tensor | None) -> None:
@@ -88,13 +174,15 @@ def check_decision(owner: str, answer: object, rows: int, system: System) -> Dec
     _check_indices(owner, "user", decision.users, (rows, system.scheduled), -1, system.users)
     if decision.beams is not None:
         _check_indices(owner, "beam", decision.beams, (rows, system.rf_chains), 0, system.antennas)
-    if (margins := decision.margins_db) is not None:
-        shape = (rows, system.users)
-        if not (
-            isinstance(margins, Tensor) and margins.shape == shape and not margins.is_complex()
-        ):
-            raise InputError(f"{owner} must return margins_db as a real tensor {list(shape)}")
-        require_finite(f"margins_db of {owner}", margins)
+    shape = (rows, system.users)
+    for name, values in vars(decision).items():
+        is_by_user = _is_output(values, decision.users) and values.shape == shape
+        if name in _BY_USER and values is not None and not is_by_user:
+            raise InputError(f"{owner} must return {name} as a real tensor {list(shape)}")
+    for name, values in outputs_of(decision).items():
+        require_finite(f"{name} of {owner}", values)
+        if name not in _BY_USER and (hint := suggestion(name, _BY_USER, 0.85)):
+            raise InputError(f"{owner} returned {name}, which no part reads{hint}")
     return decision
 
 

@@ -10,8 +10,8 @@ from torch import Tensor
 
 from mmlearn.core.deferred import Deferred, Lent
 from mmlearn.core.errors import InputError, suggestion
-from mmlearn.core.fields import FIELDS, Field
-from mmlearn.phy.tensors import take_users
+from mmlearn.core.fields import CHANNELS, FIELDS, Field
+from mmlearn.phy.tensors import scaled_users, take_users
 
 # As the `combiner` of drops: `channel` is on all M beams, of which N are chosen after the users.
 FOLLOW = "follow"
@@ -21,6 +21,10 @@ _ATTRIBUTES = frozenset({"seeds", "slot", "combiner", "_held", "_added", "_memor
 
 # A field is given as a tensor, or as a function that makes it on first use. None removes it.
 Value = Tensor | Deferred | Callable[[], Tensor] | None
+
+
+class MissingFieldError(InputError):
+    """A field was read that the drops do not hold."""
 
 
 def _equal_shares(directions: Tensor) -> Tensor:
@@ -172,6 +176,23 @@ class Drops:
         changed = value.mapped(change) if isinstance(value, Deferred) else change(value)
         return self.replace(**{name: changed})
 
+    def attenuated(self, loss_db: Tensor) -> Self:
+        """With each user's channel weaker by loss_db [drops, K], on all beams and subcarriers."""
+        rows = len(self)
+        if loss_db.ndim != 2 or rows % len(loss_db):
+            raise InputError(f"attenuated takes a loss [drops, users], not {list(loss_db.shape)}")
+        by_row = loss_db.to(self.device).repeat_interleave(rows // len(loss_db), 0)
+        amplitudes = 10 ** (-by_row / 20)
+
+        def weaker(name: str) -> Deferred:
+            def pick(users: Tensor) -> Tensor:
+                channel = self.of_users(name, users)
+                return channel * take_users(amplitudes, users)[..., None].to(channel.real)
+
+            return Deferred(lambda: scaled_users(self._required(name), amplitudes), pick)
+
+        return self.replace(**{name: weaker(name) for name in CHANNELS if name in self})
+
     def lending(self, names: Iterable[str]) -> Self:
         """With copies of these fields, of which `left_as_lent` can tell later if they were used."""
 
@@ -182,6 +203,10 @@ class Drops:
             )
 
         return self.replace(**{name: lent(name) for name in names})
+
+    def shares_field(self, name: str, other: Self) -> bool:
+        """Whether both hold the very same value of a field. Nothing is made to find out."""
+        return name in self._held and self._held[name] is other._held.get(name)
 
     def left_as_lent(self, name: str, lender: Self) -> bool:
         """Whether a lent field was only left in place: neither named since, nor changed."""
@@ -281,7 +306,7 @@ class Drops:
     def _required(self, name: str) -> Tensor:
         value = self.get(name)
         if value is None:
-            raise InputError(
+            raise MissingFieldError(
                 f"these drops do not hold {describe(name)}. A scheduler is handed only the fields "
                 f"that it declares: is {name!r} in its `needs`?"
             )

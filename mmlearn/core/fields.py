@@ -82,6 +82,7 @@ _BUILT_IN = (
     _of_user("served_rate", "the users' average rates when served"),
     _of_user("failures", "each user's failed turns in a row"),
     _of_user("margin_db", "the outer loop's margins"),
+    _of_user("headroom_db", "how far each user's power is below its maximum"),
     _of_user("backlog", "the queues (traffic=frames, packets or files)", _QUEUES),
     _of_user(
         "oldest_bits", "the size of the oldest packet (traffic=frames, packets or files)", _QUEUES

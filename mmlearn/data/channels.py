@@ -18,7 +18,7 @@ SPLITS = ("test", "tuning", "validation", "train")
 
 
 class Stream(IntEnum):
-    """Independent random numbers for each use. A new value here would change every drop."""
+    """Independent random numbers for each use. Changing a value would change every drop."""
 
     GEOMETRY = 0
     FADING = 1
@@ -29,6 +29,7 @@ class Stream(IntEnum):
     MOTION = 6
     LINK = 7
     TRAFFIC = 8
+    AIR = 9
 
 
 class DropKey(NamedTuple):

@@ -14,6 +14,7 @@ from mmlearn.core.drops import FOLLOW, Drops
 from mmlearn.core.errors import InputError, require_boolean, require_integer, require_number
 from mmlearn.core.overrides import overrides
 from mmlearn.core.parts import name_after_class
+from mmlearn.core.sending import Sending
 from mmlearn.core.system import System
 from mmlearn.data.source import DropSource
 from mmlearn.phy.channel import PathsOnBeams
@@ -90,6 +91,10 @@ class TrackingCSI(CSI):
         `drops.beams_in_use` [drops, N] holds the DFT beams that the RF chains were on. It is absent
         with sub-arrays, and for a file that is on beams already.
         """
+
+    def hear_sending(self, drops: Drops, sending: Sending) -> None:
+        """`hear`, for a model whose hearings depend on the senders' powers or on interferers."""
+        self.hear(drops, sending.users.flatten(0, 1))
 
 
 @dataclass(frozen=True)

@@ -9,6 +9,7 @@ from mmlearn.core.drops import FOLLOW, Drops
 from mmlearn.core.errors import InputError
 from mmlearn.core.fields import CHANNELS, FIELDS
 from mmlearn.core.overrides import refuse_ignored
+from mmlearn.core.sending import Sending
 from mmlearn.data.csi import CSI, TrackingCSI
 from mmlearn.data.source import DropSource
 from mmlearn.phy.combiner import beams_to_chains, chains_to_beams
@@ -36,14 +37,11 @@ class Knowledge:
         self.stacked = known_through(self._csi, self.truth)
         self.by_copy = self.stacked.split(self._copies)
 
-    def hear(self, users: Tensor, beams: Tensor | None) -> None:
-        """Who sent in the slot that was last observed, [copies x rows, S], and on which beams.
-
-        beams: [copies x rows, N], or None for the fixed ones.
-        """
+    def hear(self, sending: Sending) -> None:
+        """Take in the true sending of the slot that was last observed."""
         if isinstance(self._csi, TrackingCSI):
-            beams = self.truth.get("chosen_beams") if beams is None else beams
-            self._csi.hear(self.truth.replace(beams_in_use=beams), users)
+            beams = None if sending.beams is None else sending.beams.flatten(0, 1)
+            self._csi.hear_sending(self.truth.replace(beams_in_use=beams), sending)
 
 
 def channel_warnings(source: DropSource, csi: CSI, slots: int) -> list[str]:
@@ -97,26 +95,39 @@ def shared_knowledge(csi: CSI, truth: Drops) -> Drops | None:
 def known_through(csi: CSI, truth: Drops) -> Drops:
     """What `csi.observe` returns, less the revealing fields that it merely left in place.
 
-    Once it gives an estimate, every field that reveals the channel is withheld. If it only removes
-    `channel`, the paths' directions stay. A channel model's own harmless fields always get through.
+    A field is *revealing* if the true channel could be worked out from it. The CSI gets copies of
+    those, which can tell afterwards whether it changed them, or named them in order to keep them.
     """
     fields = truth.held_fields
     revealing = [name for name, field in fields.items() if field.reveals_channel is not False]
     known = csi.observe(truth.lending(revealing))
     if not isinstance(known, Drops) or len(known) != len(truth):
         raise InputError(f"{type(csi).__name__}.observe must return Drops, with a row for each row")
-    left = [name for name in revealing if known.left_as_lent(name, truth)]
-    if any(name in known and name not in left for name in CHANNELS):
-        withheld = left
-    elif "channel" not in known:
-        withheld = ["beamspace", *(name for name in left if name not in FIELDS)]
-    else:
-        withheld = []
-    harmless = [name for name in fields if name not in (*FIELDS, *revealing) and name not in known]
-    passed = {name: name for name in (*left, *harmless) if name not in withheld}
+
+    left_in_place = [name for name in revealing if known.left_as_lent(name, truth)]
+    withheld = _withheld(known, left_in_place)
+    # The truth's own tensors replace the copies that stay, so that nothing is copied in vain.
+    passed = [name for name in left_in_place if name not in withheld]
+    # A channel model's own harmless fields get through, even if the CSI has never heard of them.
+    passed += [name for name in fields if name not in (*FIELDS, *revealing) and name not in known]
+    known = known.taking(truth, **{name: name for name in passed})
+
     changes: dict[str, Any] = dict.fromkeys(withheld)
     if "channel" in withheld and "beamspace" not in withheld:
-        # The estimate was given on all beams alone.
+        # The estimate was given on all beams alone, so that on the RF chains follows from it.
         on_beams = take_beams(known.beamspace, truth.chosen_beams)
         changes["channel"] = beams_to_chains(on_beams, truth.combiner)
-    return known.taking(truth, **passed).stamped(truth.seeds, truth.slot, truth.combiner, **changes)
+    return known.stamped(truth.seeds, truth.slot, truth.combiner, **changes)
+
+
+def _withheld(known: Drops, left_in_place: list[str]) -> list[str]:
+    """Which fields to take out of what a CSI returned, by which of three kinds of CSI it is."""
+    gives_an_estimate = any(name in known and name not in left_in_place for name in CHANNELS)
+    if gives_an_estimate:
+        # Any true field would give away what the estimate gets wrong.
+        return left_in_place
+    if "channel" not in known:
+        # It hides the channel and keeps the paths' directions. A user's field might tell more.
+        return ["beamspace", *(name for name in left_in_place if name not in FIELDS)]
+    # It hands over the true channel, so nothing else is a secret.
+    return []

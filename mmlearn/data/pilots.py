@@ -12,6 +12,7 @@ from torch import Tensor
 from mmlearn.core.deferred import Deferred
 from mmlearn.core.drops import FOLLOW, Drops
 from mmlearn.core.errors import InputError, require_choice, require_integer
+from mmlearn.core.sending import Sending
 from mmlearn.core.system import System
 from mmlearn.data.sounding import TakingTurns
 from mmlearn.data.source import DropSource
@@ -20,7 +21,7 @@ from mmlearn.phy.combiner import beams_to_chains, chains_to_beams
 from mmlearn.phy.tensors import power, take_beams, take_users
 
 _SYMBOLS_A_SLOT = 14
-_NOISE_STREAM = 3
+_NOISE_STREAM, _INTERFERENCE_STREAM = 3, 4
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -97,17 +98,21 @@ class PilotCSI(TakingTurns):
         return listener.known(drops) if drops.slot >= 0 else drops.only(())
 
     def hear(self, drops: Drops, users: Tensor) -> None:
-        drops.memory["listener"].hear_data(drops, users)
+        drops.memory["listener"].hear_data(drops, users, drops.memory.get("sending"))
 
 
-def pilot_noise(load: Tensor, system: System, pilot_length: int) -> Tensor:
+def pilot_noise(
+    load: Tensor, system: System, pilot_length: int, distortion: Tensor | None = None
+) -> Tensor:
     """The variance d / (alpha rho L) of a gain that is estimated from L pilot samples.
 
     load: sum_j |h_nj|^2 on each RF chain n, over all who send. d = 1 + rho beta load is the
     thermal and quantisation noise there, as in the rates.
+    distortion: each chain's beta, in place of the system's.
     """
-    noise = 1 + system.snr * system.distortion * load
-    return noise / ((1 - system.distortion) * system.snr * pilot_length)
+    beta = system.distortion if distortion is None else distortion
+    noise = 1 + system.snr * beta * load
+    return noise / ((1 - beta) * system.snr * pilot_length)
 
 
 class _Listener:
@@ -119,6 +124,7 @@ class _Listener:
         # Copies of a drop have one seed, so all schedulers meet the same noise.
         seeds, self._seed_of_row = drops.seeds.unique(return_inverse=True)
         self._generators = list(Drops(seeds=seeds).generators(_NOISE_STREAM))
+        self._interference_generators = list(Drops(seeds=seeds).generators(_INTERFERENCE_STREAM))
         self._first_line = system.users * torch.arange(len(drops), device=drops.device)[:, None]
         # One line more than there are users, into which the empty places are heard.
         self._spare_line = len(drops) * system.users
@@ -134,24 +140,69 @@ class _Listener:
             return
         users = torch.arange(turn.start, turn.stop, device=drops.device).expand(len(drops), -1)
         true = chains_to_beams(drops.of_users("channel", users), drops.combiner)
-        values, noise = self._through_the_adcs(true, power(true))
+        noise = self._noise(power(true)).expand(true.shape)
+        values = true + self._normals(self._generators, true) * (noise / 2).sqrt()
         self._wait(drops.slot, users, values, noise, torch.ones_like(noise))
 
-    def hear_data(self, drops: Drops, users: Tensor) -> None:
-        """Hear the senders on the beams in use. Each meets the load of them all."""
-        true = chains_to_beams(drops.of_users("channel", users), drops.combiner)
-        if drops.combiner != FOLLOW:
-            values, noise = self._through_the_adcs(true, power(true).sum(1, keepdim=True))
-            self._wait(drops.slot, users, values, noise, torch.ones_like(noise))
+    def hear_data(self, drops: Drops, users: Tensor, altered: Sending | None) -> None:
+        """Hear the senders on the beams in use. Each meets the load of them all.
+
+        altered: the true sending, if the air has changed it.
+        """
+        follow = drops.combiner == FOLLOW
+        if altered is None:
+            true = chains_to_beams(drops.of_users("channel", users), drops.combiner)
+            true = take_beams(true, drops.beams_in_use) if follow else true
+            noise = self._noise(power(true).sum(1, keepdim=True))
+        else:
+            true, noise = self._as_it_was_sent(altered)
+            self._disturb_the_sweep(drops, altered)
+        noise = noise.expand(true.shape)
+        values = true + self._normals(self._generators, true) * (noise / 2).sqrt()
+        hearing = [values, noise, torch.ones_like(noise)]
+        if follow:
+            places = drops.beams_in_use[:, None].expand_as(values)
+            shape = (*users.shape, self.system.antennas)
+            hearing = [x.new_zeros(shape).scatter_(-1, places, x) for x in hearing]
+        self._wait(drops.slot, users, *hearing)
+
+    def _as_it_was_sent(self, sending: Sending) -> tuple[Tensor, Tensor]:
+        """The senders' gains [rows, S, N] at the power of their sweeps, and the noise on those."""
+        combiner, beta = self.system.combiner, sending.distortion
+        received = chains_to_beams(sending.channel.detach().flatten(0, 1), combiner)
+        load = power(received).sum(1, keepdim=True)
+        interference: Tensor | float = 0.0
+        if (on_chains := sending.interference()) is not None:
+            on_beams = chains_to_beams(on_chains.detach().flatten(0, 1), combiner)
+            interference = power(on_beams).sum(1, keepdim=True)
+        if beta is not None:
+            beta = beta.repeat_interleave(self.system.subcarriers, 0)[:, None]
+            # Behind a second stage, every beam passes through all the ADCs.
+            beta = beta.mean(-1, keepdim=True) if combiner == "two_stage" else beta
+        noise = self._noise(load + interference, beta) + interference / self._csi.pilot_length
+        if sending.gain is None:
+            return received, noise
+        gain = sending.gain.detach().flatten(0, 1)[..., None]
+        return received / gain.sqrt(), noise / gain
+
+    def _disturb_the_sweep(self, drops: Drops, sending: Sending) -> None:
+        """Add the interferers' noise to this slot's sweep, which was heard before they were known.
+
+        A power I on a beam adds I / (alpha L), of which the share beta comes from the ADCs.
+        """
+        has_swept = self._waiting and self._waiting[-1].slot == drops.slot
+        if sending.interferers is None or not has_swept:
             return
-        in_use = take_beams(true, drops.beams_in_use)
-        values, noise = self._through_the_adcs(in_use, power(in_use).sum(1, keepdim=True))
-        places = drops.beams_in_use[:, None].expand_as(values)
-        on_all_beams = [
-            x.new_zeros(true.shape).scatter_(-1, places, x)
-            for x in (values, noise, torch.ones_like(noise))
-        ]
-        self._wait(drops.slot, users, *on_all_beams)
+        on_beams = sending.interferers.detach().flatten(0, 1)
+        if drops.combiner != FOLLOW:
+            on_beams = take_beams(on_beams, drops.beams_in_use)
+        sweep, rows = self._waiting.pop(), len(drops)
+        more = power(on_beams).sum(1) / ((1 - self.system.distortion) * self._csi.pilot_length)
+        more = more.repeat_interleave(len(sweep.lines) // rows, 0)
+        like = torch.complex(*sweep.values).unflatten(0, (rows, -1))
+        error = self._normals(self._interference_generators, like).flatten(0, 1) * (more / 2).sqrt()
+        values = sweep.values + torch.stack([error.real, error.imag])
+        self._waiting.append(sweep._replace(values=values, noise=sweep.noise + more))
 
     def take_in(self, up_to_slot: int) -> None:
         while self._waiting and self._waiting[0].slot <= up_to_slot:
@@ -180,8 +231,8 @@ class _Listener:
             age=drops.slot - self._tracker.heard_in[:-1].view(shape[:2]),
         )
 
-    def _through_the_adcs(self, true: Tensor, load: Tensor) -> tuple[Tensor, Tensor]:
-        """Gains [rows, n, beams] with their noise, and the variance of that noise."""
+    def _noise(self, load: Tensor, distortion: Tensor | None = None) -> Tensor:
+        """The variance of the error in gains that are heard under a load [rows, n, beams]."""
         system, csi = self.system, self._csi
         if (band := system.subcarriers) > 1:
             # An ADC samples the whole band.
@@ -191,13 +242,14 @@ class _Listener:
             groups = load.split(system.rf_chains, -1)
             spread = [(x.sum(-1, keepdim=True) / system.rf_chains).expand_as(x) for x in groups]
             load = torch.cat(spread, -1)
-        noise = pilot_noise(load, system, csi.pilot_length).expand(true.shape)
-        if csi.error_db is not None:
-            noise = noise + 10 ** (csi.error_db / 10)
-        shape = (*true.shape[1:], 2)
-        normal = np.stack([rng.standard_normal(shape, np.float32) for rng in self._generators])
-        unit = torch.view_as_complex(torch.from_numpy(normal)).to(true)[self._seed_of_row]
-        return true + unit * (noise / 2).sqrt(), noise
+        noise = pilot_noise(load, system, csi.pilot_length, distortion)
+        return noise if csi.error_db is None else noise + 10 ** (csi.error_db / 10)
+
+    def _normals(self, generators: list[np.random.Generator], like: Tensor) -> Tensor:
+        """CN(0, 2) numbers [rows, n, beams], which are the same in every copy of a drop."""
+        shape = (*like.shape[1:], 2)
+        normal = np.stack([rng.standard_normal(shape, np.float32) for rng in generators])
+        return torch.view_as_complex(torch.from_numpy(normal)).to(like)[self._seed_of_row]
 
     def _wait(self, slot: int, users: Tensor, values: Tensor, noise: Tensor, heard: Tensor) -> None:
         """Keep a hearing of users [rows, n] until it can be used."""

@@ -11,6 +11,7 @@ from torch import Tensor
 from mmlearn.core.drops import Drops
 from mmlearn.core.errors import InputError, require_integer, require_number
 from mmlearn.core.fields import CHANNELS, FIELDS
+from mmlearn.core.sending import Sending
 from mmlearn.data.csi import PartialCSI, TrackingCSI
 from mmlearn.data.source import DropSource
 from mmlearn.phy.tensors import take_users
@@ -41,6 +42,12 @@ class TakingTurns(PartialCSI, TrackingCSI):
                 f"csi={self.name} needs a channel that changes gradually: set channel.speed_kmh, "
                 "or use a file with a time axis"
             )
+
+    def hear_sending(self, drops: Drops, sending: Sending) -> None:
+        """It goes through `hear`, which a subclass may have changed, and leaves it the sending."""
+        drops.memory["sending"] = sending if sending.is_altered else None
+        super().hear_sending(drops, sending)
+        del drops.memory["sending"]
 
     def turn_in(self, slot: int, users: int) -> range:
         """The users whose turn it is in this slot."""
@@ -84,7 +91,10 @@ class SoundedCSI(TakingTurns):
     def hear(self, drops: Drops, users: Tensor) -> None:
         heard = drops.of_users("channel", users)
         if self.error_db is not None:
-            heard = heard + take_users(self._error(drops, drops.memory["estimate"]), users)
+            error = take_users(self._error(drops, drops.memory["estimate"]), users)
+            if (sending := drops.memory.get("sending")) and sending.gain is not None:
+                error = error / sending.gain.detach().flatten(0, 1).sqrt()[..., None]
+            heard = heard + error
         drops.memory["waiting"].append((drops.slot, users, heard))
 
     def _take_in(self, up_to_slot: int, memory: dict) -> None:

@@ -40,8 +40,8 @@ USUAL = {
 _SCALES = USUAL | {"rate": 3, "slots_needed": 5}
 # That of any other field that is asked for by name.
 _OTHER_SCALE = 5
-# What an action of 1 stands for: the natural logarithm of a weight, and a margin in dB.
-_LOG_WEIGHT, _MARGIN_DB = 5, 10
+# What an action of 1 stands for: the logarithm of a weight, a margin and a power in dB.
+_LOG_WEIGHT, _MARGIN_DB, _POWER_DB = 5, 10, 20
 
 
 class Agent(Wrapper):
@@ -49,13 +49,18 @@ class Agent(Wrapper):
 
     agent: from the observations of a batch of drops to their actions.
     features: those of an observation [K, features], or None for the usual flat one.
+    powers: whether an action also holds a power for each user.
     """
 
     _own_uses = ("staleness", *USES)
     _gives_weights = True
 
     def __init__(
-        self, agent: Callable[[np.ndarray], Any], scenario: Scenario, features: Sequence[str] | None
+        self,
+        agent: Callable[[np.ndarray], Any],
+        scenario: Scenario,
+        features: Sequence[str] | None,
+        powers: bool = False,
     ) -> None:
         # By name, because the baselines import this package.
         super().__init__("baselines.Greedy", {})
@@ -67,6 +72,7 @@ class Agent(Wrapper):
         )
         self.trained_on = self.scheduler.trained_on = source.channels.fingerprint()
         self._own_fields: list[str] = []
+        self._powers = powers
         if reason := self.obstacle(known, source.system):
             raise InputError(f"the environment's greedy selection cannot run: {reason}")
         if features is not None:
@@ -85,6 +91,10 @@ class Agent(Wrapper):
     def observation_shape(self) -> tuple[int, ...]:
         count = len(self.features)
         return (count * self._users,) if self._flat else (self._users, count)
+
+    @property
+    def action_size(self) -> int:
+        return (3 if self._powers else 2) * self._users
 
     def remarks_for_row(self, scenario: Scenario) -> list[str]:
         """An agent's weights may count even in a single slot."""
@@ -117,17 +127,19 @@ class Agent(Wrapper):
             array = np.asarray(tree_map_only(Tensor, _as_array, actions)).astype(float)
         except (TypeError, ValueError, RuntimeError):
             array = np.empty(0)
-        shape = (len(drops) // system.subcarriers, 2 * self._users)
+        shape = (len(drops) // system.subcarriers, self.action_size)
         if array.shape != shape or not np.isfinite(array).all():
+            further = "a margin and then a power" if self._powers else "a margin"
             raise InputError(
                 f"an action must be a vector of {shape[1]} finite numbers: a weight for each user, "
-                f"and then a margin for each. {shape[0]} drops take as many actions"
+                f"and then {further} for each. {shape[0]} drops take as many actions"
             )
         rows = drops.channel.real.new_tensor(array.clip(-1, 1).repeat(system.subcarriers, 0))
-        logs, margins = rows.chunk(2, 1)
+        logs, margins, *powers = rows.split(self._users, 1)
         weights = weights_from(self._with_given(_LOG_WEIGHT * logs, drops), drops)
         decision = self.ask(drops.replace(weights=weights), system)
-        return decision._replace(margins_db=_MARGIN_DB * margins)
+        power_db = _POWER_DB * powers[0] if powers else None
+        return decision._replace(margins_db=_MARGIN_DB * margins, power_db=power_db)
 
 
 def _as_array(values: Tensor) -> np.ndarray:

@@ -14,7 +14,7 @@ from gymnasium.vector.utils import batch_space
 
 from mmlearn.cell.load import offered_load
 from mmlearn.cell.loop import Cell
-from mmlearn.cell.rehearsal import rehearse_metrics
+from mmlearn.cell.rehearsal import rehearse
 from mmlearn.cell.scenario import Scenario
 from mmlearn.core.errors import (
     InputError,
@@ -44,6 +44,7 @@ class _Episodes:
         split: str,
         features: Sequence[str] | None,
         truncate: bool,
+        powers: bool,
         render_mode: None,
     ) -> None:
         if not isinstance(scenario, Scenario):
@@ -52,16 +53,17 @@ class _Episodes:
             )
         require_choice("split", split, SPLITS)
         require_boolean("truncate", truncate)
+        require_boolean("powers", powers)
         if render_mode is not None:
             raise InputError(f"a cell draws no pictures: render_mode={render_mode!r} must be None")
-        rehearse_metrics(scenario)
+        rehearse(scenario)
         scenario.require_slot_rewards("name a metric that is a mean over the slots")
         self._scenario, self._split, self._features = scenario, split, features
-        self._truncate, source = truncate, scenario.source
+        self._truncate, self._powers, source = truncate, powers, scenario.source
         _require_room(scenario, count)
         self.agent = self.scheduler(np.asarray)
         self.observation_space = Box(-1, 1, self.agent.observation_shape, np.float32)
-        self.action_space = Box(-1, 1, (2 * source.system.users,), np.float32)
+        self.action_space = Box(-1, 1, (self.agent.action_size,), np.float32)
         _, doubts = offered_load(scenario, split, range(_DROPS_FOR_LOAD))
         # The longer drop is never over, so no metric settles what is unfinished.
         self._played = one_slot_longer(scenario) if truncate else scenario
@@ -81,7 +83,7 @@ class _Episodes:
     def scheduler(self, agent: Callable[[np.ndarray], Any]) -> Agent:
         if not callable(agent):
             raise InputError("the agent must be a function from an observation to an action")
-        return Agent(agent, self._scenario, self._features)
+        return Agent(agent, self._scenario, self._features, self._powers)
 
     def start(self, drops: Sequence[int]) -> np.ndarray:
         for drop in drops:
@@ -110,6 +112,7 @@ class CellEnv(gymnasium.Env[np.ndarray, np.ndarray]):
     observation: float32 in [-1, 1]. Reshaped to [len(features), K], it has a row for each feature.
     action: 2K numbers a in [-1, 1]. The first K give the weights exp(5a), under which greedy
         selects the users, and the others give the link's margins of 10a dB.
+    powers: K more numbers a follow, which change the users' powers by 20a dB, up to their maximum.
     reward: the slot's part of the scenario's objective, signed so that more is better.
     split: where the drops come from. `compare` reports on "test", and shares none with "train".
     features: as for `VectorCellEnv`.
@@ -127,16 +130,18 @@ class CellEnv(gymnasium.Env[np.ndarray, np.ndarray]):
         *,
         features: Sequence[str] | None = None,
         truncate: bool = False,
+        powers: bool = False,
         render_mode: None = None,
     ) -> None:
-        self._episodes = episodes = _Episodes(scenario, 1, split, features, truncate, render_mode)
+        episodes = _Episodes(scenario, 1, split, features, truncate, powers, render_mode)
+        self._episodes = episodes
         self.scenario, self.split, self.features = scenario, split, episodes.agent.features
         self.observation_space, self.action_space = (
             episodes.observation_space,
             episodes.action_space,
         )
         # Gymnasium makes copies from a spec. This one needs no entry in its global registry.
-        again = partial(CellEnv, scenario, split, features=features, truncate=truncate)
+        again = partial(CellEnv, scenario, split, features=features, truncate=truncate, powers=powers)
         self.spec = gymnasium.envs.registration.EnvSpec("mmlearn/Cell-v0", again)
 
     def reset(
@@ -173,7 +178,7 @@ class VectorCellEnv(VectorEnv):
     features: names that make an observation [K, len(features)]. They may be those of
         `CellEnv.features`, `rate` and `slots_needed`, or any field with a number for each user.
         None gives the flat observation of `CellEnv`.
-    truncate: as for `CellEnv`.
+    truncate, powers: as for `CellEnv`.
     """
 
     def __init__(
@@ -184,11 +189,12 @@ class VectorCellEnv(VectorEnv):
         *,
         features: Sequence[str] | None = None,
         truncate: bool = False,
+        powers: bool = False,
         render_mode: None = None,
     ) -> None:
         require_integer("num_envs", num_envs)
         num_envs = int(num_envs)
-        episodes = _Episodes(scenario, num_envs, split, features, truncate, render_mode)
+        episodes = _Episodes(scenario, num_envs, split, features, truncate, powers, render_mode)
         self._episodes = episodes
         self.scenario, self.split, self.features = scenario, split, episodes.agent.features
         self.num_envs, self.metadata = num_envs, {"autoreset_mode": AutoresetMode.NEXT_STEP}

@@ -8,7 +8,7 @@ import numpy as np
 
 from mmlearn.cell.metrics.base import Metric
 from mmlearn.cell.scenario import Scenario
-from mmlearn.cell.traffic import Traffic
+from mmlearn.cell.traffic.base import Traffic
 from mmlearn.core.errors import InputError
 from mmlearn.core.fields import Field
 from mmlearn.core.system import System

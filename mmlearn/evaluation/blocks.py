@@ -11,7 +11,9 @@ from mmlearn.cell.outcome import SlotRecord, by_block, by_user
 from mmlearn.core.errors import InputError
 
 # What `block_arrays` adds to the memory of a run, for each block.
-BYTES_A_BLOCK = 24
+BYTES_A_BLOCK = 32
+# What goes before the name of a decision's output, among the arrays of a trace.
+OUTPUT = "block_output_"
 
 
 def block_arrays(slot: SlotRecord) -> dict[str, Tensor]:
@@ -23,7 +25,10 @@ def block_arrays(slot: SlotRecord) -> dict[str, Tensor]:
     arrays = {
         "block_bits": share * by_block(slot.delivered, users) * slot.system.symbols_a_slot,
         "block_counts": torch.full_like(slot.failed, slot.counts),
+        "block_power": by_block(slot.transmit_power, users),
     }
+    if slot.sent_again is not None:
+        arrays["block_again"] = slot.sent_again
     if slot.mcs is not None:
         arrays["block_mcs"] = slot.mcs.to(torch.int16)
     if slot.backlog is not None:
@@ -31,8 +36,9 @@ def block_arrays(slot: SlotRecord) -> dict[str, Tensor]:
     return arrays
 
 
-def block_columns(arrays: Mapping[str, Any], name: str, subcarriers: int) -> dict[str, Any]:
-    """The trace of one scheduler as columns, from the arrays of a result."""
+def block_columns(arrays: Mapping[str, Any], name: str, system: Mapping[str, Any]) -> dict[str, Any]:
+    """The trace of one scheduler as columns, from the arrays and the `system` of a result row."""
+    subcarriers = system.get("subcarriers", 1)
     if f"{name}.block_bits" not in arrays:
         raise InputError(
             "this run kept no trace: give compare trace=True, or the command trace=true"
@@ -49,6 +55,14 @@ def block_columns(arrays: Mapping[str, Any], name: str, subcarriers: int) -> dic
     drop, slot, subcarrier, _ = sent.nonzero()
     with np.errstate(divide="ignore"):
         sinr_db = 10 * np.log10(np.expm1(column("rates").astype(float) * np.log(2)))
+    outputs = {}
+    for key in arrays:
+        # With as many chains as users, an output's length does not tell which it is by.
+        if key.startswith(f"{name}.{OUTPUT}") and system["users"] != system["rf_chains"]:
+            values = arrays[key].reshape(*sent.shape[:3], -1)
+            if values.shape[-1] == system["users"]:
+                output = "output_" + key.removeprefix(f"{name}.{OUTPUT}")
+                outputs[output] = values[drop, slot, subcarrier, column("users")]
     return {
         "scheduler": name,
         "drop": drop,
@@ -61,4 +75,7 @@ def block_columns(arrays: Mapping[str, Any], name: str, subcarriers: int) -> dic
         "delivered_bits": column("block_bits"),
         "backlog_bits": column("block_backlog"),
         "counts": column("block_counts"),
+        "transmit_power": column("block_power", 1.0),
+        "sent_again": column("block_again", False),
+        **outputs,
     }

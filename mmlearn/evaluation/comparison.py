@@ -8,10 +8,11 @@ from functools import partial
 
 import numpy as np
 
+from mmlearn.cell.air.base import Air
 from mmlearn.cell.arrivals import require_room
 from mmlearn.cell.load import offered_load
 from mmlearn.cell.metrics.rates import BlockMean
-from mmlearn.cell.rehearsal import rehearse_metrics
+from mmlearn.cell.rehearsal import rehearse
 from mmlearn.cell.scenario import Scenario
 from mmlearn.core.backend import BACKENDS
 from mmlearn.core.errors import (
@@ -22,7 +23,7 @@ from mmlearn.core.errors import (
     require_integer,
     require_memory,
 )
-from mmlearn.core.parts import is_built_in
+from mmlearn.core.parts import departs_from, is_built_in
 from mmlearn.data.files.fingerprint import overlaps
 from mmlearn.data.knowledge import channel_warnings
 from mmlearn.evaluation import findings
@@ -124,7 +125,7 @@ class ComparisonPlan:
         for fold in self.folds:
             # Tuning needs packets to count, too.
             offered_load(scenario, "tuning", fold.tuning)
-        rehearse_metrics(scenario)
+        rehearse(scenario)
         # A fault in these should show now, and not once the slots have been played.
         descriptions(scenario.all_metrics.values())
         self._about_the_csi = dict(scenario.csi.describe(scenario.source.seen_system))
@@ -324,6 +325,8 @@ class ComparisonPlan:
         reference = outcomes.get(self.reference)
         leader = outcomes[best] if best is not None and len(outcomes) > 1 else None
         counted = slice(scenario.settling_slots, None)
+        chooses_powers = any("power_db" in outcome.outputs for outcome in outcomes.values())
+        sets_powers = chooses_powers or departs_from(scenario.transmit, Air, "before_hearing")
         rows, in_time = [], scenario.source.channels.drops_follow_in_time
         for name, outcome in outcomes.items():
             keys = self.members[name]
@@ -340,6 +343,7 @@ class ComparisonPlan:
                 "parameters": parameters_used([fold[key] for key in keys for fold in tuned]),
                 "system": asdict(system),
                 "scoring": scenario.scoring.name,
+                **({"sets_powers": True} if sets_powers else {}),
                 **descriptions(metrics),
                 **self._about_the_csi,
             }

@@ -21,6 +21,7 @@ BUILT_IN = {
         rates.MeasuredSINR(),
         rates.BitErrorRate(),
         rates.EnergyEfficiency(),
+        rates.UserEnergy(),
         rates.Scheduled(),
         rates.Served(),
     )

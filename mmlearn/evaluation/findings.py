@@ -29,7 +29,7 @@ def of_a_run(
     notes, warnings = missing_values(scenario, outcomes)
     notes += missed_targets(tuned[0], outcomes)
     notes += dict.fromkeys(note for fold in tuned for note in edge_notes(fold))
-    notes += share_notes(scenario, rows)
+    notes += share_notes(scenario, rows) + unread_outputs(outcomes)
     warnings += drift_warnings(scenario, outcomes) + metric_warnings(scenario, outcomes)
     return notes, warnings
 
@@ -55,6 +55,14 @@ def drift_warnings(scenario: Scenario, outcomes: Mapping[str, Outcome]) -> list[
     return [warning] if drifting else []
 
 
+def unread_outputs(outcomes: Mapping[str, Outcome]) -> list[str]:
+    return [
+        f"{name}: no part of this scenario read its output {output}, so that had no effect."
+        for name, outcome in outcomes.items()
+        for output in sorted(outcome.unread_outputs)
+    ]
+
+
 def edge_notes(entrants: Mapping[str, Entrant]) -> list[str]:
     return [
         f"{name}: the best {key}, {entrant.settings().get(key)}, is the last that tuning could "
@@ -74,7 +82,7 @@ def missed_targets(entrants: Mapping[str, Entrant], outcomes: Mapping[str, Outco
         if not (errors and isinstance(target, float)):
             continue
         mean, interval = mean_interval(outcome.per_drop[errors[0]])
-        why = link.why_target_is_missed(entrant.link_settings, outcome.gave_margins)
+        why = link.why_target_is_missed(entrant.link_settings, "margins_db" in outcome.outputs)
         if why and mean - (interval or 0) > _MISSED * target:
             notes.append(f"{name} missed link.target={target:g}, with {mean:.1%} failed: {why}.")
     return notes

@@ -12,13 +12,13 @@ from mmlearn.cell.loop import Cell
 from mmlearn.cell.queues import ENDLESS_BITS
 from mmlearn.cell.scenario import Scenario
 from mmlearn.cell.slots import Draw, own_draw
-from mmlearn.core.decisions import Decision
+from mmlearn.core.decisions import Decision, outputs_of
 from mmlearn.core.drops import Drops
 from mmlearn.core.parts import is_built_in
 from mmlearn.core.system import System
 from mmlearn.data.csi import CSI
 from mmlearn.data.knowledge import shared_knowledge
-from mmlearn.evaluation.blocks import block_arrays
+from mmlearn.evaluation.blocks import OUTPUT, block_arrays
 from mmlearn.evaluation.entrant import Entrant
 from mmlearn.scheduling.scheduler import Scheduler
 from mmlearn.scheduling.wrapper import innermost
@@ -36,6 +36,7 @@ class Outcome:
     per_seed: the same metrics [seeds, drops], where this is the mean of several seeds.
     drift: [drops], as `Cell.drift` gives it.
     seconds: the time in the scheduler alone.
+    outputs: the names of all that its decisions gave. unread_outputs: those that no part read.
     keeps_slots: whether there is a `per_slot` at all. traces: whether it holds `block_arrays` too.
     """
 
@@ -46,7 +47,8 @@ class Outcome:
         self.per_drop: dict[str, np.ndarray] = {}
         self.per_seed: dict[str, np.ndarray] = {}
         self.seconds = 0.0
-        self.gave_margins = False
+        self.outputs: set[str] = set()
+        self.unread_outputs: set[str] = set()
         self.drift = np.full(drops, np.nan)
         self.drops = drops
         self.slots = slots
@@ -63,7 +65,8 @@ class Outcome:
         first = parts[0]
         whole = cls(sum(part.drops for part in parts), first.slots, traces=first.traces)
         whole.seconds = sum(part.seconds for part in parts)
-        whole.gave_margins = any(part.gave_margins for part in parts)
+        whole.outputs = {name for part in parts for name in part.outputs}
+        whole.unread_outputs = {name for part in parts for name in part.unread_outputs}
         whole.drift = np.concatenate([part.drift for part in parts])
         whole.per_drop = _joined([part.per_drop for part in parts])
         whole.per_slot = _joined([part.per_slot for part in parts])
@@ -78,7 +81,7 @@ class Outcome:
             array = value.cpu().numpy()
             if name not in self.per_slot:
                 shape = (self.drops, self.slots, *array.shape[1:])
-                self.per_slot[name] = np.empty(shape, array.dtype)
+                self.per_slot[name] = _absent(shape, array.dtype)
             self.per_slot[name][rows, slot] = array
 
     def record_queues(self, slot: int, backlog: Tensor) -> None:
@@ -99,9 +102,19 @@ class Outcome:
 
 
 def _joined(parts: Sequence[Mapping[str, np.ndarray]]) -> dict[str, np.ndarray]:
-    """A scheduler may give an array, such as its beams, for only some of the drops."""
-    names = [name for name in parts[0] if all(name in part for part in parts)]
-    return {name: np.concatenate([part[name] for part in parts]) for name in names}
+    joined = {}
+    for name, like in {name: values for part in parts for name, values in part.items()}.items():
+        pieces = []
+        for part in parts:
+            shape = (len(next(iter(part.values()))), *like.shape[1:])
+            pieces.append(part[name] if name in part else _absent(shape, like.dtype))
+        joined[name] = np.concatenate(pieces)
+    return joined
+
+
+def _absent(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
+    """For what a scheduler gives in only some slots or drops."""
+    return np.full(shape, np.nan if dtype.kind == "f" else 0, dtype)
 
 
 class KeptDraws:
@@ -192,7 +205,6 @@ def _play(cell: Cell, players: Sequence[tuple[Scheduler, Outcome]], rows: slice)
             decision, seconds = timed_decision(scheduler, own, cell.system)
             decisions.append(decision)
             outcome.seconds += seconds
-            outcome.gave_margins |= decision.margins_db is not None
         known, _ = cell.step_all(decisions)
         for copy, (_, outcome) in enumerate(players):
             if outcome.keeps_slots:
@@ -218,6 +230,10 @@ def _keep_slot(cell: Cell, copy: int, decision: Decision, outcome: Outcome, rows
     blocks |= {"failed": slot.failed} if cell.scenario.link.adapts else {}
     blocks |= block_arrays(slot) if outcome.traces else {}
     kept = decision._asdict() | {name: values[own] for name, values in blocks.items()}
+    if outputs := outputs_of(decision):
+        outcome.outputs |= outputs.keys()
+        outcome.unread_outputs |= outputs.keys() & slot.outputs.unread
+        kept |= {OUTPUT + name: x.float() for name, x in outputs.items() if outcome.traces}
     shape = (drops, cell.system.subcarriers, -1)
     outcome.record_slot(
         rows, slot.slot, {n: v.reshape(shape) for n, v in kept.items() if v is not None}

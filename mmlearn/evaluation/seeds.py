@@ -63,6 +63,7 @@ def pooled(outcomes: Sequence[Outcome]) -> Outcome:
         return first
     mean = Outcome(first.drops, first.slots)
     mean.seconds = sum(each.seconds for each in outcomes) / len(outcomes)
+    mean.outputs = {name for each in outcomes for name in each.outputs}
     for name in first.per_drop:
         mean.per_seed[name] = np.stack([each.per_drop[name] for each in outcomes])
         mean.per_drop[name] = mean.per_seed[name].mean(0)

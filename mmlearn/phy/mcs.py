@@ -40,10 +40,13 @@ def table_indices(table: int) -> Tensor:
 
     The two differ in table 1, whose MCS 17 carries a little less than its MCS 16.
     """
-    return _listed(table).argsort(stable=True)
+    return mcs_efficiencies(table).argsort(stable=True)
 
 
-def _listed(table: int) -> Tensor:
+def mcs_efficiencies(table: int) -> Tensor:
+    """[MCS]: the bit/s/Hz of each MCS of table 1 or 2, by the standard's index."""
+    if table not in TABLES:
+        raise ValueError(f"the MCS table must be 1 or 2, not {table!r}")
     listed = [bits * rate / 1024 for bits, rates in TABLES[table].items() for rate in rates]
     return torch.tensor(listed, dtype=torch.float64)
 
@@ -51,7 +54,7 @@ def _listed(table: int) -> Tensor:
 @cache
 def thresholds(table: int, target: float) -> tuple[Tensor, Tensor]:
     """A table's efficiencies, ascending, and the SINR at which each fails with chance `target`."""
-    efficiencies = _listed(table)[table_indices(table)]
+    efficiencies = mcs_efficiencies(table)[table_indices(table)]
     low, high = torch.full_like(efficiencies, -40), torch.full_like(efficiencies, 60)
     for _ in range(50):
         middle = (low + high) / 2

@@ -19,9 +19,12 @@ class AQNMNoise:
     received: g = sqrt(rho) h of the scheduled users, [..., users, N]. With `wideband`, the axis
     before the users counts subcarriers. An ADC sees the time signal, so the power is averaged
     over them. `load` is that power, and `variance` the diagonal of Z, both [..., 1, N].
+    distortion: beta, a number or one for each chain.
     """
 
-    def __init__(self, received: Tensor, distortion: float, wideband: bool = False) -> None:
+    def __init__(
+        self, received: Tensor, distortion: float | Tensor, wideband: bool = False
+    ) -> None:
         load = power(received).sum(-2, keepdim=True)
         self.load = load.mean(-3, keepdim=True) if wideband else load
         self.variance = (1 + distortion * self.load) / (1 - distortion)
@@ -52,7 +55,7 @@ class BussgangNoise(AQNMNoise):
         sets = max(1, _BLOCK_ELEMENTS // (subcarriers * chains**2))
         # A block of Z's rows that is much lower than this wastes the matrix products.
         height = math.ceil(max(8, _BLOCK_ELEMENTS / (subcarriers * chains)))
-        scaled = (rows * self._scale).reshape(self._shape)
+        scaled = (rows * self._scale).reshape(*self._shape[:2], -1, chains)
         between = [
             torch.stack(
                 [self._between_chains(*part, first, height) for first in range(0, chains, height)]
@@ -77,3 +80,19 @@ class BussgangNoise(AQNMNoise):
         if wideband:
             errors = torch.fft.fft(errors, dim=1)
         return ((rows[..., block] @ errors) * rows.conj()).sum(-1).real
+
+
+class InterferedNoise(AQNMNoise):
+    """`adcs`, the noise under the load of all who transmit, plus the interferers' own signals.
+
+    interferers: x = sqrt(rho) h of those who are not to be decoded, [..., J, N]. They add X X^H to
+    Z. `variance` gains their power on each chain, which is all that MMSE knows of them.
+    """
+
+    def __init__(self, adcs: AQNMNoise, interferers: Tensor) -> None:
+        self._adcs, self._interferers = adcs, interferers
+        self.load = adcs.load
+        self.variance = adcs.variance + power(interferers).sum(-2, keepdim=True)
+
+    def through(self, rows: Tensor) -> Tensor:
+        return self._adcs.through(rows) + power(rows @ self._interferers.mT).sum(-1)

@@ -1,12 +1,14 @@
 """Per-user uplink rates: a linear receiver, and a model of the noise that it meets."""
 
 import math
+from collections.abc import Callable
+from functools import partial
 
 import torch
 from torch import Tensor
 
 from mmlearn.phy.correlation import MOST_BITS
-from mmlearn.phy.noise import AQNMNoise, BussgangNoise
+from mmlearn.phy.noise import AQNMNoise, BussgangNoise, InterferedNoise
 from mmlearn.phy.quantiser import distortion_factor
 from mmlearn.phy.tensors import power, unit_rows
 
@@ -21,9 +23,11 @@ def sinr_of(rates: Tensor) -> Tensor:
 def user_rates(
     channel: Tensor,
     snr: float | Tensor,
-    distortion: float,
+    distortion: float | Tensor,
     receiver: str = "zf",
     wideband: bool = False,
+    *,
+    interference: Tensor | None = None,
 ) -> Tensor:
     """Rates [..., users] in bit/s/Hz of users who send together over channel [..., users, N].
 
@@ -35,11 +39,16 @@ def user_rates(
     differentiable in the channel and in it. With `wideband`, the axis before the users counts
     subcarriers, and d_n takes the mean power over them.
 
+    `distortion` is beta: a number, or a tensor that broadcasts to [..., 1, N]. `interference`
+    [..., J, N] holds the channels x_j of other transmitters. They load the ADCs, and add
+    alpha rho sum_j |w_k^H x_j|^2 to the noise. ZF does not null them, and MMSE knows only their
+    power on each chain.
+
     A zero row has rate 0 and affects nobody. Under ZF a user in the span of the others has rate 0
     and passes no gradient; it still loads the ADCs, and the others still null it.
     """
-    received = _received(channel, snr)
-    return receiver_rates(received, AQNMNoise(received, distortion, wideband), receiver)
+    model = partial(AQNMNoise, distortion=distortion, wideband=wideband)
+    return _rates_under(model, channel, interference, snr, receiver)
 
 
 def bussgang_rates(
@@ -49,6 +58,8 @@ def bussgang_rates(
     receiver: str = "zf",
     wideband: bool = False,
     quantiser: str = "lloyd_max",
+    *,
+    interference: Tensor | None = None,
 ) -> Tensor:
     """`user_rates` through the real quantiser (`lloyd_max` or `uniform`), for Gaussian symbols.
 
@@ -57,13 +68,28 @@ def bussgang_rates(
 
       SINR_k = |w_k^H g_k|^2 / (sum_{j != k} |w_k^H g_j|^2 + w_k^H Z w_k), g_k = sqrt(rho) h_k
 
-    Shapes, gradients, `wideband`, and zero and dependent users are as in `user_rates`.
+    All else is as in `user_rates`.
     """
     distortion = distortion_factor(bits, quantiser)
     if bits > MOST_BITS:
-        return user_rates(channel, snr, distortion, receiver, wideband)
+        return user_rates(channel, snr, distortion, receiver, wideband, interference=interference)
+    model = partial(BussgangNoise, bits=int(bits), quantiser=quantiser, wideband=wideband)
+    return _rates_under(model, channel, interference, snr, receiver)
+
+
+def _rates_under(
+    model: Callable[[Tensor], AQNMNoise],
+    channel: Tensor,
+    interference: Tensor | None,
+    snr: float | Tensor,
+    receiver: str,
+) -> Tensor:
+    """model: the ADCs' noise, from all that they receive."""
     received = _received(channel, snr)
-    noise = BussgangNoise(received, int(bits), quantiser, wideband)
+    if interference is None:
+        return receiver_rates(received, model(received), receiver)
+    others = _received(interference, snr).expand(*received.shape[:-2], -1, -1)
+    noise = InterferedNoise(model(torch.cat([received, others], -2)), others)
     return receiver_rates(received, noise, receiver)
 
 

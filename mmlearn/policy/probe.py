@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor
 
+from mmlearn.core.decisions import outputs_of
 from mmlearn.core.fields import FIELDS
 from mmlearn.core.system import System
 from mmlearn.data.source import DropSource
@@ -36,8 +37,9 @@ def policy_outputs(policy: Policy, system: System) -> dict[str, Tensor]:
     inputs = policy_inputs(drops, system, "noisy", policy.needs)._replace(backend="torch")
     if isinstance(policy, DirectPolicy):
         decision = act(awakened(policy).eval(), inputs)
-        margins = decision.margins_db
-        return {"users": decision.users} | ({} if margins is None else {"margins": margins})
+        # The margins keep the name under which earlier runs recorded them.
+        named = {n.replace("margins_db", "margins"): x for n, x in outputs_of(decision).items()}
+        return {"users": decision.users} | named
 
     def forcing(options: int) -> Tensor:
         """Picks the users in order, so that no near tie decides what the next step sees."""

@@ -12,7 +12,7 @@ from mmlearn.cell.scenario import Scenario
 from mmlearn.cell.scoring import scoring_named
 from mmlearn.core.backend import has_kernel
 from mmlearn.core.choices import Choices
-from mmlearn.core.decisions import Decision
+from mmlearn.core.decisions import Decision, outputs_of
 from mmlearn.core.drops import Drops
 from mmlearn.core.errors import (
     InputError,
@@ -228,7 +228,7 @@ class Pointer(_ReadsCSI):
             return torch.from_numpy(sets[:, 0])
         inputs = loaded.inputs(drops, system)._replace(backend=backend)
         decision = act(self.shortlisting_network(system.receiver), inputs)
-        return decision.users if decision.margins_db is None else decision
+        return decision if outputs_of(decision) else decision.users
 
     def settings_for_row(self) -> dict[str, Any]:
         usual = self._listed == USUAL_SHORTLIST

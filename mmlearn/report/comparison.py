@@ -49,6 +49,8 @@ class Comparison(Results):
         Its columns are `scheduler`, `drop`, `slot`, `subcarrier` and `user`; the true `sinr_db`;
         the index `mcs` in the link's table; whether the block `failed`; its `delivered_bits`; the
         user's `backlog_bits` before the slot; and whether the slot `counts` or is a settling slot.
+        Then come the user's `transmit_power`, whether the block was `sent_again`, and `output_x`
+        for each output x of the decision that is by user. All outputs are whole in `arrays`.
         """
         return blocks_frame(self.rows, self.arrays)
 

@@ -118,6 +118,8 @@ def is_shown_unasked(rows: Sequence[Row], quantity: str) -> bool:
     if described or quantity not in BUILT_IN or quantity in _MEASURED:
         hidden = described and not metric_of(described[0], quantity).shown_unasked
         return not hidden or quantity in map(headline, rows)
+    if quantity == "user_energy" and any(row.get("sets_powers") for row in rows):
+        return True
     return any(quantity in (headline(row), *_SHOWN[kind_of_run(row)]) for row in rows)
 
 

@@ -23,6 +23,7 @@ _IGNORED = (
     "csi._target_",
     "link._target_",
     "traffic._target_",
+    "transmit._target_",
 )
 # These change no row's rate, and so label runs only where nothing else tells their rows apart.
 _SELECTION = (
@@ -76,8 +77,11 @@ def _merged(
 
 def _named(config: Mapping[str, Any]) -> dict[str, Any]:
     """A user's part that has no name goes by its class, and networks by their names alone."""
-    parts = {key: config[key] for key in ("csi", "scoring", "link", "traffic") if key in config}
+    keys = ("csi", "scoring", "link", "traffic", "transmit")
+    parts = {key: config[key] for key in keys if key in config}
     named = {key: {"name": part.get("_target_"), **part} for key, part in parts.items()}
+    air = config.get("air") or {}
+    named["air"] = {"parts": list(air) or ["none"], **air}
     return {**config, **named, "networks": list(config.get("networks") or ["none"])}
 
 

@@ -57,6 +57,7 @@ class Probes:
 
         add("the channel model", scenario.source.channels, _true_fields)
         add("the CSI model", scenario.csi, _known_fields)
+        add("the air", (scenario.transmit, *scenario.air), _first_slots)
         add("the traffic", scenario.traffic, _first_slots)
         add("the link", scenario.link, _first_slots)
         add("the scoring", (scenario.scoring, *scenario.also_score), _rates)

@@ -6,7 +6,7 @@ from dataclasses import replace
 import torch
 
 from mmlearn.cell.scenario import Scenario
-from mmlearn.core.decisions import Decision, joined
+from mmlearn.core.decisions import Decision, at_chosen_powers, joined
 from mmlearn.core.drops import Drops
 from mmlearn.core.system import System
 from mmlearn.phy.rates import user_rates
@@ -47,7 +47,7 @@ def subcarrier_by_subcarrier(
         own = own.replace(backlog=backlog, channel=scaled_users(own.channel, backlog.sign()))
         decisions.append(decide(own, narrow))
         users = decisions[-1].users
-        channel = own.of_users("channel", users)
+        channel = at_chosen_powers(own, decisions[-1]).of_users("channel", users)
         rates = user_rates(channel, system.snr, system.distortion, system.receiver)
         # The cell would let a user with data send, even where it was chosen only to fill a place.
         has_data = backlog.gather(1, users.clamp_min(0)) > 0

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from mmlearn.cell.metrics.rates import THROUGHPUT_FLOOR
+from mmlearn.cell.outcome import THROUGHPUT_FLOOR
 from mmlearn.core.drops import Drops
 from mmlearn.core.system import System
 from mmlearn.phy.rates import single_user_rates
@@ -17,7 +17,7 @@ from mmlearn.scheduling.priorities import log_served_rate, weights_from, with_ba
 USES = (
     *("delivered", "served_rate", "failures", "margin_db", "mean_power"),
     *("age", "staleness", "doppler", "error_variance", "channel_variance", "chain_count"),
-    *("backlog", "oldest_bits", "wait", "slots_left", "throughput"),
+    *("backlog", "oldest_bits", "wait", "slots_left", "throughput", "headroom_db"),
 )
 # In nats of weight. A hopeless packet is still sent if nobody else wants its place.
 _GIVEN_UP = 5
@@ -46,6 +46,8 @@ class Constants(NamedTuple):
     A forecast that is e dB above its user's mean is lowered by `shrink` s e dB, for the selection
     and for the link. The selection is told `backoff_db` less again. The link's further margin is
     `margin_db` + `stale_margin_db` sqrt(s), plus the share `outer_loop` of the outer loop's.
+
+    With a `power_price` above 0 it also chooses powers, as `powers.with_priced_powers` says.
     """
 
     fairness: float = 0
@@ -67,6 +69,9 @@ class Constants(NamedTuple):
     background: float = 2
     wariness: float = 0
     realism: float = 0
+    power_price: float = 0
+    power_ease: float = 1
+    power_focus: float = 1
 
 
 class Steering(NamedTuple):

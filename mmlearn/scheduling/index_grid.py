@@ -1,7 +1,7 @@
 """Which constants of the index matter in a scenario, and where their tuning starts."""
 
 import math
-from collections.abc import Collection
+from collections.abc import Collection, Mapping
 from typing import Any
 
 from mmlearn.cell.arrivals import budget_slots
@@ -43,7 +43,10 @@ _LISTED = {
     "stale_margin_db": (_ANY, (2.2, 1.4, 3.2)),
     "margin_db": (_ANY, (0, 0.25, -0.5, 1.5)),
     "outer_loop": (_POSITIVE, (0, 0.1, 0.5)),
+    "power_ease": (_ANY, (1, 0.5, 1.5)),
+    "power_focus": (_POSITIVE, (1, 0.7, 1.3)),
 }
+_POWER_PRICES = (0, 0.003, 0.01, 0.02, 0.04, 0.08, 0.2, 0.6, 2)
 # These depend on whom the others choose, and so have a later turn.
 _MARGINS = ("stale_margin_db", "margin_db", "outer_loop")
 # For an objective of which the index knows nothing.
@@ -56,11 +59,11 @@ _WHOLE_PRIORITY = {
 
 
 def index_grid(
-    scenario: Scenario, given: Collection[str], own_priority: bool = True
+    scenario: Scenario, given: Mapping[str, float], own_priority: bool = True
 ) -> dict[str, Choices]:
     """The constants to tune, in their order.
 
-    given: the names of those that are fixed. own_priority: False where a wrapper gives one.
+    given: those that are fixed. own_priority: False where a wrapper gives one.
     """
     known, link = scenario.probe(), scenario.link
     stale, tracked = "age" in known, is_tracked(known)
@@ -69,6 +72,8 @@ def index_grid(
     is_sum = scenario.usual_objective in (ScoredSumRate.name, Goodput.name)
     shares = not (scenario.has_queues or is_sum)
     fair = shares and _ranks_by_our_sum_of_logs(scenario)
+    may_gain = scenario.objective_metric.may_reward_lower_power
+    prices_power = given["power_price"] > 0 if "power_price" in given else may_gain
     matters = {
         "fairness": own_priority and (shares or scenario.names_objective),
         "backoff_db": True,
@@ -80,12 +85,18 @@ def index_grid(
         "stale_margin_db": stale and margins,
         "margin_db": margins,
         "outer_loop": margins,
+        "power_ease": prices_power and scenario.has_queues,
+        "power_focus": prices_power,
     }
     special: dict[str, tuple[float, ...]] = {} if fair else {"fairness": _ANY_FAIRNESS}
     if scenario.has_queues:
         special["wariness"] = (0, 0.1, 0.25)
         special["backoff_db"] = (0, 4, 9) if _kind(scenario) == "deadlines" else (4, 0, 9)
     grid = _priority(scenario, given) if own_priority and scenario.has_queues else {}
+    if prices_power:
+        # Only a clear gain turns it on. The second round fits it to the constants that follow it.
+        search: dict[str, Any] = {"optional": True, "risky": True, "rounds": 2}
+        grid["power_price"] = Choices(_POWER_PRICES, turn=Turn.INDEX_POWER, limits=(0, 1e3), **search)
     flags: dict[str, Any] = {"optional": True, "rounds": 1, "separable": True}
     for key, (limits, values) in _LISTED.items():
         if matters[key]:

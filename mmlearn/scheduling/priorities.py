@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 from torch import Tensor
 
-from mmlearn.cell.metrics.rates import THROUGHPUT_FLOOR
+from mmlearn.cell.outcome import THROUGHPUT_FLOOR
 from mmlearn.cell.queues import ENDLESS_BITS, NO_DEADLINE
 from mmlearn.core.choices import Choices, Turn
 from mmlearn.core.decisions import Decision

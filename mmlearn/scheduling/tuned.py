@@ -10,7 +10,7 @@ from torch.nn.functional import pad
 from mmlearn.cell.scenario import Scenario
 from mmlearn.cell.scoring import AQNMScoring, Scoring
 from mmlearn.core.choices import Choices, Turn
-from mmlearn.core.decisions import Decision
+from mmlearn.core.decisions import Decision, at_chosen_powers
 from mmlearn.core.drops import Drops
 from mmlearn.core.errors import (
     require_boolean,
@@ -112,7 +112,8 @@ class Tuned(Wrapper):
         decision = hook(self, "ask")(drops, system)
         if self.stop is not False and self._knows_channel(drops):
             backend = "torch" if str(self._inner().backend) == "torch" else "auto"
-            users = trimmed(decision, drops, system, self._scoring, backend)
+            sent = at_chosen_powers(drops, decision)
+            users = trimmed(decision, sent, system, self._scoring, backend)
             decision = decision._replace(users=users)
         if empty := system.scheduled - self._told(system).scheduled:
             users, _, candidates = decision

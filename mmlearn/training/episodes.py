@@ -61,6 +61,7 @@ def needs_cell(scenario: Scenario) -> bool:
         or scenario.loses_data
         or scenario.source.beams == FOLLOW
         or scenario.has_queues
+        or scenario.changes_sendings
     )
 
 

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from mmlearn.cell.link import MCSLink
+from mmlearn.cell.link.mcs import MCSLink
 from mmlearn.core.errors import InputError, require_integer
 from mmlearn.phy.mcs import failure_probability, thresholds
 from mmlearn.phy.rates import sinr_of

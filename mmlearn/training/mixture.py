@@ -11,12 +11,13 @@ from typing import Any, TypeVar
 import numpy as np
 
 from mmlearn.cell.fairness import ProportionalFair, SumRate
-from mmlearn.cell.link import MCSLink, ShannonLink
+from mmlearn.cell.link.base import ShannonLink
+from mmlearn.cell.link.mcs import MCSLink
 from mmlearn.cell.loop import first_known
-from mmlearn.cell.robust import RobustLink
+from mmlearn.cell.link.robust import RobustLink
 from mmlearn.cell.scenario import Scenario
 from mmlearn.cell.scoring import scoring_named
-from mmlearn.cell.traffic import Files, Frames, FullBuffer, Packets
+from mmlearn.cell.traffic.base import Files, Frames, FullBuffer, Packets
 from mmlearn.core.drops import check_field_names, lacking
 from mmlearn.core.errors import InputError, InputWarning, require_choice, require_number, suggestion
 from mmlearn.core.system import System

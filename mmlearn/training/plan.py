@@ -8,7 +8,7 @@ from typing import Any
 import torch
 
 from mmlearn.cell.load import offered_load
-from mmlearn.cell.rehearsal import rehearse_metrics
+from mmlearn.cell.rehearsal import rehearse
 from mmlearn.cell.scenario import Scenario
 from mmlearn.core.errors import InputError
 from mmlearn.evaluation.entrant import Entrant, enter
@@ -65,7 +65,7 @@ class TrainingPlan:
             range(min(settings.validation_episodes, settings.validation_drops)),
         )
         self.notes += [*load, *(f"Warning: {doubt}" for doubt in doubts)]
-        rehearse_metrics(scenario)
+        rehearse(scenario)
         self._build, self.policy = build, build().cpu()
         self.objective = Objective(loss, reward, reading_of(scenario))
         check_overrides(self.policy)

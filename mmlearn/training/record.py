@@ -32,7 +32,8 @@ def settings_of(
     if isinstance(channels, FileChannels):
         channels = channels.settings_of_reading(source.system)
     of_source = ("system", "beams", "seed", "precision", "device")
-    of_scenario = ("csi", "scoring", "fairness", "link", "traffic", "settling_slots", "metrics")
+    parts = ("csi", "scoring", "fairness", "link", "traffic", "transmit", "air")
+    of_scenario = (*parts, "settling_slots", "metrics")
     settings = {
         "policy": plan.architecture,
         **{key: getattr(source, key) for key in of_source},
@@ -65,6 +66,7 @@ def inputs_of(plan: TrainingPlan, start_from: str | Path | None, given_weights: 
     inputs |= code_inputs(
         scenario.link, scenario.traffic, optimising.optimizer, optimising.lr_schedule
     )
+    inputs |= code_inputs(scenario.transmit, *scenario.air)
     inputs |= code_inputs(*scenario.metrics) | channel_inputs(scenario.source.channels)
     if start_from is not None:
         inputs |= file_input("start_from", start_path(start_from))

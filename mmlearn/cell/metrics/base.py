@@ -3,18 +3,16 @@
 import re
 from collections.abc import Iterable
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import torch
 from torch import Tensor
 
+from mmlearn.cell.queues import Queues
 from mmlearn.cell.outcome import SlotRecord
 from mmlearn.cell.parts import SlotPart
 from mmlearn.core.errors import InputError, require_boolean
-from mmlearn.core.parts import departs_from, name_after_class
-
-if TYPE_CHECKING:
-    from mmlearn.cell.queues import Queues
+from mmlearn.core.parts import departs_from, is_built_in, name_after_class
 
 # Names, and starts of names, that result rows and their arrays use for something else.
 _TAKEN = re.compile(
@@ -37,7 +35,7 @@ class Totals:
     mean: Any
     memory: dict[Any, Any]
     user_goodput: Tensor
-    queues: "Queues | None"
+    queues: Queues | None
     kept: list[Tensor] | None
     copies: int = 1
     for_reward: bool = False
@@ -101,6 +99,11 @@ class Metric(SlotPart):
     def writes_over_slots(self) -> bool:
         """Whether it is anything but the mean of `in_slot`."""
         return departs_from(self, Metric, "over_slots")
+
+    @property
+    def may_reward_lower_power(self) -> bool:
+        """Whether the index should try a price on power for it. A user's metric may count energy."""
+        return not is_built_in(self)
 
     @property
     def gives_slot_rewards(self) -> bool:

@@ -2,16 +2,13 @@
 
 import math
 import warnings
-from typing import TYPE_CHECKING
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from mmlearn.cell.queues import Fates, Queues
 from mmlearn.cell.metrics.base import Metric, Totals
-
-if TYPE_CHECKING:
-    from mmlearn.cell.queues import Fates, Queues
 
 # A user with this share of its packets on time is satisfied.
 _SATISFIED = 0.99
@@ -24,7 +21,7 @@ class OfQueues(Metric):
 
     lacks_a_value_without_packets = True
 
-    def of(self, queues: "Queues") -> Tensor:
+    def of(self, queues: Queues) -> Tensor:
         """[drops, copies]."""
         raise NotImplementedError
 
@@ -39,11 +36,11 @@ class PacketMean(OfQueues):
 
     gives_slot_rewards = True
 
-    def of_each(self, packets: "Fates") -> Tensor:
+    def of_each(self, packets: Fates) -> Tensor:
         """[drops, K, copies, packets]."""
         raise NotImplementedError
 
-    def of(self, queues: "Queues") -> Tensor:
+    def of(self, queues: Queues) -> Tensor:
         return self._sum(queues.fates()) / _count(queues)
 
     def over_slots(self, totals: Totals) -> Tensor:
@@ -61,11 +58,11 @@ class PacketMean(OfQueues):
         memory["total"] = memory["total"] + self._sum(packets)
         return (memory["total"] / memory["count"]).T.flatten()
 
-    def _sum(self, packets: "Fates") -> Tensor:
+    def _sum(self, packets: Fates) -> Tensor:
         return self.of_each(packets).where(packets.counted, 0).sum((1, 3))
 
 
-def _count(queues: "Queues") -> Tensor:
+def _count(queues: Queues) -> Tensor:
     """[drops, 1]: the packets that count, and 1 where there are none."""
     return queues.counted.sum((1, 2)).clamp_min(1)[:, None]
 
@@ -77,7 +74,7 @@ class LateShare(PacketMean):
     lower_is_better, unit, shown_scale = True, "%", 100
     is_share_of_events = True
 
-    def of_each(self, packets: "Fates") -> Tensor:
+    def of_each(self, packets: Fates) -> Tensor:
         return packets.late.double()
 
     def as_gain(self, value: float, users: int) -> float:
@@ -93,7 +90,7 @@ class SatisfiedShare(OfQueues):
     # With fewer, it is the share of the users with no late packet, which falls as a drop goes on.
     packets_needed_a_user = 100
 
-    def of(self, queues: "Queues") -> Tensor:
+    def of(self, queues: Queues) -> Tensor:
         late, counted = queues.late, queues.counted[:, :, None]
         packets, missed = counted.sum(3).double(), (late & counted).sum(3)
         satisfied = (packets > 0) & (missed <= (1 - _SATISFIED) * packets)
@@ -105,7 +102,7 @@ class PerceivedThroughput(PacketMean):
 
     name, label, heading, unit = "perceived_mbps", "Perceived throughput", "perceived", "Mbit/s"
 
-    def of_each(self, packets: "Fates") -> Tensor:
+    def of_each(self, packets: Fates) -> Tensor:
         return packets.bits / packets.delay_us
 
     def as_gain(self, value: float, users: int) -> float:
@@ -121,7 +118,7 @@ class Delay(OfQueues):
         self.percentile, self.name = percentile, f"delay_p{percentile}_ms"
         self.label, self.heading = f"{percentile}th-percentile delay", f"delay p{percentile}"
 
-    def of(self, queues: "Queues") -> Tensor:
+    def of(self, queues: Queues) -> Tensor:
         delays = queues.delays()
         delays_ms = (delays * queues.slot_us / 1e3).where(queues.counted[:, :, None], math.nan)
         pooled = delays_ms.transpose(1, 2).flatten(2).numpy()
@@ -135,7 +132,7 @@ class QueueGrowth(OfQueues):
     name, label, heading = "queue_growth", "Offered bits left queued", "left queued"
     lower_is_better, unit, shown_scale = True, "%", 100
 
-    def of(self, queues: "Queues") -> Tensor:
+    def of(self, queues: Queues) -> Tensor:
         grown, offered = queues.since_halfway()
         return grown.sum(1).double() / offered.sum(1).clamp_min(1)
 

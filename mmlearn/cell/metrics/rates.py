@@ -6,10 +6,8 @@ import torch
 from torch import Tensor
 
 from mmlearn.cell.metrics.base import Metric, Totals
-from mmlearn.cell.outcome import SlotRecord
+from mmlearn.cell.outcome import THROUGHPUT_FLOOR, SlotRecord
 
-# In bit/s/Hz. A user who is never served counts as this, which keeps weights and logs finite.
-THROUGHPUT_FLOOR = 1e-3
 SCORING_LABELS = {"aqnm": "AQNM", "bussgang": "the real quantiser", "symbols": "simulated symbols"}
 
 
@@ -78,16 +76,32 @@ class Served(Metric):
         return outcome.over_the_band(outcome.rates > THROUGHPUT_FLOOR)
 
 
+class UserEnergy(Metric):
+    """What the senders draw together, in units of one user's maximum transmit power."""
+
+    name, label, heading = "user_energy", "Users' energy", "user energy"
+    lower_is_better = may_reward_lower_power = True
+
+    def __init__(self, circuit_power: float = 0.1) -> None:
+        self.circuit_power = circuit_power
+
+    def in_slot(self, outcome: SlotRecord, memory: dict[Any, Any]) -> Tensor:
+        power = outcome.transmit_power
+        return power.add(power.sign(), alpha=self.circuit_power).sum(1)
+
+
 class BlockErrorRate(Metric):
-    """The share of the blocks that fail."""
+    """The share of the blocks that fail at their first attempt."""
 
     name, label, heading = "block_error_rate", "Block errors", "block errors"
     lower_is_better, unit, shown_scale = True, "%", 100
     is_share_of_events = True
 
     def in_slot(self, outcome: SlotRecord, memory: dict[Any, Any]) -> Tensor:
-        counts = [outcome.over_the_band(flags) for flags in (outcome.failed, outcome.users >= 0)]
-        return torch.stack(counts, 1)
+        failed, sent = outcome.failed, outcome.users >= 0
+        if outcome.sent_again is not None:
+            failed, sent = failed & ~outcome.sent_again, sent & ~outcome.sent_again
+        return torch.stack([outcome.over_the_band(failed), outcome.over_the_band(sent)], 1)
 
     def over_slots(self, totals: Totals) -> Tensor:
         failed, sent = totals.mean.unbind(1)

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from mmlearn.cell.metrics.base import Metric, Totals
-from mmlearn.cell.metrics.rates import THROUGHPUT_FLOOR
+from mmlearn.cell.outcome import THROUGHPUT_FLOOR
 
 
 class OfUserGoodputs(Metric):

@@ -12,7 +12,7 @@ from torch import Tensor
 from mmlearn.cell.metrics.base import Metric, Totals, check_metrics, declared_by
 from mmlearn.cell.metrics.shares import GeometricThroughput, SummedGoodput
 from mmlearn.cell.outcome import SlotRecord
-from mmlearn.cell.traffic import FullBuffer, Traffic
+from mmlearn.cell.traffic.base import FullBuffer, Traffic
 from mmlearn.core.errors import InputError, require_number
 from mmlearn.core.fields import Field
 from mmlearn.core.parts import departs_from
@@ -148,6 +148,10 @@ class _OfClass(Metric):
     @property
     def gives_slot_rewards(self) -> bool:
         return self._metric.gives_slot_rewards
+
+    @property
+    def may_reward_lower_power(self) -> bool:
+        return self._metric.may_reward_lower_power
 
     def merit(self, values: Any) -> Any:
         return self._metric.merit(values)

@@ -1,0 +1,3 @@
+_target_: jammer.Jammer
+power_db: 10
+duty: 0.3

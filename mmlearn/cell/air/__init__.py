@@ -1,0 +1,1 @@
+"""The air: the base class, the users' power, and blockage."""

@@ -1,0 +1,1 @@
+"""Links: the base class, the two that choose an MCS, and their repeats."""

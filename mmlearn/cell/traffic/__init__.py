@@ -1,0 +1,1 @@
+"""Traffic: the base class, the built-in kinds, and mixes of them."""

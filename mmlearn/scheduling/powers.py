@@ -1,0 +1,93 @@
+"""The index's choice of powers: what each sender's rate is worth, less a price on its energy."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from mmlearn.core.decisions import Decision
+from mmlearn.core.drops import Drops
+from mmlearn.core.system import System
+from mmlearn.phy.beams import on_following_beams
+from mmlearn.phy.noise import AQNMNoise
+from mmlearn.phy.rates import linear_receiver
+from mmlearn.phy.tensors import power, take_users
+from mmlearn.scheduling.index import Constants, present_rate
+
+# Of a user's maximum. At the last level it does not send.
+_LEVELS_DB = (0, -2, -4, -6, -8, -11, -14, -18, -24, -math.inf)
+# How often all senders choose their best level, given those of the others.
+_ROUNDS = 2
+
+
+def with_priced_powers(
+    decision: Decision,
+    drops: Drops,
+    system: System,
+    log_weight: Tensor,
+    constants: Constants,
+    carried: float,
+    circuit_power: float,
+) -> Decision:
+    """The decision with a power for each sender, and without those who are not worth theirs.
+
+    The levels p maximise sum_k v_k min(r_k, n_k) / a_k - c sum_k (p_k + circuit_power). r is the
+    rate at those powers, a the rate alone, and n the rate that would empty the queue. With the log
+    weights [drops, K], v = (weight x a)^power_focus. The price c is `power_price`, times
+    exp(-power_ease x the users with data for each place).
+
+    carried: about how much of a rate will carry data.
+    """
+    users, present = decision.users, decision.users >= 0
+    alone = take_users(present_rate(drops, system), users).clamp_min(0.1)
+    worth = (constants.power_focus * (take_users(log_weight, users) + alone.log())).exp() / alone
+    price = alone.new_full((len(users), 1, 1), constants.power_price)
+    needed = torch.full_like(alone, math.inf)
+    if "backlog" in drops:
+        bits_a_block = carried * system.symbols_a_slot / system.subcarriers
+        needed = take_users(drops.backlog, users) / bits_a_block
+        crowd = (drops.backlog > 0).sum(1) / system.scheduled
+        price = price * (-constants.power_ease * crowd).exp()[:, None, None]
+
+    levels = 10 ** (alone.new_tensor(_LEVELS_DB) / 10)
+    cost = price * (levels + circuit_power * (levels > 0))
+    # The known channel is at the open loop's power, so a level is a gain on that.
+    headroom_db = drops.of_users("headroom_db", users) if "headroom_db" in drops else 0 * alone
+    options = levels * 10 ** (headroom_db[..., None] / 10)
+    rates = _RatesAtAnyPower(drops, system, users)
+    gains = present.to(alone)
+    for _ in range(_ROUNDS):
+        useful = rates.with_one_changed(gains, options).minimum(needed[:, None, None])
+        best = ((useful * worth[:, None, None]).sum(-1) - cost).argmax(-1, keepdim=True)
+        gains = options.gather(-1, best)[..., 0] * present
+
+    sends = gains > 0
+    change_db = 10 * gains.where(sends, 1).log10()
+    power_db = torch.zeros_like(log_weight).scatter_add(1, users.clamp_min(0), change_db)
+    return decision._replace(users=users.where(sends, -1), power_db=power_db)
+
+
+class _RatesAtAnyPower:
+    """SINR_k = g_k s_k / (t_k + sum_j C_kj g_j), for the gains g on the senders' powers.
+
+    It keeps the combiner of the powers as they are, which under ZF is that of any powers.
+    """
+
+    def __init__(self, drops: Drops, system: System, users: Tensor) -> None:
+        channel = drops.of_users("channel", users)[:, None]
+        if "chain_count" in drops:
+            (channel,) = on_following_beams([channel], channel, int(drops.chain_count[0]))
+        received, beta = channel[:, 0] * system.snr**0.5, system.distortion
+        rows, _, _ = linear_receiver(received, AQNMNoise(received, beta).variance, system.receiver)
+        passed = power(rows @ received.mT)
+        self._signal = passed.diagonal(0, -2, -1)
+        self._thermal = (power(rows).sum(-1) / (1 - beta)).clamp_min(1e-30)
+        by_the_adcs = beta / (1 - beta) * power(rows) @ power(received).mT
+        self._coupling = by_the_adcs + passed - self._signal.diag_embed()
+
+    def with_one_changed(self, gains: Tensor, options: Tensor) -> Tensor:
+        """[drops, S, levels, S]: all rates, if one sender takes one of options [drops, S, levels]."""
+        is_changed = torch.eye(gains.shape[1], dtype=torch.bool, device=gains.device)[:, None]
+        changed = options[..., None].where(is_changed, gains[:, None, None])
+        unwanted = self._thermal[:, None, None] + changed @ self._coupling.mT[:, None]
+        return torch.log2(1 + changed * self._signal[:, None, None] / unwanted)

@@ -1,0 +1,106 @@
+"""Repeats with Chase combining, against a closed form and a literal replay."""
+
+import math
+
+import numpy as np
+import pytest
+import torch
+
+import mmlearn
+from baselines import Random
+from mmlearn import Blocks, Cell, MCSLink, RobustLink, Scenario, phy
+from mmlearn.cell.link import harq
+from tests.helpers import small_source
+
+
+def blocks_of(sinr, memory, expected=1.0, draws=None):
+    """One user on one subcarrier, in as many drops as there are SINRs."""
+    rates = torch.log2(1 + sinr).view(-1, 1, 1)
+    expected_rates = torch.full_like(rates, math.log2(1 + expected))
+    zeros = torch.zeros_like(rates)
+    blocks = Blocks(zeros.long(), rates, expected_rates, zeros + 0.5, zeros, {}, memory)
+    blocks.possible_rates = None if draws is None else torch.log2(1 + draws).view(1, 1, 1, -1)
+    return blocks
+
+
+def test_with_a_hard_threshold_a_block_takes_one_plus_threshold_over_mean_attempts(monkeypatch):
+    monkeypatch.setattr(harq, "failure_probability", lambda sinr, efficiency: (sinr < 3).double())
+    link, rng = MCSLink(step_db=0, harq_attempts=16), np.random.default_rng(0)
+    memory = {"margin_db": torch.zeros(2000, 1).double()}
+    sinrs = torch.from_numpy(rng.exponential(2, (100, 2000)))
+    arrived = torch.stack([link.send(blocks_of(sinr, memory)) > 0 for sinr in sinrs])
+    assert 1 / arrived[20:].double().mean() == pytest.approx(1 + 3 / 2, rel=0.01)
+
+
+@pytest.mark.parametrize("kind", [MCSLink, RobustLink])
+@pytest.mark.parametrize("queued", [False, True])
+def test_a_cell_repeats_as_a_literal_replay_does(kind, queued):
+    lucks = []
+
+    class Watched(kind):
+        def send(self, blocks):
+            lucks.append(blocks.luck[0])
+            return super().send(blocks)
+
+    source = small_source(mmlearn.GeometricChannels(speed_kmh=120), subcarriers=2, users=6)
+    traffic = mmlearn.Packets(rate_mbps=1200, per_second=4000, budget_ms=0.5)
+    parts = {"traffic": traffic} if queued else {}
+    link = Watched(table=1, step_db=0.5, harq_attempts=3)
+    cell = Cell(Scenario(source, mmlearn.SoundedCSI(period=4), link=link, slots=50, **parts))
+    known, efficiencies = cell.reset(), phy.mcs_efficiencies(1)
+    waiting, firsts, margins, emptied, third = {}, [], np.zeros(6), 0, 0
+    while not cell.done:
+        known, _ = cell.step(Random()(known, cell.system))
+        slot, changes = cell.last_slot, np.zeros(6)
+        for band, place in (slot.users[0] >= 0).nonzero().tolist():
+            at, user = (0, band, place), slot.users[0, band, place].item()
+            earlier, sinr, mcs = waiting.pop((band, user), (0, 0, slot.mcs[at]))
+            sinr = sinr + 2 ** slot.rates[at] - 1
+            fails = lucks[-1][band, place] < phy.failure_probability(sinr, efficiencies[mcs])
+            assert (slot.mcs[at], slot.sent_again[at]) == (mcs, earlier > 0)
+            assert slot.arrived[at] == (0 if fails else efficiencies[mcs])
+            third += earlier == 2
+            if fails and earlier < 2:
+                waiting[band, user] = earlier + 1, sinr, mcs
+            if not earlier:
+                firsts.append(float(fails))
+                changes[user] += 0.5 if fails else -0.5 / 9
+        margins += changes
+        for band, user in list(waiting) if queued else ():
+            is_empty = slot.delivered[0, user] * 125_000 > slot.backlog[0, user] - 0.5
+            if slot.discarded[0, user] or is_empty:
+                emptied += bool(waiting.pop((band, user)))
+    assert emptied if queued else third
+    assert cell.figures()["block_error_rate"].item() == pytest.approx(np.mean(firsts))
+    assert known.margin_db[0].numpy() == pytest.approx(margins)
+
+
+def test_the_robust_link_takes_the_most_data_for_each_attempt():
+    draws = torch.from_numpy(np.random.default_rng(0).exponential(30, 16))
+    efficiencies = phy.mcs_efficiencies(2)
+    f1, f2, f3 = (
+        phy.failure_probability(sum(draws.roll(n) for n in range(count))[:, None], efficiencies).mean(0)
+        for count in (1, 2, 3)
+    )
+    chosen = {}
+    for attempts in (1, 3):
+        memory = {"margin_db": torch.zeros(1, 1).double()}
+        RobustLink(harq_attempts=attempts).send(blocks_of(draws[:1], memory, draws=draws))
+        chosen[attempts] = memory["sent_mcs"].item()
+    assert chosen[3] == (efficiencies * (1 - f3) / (1 + f1 + f2)).argmax() != chosen[1]
+
+
+def test_a_users_link_learns_what_became_of_the_slot():
+    class Counting(mmlearn.ShannonLink):
+        def learn_from_slot(self, outcome, memory):
+            memory["late"] = memory.get("late", 0) + outcome.late_packets
+
+        def offered_fields(self, memory, system):
+            return {"late_so_far": memory.get("late", 0)}
+
+    traffic = mmlearn.Packets(rate_mbps=2000, per_second=4000, budget_ms=0.25)
+    cell = Cell(Scenario(small_source(), link=Counting(), traffic=traffic, slots=8))
+    known = cell.reset()
+    while not cell.done:
+        known, _ = cell.step(Random()(known, cell.system))
+    assert known.late_so_far.sum() == cell.queues.late.sum() > 0
