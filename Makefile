@@ -2,14 +2,20 @@ PYTHON ?= python3
 BIN := .venv/bin
 INSTALLED := .venv/installed
 DEMO := outputs/demo/$(shell date +%Y-%m-%d_%H-%M-%S)
+PYTEST := $(BIN)/python -m pytest -q --numprocesses auto --maxprocesses 4 --dist worksteal
 
-.PHONY: install demo test lint paper benchmark docs
+# The tests start many processes, each of which would compile the package again.
+unexport PYTHONDONTWRITEBYTECODE
+
+.PHONY: install demo test quick lint paper benchmark docs
 
 install: $(INSTALLED)
 
+# pip would byte-compile on one core. A few libraries hold files that only a later Python can read.
 $(INSTALLED): pyproject.toml constraints.txt
 	$(PYTHON) -m venv .venv
-	$(BIN)/python -m pip install --quiet --constraint constraints.txt --editable '.[dev]'
+	$(BIN)/python -m pip install --quiet --no-compile --constraint constraints.txt --editable '.[dev]'
+	$(BIN)/python -m compileall -qq -j 0 -x '/tests/' .venv/lib || true
 	touch $@
 
 demo: $(INSTALLED)
@@ -19,7 +25,10 @@ demo: $(INSTALLED)
 	@echo "TensorBoard: $(BIN)/tensorboard --logdir $(DEMO)/train/tensorboard"
 
 test: $(INSTALLED)
-	$(BIN)/python -m pytest -q --numprocesses auto --maxprocesses 4
+	$(PYTEST)
+
+quick: $(INSTALLED)
+	$(PYTEST) -m "not slow"
 
 lint: $(INSTALLED)
 	$(BIN)/ruff check .

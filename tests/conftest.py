@@ -8,6 +8,8 @@ from mmlearn import read_results
 from mmlearn.cli import evaluate as evaluate_command
 from tests.helpers import SMALL_OVERRIDES
 
+pytest_plugins = ["tests.speed"]
+
 
 @pytest.fixture(autouse=True, scope="session")
 def one_thread():

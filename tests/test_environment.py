@@ -207,6 +207,7 @@ def test_bad_input_is_refused():
         env.scheduler(agent)(mmlearn.DropSource().draw([0]), mmlearn.System())
 
 
+@pytest.mark.slow
 def test_the_package_does_without_gymnasium():
     code = (
         "import sys; from mmlearn import *; assert 'gymnasium' not in sys.modules; "
@@ -274,6 +275,7 @@ def test_an_environment_warns_of_doubtful_input(make):
         make(Scenario(mmlearn.DropSource(SYSTEM, faint)))
 
 
+@pytest.mark.slow
 def test_the_single_file_example_runs(capsys):
     result = runpy.run_path(str(ROOT / "examples/vector_ppo.py"))["main"](1, 2)
     assert [row["scheduler"] for row in result.rows] == ["ppo", "mlwdf"]

@@ -3,20 +3,27 @@
 import re
 import subprocess
 import sys
+from dataclasses import dataclass, replace
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
 from scipy.io import savemat
 
+import mmlearn
+from baselines import Greedy
 from mmlearn import read_results
+from mmlearn.phy import take_users, user_rates
 from tests.helpers import ROOT, gaussian, small_source
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 TUTORIAL = ROOT / "docs/tutorial.md"
+BRIEF = {"max_steps": 20, "references": {}, "progress": False}
 
 
-def python_blocks(page):
-    return re.findall(r"```python\n(.*?)```", page.read_text("utf-8"), re.S)
+def python_blocks(page, tag="python"):
+    """A `python` block is a whole program, and a `py` block is a fragment."""
+    return re.findall(rf"```{tag}\n(.*?)```", page.read_text("utf-8"), re.S)
 
 
 def prose(page):
@@ -38,6 +45,7 @@ BLOCKS = [
 ]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("code", BLOCKS)
 def test_a_python_block_runs_and_prints_numbers(code, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
@@ -47,6 +55,87 @@ def test_a_python_block_runs_and_prints_numbers(code, tmp_path, monkeypatch, cap
     assert re.search(r"\d", printed) and "nan" not in printed
 
 
+def with_fragments(name, tmp_path, monkeypatch):
+    """The names that a page defines in its `py` blocks, which build on its first `python` one."""
+    monkeypatch.chdir(tmp_path)
+    page, names = ROOT / "docs" / f"{name}.md", {"__name__": "example", "mmlearn": mmlearn}
+    for code in [*python_blocks(page)[:1], *python_blocks(page, "py")]:
+        exec(code, names)
+    return SimpleNamespace(**names)
+
+
+def test_each_page_with_a_py_block_has_a_test_below():
+    pages = [page.stem for page in PAGES if python_blocks(page, "py")]
+    assert pages == ["metrics", "networks", "result_files", "tuning"]
+
+
+def test_the_metric_that_is_no_mean_gives_the_percentile(tmp_path, monkeypatch):
+    page = with_fragments("metrics", tmp_path, monkeypatch)
+    scenario = replace(page.scenario, metrics=[page.WorstAge()], objective="age_p95")
+    result = mmlearn.compare({"greedy": Greedy()}, scenario, drops=2)
+    ages, each_slot = np.zeros((2, 16)), []
+    for users in result.arrays["greedy.users"].reshape(2, 50, 4).swapaxes(0, 1):
+        ages += 1
+        np.put_along_axis(ages, users, 0, axis=1)
+        each_slot.append(ages.mean(1))
+    assert result.rows[0]["mean_age_p95"] == pytest.approx(np.quantile(each_slot, 0.95, 0).mean())
+
+
+@pytest.mark.slow
+def test_the_loss_and_the_reward_of_the_manual_raise_the_weakest_rate(tmp_path, monkeypatch):
+    page = with_fragments("networks", tmp_path, monkeypatch)
+    source, weakest = page.scenario.source, []
+    drops, system = source.draw(range(200)), source.system
+    for rate in (0.0, 0.1):
+        own = {"loss": page.Plain(), "reward": page.weakest, "learning_rate": rate}
+        trained = mmlearn.train(page.Mine, page.scenario, output_dir=str(rate), **own, **BRIEF)
+        channel = take_users(drops.channel, trained(drops, system))
+        weakest.append(user_rates(channel, system.snr, system.distortion).amin(-1).mean())
+    assert weakest[1] > 1.1 * weakest[0]
+
+
+@pytest.mark.slow
+def test_the_episode_loss_of_the_manual_learns_a_margin_for_stale_channels(tmp_path, monkeypatch):
+    page = with_fragments("networks", tmp_path, monkeypatch)
+    source = small_source(mmlearn.GeometricChannels(speed_kmh=30))
+    scenario = mmlearn.Scenario(source, mmlearn.SoundedCSI(), link=mmlearn.MCSLink(), slots=6)
+    own = {"loss": page.Nudge(), "learning_rate": 0.1}
+    trained = mmlearn.train(page.Strongest, scenario, output_dir="nudged", **own, **BRIEF)
+    assert trained.network.margin > 0.2
+
+
+def test_the_manual_reads_a_run_s_files(evaluate, tmp_path, monkeypatch, capsys):
+    (row,) = evaluate("scheduler=greedy", folder="runs/first")["results"]
+    capsys.readouterr()
+    with_fragments("result_files", tmp_path, monkeypatch)
+    source = small_source(precision="single")
+    users = Greedy()(source.draw([0]), source.system)[0].numpy()
+    assert capsys.readouterr().out == f"greedy {row['mean_sum_rate']} {row['ci95']}\n{users}\n"
+
+
+def test_the_grid_of_the_manual_is_searched_past_the_end_of_its_list():
+    names = {"mmlearn": mmlearn}
+    exec(*python_blocks(ROOT / "docs/tuning.md", "py"), names)
+
+    @dataclass
+    class Windowed(mmlearn.Scheduler):
+        """Greedy among the first users, of whom a longer window shows it more."""
+
+        window: int | None = None
+        exponent: float | None = None
+        offset: float | None = None
+        tuning_grid = names["tuning_grid"]
+
+        def schedule(self, drops, system):
+            seen = drops.channel[:, : 4 + self.window // 10]
+            return Greedy()(mmlearn.Drops(channel=seen), replace(system, users=seen.shape[1]))
+
+    scenario = mmlearn.Scenario(small_source())
+    (row,) = mmlearn.compare({"mine": Windowed()}, scenario, drops=2, tuning_drops=32).rows
+    assert row["parameters"]["window"] > 40
+
+
+@pytest.mark.slow
 def test_the_tutorial_runs_in_order(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     names = {"__name__": "example"}

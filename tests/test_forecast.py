@@ -111,6 +111,7 @@ def test_an_empty_place_changes_nobodys_outlook():
     torch.testing.assert_close(padded.change_db[:, :3], three.change_db, rtol=0, atol=1e-3)
 
 
+@pytest.mark.slow
 def test_the_index_gains_by_it():
     scenario = replace(cell(speed_kmh=20), settling_slots=10)
     rivals = {"eight": Index(), "one": Index(hearings=1)}

@@ -20,6 +20,7 @@ def test_a_version_1_checkpoint_still_makes_its_picks(name):
     assert picks.tolist() == np.loadtxt(VERSION_1 / "picks.txt", dtype=int).tolist()
 
 
+@pytest.mark.renders
 def test_a_version_1_result_still_opens_and_draws(tmp_path, capsys):
     rows, arrays = read_results(VERSION_1)["results"], np.load(VERSION_1 / "drops.npz")
     report.main([str(VERSION_1), "--output", str(tmp_path)])

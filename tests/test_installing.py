@@ -10,6 +10,7 @@ from mmlearn import read_results
 from tests.helpers import ROOT, SMALL_OVERRIDES
 
 
+@pytest.mark.slow
 def test_the_wheel_alone_does_the_main_job_from_another_folder(tmp_path):
     wheel = next(WheelBuilder(str(ROOT)).build(directory=str(tmp_path), versions=["standard"]))
     with zipfile.ZipFile(wheel) as archive:
@@ -36,6 +37,7 @@ def test_the_wheel_alone_does_the_main_job_from_another_folder(tmp_path):
     assert read_results(tmp_path / "run")["results"][0]["mean_sum_rate"] > 0
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["train", "evaluate"])
 def test_help_gives_examples_choices_and_settings(name, capsys):
     with pytest.raises(SystemExit):

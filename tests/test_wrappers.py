@@ -37,6 +37,7 @@ def picks(scheduler):
     return torch.stack(users)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("core", [Greedy(), Pointer(csi="sounded")], ids=["greedy", "pointer"])
 @pytest.mark.parametrize("outer, inner", list(itertools.product(LAYERS, repeat=2)))
 def test_in_every_ordered_pair_both_layers_count(outer, inner, core):
@@ -51,6 +52,7 @@ def test_in_every_ordered_pair_both_layers_count(outer, inner, core):
     assert not picks(pair(1, 0)).equal(plain) and not picks(pair(0, 1)).equal(plain)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "outer, inner", list(itertools.permutations([Tuned, Prioritised, Index], 2))
 )

@@ -95,12 +95,16 @@ def draw(rows: Sequence[Row], settings: PlotSettings, folder: Path, column: bool
             name = "timeline" if name == PlotSettings.name else name
         else:
             figure = build_figure(rows, settings, column)
-        # Trimming the margins would change a column's width.
-        options: Any = {"dpi": 300} if column else {"dpi": 160, "bbox_inches": "tight"}
-        for suffix in ("pdf", "png"):
-            image = io.BytesIO()
-            figure.savefig(image, format=suffix, **options)
-            path = write_view(folder / f"{name}.{suffix}", image.getvalue())
+        return _render(figure, folder, name, column)
+
+
+def _render(figure: Figure, folder: Path, name: str, column: bool) -> Path:
+    # Trimming the margins would change a column's width.
+    options: Any = {"dpi": 300} if column else {"dpi": 160, "bbox_inches": "tight"}
+    for suffix in ("pdf", "png"):
+        image = io.BytesIO()
+        figure.savefig(image, format=suffix, **options)
+        path = write_view(folder / f"{name}.{suffix}", image.getvalue())
     return path
 
 

@@ -140,6 +140,7 @@ def played(cell, known, scheduler, slots):
     return known, outcomes
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("twin", [copy.deepcopy, lambda x: pickle.loads(pickle.dumps(x))])
 @pytest.mark.parametrize("kind", ["single", "double", "fresh", "npy", "h5", "mat", "memory"])
 def test_a_copy_of_a_running_cell_plays_on_identically(twin, kind, tmp_path):

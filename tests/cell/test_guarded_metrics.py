@@ -60,6 +60,7 @@ def test_a_mean_over_the_wrong_axis_is_refused_where_its_shape_fits_by_chance(me
             start()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["late_share", "queue_growth", "block_error_rate"])
 def test_a_metric_with_one_of_our_names_keeps_its_own_words(name, tmp_path):
     class Mine(Metric):

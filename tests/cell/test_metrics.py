@@ -81,6 +81,7 @@ def test_the_objective_ranks_and_tunes_in_its_own_direction():
     assert compare(rivals, AGED, drops=3).rows[0]["best"] != "oldest"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", list(QUEUED.all_metrics))
 def test_every_built_in_metric_can_rank(name):
     rivals = {"turns": RoundRobin(), "mlwdf": Prioritised(Greedy(), "mlwdf")}
@@ -91,6 +92,8 @@ def test_every_built_in_metric_can_rank(name):
     assert "vs best" in str(result)
 
 
+@pytest.mark.slow
+@pytest.mark.renders
 def test_a_metric_gets_a_column_a_subplot_and_a_place_in_latex_from_a_yaml_file(evaluate, tmp_path):
     own = ["--config-dir", str(ROOT / "examples/conf"), "scheduler.names=[greedy,round_robin]"]
     listed = evaluate(*own, "slots=8", "metrics=[age_of_information]")["results"]

@@ -86,6 +86,7 @@ def test_a_users_traffic_may_give_some_users_full_buffers():
     assert "7 users have full buffers" in result.notes[0]
 
 
+@pytest.mark.slow
 def test_a_mix_comes_from_the_command_line(evaluate):
     run = [
         "traffic=mixed",

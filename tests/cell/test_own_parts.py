@@ -148,6 +148,7 @@ def test_nan_from_a_users_scoring_is_laid_at_its_door():
         compare({"three": Tuned(Random(), 0, limit=3)}, scenario, drops=2)
 
 
+@pytest.mark.slow
 def test_own_parts_are_yaml_choices_in_both_commands(evaluate, tmp_path):
     own = ["--config-dir", str(ROOT / "examples/conf")]
     own += ["channel=rician", "csi=phase_error", "scoring=matched_filter"]

@@ -13,7 +13,7 @@ def in_an_empty_folder(monkeypatch, tmp_path):
 
 @pytest.fixture
 def no_plots(monkeypatch):
-    """Drawing takes most of a small run's time."""
+    """For a test of many runs, which need not even build their figures."""
     monkeypatch.setattr(evaluate_command, "draw", lambda *arguments: None)
 
 

@@ -14,13 +14,12 @@ from mmlearn.cli import report
 from mmlearn.cli.build import Builder
 from mmlearn.cli.launch import job_of
 from mmlearn.core.storage import atomic_write
-from mmlearn.report.plots import build_figure
-from mmlearn.runs.sweep import run_points
 from tests.helpers import ROOT, SMALL_OVERRIDES, gaussian
 
 SWEEP = ["scheduler.names=[random,greedy]", "sweep.key=system.bits", "sweep.values=[1,2,inf]"]
 
 
+@pytest.mark.renders
 def test_the_default_run_prints_a_table_and_writes_matching_files(evaluate, tmp_path, capsys):
     document = evaluate("write_mat=true")
     printed, folder = capsys.readouterr().out, tmp_path / "run"
@@ -38,6 +37,7 @@ def test_the_default_run_prints_a_table_and_writes_matching_files(evaluate, tmp_
     assert (folder / "sum_rate.pdf").read_bytes().startswith(b"%PDF")
 
 
+@pytest.mark.slow
 def test_the_script_runs_without_warnings_in_an_ascii_locale(tmp_path):
     def run(*overrides):
         command = [sys.executable, ROOT / "evaluate.py", *SMALL_OVERRIDES, *overrides]
@@ -103,6 +103,7 @@ def test_a_failed_write_leaves_the_old_file(tmp_path):
     assert [path.read_text() for path in tmp_path.iterdir()] == ["old"]
 
 
+@pytest.mark.renders
 def test_a_figure_is_redrawn_from_its_result_file(evaluate, tmp_path):
     evaluate(*SWEEP)
     report.main([str(tmp_path / "run/results.json"), "--output", str(tmp_path / "again")])
@@ -119,6 +120,8 @@ def test_a_label_that_looks_like_a_formula_stays_text(evaluate, tmp_path):
     assert document["results"][0]["variant"] == "-2+3"
 
 
+@pytest.mark.slow
+@pytest.mark.renders
 @pytest.mark.usefixtures("no_plots")
 def test_multiruns_merge_into_one_table(evaluate, tmp_path, monkeypatch):
     monkeypatch.setenv("PYTHONPATH", str(ROOT))
@@ -133,26 +136,7 @@ def test_multiruns_merge_into_one_table(evaluate, tmp_path, monkeypatch):
     assert (tmp_path / "jobs/merged/sum_rate.png").exists()
 
 
-@pytest.mark.parametrize("preset", sorted(p.stem for p in (ROOT / "conf/experiment").iterdir()))
-def test_every_preset_is_sound_and_its_first_point_gives_a_figure(preset, monkeypatch):
-    figures = []
-    monkeypatch.setattr(evaluate_command, "draw", lambda *a: figures.append(build_figure(*a[:2])))
-    monkeypatch.setattr(evaluate_command, "run_points", lambda p, *rest: run_points(p[:1], *rest))
-    few = ["drops=3", "tuning_drops=1", *(["fairness.slots=3"] if preset == "fairness" else [])]
-    if (
-        "slots:" in (text := (ROOT / f"conf/experiment/{preset}.yaml").read_text())
-        or "mobility" in text
-    ):
-        # Long slots, so that a short drop holds packets.
-        few += ["slots=8", "settling_slots=1", "system.slot_us=5000"]
-    if "packets" in text.partition("defaults:")[2]:
-        few += ["traffic.budget_ms=10"]
-    job = job_of("evaluate", [f"experiment={preset}", *SMALL_OVERRIDES, *few, "output_dir=run"])
-    evaluate_command.prepare(job.changed([f"sweep.values={job.config['sweep']['values'][:1]}"]))()
-    assert all(row["mean_sum_rate"] > 0 for row in read_results("run")["results"])
-    assert any(axes.has_data() for axes in figures[0].axes)
-
-
+@pytest.mark.slow
 @pytest.mark.usefixtures("no_plots")
 def test_networks_are_named_rows_whose_files_count_as_inputs(
     evaluate, refused, tmp_path, monkeypatch, capsys

@@ -38,6 +38,7 @@ def small_job():
     return job_of("evaluate", SMALL_OVERRIDES)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "overrides, named",
     [
@@ -97,6 +98,7 @@ def test_a_bad_setting_is_named_in_one_line(overrides, named, small_job, capfd):
     assert not capfd.readouterr().err and not list(Path().iterdir())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "command, arguments, named",
     [
@@ -127,6 +129,7 @@ def test_both_commands_exit_2_and_write_nothing(command, arguments, named, refus
     assert not list(Path().iterdir())
 
 
+@pytest.mark.slow
 def test_every_key_refuses_a_value_of_the_wrong_kind(small_job):
     """This finds the keys by itself, so a new one is covered."""
     base, tried = small_job.changed(["scheduler=random"]), set()

@@ -45,6 +45,7 @@ def edit(path, old, new):
     Path(path).write_text(text.replace(old, new))
 
 
+@pytest.mark.slow
 def test_each_changed_input_is_refused_by_name(evaluate, refused, tmp_path, monkeypatch):
     Path("conf/scheduler").mkdir(parents=True)
     Path("conf/scheduler/mine.yaml").write_text("_target_: mine.Mine\nstep: 1\n")
@@ -137,6 +138,7 @@ def test_a_file_system_without_locks_gets_a_warning(code, evaluate, monkeypatch,
     assert "has no locks" in capsys.readouterr().err
 
 
+@pytest.mark.slow
 def test_a_format_1_sweep_finishes_as_it_would_have(evaluate, refused, signal_at_second_point):
     shutil.copytree(OLD / "default", "run")
     saved = read_results("run")["results"]
@@ -157,6 +159,7 @@ def test_a_format_1_sweep_finishes_as_it_would_have(evaluate, refused, signal_at
         np.testing.assert_allclose(found[key], expected[key], rtol=1e-4, err_msg=name)
 
 
+@pytest.mark.slow
 def test_a_format_1_sweep_notices_another_file_by_its_rates(evaluate, refused):
     shutil.copytree(OLD / "file", "run")
     np.save("h.npy", gaussian(1, 16, 14, 10))
@@ -198,6 +201,7 @@ def test_a_users_scheduler_that_changed_since_format_1_is_refused(evaluate, refu
     assert evaluate(*own)["complete"]
 
 
+@pytest.mark.slow
 def test_jobs_not_yet_begun_keep_the_defaults_of_a_format_1_multirun():
     shutil.copytree(OLD / "default", "jobs/0")
     command = [*SMALL_OVERRIDES, "tuning_drops=4", *OLD_DEFAULT, "output_dir=jobs"]

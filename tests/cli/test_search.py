@@ -37,6 +37,7 @@ def search(folder, *overrides):
     return tried
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("direction", ["maximize", "[minimize]", "[maximize]"])
 def test_the_best_trial_wins_in_any_direction(direction, tmp_path):
     assert max(search(tmp_path, f"hydra.sweeper.direction={direction}")) == winner(tmp_path)
@@ -47,6 +48,7 @@ def test_a_sweeper_with_no_direction_minimises_unless_it_says_otherwise():
         assert signed_for(OmegaConf.create({"optim": {"maximize": maximises}}), 2) == expected
 
 
+@pytest.mark.slow
 def test_an_interrupted_search_of_trainings_resumes(tmp_path, monkeypatch, capsys):
     command = arguments(tmp_path, *SEARCH, *stored(tmp_path), "trainer.max_steps=1")
 
@@ -68,10 +70,12 @@ def test_an_interrupted_search_of_trainings_resumes(tmp_path, monkeypatch, capsy
     assert [s.n_trials for s in optuna.get_all_study_summaries(storage)] == [2, 3]
 
 
+@pytest.mark.slow
 def test_a_search_with_no_storage_repeats_its_trials_and_can_grow(tmp_path):
     assert search(tmp_path) == search(tmp_path, "hydra.sweeper.n_trials=4")[:3]
 
 
+@pytest.mark.slow
 def test_another_folder_adds_to_a_study_and_follows_its_direction(tmp_path, refused):
     tried = search(tmp_path / "a", *stored(tmp_path), "hydra.sweeper.direction=maximize")
     tried += search(tmp_path / "b", *stored(tmp_path), "hydra.sweeper.direction=minimize")

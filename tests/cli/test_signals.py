@@ -19,6 +19,7 @@ def without_times(document):
     return [{k: v for k, v in row.items() if k != "ms_per_drop"} for row in document["results"]]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM, signal.SIGUSR1])
 def test_a_signalled_sweep_fails_says_how_to_resume_and_does(
     number, evaluate, signal_at_second_point, capsys
@@ -69,6 +70,7 @@ class Preempted(baselines.Random):
 """
 
 
+@pytest.mark.slow
 def test_submitit_requeues_a_preempted_job_which_resumes(evaluate, monkeypatch):
     Path("preempted.py").write_text(PREEMPTED)
     monkeypatch.setenv("PYTHONPATH", str(ROOT))

@@ -289,6 +289,7 @@ def test_training_and_test_share_no_user(saved):
         assert set(met.flatten().tolist()) == set(own)
 
 
+@pytest.mark.slow
 def test_the_command_runs_on_angles_and_over_time_and_notices_a_changed_list(
     saved, evaluate, refused
 ):

@@ -140,6 +140,7 @@ def test_the_same_channels_give_the_same_result_from_a_trace():
     assert traced["a.goodput"] == pytest.approx(with_a_past["a.goodput"], rel=0.1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "changes",
     [

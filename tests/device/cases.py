@@ -1,4 +1,4 @@
-"""Short runs on the second device. test_second_device.py runs this file in a process of its own."""
+"""Short runs on the second device. test_second_device.py runs these in processes of their own."""
 
 from dataclasses import replace
 
@@ -9,12 +9,15 @@ from lightning import Trainer
 
 import mmlearn
 from baselines import Greedy, Swap
+from mmlearn.cli import evaluate
+from mmlearn.cli.launch import job_of
 from mmlearn.core.deferred import Deferred
+from mmlearn.evaluation.entrant import Entrant
 from mmlearn.phy import bussgang_rates, user_rates
 from mmlearn.policy.networks import PointerNetwork
 from mmlearn.training import fitting
 from tests.device.second_device import DEVICE, NAME, switched_on, with_lightning
-from tests.helpers import ROOT, SMALL, gaussian, small_source
+from tests.helpers import ROOT, SMALL, SMALL_OVERRIDES, gaussian, small_source
 from tests.training.commands import train
 
 OVER_TIME = "slots=4 channel.speed_kmh=30"
@@ -31,10 +34,18 @@ def options(group):
 def setting_for(scheduler):
     if scheduler in OF_QUEUES:
         return f"{OVER_TIME} {PACKETS}"
+    if scheduler == "search":
+        return "scheduler.restarts=2"
     return OVER_TIME if scheduler in OF_A_CELL else "system.subcarriers=2" * ("band" in scheduler)
 
 
+# Only these search their grids. Between them they have lists, real numbers and a link's settings.
+TUNED = [
+    "scheduler=greedy_tuned",
+    f"scheduler=index_tuned {HEARD} csi.tracker=last link.step_db=0.3",
+]
 COMPARISONS = [
+    *TUNED,
     *(f"scheduler={name} {setting_for(name)}" for name in options("scheduler") if name != "all"),
     *(f"scheduler=greedy beams={name}" for name in options("beams")),
     *(f"scheduler=greedy scoring={name}" for name in options("scoring")),
@@ -44,19 +55,37 @@ COMPARISONS = [
     f"scheduler=greedy {OVER_TIME} csi=sounded csi.period=1 fairness=proportional link=mcs",
     f"scheduler=pointer {OVER_TIME} csi=sounded csi.period=4 beams=follow link=mcs",
     f"scheduler=pointer {HEARD} {PACKETS}",
-    f"scheduler=index_tuned {HEARD} csi.tracker=last link.step_db=0.3",
     f"scheduler=mlwdf {OVER_TIME} {PACKETS} system.subcarriers=2 csi=pilots link=robust",
     f"scheduler=mlwdf {HEARD} traffic=mixed traffic.classes.video.per_second=8000 "
     "traffic.classes.video.budget_ms=0.25",
     f"scheduler=mlwdf {OVER_TIME} traffic=files traffic.megabytes=0.002",
 ]
+WITH_KEYS = ("ppo", "hindsight", "episode_ppo")
 TRAININGS = [
-    *(f"loss={name}" for name in options("loss") if name not in ("hindsight", "episode_ppo")),
+    *(f"loss={name}" for name in options("loss") if name not in WITH_KEYS),
+    "loss=ppo loss.updates=2",
     *(f"policy={name}" for name in ("attention_model", "lstm_pointer", "no_attention")),
-    f"loss=ppo {OVER_TIME} {PACKETS}",
-    f"policy=cell loss=hindsight {OVER_TIME} csi=sounded csi.period=4 link=mcs",
+    f"loss=ppo loss.updates=2 {OVER_TIME} {PACKETS}",
+    f"policy=cell loss=hindsight loss.updates=2 {OVER_TIME} csi=sounded csi.period=4 link=mcs",
     f"policy=priority loss=episode_ppo loss.parts=2 loss.epochs=1 {HEARD} {PACKETS}",
 ]
+
+
+def one_unusual_setting(entrant, grid=Entrant.grid):
+    """In place of a grid. A first value often turns its feature off, so this takes the next."""
+    return {
+        key: mmlearn.Choices([values[0] + values.spread if values.spread else values[:2][-1]])
+        for key, values in grid(entrant).items()
+    }
+
+
+def compared(keys, device, folder):
+    """The row that the command gives. Going through Hydra's launcher would double the time."""
+    brief = [*SMALL_OVERRIDES, "drops=2", "tuning_drops=2", "precision=double"]
+    place = [f"device={device}", f"output_dir={folder / device}"]
+    evaluate.prepare(job_of("evaluate", [*brief, *keys.split(), *place]))()
+    (row,) = mmlearn.read_results(folder / device)["results"]
+    return row
 
 
 @pytest.fixture
@@ -75,12 +104,13 @@ def test_the_device_refuses_what_cuda_refuses(device):
 
 
 @pytest.mark.parametrize("keys", COMPARISONS)
-def test_a_comparison_gives_the_numbers_of_the_cpu(keys, evaluate, monkeypatch):
-    monkeypatch.setattr("mmlearn.cli.evaluate.draw", lambda *figure: None)
-    keys = [*keys.split(), "drops=2", "tuning_drops=2", "precision=double"]
-    (expected,) = evaluate(*keys, folder="cpu")["results"]
+def test_a_comparison_gives_the_numbers_of_the_cpu(keys, tmp_path, monkeypatch):
+    monkeypatch.setattr(evaluate, "draw", lambda *figure: None)
+    if keys not in TUNED:
+        monkeypatch.setattr(Entrant, "grid", one_unusual_setting)
+    expected = compared(keys, "cpu", tmp_path)
     with switched_on():
-        (found,) = evaluate(*keys, f"device={NAME}", folder=NAME)["results"]
+        found = compared(keys, NAME, tmp_path)
     means = [
         name for name in expected if name.startswith("mean_") and type(expected[name]) is float
     ]

@@ -120,7 +120,11 @@ def each_tensor(change, value):
 
 def tensors_in(values):
     found = []
-    each_tensor(found.append, values)
+    for value in values:
+        if isinstance(value, torch.Tensor):
+            found.append(value)
+        elif isinstance(value, list | tuple):
+            found += tensors_in(value)
     return found
 
 

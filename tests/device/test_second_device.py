@@ -1,21 +1,37 @@
 """Schedulers, parts and losses off the CPU. The cases are in cases.py."""
 
-import subprocess
 import sys
 
 import pytest
 from torch.utils import backend_registration
 
 from tests.helpers import ROOT
+from tests.training.commands import Process
+
+SHARES = 3
 
 
+class Share:
+    """A plugin that keeps one case in every `SHARES`, so that several workers can have some."""
+
+    def __init__(self, first):
+        self.first = first
+
+    def pytest_collection_modifyitems(self, items):
+        items[:] = items[self.first :: SHARES]
+
+
+def run_cases(first):
+    arguments = ["-q", "-p", "no:cacheprovider", "--tb=short", "--basetemp=cases"]
+    sys.exit(pytest.main([*arguments, str(ROOT / "tests/device/cases.py")], [Share(first)]))
+
+
+@pytest.mark.slow
 @pytest.mark.skipif(
     not hasattr(backend_registration, "_setup_privateuseone_for_python_backend"),
     reason="this torch lacks the private parts with which Python can define a device",
 )
-def test_everything_runs_on_a_second_device():
-    command = [sys.executable, "-m", "pytest", "-q", "-p", "no:cacheprovider", "--tb=short"]
-    run = subprocess.run(
-        [*command, "tests/device/cases.py"], cwd=ROOT, capture_output=True, text=True
-    )
-    assert run.returncode == 0, run.stdout + run.stderr
+@pytest.mark.parametrize("first", range(SHARES))
+def test_everything_runs_on_a_second_device(first, tmp_path):
+    process = Process(tmp_path, first, {}, run_cases)
+    assert process.exit_code() == 0, process.output

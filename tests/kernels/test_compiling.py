@@ -83,6 +83,7 @@ def test_it_is_kept_on_a_file_system_without_locks(cache, monkeypatch, capsys, c
     assert capsys.readouterr().err.count("Compiling") == 1
 
 
+@pytest.mark.slow
 def test_with_numba_turned_off_torch_does_the_work():
     code = "import mmlearn, baselines; print(mmlearn.compare({'g': baselines.Greedy()}, drops=2))"
     off = os.environ | {"NUMBA_DISABLE_JIT": "1"}

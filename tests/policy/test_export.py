@@ -26,6 +26,7 @@ def test_a_suffix_that_is_not_written_is_refused(name, tmp_path, refused):
     assert not list(tmp_path.iterdir())
 
 
+@pytest.mark.slow
 def test_an_export_keeps_the_receiver_and_the_quantiser_of_its_checkpoint(tmp_path):
     weights = checkpoint_with(tmp_path, quantiser="uniform")
     export.main([str(tmp_path / "net.pt2"), "--checkpoint", weights, *FLAGS])

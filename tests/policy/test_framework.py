@@ -117,6 +117,7 @@ def test_a_version_2_checkpoint_still_makes_its_picks(backend):
     assert users.flatten().tolist() == list(map(int, stored))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("checkpoint", [None, FIXTURES / "format1" / "best.ckpt"])
 def test_the_exported_program_picks_the_same_users(checkpoint, tmp_path):
     source = small_source(precision="single", users=120, bits=2, scheduled=2)

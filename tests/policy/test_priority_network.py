@@ -74,6 +74,7 @@ def trained(scenario, folder, steps, **options):
     return mmlearn.train(network, scenario, output_dir=folder, max_steps=steps, **sizes, **options)
 
 
+@pytest.mark.slow
 def test_it_learns_a_users_own_objective_from_that_users_own_field(tmp_path):
     source = replace(SOURCE, precision="single")
     scenario = Scenario(source, slots=24, metrics=[Age()], objective="age_of_information")
@@ -121,8 +122,10 @@ def test_the_cases_of_vary_keep_their_settings_together():
 SHORT = ["recipe=deadlines", *SMALL_OVERRIDES, "slots=50", "settling_slots=0", "references=[]"]
 SHORT += ["trainer.max_steps=4", "trainer.drops_per_step=2", "trainer.validation_episodes=2"]
 SHORT += ["traffic.rate_mbps=150", "traffic.per_second=2000", "traffic.budget_ms=0.5"]
+SHORT += ["loss.epochs=1", "loss.parts=2"]
 
 
+@pytest.mark.slow
 def test_trainings_are_ranked_best_first(tmp_path, capsys):
     train_command.main([*SHORT, "-m", "trainer.learning_rate=0,0.1,0.5", f"output_dir={tmp_path}"])
     capsys.readouterr()
@@ -133,6 +136,21 @@ def test_trainings_are_ranked_best_first(tmp_path, capsys):
     assert late[0] < late[-1]
 
 
+@pytest.mark.slow
+def test_with_fast_users_the_shipped_network_beats_itself_untrained(tmp_path):
+    """Untrained, its output is zero, which leaves the index that it corrects."""
+    system = mmlearn.System(antennas=64, rf_chains=16, users=64, scheduled=8, bandwidth_hz=1e8)
+    channels = mmlearn.GeometricChannels(speed_kmh=30, snr_spread_db=20)
+    source = mmlearn.DropSource(system, channels, "follow", seed=5)
+    parts = mmlearn.PilotCSI(), mmlearn.ProportionalFair()
+    scenario = Scenario(source, *parts, link=mmlearn.RobustLink(), slots=300, settling_slots=100)
+    arguments = read_checkpoint("priority")["architecture"]["arguments"]
+    rivals = {"shipped": Pointer(), "untrained": pointer_of(PriorityNetwork(**arguments), tmp_path)}
+    shipped, _ = compare(rivals, scenario, drops=8, reference="untrained").rows
+    assert shipped["mean_difference"] > shipped["difference_ci95"] > 0
+
+
+@pytest.mark.slow
 def test_with_slow_users_the_shipped_network_keeps_the_index_s_fairness_in_the_long_run():
     system = mmlearn.System(antennas=32, rf_chains=8, users=32, scheduled=4)
     channels = mmlearn.GeometricChannels(speed_kmh=3, snr_spread_db=20)

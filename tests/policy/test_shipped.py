@@ -34,6 +34,7 @@ def shares(tmp_path):
     return run
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "changes, floor",
     [
@@ -51,6 +52,7 @@ def test_the_floors_against_tuned_greedy(changes, floor, shares):
     assert untrained < floor < shipped
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "changes, drops",
     [
@@ -65,6 +67,7 @@ def test_what_training_never_saw(changes, drops, shares):
     assert untrained < 1.0005 < shipped
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "csi, snr_db, floor",
     [

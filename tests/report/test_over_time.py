@@ -154,6 +154,8 @@ CELL = ["slots=12", "settling_slots=6", "channel.speed_kmh=[3,30]", "link=mcs", 
 CELL += ["scheduler.names=[random,mbas]", "tuning_drops=1", "backend=torch"]
 
 
+@pytest.mark.slow
+@pytest.mark.renders
 def test_a_run_with_a_link_draws_its_timeline_and_replays_to_the_same_rates(evaluate, tmp_path):
     evaluate(*CELL, "write_mat=true")
     folder = tmp_path / "run"

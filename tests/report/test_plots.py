@@ -36,6 +36,7 @@ def test_a_scheduler_looks_the_same_in_any_company():
     assert len({style.marker for style in _STYLES.values()}) == len(_STYLES)
 
 
+@pytest.mark.renders
 @pytest.mark.parametrize("name", ["_private", r"$\broken{$", "調度"])
 def test_a_users_label_is_drawn_as_text(name, tmp_path):
     rows = [row(name, 1, 1)]

@@ -66,6 +66,7 @@ def test_a_comparison_goes_to_a_notebook_a_figure_and_pandas(result, monkeypatch
     assert list(frame["mean_sum_rate"]) == [row["mean_sum_rate"] for row in result.rows]
 
 
+@pytest.mark.renders
 def test_a_saved_comparison_is_renamed_and_drawn_for_a_column(result, tmp_path, refused):
     folder = result.save(tmp_path)
     assert (np.load(folder / "drops.npz")["greedy.users"] == result.arrays["greedy.users"]).all()

@@ -24,6 +24,7 @@ def sweep(folder, bits):
     return read_results(folder)
 
 
+@pytest.mark.renders
 def test_files_that_another_program_holds_open_do_not_end_a_sweep(tmp_path, monkeypatch):
     def replace(self, target, original=Path.replace):
         if target.name in ("results.csv", "sum_rate.png"):
@@ -53,6 +54,7 @@ def test_old_and_new_rows_share_a_table_and_a_plot_but_no_curve_of_shipped_weigh
     assert [len(line.get_xdata()) for line in rates.lines] == [2, 1, 1]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "overrides, variants, axis",
     [

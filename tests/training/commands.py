@@ -1,5 +1,6 @@
 """Running the training command, in this process or in one that can be signalled."""
 
+import gc
 import multiprocessing
 import os
 import signal
@@ -34,6 +35,20 @@ def train(folder, *overrides):
     return load(folder)["policy"]
 
 
+def train_on_one_disk(arguments):
+    """For a process of its own. No file has to cross a network, so none is waited for."""
+    from mmlearn.training import ranks
+
+    ranks._SECONDS_TO_APPEAR = 0
+    train_command.main(arguments)
+
+
+def torchrun(arguments):
+    from torch.distributed import run
+
+    run.main(arguments)
+
+
 def same(first, second):
     return first.keys() == second.keys() and all(torch.equal(first[n], second[n]) for n in first)
 
@@ -55,7 +70,7 @@ class Process:
     """`function(argument)` in `folder`. All are forked from one server, which imports once."""
 
     def __init__(self, folder, argument, environment, function=train_command.main):
-        context = multiprocessing.get_context("forkserver")
+        context = multiprocessing.get_context("spawn" if sys.platform == "win32" else "forkserver")
         context.set_forkserver_preload([__name__, "mmlearn.training.run", "torch._dynamo"])
         self._log = folder / f"output{len(list(folder.glob('output*.txt')))}.txt"
         self._log.touch()
@@ -82,6 +97,8 @@ class Process:
 
 
 def _run(function, argument, environment, log):
+    # Collecting garbage among the server's objects would copy all of its memory.
+    gc.freeze()
     # A suite started in the background inherits an ignored Ctrl-C.
     signal.signal(signal.SIGINT, signal.default_int_handler)
     os.chdir(log.parent)

@@ -56,6 +56,7 @@ def last_step(folder):
     return read_checkpoint(folder / "checkpoints" / "last.ckpt")["training"]["step"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "policy, scenario, keys, cause",
     [

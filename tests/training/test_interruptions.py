@@ -20,11 +20,16 @@ from tests.training.commands import (
     free_port,
     load,
     same,
+    torchrun,
     train,
+    train_on_one_disk,
     wait_for,
 )
 
-pytestmark = pytest.mark.skipif(sys.platform == "win32", reason="needs POSIX signals")
+pytestmark = [
+    pytest.mark.slow,
+    pytest.mark.skipif(sys.platform == "win32", reason="needs POSIX signals"),
+]
 
 LONGER = ["trainer.max_steps=28", "trainer.validate_every=4", "trainer.drops_per_step=4"]
 ENDLESS = [*LONGER, "trainer.max_steps=1000000"]
@@ -229,29 +234,34 @@ def test_ddp_that_could_not_work_is_refused(tmp_path, slurm, refused, monkeypatc
     assert not (tmp_path / "run").exists()
 
 
-def two_nodes(tmp_path, first, second):
-    """Exit codes and errors of torchrun on each of two nodes, given as (its folder, its keys)."""
-    meeting = ["--nnodes=2", "--master-addr=127.0.0.1", f"--master-port={free_port()}"]
-    nodes = []
-    for rank, (place, keys) in enumerate((first, second)):
-        (tmp_path / place).mkdir(exist_ok=True)
-        torchrun = [sys.executable, "-m", "torch.distributed.run", *meeting, f"--node-rank={rank}"]
-        keys = arguments("run", "trainer=ddp", "trainer.devices=1", "trainer.num_nodes=2", *keys)
-        options = {"cwd": tmp_path / place, "env": os.environ | LOOPBACK, "stderr": subprocess.PIPE}
-        nodes.append(subprocess.Popen([*torchrun, ROOT / "train.py", *keys], text=True, **options))
-    try:
-        errors = [node.communicate(timeout=PATIENCE)[1] for node in nodes]
-    finally:
-        for node in nodes:
-            node.terminate()
-    return [node.returncode for node in nodes], errors
+def on_a_node(*keys):
+    return arguments("run", "trainer=ddp", "trainer.devices=1", "trainer.num_nodes=2", *keys)
 
 
 def test_two_nodes_train_together(tmp_path):
-    codes, errors = two_nodes(tmp_path, ("a", []), ("a", ["threads=1"]))
-    assert codes == [0, 0], errors
-    assert load(tmp_path / "a/run")["training"]["step"] == 6
-    assert not list((tmp_path / "a/run").glob(".shared*"))
+    meeting = ["--nnodes=2", "--master-addr=127.0.0.1", f"--master-port={free_port()}"]
+    nodes = []
+    for rank, keys in enumerate([on_a_node(), on_a_node("threads=1")]):
+        command = [*meeting, f"--node-rank={rank}", str(ROOT / "train.py"), *keys]
+        nodes.append(Process(tmp_path, command, LOOPBACK, torchrun))
+    assert [node.exit_code() for node in nodes] == [0, 0], [node.output for node in nodes]
+    assert load(tmp_path / "run")["training"]["step"] == 6
+    assert not list((tmp_path / "run").glob(".shared*"))
+
+
+def two_nodes(tmp_path, first, second):
+    """Exit codes and output of two nodes, given as (its folder, its keys).
+
+    They get the variables that torchrun would set, which is far quicker than running it.
+    """
+    job = LOOPBACK | {"MASTER_PORT": free_port(), "TORCHELASTIC_RUN_ID": "none", "WORLD_SIZE": "2"}
+    job |= {"LOCAL_RANK": "0", "LOCAL_WORLD_SIZE": "1"}
+    nodes = []
+    for rank, (place, keys) in zip("01", (first, second), strict=True):
+        (tmp_path / place).mkdir(exist_ok=True)
+        own = job | {"RANK": rank, "GROUP_RANK": rank}
+        nodes.append(Process(tmp_path / place, on_a_node(*keys), own, train_on_one_disk))
+    return [node.exit_code() for node in nodes], [node.output for node in nodes]
 
 
 @pytest.mark.parametrize(
@@ -263,7 +273,7 @@ def test_two_nodes_train_together(tmp_path):
 )
 def test_nodes_that_do_not_run_the_same_are_refused_at_the_start(second, cause, tmp_path):
     codes, errors = two_nodes(tmp_path, ("a", []), second)
-    assert all(codes) and all(cause in text for text in errors), errors
+    assert codes == [2, 2] and all(cause in text for text in errors), errors
     assert not list(tmp_path.glob("*/run/*"))
 
 
@@ -273,4 +283,4 @@ def test_nodes_with_different_data_under_one_name_are_refused(tmp_path):
         np.save(tmp_path / place / "H.npy", gaussian(seed, 40, 14, 16))
     keys = ["channel=file", "channel.path=H.npy", "channel.axes=[drop,user,antenna]"]
     codes, errors = two_nodes(tmp_path, ("a", keys), ("b", keys))
-    assert all(codes) and all("differ in channel.path" in text for text in errors), errors
+    assert codes == [2, 2] and all("differ in channel.path" in text for text in errors), errors

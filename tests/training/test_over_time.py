@@ -98,6 +98,7 @@ def test_a_direct_policy_is_refused_any_other_loss(tmp_path):
         mmlearn.train(Strongest, CELL, output_dir=tmp_path, **TINY)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("loss", [mmlearn.Reinforce, mmlearn.ActorCritic, mmlearn.PPO])
 def test_a_policy_with_memory_learns_to_raise_a_reckless_margin(tmp_path, loss):
     keys = TINY | {"max_steps": 15, "drops_per_step": 16, "samples": 4, "discount": 0}

@@ -61,6 +61,7 @@ def lead_over_random(scheduler):
     return (learned["mean_difference"] - learned["difference_ci95"]) / random["mean_sum_rate"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("policy", ["lstm_pointer", "attention_model"])
 def test_a_classic_network_beats_random_after_200_steps(policy, tmp_path):
     leads = []
@@ -85,6 +86,7 @@ def test_a_classic_network_takes_any_size_and_ignores_batch_and_order(kind, tmp_
     assert torch.equal(13 - pointer(Drops(channel=channel[1:].flip(1)), SMALL), users[1:])
 
 
+@pytest.mark.slow
 def test_the_example_network_trains_and_is_found_by_its_checkpoint(tmp_path, evaluate, refused):
     assert len((ROOT / "examples/graph.py").read_text().splitlines()) < 60
     path = ["--config-dir", str(ROOT / "examples/conf")]
@@ -210,6 +212,7 @@ def scaled_rate(batch, users, factor):
     return factor * batch.rates(users).sum(-1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("loss", [mmlearn.Reinforce(), mmlearn.Imitation()])
 def test_a_reward_is_what_is_learned_and_what_chooses_the_checkpoint(loss, tmp_path):
     run = partial(own, loss=loss, max_steps=30, validate_every=10)
@@ -224,6 +227,7 @@ def test_a_reward_is_what_is_learned_and_what_chooses_the_checkpoint(loss, tmp_p
         run(folder, reward=partial(scaled_rate, factor=2))
 
 
+@pytest.mark.slow
 def test_a_loss_and_a_reward_plug_in_from_yaml_as_from_python(tmp_path, refused, monkeypatch):
     code = """import mmlearn
 

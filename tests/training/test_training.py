@@ -21,6 +21,7 @@ def curves(folder):
     return EventAccumulator(str(folder / "tensorboard")).Reload()
 
 
+@pytest.mark.slow
 def test_training_lifts_the_pointer_above_its_untrained_self(tmp_path):
     point = ["system.bits=1", "system.snr_db=20"]
     train(tmp_path / "0", *point, "trainer.max_steps=1", "trainer.learning_rate=0")
@@ -45,6 +46,7 @@ def test_a_run_leaves_plain_checkpoints_and_the_promised_curves(tmp_path):
     assert load(tmp_path, "best")["training"]["validation_rate"] == pytest.approx(best)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["bussgang", "symbols"])
 def test_validation_and_references_are_scored_in_closed_form(name, tmp_path):
     train(tmp_path, f"scoring={name}", "system.bits=1", "precision=double", "references=[greedy]")
@@ -61,6 +63,7 @@ def test_validation_and_references_are_scored_in_closed_form(name, tmp_path):
         assert logged == pytest.approx(real) and abs(logged - modelled) > 0.05
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "overrides",
     [
@@ -77,6 +80,7 @@ def test_other_settings_move_the_weights(overrides, tmp_path):
     assert weights["correction.weight"].abs().max() > 1e-4
 
 
+@pytest.mark.slow
 def test_seed_zero_is_a_seed(tmp_path):
     first, again, other = (train(tmp_path / str(i), f"seed={s}") for i, s in enumerate((0, 0, 1)))
     assert same(first, again) and not same(first, other)
@@ -87,6 +91,7 @@ def test_training_can_start_from_shipped_weights(tmp_path):
     assert same(weights, Pointer().network.state_dict())
 
 
+@pytest.mark.slow
 def test_a_format_1_checkpoint_is_fine_tuned_as_the_network_that_it_holds(tmp_path, refused):
     start = shutil.copy(VERSION_1 / "half_trained/checkpoints/best.ckpt", tmp_path)
     command = [tmp_path / "run", f"start_from={start}"]
@@ -122,6 +127,7 @@ def test_an_earlier_run_is_never_overwritten(tmp_path, refused, capsys):
     assert (tmp_path / "checkpoints/last.ckpt").read_bytes() == before
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "override, key",
     [
@@ -143,6 +149,7 @@ def test_bad_settings_are_refused_before_anything_is_written(override, key, tmp_
     assert not (tmp_path / "run").exists()
 
 
+@pytest.mark.slow
 def test_a_network_trained_on_a_file_is_tied_to_its_data(tmp_path, evaluate, refused):
     data = gaussian(0, 20, 14, 16)
     np.save(tmp_path / "h.npy", data)
