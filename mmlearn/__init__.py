@@ -10,24 +10,24 @@ from typing import Any
 from mmlearn.cell.air.base import Air, AirMemory
 from mmlearn.cell.air.blockage import Blockage
 from mmlearn.cell.air.power import FullPower, OpenLoop
-from mmlearn.core.sending import Sending
 from mmlearn.cell.energy import PowerModel
 from mmlearn.cell.fairness import ProportionalFair, SumRate
 from mmlearn.cell.link.base import Blocks, Link, ShannonLink
 from mmlearn.cell.link.mcs import MCSLink
+from mmlearn.cell.link.robust import RobustLink
 from mmlearn.cell.loop import Cell
 from mmlearn.cell.metrics.base import Metric, Totals
-from mmlearn.cell.traffic.mixed import Mixed
 from mmlearn.cell.outcome import SlotRecord
-from mmlearn.cell.link.robust import RobustLink
 from mmlearn.cell.scenario import Scenario
 from mmlearn.cell.scoring import AQNMScoring, BussgangScoring, Score, Scoring, SymbolScoring
 from mmlearn.cell.traffic.base import Files, Frames, FullBuffer, Packets, Traffic
+from mmlearn.cell.traffic.mixed import Mixed
 from mmlearn.core.choices import Choices
 from mmlearn.core.decisions import Decision, Outputs
 from mmlearn.core.drops import Drops
 from mmlearn.core.errors import InputError, InputWarning
 from mmlearn.core.fields import Field
+from mmlearn.core.sending import Sending
 from mmlearn.core.system import System
 from mmlearn.data.channels import Channels
 from mmlearn.data.clustered import ClusteredChannels
@@ -70,16 +70,12 @@ __all__ = [
     "PPO",
     "AQNMScoring",
     "ActorCritic",
-    "AngleCSI",
     "Air",
     "AirMemory",
-    "Blockage",
-    "FullPower",
-    "OpenLoop",
-    "Outputs",
-    "Sending",
+    "AngleCSI",
     "ArrayChannels",
     "Batch",
+    "Blockage",
     "Blocks",
     "BussgangScoring",
     "CandidateRates",
@@ -101,6 +97,7 @@ __all__ = [
     "Formula",
     "Frames",
     "FullBuffer",
+    "FullPower",
     "GeometricChannels",
     "Imitation",
     "InputError",
@@ -111,6 +108,8 @@ __all__ = [
     "Metric",
     "Mixed",
     "NoisyCSI",
+    "OpenLoop",
+    "Outputs",
     "Packets",
     "PathListChannels",
     "PerfectCSI",
@@ -135,6 +134,7 @@ __all__ = [
     "Score",
     "Scoring",
     "Seeds",
+    "Sending",
     "ShannonLink",
     "SlotRecord",
     "SoundedCSI",

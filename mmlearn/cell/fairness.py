@@ -5,8 +5,8 @@ from typing import ClassVar
 
 from torch import Tensor
 
-from mmlearn.cell.outcome import THROUGHPUT_FLOOR
 from mmlearn.cell.metrics.shares import SHARES
+from mmlearn.cell.outcome import THROUGHPUT_FLOOR
 from mmlearn.core.errors import require_integer, require_number
 
 

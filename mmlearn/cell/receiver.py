@@ -105,7 +105,9 @@ class Receiver:
         if known and self._scenario.link.adapts:
             expected = self._expected(known)
         if known and known.possible_channels is not None:
-            possible = self._expected(replace(known, channel=known.possible_channels)).movedim(2, -1)
+            possible = self._expected(replace(known, channel=known.possible_channels)).movedim(
+                2, -1
+            )
         return Reception(rates, expected, per_block, rescored, possible)
 
     def _expected(self, known: Sending) -> Tensor:

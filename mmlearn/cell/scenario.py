@@ -130,7 +130,9 @@ class Scenario(metaclass=KeepsWhatWasGiven):
         for part in self.air:
             name = type(part).__name__
             if isinstance(part, FullPower):
-                raise InputError(f"{name} sets the users' power, so give it as transmit, not in air")
+                raise InputError(
+                    f"{name} sets the users' power, so give it as transmit, not in air"
+                )
             if not any(departs_from(part, Air, m) for m in ("before_hearing", "sent", "expected")):
                 raise InputError(f"{name} must define before_hearing, sent or expected")
         for part in (self.transmit, *self.air):

@@ -20,8 +20,8 @@ from mmlearn.core.drops import Drops
 from mmlearn.core.errors import InputError, require_choice, require_integer
 from mmlearn.core.fields import Field
 from mmlearn.core.overrides import overrides
-from mmlearn.core.sending import Sending
 from mmlearn.core.parts import is_built_in, name_after_class
+from mmlearn.core.sending import Sending
 from mmlearn.core.system import System
 from mmlearn.phy import symbols as link
 from mmlearn.phy.combiner import beams_to_chains

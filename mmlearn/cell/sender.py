@@ -11,9 +11,9 @@ from mmlearn.cell.link.base import Blocks
 from mmlearn.cell.outcome import SlotRecord, by_block, by_user
 from mmlearn.cell.receiver import Reception
 from mmlearn.cell.scenario import Scenario
-from mmlearn.core.sending import Sending
 from mmlearn.core.errors import InputError
 from mmlearn.core.parts import is_built_in
+from mmlearn.core.sending import Sending
 from mmlearn.data.channels import DropKey, Stream
 
 
@@ -41,9 +41,7 @@ class Sender:
             by_copy = zeros.new_tensor([own.get(key, values[0]) for own in settings])
             self._settings[key] = by_copy.repeat_interleave(len(keys)).view(-1, 1, 1)
 
-    def send(
-        self, sending: Sending, reception: Reception, backlog: Tensor | None
-    ) -> Tensor:
+    def send(self, sending: Sending, reception: Reception, backlog: Tensor | None) -> Tensor:
         """The rate that arrives of each block, less the pilots' share.
 
         backlog: [copies x drops, K] in bits, or None with full buffers.

@@ -53,7 +53,9 @@ class Decision(_Picks):
         for name, values in outputs.items():
             # `check_decision` sees to the built-in ones, and can name the scheduler.
             if not (name in _BY_USER or values is None or _is_output(values, users)):
-                raise InputError(f"the output {name} must be a real tensor with a row for each drop")
+                raise InputError(
+                    f"the output {name} must be a real tensor with a row for each drop"
+                )
         return decision
 
     def _replace(self, **changes: Any) -> Self:

@@ -107,7 +107,10 @@ class Sending:
         """With ADCs of these resolutions [drops, N], each a whole number from 1 to 16."""
         shape = (len(self.users), self.system.rf_chains)
         whole = bits.long()
-        if bits.shape != shape or not ((whole == bits) & (whole >= 1) & (whole <= _MOST_BITS)).all():
+        if (
+            bits.shape != shape
+            or not ((whole == bits) & (whole >= 1) & (whole <= _MOST_BITS)).all()
+        ):
             raise InputError(f"with_bits takes {list(shape)} whole numbers from 1 to {_MOST_BITS}")
         betas = [distortion_factor(each + 1, self.system.quantiser) for each in range(_MOST_BITS)]
         return replace(self, distortion=self.power.new_tensor([math.nan, *betas])[whole])

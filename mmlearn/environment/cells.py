@@ -141,7 +141,9 @@ class CellEnv(gymnasium.Env[np.ndarray, np.ndarray]):
             episodes.action_space,
         )
         # Gymnasium makes copies from a spec. This one needs no entry in its global registry.
-        again = partial(CellEnv, scenario, split, features=features, truncate=truncate, powers=powers)
+        again = partial(
+            CellEnv, scenario, split, features=features, truncate=truncate, powers=powers
+        )
         self.spec = gymnasium.envs.registration.EnvSpec("mmlearn/Cell-v0", again)
 
     def reset(

@@ -36,7 +36,9 @@ def block_arrays(slot: SlotRecord) -> dict[str, Tensor]:
     return arrays
 
 
-def block_columns(arrays: Mapping[str, Any], name: str, system: Mapping[str, Any]) -> dict[str, Any]:
+def block_columns(
+    arrays: Mapping[str, Any], name: str, system: Mapping[str, Any]
+) -> dict[str, Any]:
     """The trace of one scheduler as columns, from the arrays and the `system` of a result row."""
     subcarriers = system.get("subcarriers", 1)
     if f"{name}.block_bits" not in arrays:

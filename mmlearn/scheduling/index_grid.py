@@ -96,7 +96,9 @@ def index_grid(
     if prices_power:
         # Only a clear gain turns it on. The second round fits it to the constants that follow it.
         search: dict[str, Any] = {"optional": True, "risky": True, "rounds": 2}
-        grid["power_price"] = Choices(_POWER_PRICES, turn=Turn.INDEX_POWER, limits=(0, 1e3), **search)
+        grid["power_price"] = Choices(
+            _POWER_PRICES, turn=Turn.INDEX_POWER, limits=(0, 1e3), **search
+        )
     flags: dict[str, Any] = {"optional": True, "rounds": 1, "separable": True}
     for key, (limits, values) in _LISTED.items():
         if matters[key]:

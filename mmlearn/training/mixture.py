@@ -13,8 +13,8 @@ import numpy as np
 from mmlearn.cell.fairness import ProportionalFair, SumRate
 from mmlearn.cell.link.base import ShannonLink
 from mmlearn.cell.link.mcs import MCSLink
-from mmlearn.cell.loop import first_known
 from mmlearn.cell.link.robust import RobustLink
+from mmlearn.cell.loop import first_known
 from mmlearn.cell.scenario import Scenario
 from mmlearn.cell.scoring import scoring_named
 from mmlearn.cell.traffic.base import Files, Frames, FullBuffer, Packets

@@ -68,9 +68,15 @@ def literal_rates(channel, others, beta, snr, receiver):
     rates = []
     for h, x in zip(channel.mT, others.mT, strict=True):
         known = np.diag(noise + (abs(x) ** 2).sum(1))
-        w = np.linalg.pinv(h) if receiver == "zf" else np.linalg.solve(h @ h.conj().T + known, h).conj().T
+        w = (
+            np.linalg.pinv(h)
+            if receiver == "zf"
+            else np.linalg.solve(h @ h.conj().T + known, h).conj().T
+        )
         passed = abs(w @ h) ** 2
-        unwanted = passed.sum(1) - passed.diagonal() + (abs(w @ x) ** 2).sum(1) + abs(w) ** 2 @ noise
+        unwanted = (
+            passed.sum(1) - passed.diagonal() + (abs(w @ x) ** 2).sum(1) + abs(w) ** 2 @ noise
+        )
         rates.append(np.log2(1 + passed.diagonal() / unwanted))
     return np.array(rates)
 
@@ -112,7 +118,9 @@ def test_the_real_quantiser_takes_an_interferer_as_simulated_symbols_do():
     everyone, symbols = np.sqrt(snr) * np.vstack([channel, other]).T, gaussian(2, 3, 200_000)
     heard = everyone @ symbols + rng.normal(size=(4, 200_000, 2)) @ [1, 1j] / np.sqrt(2)
     scale = np.sqrt(1 + (abs(everyone) ** 2).sum(1, keepdims=True))
-    estimates = np.linalg.pinv(channel.T) @ (scale * (np.sign(heard.real) + 1j * np.sign(heard.imag)))
+    estimates = np.linalg.pinv(channel.T) @ (
+        scale * (np.sign(heard.real) + 1j * np.sign(heard.imag))
+    )
     wanted = abs((estimates * symbols[:2].conj()).mean(1)) ** 2
     sinr = wanted / ((abs(estimates) ** 2).mean(1) - wanted)
     assert found.numpy() == pytest.approx(np.log2(1 + sinr), abs=0.02)
@@ -366,7 +374,9 @@ def test_choosing_the_bits_gains_within_the_budget():
     result = compare({"greedy": Greedy(), "bits": BitsByLoad()}, scenario, drops=16)
     assert (result.arrays["bits.adc_mw"] <= result.arrays["greedy.adc_mw"]).all()
     assert result.rows[0]["mean_adc_mw"] == pytest.approx(2 * 16 * 8 * 65e-3)
-    assert result.rows[1]["mean_difference"] > result.rows[1]["difference_ci95"] and not result.notes
+    assert (
+        result.rows[1]["mean_difference"] > result.rows[1]["difference_ci95"] and not result.notes
+    )
 
 
 def test_an_agent_may_set_the_powers():

@@ -79,7 +79,9 @@ def test_the_robust_link_takes_the_most_data_for_each_attempt():
     draws = torch.from_numpy(np.random.default_rng(0).exponential(30, 16))
     efficiencies = phy.mcs_efficiencies(2)
     f1, f2, f3 = (
-        phy.failure_probability(sum(draws.roll(n) for n in range(count))[:, None], efficiencies).mean(0)
+        phy.failure_probability(
+            sum(draws.roll(n) for n in range(count))[:, None], efficiencies
+        ).mean(0)
         for count in (1, 2, 3)
     )
     chosen = {}

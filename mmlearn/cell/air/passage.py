@@ -76,7 +76,9 @@ class Passage:
                 after = getattr(part, method)(sending, memory)
             elif departs_from(part, Air, method):
                 # A user's part may work in place.
-                shown = replace(sending, users=sending.users.clone(), channel=sending.channel.clone())
+                shown = replace(
+                    sending, users=sending.users.clone(), channel=sending.channel.clone()
+                )
                 after = getattr(part, method)(shown, memory)
                 _check_sending(f"{type(part).__name__}.{method}", sending, after)
             else:

@@ -12,10 +12,6 @@ from mmlearn.cell.metrics.base import Metric
 from mmlearn.cell.metrics.rates import BlockErrorRate
 from mmlearn.cell.outcome import SlotRecord, by_block, by_user
 from mmlearn.cell.parts import SlotPart
-from mmlearn.core.choices import Choices
-from mmlearn.core.errors import InputError, require_number
-from mmlearn.phy.mcs import TABLES, failure_probability, table_indices, thresholds
-from mmlearn.phy.rates import sinr_of
 
 
 class _Seven(NamedTuple):

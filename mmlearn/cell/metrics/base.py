@@ -8,9 +8,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from mmlearn.cell.queues import Queues
 from mmlearn.cell.outcome import SlotRecord
 from mmlearn.cell.parts import SlotPart
+from mmlearn.cell.queues import Queues
 from mmlearn.core.errors import InputError, require_boolean
 from mmlearn.core.parts import departs_from, is_built_in, name_after_class
 

@@ -7,8 +7,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from mmlearn.cell.queues import Fates, Queues
 from mmlearn.cell.metrics.base import Metric, Totals
+from mmlearn.cell.queues import Fates, Queues
 
 # A user with this share of its packets on time is satisfied.
 _SATISFIED = 0.99
