@@ -27,7 +27,7 @@ class ADCPower(mmlearn.Metric):
 
 
 class BitsByLoad(mmlearn.Scheduler):
-    """Greedy's users. Each further bit goes to the chain where it removes most noise for its cost."""
+    """Greedy's users. Each further bit goes where it removes the most noise for its cost."""
 
     def schedule(self, drops: mmlearn.Drops, system: mmlearn.System) -> mmlearn.Decision:
         users = Greedy()(drops, system)

@@ -115,8 +115,9 @@ class Receiver:
             return self._score(self._closed_form, known)["rates"]
         except MissingFieldError:
             message = (
-                f"{type(self._closed_form).__name__}.score reads a field that the base station does "
-                "not know, so the link expects the rates of AQNM. To change that, write closed_form"
+                f"{type(self._closed_form).__name__}.score reads a field that the base station "
+                "does not know, so the link expects the rates of AQNM. To change that, write "
+                "closed_form"
             )
             warnings.warn(message, InputWarning, stacklevel=1)
             self._closed_form = AQNMScoring()

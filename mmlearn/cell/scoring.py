@@ -80,8 +80,8 @@ class Scoring(SlotPart, ABC):
         """
         if not sending.has_only_senders:
             raise InputError(
-                f"{type(self).__name__}.score would ignore the interferers or the ADC bits that the "
-                "air sets: use scoring=aqnm, or write score_sending"
+                f"{type(self).__name__}.score would ignore the interferers or the ADC bits that "
+                "the air sets: use scoring=aqnm, or write score_sending"
             )
         return self.score(sending.channel, sending.drops, sending.system)
 

@@ -100,6 +100,8 @@ class Race:
 
     def keep_proven(self, settings: Sequence[Setting], current: Setting) -> None:
         """Forget the settings that come after `current` and are not clearly ahead of it."""
+        if current not in self._scores:  # It left the race early, and the proof needs all drops.
+            self.enter([current])
         for setting in self._scores.keys() & settings:
             if setting > current and not _behind(self._scores[current], self._scores[setting]):
                 del self._scores[setting]

@@ -86,7 +86,7 @@ class _RatesAtAnyPower:
         self._coupling = by_the_adcs + passed - self._signal.diag_embed()
 
     def with_one_changed(self, gains: Tensor, options: Tensor) -> Tensor:
-        """[drops, S, levels, S]: all rates, if one sender takes one of options [drops, S, levels]."""
+        """[drops, S, levels, S]: all rates, if one sender takes one of its options."""
         is_changed = torch.eye(gains.shape[1], dtype=torch.bool, device=gains.device)[:, None]
         changed = options[..., None].where(is_changed, gains[:, None, None])
         unwanted = self._thermal[:, None, None] + changed @ self._coupling.mT[:, None]

@@ -76,20 +76,19 @@ def test_a_cell_repeats_as_a_literal_replay_does(kind, queued):
 
 
 def test_the_robust_link_takes_the_most_data_for_each_attempt():
-    draws = torch.from_numpy(np.random.default_rng(0).exponential(30, 16))
-    efficiencies = phy.mcs_efficiencies(2)
-    f1, f2, f3 = (
-        phy.failure_probability(
-            sum(draws.roll(n) for n in range(count))[:, None], efficiencies
-        ).mean(0)
-        for count in (1, 2, 3)
-    )
-    chosen = {}
-    for attempts in (1, 3):
-        memory = {"margin_db": torch.zeros(1, 1).double()}
-        RobustLink(harq_attempts=attempts).send(blocks_of(draws[:1], memory, draws=draws))
-        chosen[attempts] = memory["sent_mcs"].item()
-    assert chosen[3] == (efficiencies * (1 - f3) / (1 + f1 + f2)).argmax() != chosen[1]
+    efficiencies, bolder = phy.mcs_efficiencies(2), 0
+    for seed in range(8):
+        draws = torch.from_numpy(np.random.default_rng(seed).exponential(30, 16))
+        combined = [sum(draws.roll(n) for n in range(count)) for count in (1, 2, 3)]
+        f1, f2, f3 = (phy.failure_probability(x[:, None], efficiencies).mean(0) for x in combined)
+        chosen = {}
+        for attempts in (1, 3):
+            memory = {"margin_db": torch.zeros(1, 1).double()}
+            RobustLink(harq_attempts=attempts).send(blocks_of(draws[:1], memory, draws=draws))
+            chosen[attempts] = memory["sent_mcs"].item()
+        assert chosen[3] == (efficiencies * (1 - f3) / (1 + f1 + f2)).argmax()
+        bolder += chosen[3] > chosen[1]
+    assert bolder > 0
 
 
 def test_a_users_link_learns_what_became_of_the_slot():

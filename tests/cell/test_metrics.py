@@ -87,7 +87,7 @@ def test_every_built_in_metric_can_rank(name):
     rivals = {"turns": RoundRobin(), "mlwdf": Prioritised(Greedy(), "mlwdf")}
     result = compare(rivals, replace(QUEUED, objective=name), drops=2)
     means = {row["scheduler"]: row[f"mean_{name}"] for row in result.rows}
-    best = min if re.match("late|delay|block_error", name) else max
+    best = min if re.match("late|delay|block_error|user_energy", name) else max
     assert means[result.rows[0]["best"]] == best(means.values())
     assert "vs best" in str(result)
 

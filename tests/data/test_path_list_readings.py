@@ -9,7 +9,16 @@ import pytest
 from scipy.io import savemat
 from scipy.spatial.transform import Rotation
 
-from mmlearn import DropSource, FileChannels, InputError, PathListChannels, System
+from mmlearn import (
+    Cell,
+    DropSource,
+    FileChannels,
+    InputError,
+    OpenLoop,
+    PathListChannels,
+    Scenario,
+    System,
+)
 from mmlearn.data.files.fingerprint import overlaps
 from tests.data.test_path_lists import (
     assert_close,
@@ -239,3 +248,14 @@ def test_a_small_share_for_validation_is_named(opened, tmp_path):
         DropSource(system, training)
         with pytest.raises(InputError, match=r"kept for validation has 8.*validation_share"):
             DropSource(system, validation)
+
+
+def test_the_open_loop_lowers_a_path_lists_strong_users(opened):
+    source = DropSource(SYSTEM, opened(street(), normalize="drop"))
+    full = Cell(Scenario(source), range(3)).reset()
+    known = Cell(Scenario(source, transmit=OpenLoop(target_db=0, alpha=1)), range(3)).reset()
+    snr_db = SYSTEM.snr_db + 10 * source.draw(range(3)).mean_power.log10()
+    assert known.headroom_db.numpy() == pytest.approx(snr_db.clamp_min(0).numpy(), abs=1e-4)
+    lowered = full.channel * 10 ** (-known.headroom_db[..., None] / 20)
+    assert known.channel.numpy() == pytest.approx(lowered.numpy(), abs=1e-4)
+    assert known.headroom_db.std() > 1

@@ -22,6 +22,7 @@ from tests.training.commands import train
 
 OVER_TIME = "slots=4 channel.speed_kmh=30"
 HEARD = f"{OVER_TIME} beams=follow csi=pilots csi.period=4 csi.delay=1 link=robust"
+AIR = f"{HEARD} transmit=open_loop air=[blockage] air.blockage.share=0.4"
 PACKETS = "traffic=packets traffic.per_second=8000 traffic.budget_ms=0.25"
 OF_QUEUES = {"max_weight", "mlwdf", "exp_rule", "earliest_deadline"}
 OF_A_CELL = {"index_tuned", "proportional_fair", "proportional_fair_tuned", "round_robin"}
@@ -59,6 +60,8 @@ COMPARISONS = [
     f"scheduler=mlwdf {HEARD} traffic=mixed traffic.classes.video.per_second=8000 "
     "traffic.classes.video.budget_ms=0.25",
     f"scheduler=mlwdf {OVER_TIME} traffic=files traffic.megabytes=0.002",
+    f"scheduler=index_tuned {AIR} {PACKETS} objective=user_energy link.harq_attempts=2",
+    f"scheduler=greedy {AIR} system.subcarriers=2 scoring=bussgang",
 ]
 WITH_KEYS = ("ppo", "hindsight", "episode_ppo")
 TRAININGS = [
@@ -67,7 +70,7 @@ TRAININGS = [
     *(f"policy={name}" for name in ("attention_model", "lstm_pointer", "no_attention")),
     f"loss=ppo loss.updates=2 {OVER_TIME} {PACKETS}",
     f"policy=cell loss=hindsight loss.updates=2 {OVER_TIME} csi=sounded csi.period=4 link=mcs",
-    f"policy=priority loss=episode_ppo loss.parts=2 loss.epochs=1 {HEARD} {PACKETS}",
+    f"policy=priority loss=episode_ppo loss.parts=2 loss.epochs=1 {AIR} {PACKETS}",
 ]
 
 

@@ -137,7 +137,7 @@ def test_serving_fewer_needs_a_clear_gain(spread, limit):
     assert row["parameters"]["limit"] == limit
 
 
-def tuned_by(merit, grid):
+def tuned_by(merit, grid, tuning_drops=2):
     """The row and the notes of a scheduler whose merit is that function of its settings."""
 
     class Dial(Scheduler):
@@ -153,9 +153,8 @@ def tuned_by(merit, grid):
         def send(self, blocks):
             return 50 + blocks.margins_db.clamp_min(-49)
 
-    result = compare(
-        {"a": Dial()}, Scenario(small_source(), link=Scripted()), drops=1, tuning_drops=2
-    )
+    scenario = Scenario(small_source(), link=Scripted())
+    result = compare({"a": Dial()}, scenario, drops=1, tuning_drops=tuning_drops)
     return result.rows[0]["parameters"], result.notes
 
 
@@ -169,6 +168,11 @@ def test_tuning_goes_on_past_the_edge_of_a_grid_or_says_that_it_could_not():
     for grid, best in (([1, 2, 3], 3), (Choices((1, 2, 3), limits=(0, 999)), 33)):
         parameters, (note,) = tuned_by(near(200), {"x": grid})
         assert parameters == {"x": best} and f"best x, {best}, is the last" in note
+
+
+def test_a_risky_key_is_tuned_though_its_first_value_leaves_the_race_early():
+    grid = {"x": Choices(range(7), risky=True)}
+    assert tuned_by(lambda x: -abs(x - 4), grid, tuning_drops=32)[0] == {"x": 4}
 
 
 def test_constants_that_act_together_are_tuned_together():

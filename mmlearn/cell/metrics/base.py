@@ -102,7 +102,7 @@ class Metric(SlotPart):
 
     @property
     def may_reward_lower_power(self) -> bool:
-        """Whether the index should try a price on power for it. A user's metric may count energy."""
+        """Whether the index should try a price on power. A user's metric may count energy."""
         return not is_built_in(self)
 
     @property
