@@ -70,7 +70,7 @@ class Constants(NamedTuple):
     wariness: float = 0
     realism: float = 0
     power_price: float = 0
-    power_ease: float = 1
+    power_ease: float = 0.4
     power_focus: float = 1
 
 

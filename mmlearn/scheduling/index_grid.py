@@ -43,10 +43,10 @@ _LISTED = {
     "stale_margin_db": (_ANY, (2.2, 1.4, 3.2)),
     "margin_db": (_ANY, (0, 0.25, -0.5, 1.5)),
     "outer_loop": (_POSITIVE, (0, 0.1, 0.5)),
-    "power_ease": (_ANY, (1, 0.5, 1.5)),
+    "power_ease": (_ANY, (0.4, 0.2, 0.7)),
     "power_focus": (_POSITIVE, (1, 0.7, 1.3)),
 }
-_POWER_PRICES = (0, 0.003, 0.01, 0.02, 0.04, 0.08, 0.2, 0.6, 2)
+_POWER_PRICES = (0, 0.02, 0.1, 0.3, 0.6, 1, 1.6, 3)
 # These depend on whom the others choose, and so have a later turn.
 _MARGINS = ("stale_margin_db", "margin_db", "outer_loop")
 # For an objective of which the index knows nothing.

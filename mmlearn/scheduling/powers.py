@@ -17,7 +17,9 @@ from mmlearn.scheduling.index import Constants, present_rate
 # Of a user's maximum. At the last level it does not send.
 _LEVELS_DB = (0, -2, -4, -6, -8, -11, -14, -18, -24, -math.inf)
 # How often all senders choose their best level, given those of the others.
-_ROUNDS = 2
+_ROUNDS = 3
+# The extra worth of finishing a packet, which frees a place and switches the circuits off.
+_FINISHING = 0.15
 
 
 def with_priced_powers(
@@ -31,23 +33,33 @@ def with_priced_powers(
 ) -> Decision:
     """The decision with a power for each sender, and without those who are not worth theirs.
 
-    The levels p maximise sum_k v_k min(r_k, n_k) / a_k - c sum_k (p_k + circuit_power). r is the
-    rate at those powers, a the rate alone, and n the rate that would empty the queue. With the log
-    weights [drops, K], v = (weight x a)^power_focus. The price c is `power_price`, times
-    exp(-power_ease x the users with data for each place).
+    The levels p maximise sum_k v_k u_k - c sum_k (p_k + circuit_power), in which
+    - u = min(r, n) / min(a, n) is the share that a user sends of the most that it could. r is its
+      rate at those powers, a its rate alone, and n the rate that would empty its queue. u is
+      `_FINISHING` more if r finishes its oldest packet.
+    - v = (weight x a)^power_focus, from the log weights [drops, K].
+    - c is `power_price`, times exp(-power_ease x the users with data for each place).
 
     carried: about how much of a rate will carry data.
     """
     users, present = decision.users, decision.users >= 0
     alone = take_users(present_rate(drops, system), users).clamp_min(0.1)
-    worth = (constants.power_focus * (take_users(log_weight, users) + alone.log())).exp() / alone
+    worth = (constants.power_focus * (take_users(log_weight, users) + alone.log())).exp()
     price = alone.new_full((len(users), 1, 1), constants.power_price)
-    needed = torch.full_like(alone, math.inf)
+    to_empty = to_finish = torch.full_like(alone, math.inf)
     if "backlog" in drops:
         bits_a_block = carried * system.symbols_a_slot / system.subcarriers
-        needed = take_users(drops.backlog, users) / bits_a_block
+        to_empty = take_users(drops.backlog, users) / bits_a_block
+        to_finish = take_users(drops.oldest_bits, users) / bits_a_block
         crowd = (drops.backlog > 0).sum(1) / system.scheduled
         price = price * (-constants.power_ease * crowd).exp()[:, None, None]
+    most = alone.minimum(to_empty).clamp_min(1e-3)
+
+    def worth_of(rates: Tensor) -> Tensor:
+        """[drops, S, levels]: sum_k v_k u_k, of rates [drops, S, levels, S]."""
+        share = rates.minimum(to_empty[:, None, None]) / most[:, None, None]
+        finished = (rates >= to_finish[:, None, None]) & (to_finish > 0)[:, None, None]
+        return ((share + _FINISHING * finished) * worth[:, None, None]).sum(-1)
 
     levels = 10 ** (alone.new_tensor(_LEVELS_DB) / 10)
     cost = price * (levels + circuit_power * (levels > 0))
@@ -57,8 +69,7 @@ def with_priced_powers(
     rates = _RatesAtAnyPower(drops, system, users)
     gains = present.to(alone)
     for _ in range(_ROUNDS):
-        useful = rates.with_one_changed(gains, options).minimum(needed[:, None, None])
-        best = ((useful * worth[:, None, None]).sum(-1) - cost).argmax(-1, keepdim=True)
+        best = (worth_of(rates.with_one_changed(gains, options)) - cost).argmax(-1, keepdim=True)
         gains = options.gather(-1, best)[..., 0] * present
 
     sends = gains > 0

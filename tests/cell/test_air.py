@@ -401,3 +401,46 @@ def test_the_air_and_the_power_come_from_the_command_line(evaluate, refused):
         assert rate == compare({"a": Greedy()}, scenario, drops=6).rows[0]["mean_sum_rate"]
     assert "Did you mean blockage" in refused(evaluate, "air=[blokage]", folder="other")
     assert "no key air.loss_db" in refused(evaluate, "+air.loss_db=3", folder="other")
+
+
+def test_the_index_prices_power_only_where_the_objective_may_reward_it():
+    usual = Scenario(SOURCE, traffic=PACKETS, slots=40)
+    frugal = replace(usual, objective="user_energy")
+    grids = [Index().adapted_to(x).tuning_grid(x.probe(), SOURCE.system) for x in (usual, frugal)]
+    assert ["power_price" in grid for grid in grids] == [False, True]
+
+
+@pytest.mark.parametrize("setting", ["plain", "a band"])
+def test_a_higher_price_spends_less_energy_and_the_highest_sends_nothing(setting):
+    scenario = Scenario(**SETTINGS[setting], slots=30, objective="user_energy")
+    energies = []
+    for price in (0, 0.3, 99):
+        index, cell = (
+            Index(power_price=price, power_focus=0, power_ease=0),
+            Cell(scenario, range(4)),
+        )
+        index, known = index.adapted_to(scenario), cell.reset()
+        while not cell.done:
+            known, _ = cell.step(index.decide(known, cell.system))
+        energies.append(cell.figures()["user_energy"].mean().item())
+    assert energies[0] > 1.2 * energies[1] > energies[2] == 0
+
+
+def test_the_priced_powers_cannot_be_bettered_by_one_sender():
+    """By the literal objective, on the exact rates, in nearly every drop."""
+    scenario, levels = Scenario(SOURCE), [0, -2, -4, -6, -8, -11, -14, -18, -24]
+    drops, system = SOURCE.draw(range(30)), SOURCE.system
+    index = Index(power_price=0.2, power_focus=0).adapted_to(scenario)
+    users, chosen = (decision := index.decide(drops, system)).users, decision.power_db
+    assert (users >= 0).all() and chosen.min() < -5
+    channel, chosen = drops.of_users("channel", users), chosen.gather(1, users)
+    alone = phy.user_rates(channel[:, :, None], system.snr, system.distortion)[..., 0]
+
+    def value(power_db):
+        sent = channel * 10 ** (power_db[..., None] / 20)
+        rates = phy.user_rates(sent, system.snr, system.distortion)
+        return (rates / alone - 0.2 * 10 ** (power_db / 10)).sum(1)
+
+    changed = [chosen.index_fill(1, torch.tensor(k), x) for k in range(4) for x in levels]
+    regret = torch.stack([value(each) for each in changed]).amax(0) - value(chosen)
+    assert (regret < 1e-6).float().mean() > 0.9 and regret.max() < 0.01
