@@ -25,6 +25,7 @@ settling_slots: 0  # the first slots, which no metric counts
 air: {}  # choose files of air/ with air=[blockage]
 metrics: []  # your own, each the name of a file in metric/
 objective: null  # the metric that ranks, tunes and rewards; null follows from the other settings
+constraints: {}  # the worst mean allowed of some metrics, as in +constraints.late_share=0.01
 tuning_drops: null  # 128, or fewer where a drop has several slots or subcarriers
 reference: greedy  # paired differences are taken from this scheduler
 also_score: []  # other scorings of the same schedules, such as [aqnm, symbols]

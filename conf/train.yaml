@@ -28,8 +28,10 @@ settling_slots: 0  # the first slots, which validation does not count
 air: {}  # choose files of air/ with air=[blockage]
 metrics: []  # your own, each the name of a file in metric/
 objective: null  # the metric that ranks, tunes and rewards; null follows from the other settings
+constraints: {}  # the worst mean allowed of some metrics, as in +constraints.late_share=0.01
 lr_schedule: {}  # a _target_ to call with the optimiser; by default a warm-up and a linear fall
 callbacks: {}  # name: {_target_: a Lightning callback}
+loggers: {}  # name: {_target_: a Lightning logger}, beside TensorBoard
 references: null  # logged beside the policy; null is [css, greedy, greedy_tuned], or [index_tuned] over time
 vary: {}  # lists of values to draw from for each batch; see recipe/pointer.yaml
 weighted_share: 0  # the share of batches with user weights, for fairness

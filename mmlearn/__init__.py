@@ -45,7 +45,9 @@ from mmlearn.policy.base import DirectPolicy, Policy, PolicyStep
 from mmlearn.policy.export import export_pointer
 from mmlearn.policy.features import pair_costs, user_features
 from mmlearn.policy.inputs import CELL_FIELDS, PolicyInputs
+from mmlearn.policy.networks.over_time import PointerOverTime, UserNetwork
 from mmlearn.policy.networks.priority import PriorityNetwork
+from mmlearn.policy.networks.user_state import UserState
 from mmlearn.policy.pointer_search import PointerSearch
 from mmlearn.policy.schedulers import Formula, Pointer
 from mmlearn.report.blocks import read_blocks
@@ -115,6 +117,7 @@ __all__ = [
     "PerfectCSI",
     "PilotCSI",
     "Pointer",
+    "PointerOverTime",
     "PointerSearch",
     "Policy",
     "PolicyInputs",
@@ -145,6 +148,8 @@ __all__ = [
     "TrackingCSI",
     "Traffic",
     "Tuned",
+    "UserNetwork",
+    "UserState",
     "check_scheduler",
     "compare",
     "export_pointer",

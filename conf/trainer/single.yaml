@@ -8,7 +8,8 @@ validation_points: 32  # further operating points, drawn from `vary`
 validation_share: 0.2  # of a file, held out for validation
 clip_norm: 1.0  # a longer gradient is cut to this length; null cuts none
 episode_slots: 256  # over time: a step plays at most this many slots of its drops
-learned_slots: 8  # how many of them, drawn at random, the loss is given
+warm_up_slots: 0  # slots played before those, without exploring or learning, to settle the cell
+learned_slots: 8  # how many of an episode's slots, drawn at random, the loss is given
 discount: 0.95  # of a reward, for each slot that it comes later
 validation_episodes: 16  # over time: the most validation drops, and twice the most further points
 strategy: auto

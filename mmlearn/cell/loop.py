@@ -200,6 +200,10 @@ class Cell:
         """
         return self.scenario.merit(_SoFar(self._tally)).view(self._copies, -1)
 
+    def metric_so_far(self, name: str) -> Tensor:
+        """[copies, drops]: any metric that can reward a slot, as it stands."""
+        return self._tally.so_far(name).view(self._copies, -1)
+
     def __deepcopy__(self, memo: dict[int, Any]) -> Self:
         """A scenario never changes and may hold a large file, so the copy shares it."""
         memo[id(self.scenario)] = self.scenario

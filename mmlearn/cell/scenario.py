@@ -11,6 +11,7 @@ from mmlearn.cell.air.base import Air
 from mmlearn.cell.air.passage import through_the_air
 from mmlearn.cell.air.power import FullPower
 from mmlearn.cell.arrivals import budget_slots, require_room
+from mmlearn.cell.constraints import Constraint, checked_limits
 from mmlearn.cell.energy import PowerModel
 from mmlearn.cell.fairness import ProportionalFair, SumRate
 from mmlearn.cell.link.base import Link, ShannonLink
@@ -53,6 +54,8 @@ class Scenario(metaclass=KeepsWhatWasGiven):
     metrics: more `Metric`s to report, beside those that the parts declare.
     objective: the name of the metric that ranks schedulers, tunes them and rewards training.
         By default it follows from the traffic, the fairness and the link.
+    constraints: the worst mean that a metric may have, by its name. The objective then ranks only
+        among those who meet them all.
 
     The fields `given_slots` and `given_objective` keep those two arguments as they were given. So
     after `dataclasses.replace`, one that was left out follows from the new parts.
@@ -72,6 +75,7 @@ class Scenario(metaclass=KeepsWhatWasGiven):
     settling_slots: int = field(default=0, kw_only=True)
     metrics: Sequence[Metric] = field(default=(), kw_only=True)
     given_objective: str | None = field(default=None, kw_only=True)
+    constraints: Mapping[str, float] = field(default_factory=dict, kw_only=True, hash=False)
 
     if TYPE_CHECKING:
 
@@ -146,7 +150,9 @@ class Scenario(metaclass=KeepsWhatWasGiven):
         if isinstance(self.objective, Metric):
             raise InputError("objective takes a metric's name, and `metrics` takes the metric")
         self._keep_plain("objective", str)
-        require_choice("objective", self.objective, self.all_metrics)
+        metrics = self.all_metrics
+        require_choice("objective", self.objective, metrics)
+        vars(self)["constraints"] = checked_limits(self.constraints, metrics)
 
     def _keep_plain(self, key: str, kind: type) -> None:
         """Store what was given as a plain value, and refuse it if a subclass would ignore it."""
@@ -243,6 +249,12 @@ class Scenario(metaclass=KeepsWhatWasGiven):
         return self.all_metrics[self.objective]
 
     @property
+    def constrained_metrics(self) -> list[Constraint]:
+        """Each of the `constraints`, with its metric."""
+        metrics = self.all_metrics if self.constraints else {}
+        return [Constraint(metrics[name], limit) for name, limit in self.constraints.items()]
+
+    @property
     def all_metrics(self) -> Mapping[str, Metric]:
         """Every metric of a result row by name: those that the parts declare, and `metrics`."""
         source = self.source
@@ -274,11 +286,12 @@ class Scenario(metaclass=KeepsWhatWasGiven):
 
     def simplified(self) -> "Scenario":
         """For tuning and training: in closed form and with one scoring, unless the objective
-        is a metric that only the full scenario has."""
+        or a constraint is a metric that only the full scenario has."""
         closed_form = self.scoring.closed_form()
         lost = [*self.scoring.declared_metrics(), *self._rescored()]
         kept = closed_form.declared_metrics()
-        if self.objective in {metric.name for metric in lost} - {metric.name for metric in kept}:
+        only_full = {metric.name for metric in lost} - {metric.name for metric in kept}
+        if only_full & {self.objective, *self.constraints}:
             return self
         return replace(self, scoring=closed_form, also_score=())
 

@@ -91,12 +91,13 @@ class Builder:
             precision=config["precision"],
             device=device or config["device"],
         )
-        lists = ("also_score", "metrics", "air")
+        lists = ("also_score", "metrics", "air", "constraints")
         keys = [key for key in signature(Scenario).parameters if key not in ("source", *lists)]
         parts = {key: self._part(key, config[key]) for key in keys if key in config}
         others = [self._option(job, "scoring", name) for name in config.get("also_score", ())]
         also_score = tuple(self._part("scoring", node) for node in others)
         parts["air"] = [self._air(name, node) for name, node in config["air"].items()]
+        parts["constraints"] = config["constraints"]
         scenario = Scenario(source, also_score=also_score, metrics=self._metrics(job), **parts)
         self._notes += [*scenario.source.channels.notes(system), *spread_note(job)]
         doubts = channel_warnings(scenario.source, scenario.csi, scenario.slots)
@@ -143,10 +144,11 @@ class Builder:
         return self.instantiate(f"air.{name}", node)
 
     def _metrics(self, job: Job) -> list[Metric]:
-        """Those that `metrics` lists, and the file that `objective` names if there is one."""
-        names, objective = list(job.config["metrics"]), job.config["objective"]
-        if objective is not None and objective in job.options("metric"):
-            names.append(objective)
+        """Those that `metrics` lists, and any file that `objective` or `constraints` names."""
+        config = job.config
+        limited = config["constraints"] if isinstance(config["constraints"], dict) else ()
+        judged_by = [name for name in (config["objective"], *limited) if name is not None]
+        names = [*config["metrics"], *(name for name in judged_by if name in job.options("metric"))]
         nodes = {str(name): self._option(job, "metric", name) for name in names}
         return [self.instantiate(f"metric={name}", node) for name, node in nodes.items()]
 

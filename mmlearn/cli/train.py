@@ -66,7 +66,8 @@ def prepare(job: Job) -> Callable[[], float]:
         optimising=Optimising(
             *(_partial(builder, key, config[key]) for key in ("optimizer", "lr_schedule"))
         ),
-        callbacks=[_callback(name, node) for name, node in config["callbacks"].items()],
+        callbacks=_of_lightning("callbacks", config),
+        loggers=_of_lightning("loggers", config),
     )
     # Lightning takes seconds to import, which --help and a refusal need not wait for.
     from mmlearn.training.run import TrainingRun
@@ -114,10 +115,12 @@ def _partial(builder: Builder, key: str, node: Config) -> Callable[..., Any] | N
     return _by_hydra(key, {**node, "_partial_": True})
 
 
-def _callback(name: str, node: Any) -> Any:
-    if not isinstance(node, dict):
-        raise InputError(f"callbacks.{name} must be a mapping with a _target_, not {node!r}")
-    return _by_hydra(f"callbacks.{name}", node)
+def _of_lightning(key: str, config: Config) -> list[Any]:
+    """The callbacks or the loggers, each of which the config has under a name."""
+    for name, node in config[key].items():
+        if not isinstance(node, dict):
+            raise InputError(f"{key}.{name} must be a mapping with a _target_, not {node!r}")
+    return [_by_hydra(f"{key}.{name}", node) for name, node in config[key].items()]
 
 
 def _by_hydra(key: str, node: Config) -> Any:

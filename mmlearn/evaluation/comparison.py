@@ -30,6 +30,7 @@ from mmlearn.evaluation import findings
 from mmlearn.evaluation.blocks import BYTES_A_BLOCK
 from mmlearn.evaluation.described import descriptions
 from mmlearn.evaluation.entrant import Entrant, enter
+from mmlearn.evaluation.feasibility import excess_of
 from mmlearn.evaluation.latency import decision_times, summarise_times
 from mmlearn.evaluation.runner import Outcome, run
 from mmlearn.evaluation.seeds import Seeds, members_of, pooled
@@ -321,7 +322,8 @@ class ComparisonPlan:
         ]
         merits = {name: mean_interval(scenario.merit(outcomes[name].per_drop))[0] for name in real}
         ranked = [name for name in real if not np.isnan(merits[name])]
-        best = max(ranked, key=merits.__getitem__, default=None)
+        excess = {name: excess_of(scenario, outcomes[name].per_drop) for name in real}
+        best = max(ranked, key=lambda name: (-excess[name], merits[name]), default=None)
         reference = outcomes.get(self.reference)
         leader = outcomes[best] if best is not None and len(outcomes) > 1 else None
         counted = slice(scenario.settling_slots, None)
@@ -338,6 +340,8 @@ class ComparisonPlan:
                 "reference": self.reference if reference else None,
                 "best": best if leader else None,
                 "objective": objective,
+                **({"constraints": dict(scenario.constraints)} if scenario.constraints else {}),
+                **({"feasible": not excess[name]} if scenario.constraints and name in real else {}),
                 "is_bound": name not in real,
                 "backend": tuned[0][keys[0]].backend(),
                 "parameters": parameters_used([fold[key] for key in keys for fold in tuned]),

@@ -7,6 +7,7 @@ import numpy as np
 from mmlearn.cell.metrics.rates import BlockErrorRate
 from mmlearn.cell.scenario import Scenario
 from mmlearn.evaluation.entrant import Entrant
+from mmlearn.evaluation.feasibility import feasibility_notes
 from mmlearn.evaluation.runner import Outcome
 from mmlearn.evaluation.shares import FEWEST_DROPS_WITH_EVENTS
 from mmlearn.evaluation.state import snapshot
@@ -29,7 +30,8 @@ def of_a_run(
     notes, warnings = missing_values(scenario, outcomes)
     notes += missed_targets(tuned[0], outcomes)
     notes += dict.fromkeys(note for fold in tuned for note in edge_notes(fold))
-    notes += share_notes(scenario, rows) + unread_outputs(outcomes)
+    notes += share_notes(scenario, rows) + feasibility_notes(scenario, rows)
+    notes += unread_outputs(outcomes)
     warnings += drift_warnings(scenario, outcomes) + metric_warnings(scenario, outcomes)
     return notes, warnings
 

@@ -7,6 +7,8 @@ A setting ties with the best if the 95% interval of their difference reaches zer
 `_NEGLIGIBLE` of the best objective. Under fairness, that share is of the geometric-mean throughput.
 A tie goes to the cheaper setting. The grid's order says which that is, and no clock is read, so the
 choice does not depend on the machine.
+
+A constraint is on a mean over all the tuning drops. So with one, no setting leaves early.
 """
 
 import copy
@@ -15,10 +17,12 @@ from typing import Any
 
 import numpy as np
 
+from mmlearn.cell.constraints import ranking_merit
 from mmlearn.cell.slots import Draw
 from mmlearn.core.choices import Choices
 from mmlearn.core.errors import InputError
 from mmlearn.evaluation.entrant import Entrant
+from mmlearn.evaluation.feasibility import excess_of
 from mmlearn.evaluation.runner import Outcome, opening_merits, run
 from mmlearn.evaluation.statistics import mean_interval
 
@@ -78,7 +82,9 @@ class Race:
         merits = np.stack([self._scenario.merit(each.per_drop) for each in outcomes.values()])
         # A drop with nothing to count favours no trial, and one that alone has no value is last.
         worst = np.nan_to_num(np.fmin.reduce(merits))
-        return np.where(np.isnan(merits), worst, merits)
+        merits = np.where(np.isnan(merits), worst, merits)
+        excesses = [excess_of(self._scenario, each.per_drop) for each in outcomes.values()]
+        return np.stack(list(map(ranking_merit, merits, excesses)))
 
     def enter(self, settings: Sequence[Setting], screen: bool = True) -> None:
         """Score the settings on more and more drops, leaving those that are surely behind.
@@ -87,7 +93,8 @@ class Race:
         """
         scores = dict.fromkeys(self._screened(settings) if screen else settings, np.empty(0))
         total = len(self._numbers)
-        done, stage = 0, _FIRST_STAGE if len(settings) > 4 else total
+        in_stages = len(settings) > 4 and not self._scenario.constraints
+        done, stage = 0, _FIRST_STAGE if in_stages else total
         while scores and done < total:
             new = self.merits([*map(self.values_at, scores)], self._numbers[done:stage])
             scores = {s: np.append(scores[s], row) for s, row in zip(scores, new, strict=True)}
@@ -146,7 +153,8 @@ class Race:
         scenario, slots = self._scenario, self._scenario.slots // 5
         few_long_drops = len(self._numbers) < _FIRST_STAGE and slots >= _LEAST_OPENING
         telling = scenario.objective_metric.gives_slot_rewards and not scenario.has_queues
-        if not (few_long_drops and telling and len(settings) > 2 * _FINALISTS):
+        many = len(settings) > 2 * _FINALISTS
+        if scenario.constraints or not (few_long_drops and telling and many):
             return settings
         entrants = [self._entrant.at(self.values_at(setting)) for setting in settings]
         try:

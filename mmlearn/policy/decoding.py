@@ -85,7 +85,7 @@ def decode(
     like: an earlier rollout, whose shortlist, picks and margins are taken again.
     """
     learning = noise is not None and torch.is_grad_enabled()
-    before = _with_own_memory(inputs) if learning else inputs
+    before = with_own_memory(inputs) if learning else inputs
     if (kept := policy.shortlist(inputs)) is not None:
         kept = kept if like is None else like.shortlist
         _check_shortlist(policy, kept, inputs)
@@ -133,7 +133,7 @@ def decode_again(rollout: Rollout) -> Rollout:
     """The same samples, with the logits that the policy gives them now."""
     noise = rollout.noise
     assert noise is not None
-    return decode(rollout.policy, _with_own_memory(rollout.inputs), lambda _: noise, rollout)
+    return decode(rollout.policy, with_own_memory(rollout.inputs), lambda _: noise, rollout)
 
 
 def fresh_noise(inputs: PolicyInputs) -> Callable[[int], Tensor]:
@@ -147,7 +147,7 @@ def gumbel(uniform: Tensor) -> Tensor:
     return uniform.clamp(1e-12, 1 - 1e-7).log_().neg_().log_().neg_()
 
 
-def _with_own_memory(inputs: PolicyInputs) -> PolicyInputs:
+def with_own_memory(inputs: PolicyInputs) -> PolicyInputs:
     known = inputs.known
     return inputs._replace(known=known.with_memory(_detached(known.memory)))
 

@@ -6,7 +6,15 @@ from collections.abc import Sequence
 from mmlearn.evaluation.statistics import Row
 from mmlearn.report.figures import headline, is_difference, own_metrics_shown
 from mmlearn.report.styles import AXIS_LABELS, style_of
-from mmlearn.report.table import figure_columns, footer, is_leader, label_columns, seeds_column
+from mmlearn.report.table import (
+    constrained,
+    feasible_column,
+    figure_columns,
+    footer,
+    is_leader,
+    label_columns,
+    seeds_column,
+)
 
 _ESCAPES = {
     **{sign: "\\" + sign for sign in "&%$#_{}"},
@@ -42,13 +50,14 @@ def latex_table(rows: Sequence[Row], requested: Sequence[str] = ()) -> str:
     columns = [
         [escaped(AXIS_LABELS.get(heading, heading if "." in heading else heading.capitalize()))]
         + [escaped(cell) for cell in cells]
-        for heading, cells in (labels | seeds_column(rows)).items()
+        for heading, cells in (labels | seeds_column(rows) | feasible_column(rows)).items()
     ]
     for figure, (heading, cells) in figure_columns(rows, requested).items():
         if figure in (
             *objectives,
             *map(headline, rows),
             *own_metrics_shown(rows),
+            *constrained(rows),
             *requested,
         ) or is_difference(figure):
             marks = [

@@ -73,18 +73,31 @@ def seeds_column(rows: Sequence[Row]) -> Columns:
     return {"seeds": cells} if any(cells) else {}
 
 
+def constrained(rows: Sequence[Row]) -> list[str]:
+    """The metrics that have a limit, which a table always shows."""
+    return list(dict.fromkeys(name for row in rows for name in row.get("constraints", ())))
+
+
+def feasible_column(rows: Sequence[Row]) -> Columns:
+    """Whether each row meets the constraints, if there are any."""
+    cells = [{True: "yes", False: "no", None: ""}[row.get("feasible")] for row in rows]
+    return {"feasible": cells} if any(cells) else {}
+
+
 def figure_columns(
     rows: Sequence[Row], requested: Sequence[str] = ()
 ) -> dict[str, tuple[str, list[str]]]:
     """The heading and the cells of each figure that suits the run, or is requested."""
     rows = [as_shown(row) for row in rows]
-    headings = _headings(rows, _references(rows), wanted(rows, requested))
+    requested = [*wanted(rows, requested), *constrained(rows)]
+    headings = _headings(rows, _references(rows), requested)
     return {f: (heading, [_cell(row, f) for row in rows]) for f, heading in headings.items()}
 
 
 def value_columns(rows: Sequence[Row], requested: Sequence[str] = ()) -> Columns:
     """The seeds, the figures, and how fast each scheduler ran."""
-    columns = seeds_column(rows) | dict(figure_columns(rows, requested).values())
+    columns = seeds_column(rows) | feasible_column(rows)
+    columns |= dict(figure_columns(rows, requested).values())
     for key, heading in (("ms_per_drop", "ms/drop"), ("ms_alone", "ms alone")):
         columns[heading] = [f"{row[key]:.3f}" if key in row else "" for row in rows]
     columns["backend"] = [row.get("backend", "") for row in rows]
@@ -92,8 +105,11 @@ def value_columns(rows: Sequence[Row], requested: Sequence[str] = ()) -> Columns
 
 
 def is_leader(row: Row) -> bool:
-    """The best scheduler, or one whose paired interval reaches it. A bound is no scheduler."""
-    if row.get("is_bound") or "mean_shortfall" not in row:
+    """The best scheduler, or one whose paired interval reaches it.
+
+    A bound is no scheduler, and a row that misses a constraint leads nothing.
+    """
+    if row.get("is_bound") or row.get("feasible") is False or "mean_shortfall" not in row:
         return False
     return bool(abs(row["mean_shortfall"]) <= (row["shortfall_ci95"] or 0))
 

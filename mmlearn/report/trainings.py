@@ -15,6 +15,7 @@ _HOW_IT_LEARNS = (
     "optimizer.",
     "lr_schedule.",
     "callbacks.",
+    "loggers.",
     "start_from",
     "trainer.",
     "references",

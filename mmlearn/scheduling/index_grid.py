@@ -71,11 +71,12 @@ def index_grid(
     # With full buffers, any objective but the two plain sums may gain by some fairness.
     is_sum = scenario.usual_objective in (ScoredSumRate.name, Goodput.name)
     shares = not (scenario.has_queues or is_sum)
-    fair = shares and _ranks_by_our_sum_of_logs(scenario)
-    may_gain = scenario.objective_metric.may_reward_lower_power
+    fair = shares and not scenario.constraints and _ranks_by_our_sum_of_logs(scenario)
+    judged_by = [scenario.objective_metric, *(c.metric for c in scenario.constrained_metrics)]
+    may_gain = any(metric.may_reward_lower_power for metric in judged_by)
     prices_power = given["power_price"] > 0 if "power_price" in given else may_gain
     matters = {
-        "fairness": own_priority and (shares or scenario.names_objective),
+        "fairness": own_priority and (shares or scenario.names_objective or len(judged_by) > 1),
         "backoff_db": True,
         "distrust": stale,
         "wariness": tracked and link.adapts,

@@ -66,7 +66,7 @@ def with_priced_powers(
     # The known channel is at the open loop's power, so a level is a gain on that.
     headroom_db = drops.of_users("headroom_db", users) if "headroom_db" in drops else 0 * alone
     options = levels * 10 ** (headroom_db[..., None] / 10)
-    rates = _RatesAtAnyPower(drops, system, users)
+    rates = RatesAtAnyPower(drops, system, users)
     gains = present.to(alone)
     for _ in range(_ROUNDS):
         best = (worth_of(rates.with_one_changed(gains, options)) - cost).argmax(-1, keepdim=True)
@@ -78,7 +78,7 @@ def with_priced_powers(
     return decision._replace(users=users.where(sends, -1), power_db=power_db)
 
 
-class _RatesAtAnyPower:
+class RatesAtAnyPower:
     """SINR_k = g_k s_k / (t_k + sum_j C_kj g_j), for the gains g on the senders' powers.
 
     It keeps the combiner of the powers as they are, which under ZF is that of any powers.

@@ -139,9 +139,28 @@ class CandidateRates:
             totals = zero_forcing_totals(unit, signal, self.weights, users, load)
         else:
             # Under MMSE a candidate changes the whole filter.
-            added = torch.arange(count, device=users.device).expand(users.shape[0], -1)[..., None]
-            totals = self._by_torch(torch.cat([users[:, None].expand(-1, count, -1), added], 2))
+            totals = self._by_torch(self._with_each(users))
         return totals.masked_fill(user_mask(users, count), -math.inf)
+
+    def user_rates_with_each_added(self, users: Tensor) -> Tensor:
+        """[drops, K, picks + 1]: the AQNM rates of users [drops, picks] with k added, and k's own.
+
+        They have no weights, and mean nothing for a k that is in the set already.
+        """
+        self.check_users(users, 2)
+        if self.receiver == "zf":
+            unit, signal, load = self._alone
+            load = load + take_users(load, users).sum(1, keepdim=True)
+            own, others = _zero_forcing_nats(unit, signal, users, load)
+            return torch.cat([others, own[..., None]], -1) / math.log(2)
+        channel = take_users(self.channel, self._with_each(users))
+        return user_rates(channel, self.snr, self.distortion, self.receiver)
+
+    def _with_each(self, users: Tensor) -> Tensor:
+        """[drops, K, picks + 1]: the set users [drops, picks], and each user after it."""
+        drops, count = self.channel.shape[:2]
+        added = torch.arange(count, device=users.device).expand(drops, -1)[..., None]
+        return torch.cat([users[:, None].expand(-1, count, -1), added], 2)
 
     def check_users(self, users: Tensor, axes: int | None = None) -> None:
         """Refuse anything but user numbers [drops, ..., picks], with this many axes if given."""
@@ -185,6 +204,16 @@ def zero_forcing_totals(
 
     unit: h / |h| [drops, K, N]. signal: alpha rho |h|^2 [drops, K]. q: d_n - 1 [drops, K, N], with
     that candidate sending.
+    """
+    own, others = _zero_forcing_nats(unit, signal, users, q)
+    weighted = (others * take_users(weights, users)[:, None]).sum(-1)
+    return (weights * own + weighted) / math.log(2)
+
+
+def _zero_forcing_nats(
+    unit: Tensor, signal: Tensor, users: Tensor, q: Tensor
+) -> tuple[Tensor, Tensor]:
+    """Each candidate's rate in nats [drops, K], and those of the users beside it [drops, K, picks].
 
     For a unit channel h take c = W^H h and e = h - H c. Its combiner is u = e / |e|^2, and that
     of user j becomes v = w_j - conj(c_j) u. Its thermal and quantisation noise are
@@ -205,8 +234,7 @@ def zero_forcing_totals(
     cross = (c.conj() * ((q * e) @ rows.mT)).real * u_norm[..., None]
     v_load = (q @ w_power.mT - 2 * cross + c_power * u_load[..., None]).clamp_min(0)
     others = take_users(signal, users)[:, None] * is_separable(v_norm) / (v_norm + v_load)
-    weighted = (others.log1p() * take_users(weights, users)[:, None]).sum(-1)
-    return (weights * own + weighted) / math.log(2)
+    return own, others.log1p()
 
 
 def candidate_batch_size(users: int, rf_chains: int, scheduled: int, receiver: str) -> int:

@@ -48,6 +48,7 @@ def train(
     optimizer: Callable[..., Optimizer] | None = None,
     lr_schedule: Callable[[Optimizer], LRScheduler] | None = None,
     callbacks: Sequence[Any] = (),
+    loggers: Sequence[Any] = (),
     progress: bool = True,
     **trainer: Any,
 ) -> Pointer:
@@ -60,14 +61,16 @@ def train(
     loss: any module that it holds, such as a critic, is trained in place.
     references: logged beside the policy. Over time the default is the tuned index.
     optimizer, lr_schedule: build them, as `partial(torch.optim.SGD, momentum=0.9)` does.
-    callbacks: Lightning's.
+    callbacks, loggers: Lightning's. The loggers get the same curves as TensorBoard.
     trainer: the command's `trainer` keys, such as max_steps. The rest are its keys too.
     """
     # Lightning takes seconds to import.
     from mmlearn.training.run import TrainingRun
 
     scenario = Scenario() if scenario is None else scenario
-    _check_arguments(policy, scenario, references, callbacks, trainer)
+    _check_arguments(
+        policy, scenario, references, {"callbacks": callbacks, "loggers": loggers}, trainer
+    )
     source = scenario.source
     if references is None and scenario.slots > 1:
         # By name, since the baselines are built on this package.
@@ -91,6 +94,7 @@ def train(
         notes=source.channels.notes(source.system),
         optimising=Optimising(optimizer, lr_schedule),
         callbacks=callbacks,
+        loggers=loggers,
     )
     # The scheduler that is returned is read from a checkpoint, which must not fail only then.
     require_restorable(plan.policy, plan.objective.csi)
@@ -104,7 +108,7 @@ def train(
 
 
 def _check_arguments(
-    policy: object, scenario: object, references: object, callbacks: object, trainer: Mapping
+    policy: object, scenario: object, references: object, lists: Mapping, trainer: Mapping
 ) -> None:
     """Refuse the wrong kinds of argument. Each part checks its own values."""
     if not isinstance(scenario, Scenario):
@@ -113,8 +117,9 @@ def _check_arguments(
         raise InputError(f"policy must be a subclass of mmlearn.Policy, not {policy!r}")
     if not isinstance(references, Mapping | None):
         raise InputError("references must map names to schedulers, such as {'greedy': Greedy()}")
-    if not isinstance(callbacks, list | tuple):
-        raise InputError(f"callbacks must be a list of Lightning callbacks, not {callbacks!r}")
+    for key, given in lists.items():
+        if not isinstance(given, list | tuple):
+            raise InputError(f"{key} must be a list of Lightning {key}, not {given!r}")
     known = [*inspect.signature(train).parameters, *(key.name for key in fields(TrainerSettings))]
     for key in trainer.keys() - known:
         raise InputError(f"train takes no argument {key}{suggestion(key, known)}")

@@ -44,8 +44,8 @@ class BestAndLast(Checkpoint):
     def on_train_epoch_end(self, trainer: Trainer, module: LightningModule) -> None:
         assert isinstance(module, PolicyModule)
         # Until a validation has given a score, the latest weights count as the best.
-        if module.validation_score > self._best or self._best == -math.inf:
-            self._best = max(self._best, module.validation_score)
+        if module.checkpoint_score > self._best or self._best == -math.inf:
+            self._best = max(self._best, module.checkpoint_score)
             if trainer.is_global_zero:
                 write_checkpoint(self._entries(trainer, module), self.folder / "best.ckpt")
         # The curves on disk then reach at least as far as the step that a run resumes from.
@@ -61,6 +61,8 @@ class BestAndLast(Checkpoint):
     def _entries(self, trainer: Trainer, module: PolicyModule) -> dict[str, Any]:
         progress: dict[str, Any] = {"step": module.steps_done}
         progress["validation_rate"] = module.validation_rate
+        if constrained := module.validated_constraints:
+            progress["validated_constraints"] = constrained
         if module.stopped_in_vain:
             progress["stopped_in_vain"] = module.stopped_in_vain
         return policy_entries(module.network, module.csi, self._provenance | progress, self._system)

@@ -1,32 +1,43 @@
 """Proximal policy optimisation on every slot of an episode."""
 
+import copy
 from collections.abc import Iterator
 from dataclasses import dataclass
+from typing import Self
 
 import torch
 from torch import Tensor
 from torch.nn.functional import avg_pool1d
 
+from mmlearn.core.decisions import Decision
 from mmlearn.core.errors import InputError, require_integer, require_number
-from mmlearn.policy.base import Policy
-from mmlearn.policy.networks.priority import Played, PriorityNetwork
+from mmlearn.policy.base import DirectPolicy, Policy
+from mmlearn.policy.decoding import decode, fresh_noise, with_own_memory
+from mmlearn.policy.inputs import PolicyInputs
+from mmlearn.policy.networks.over_time import UserNetwork
+from mmlearn.policy.networks.over_users import OverUsers
+from mmlearn.policy.networks.priority import PriorityNetwork
+from mmlearn.policy.networks.user_state import feature_count, user_state
 from mmlearn.training.episodes import Episode
 from mmlearn.training.losses import EpisodeLoss
+from mmlearn.training.replay import Decodings, NoisyWeights, Pointings, Replay
 
+_CRITIC_WIDTH = 32
 # The size of the rewards is measured over this many slots around each.
 _SCALE_SLOTS = 41
 
 
 @dataclass(frozen=True, kw_only=True)
 class EpisodePPO(EpisodeLoss):
-    """Trains a `PriorityNetwork` by PPO, with generalised advantage estimation (GAE).
+    """PPO with generalised advantage estimation (GAE), for any `Policy` or `UserNetwork`.
 
     It goes through all the slots that were played `epochs` times, in `parts` updates each time.
-    Each user's output is an action of its own: its loss is -min(q A, clip(q) A). q is its
+    Each choice, such as a pick, is an action of its own: its loss is -min(q A, clip(q) A). q is its
     probability now over that when it was played, and A is the advantage of its slot.
 
     discount, gae_lambda: see `advantages`.
-    noise_decay, least_noise: the policy's noise shrinks by this factor at each step, down to that.
+    noise_decay, least_noise: a `PriorityNetwork`'s noise shrinks by this factor at each step, down
+        to that.
     """
 
     epochs: int = 3
@@ -44,47 +55,87 @@ class EpisodePPO(EpisodeLoss):
             require_number(f"loss.{key}", getattr(self, key), 0, 1)
         require_number("loss.least_noise", self.least_noise, 1e-3, 10)
 
+    def with_critic_for(self, policy: Policy, seed: int) -> Self:
+        """A copy that holds a critic, unless the policy has its own. Training asks for it."""
+        if isinstance(policy, PriorityNetwork):
+            return self
+        held = copy.copy(self)
+        with torch.random.fork_rng(devices=[]):
+            torch.default_generator.manual_seed(seed)
+            vars(held)["_ppo_critic"] = OverUsers(feature_count(_own_fields(policy)), _CRITIC_WIDTH)
+        return held
+
+    def decision_in_episode(self, policy: Policy, inputs: PolicyInputs) -> Decision:
+        if isinstance(policy, DirectPolicy):
+            return super().decision_in_episode(policy, inputs)
+        known, before = inputs.known, with_own_memory(inputs)
+        rollout = decode(policy, inputs, fresh_noise(inputs))._replace(inputs=before)
+        # The critic reads the channel that the policy read, whatever its CSI.
+        seen = known.replace(channel=inputs.received / inputs.system.snr**0.5)
+        seen = seen.with_memory(known.memory.setdefault("for the critic", {}))
+        features = user_state(seen, inputs.system, _own_fields(policy), overlaps=True)
+        known.memory.setdefault("decodings", Decodings()).add(rollout, features)
+        return rollout.decision()
+
     def learn(self, policy: Policy, episode: Episode) -> Iterator[Tensor]:
-        if not isinstance(policy, PriorityNetwork):
-            raise InputError("loss=episode_ppo trains policy=priority")
-        if "played" not in episode.memory:
-            raise InputError(
-                f"loss=episode_ppo learns from what PriorityNetwork.decide plays, so "
-                f"{type(policy).__name__}.decide must call it, with the memory that it was given"
-            )
+        replay = _replay_of(policy, episode)
         if min(episode.rewards.shape) < 2:
             raise InputError(
                 "loss=episode_ppo needs slots and trainer.drops_per_step of at least 2"
             )
         system = episode.scenario.source.system
-        places, noise = system.scheduled, policy.exploring_noise.clone()
+        places = system.scheduled
+        critic = policy.critic if isinstance(policy, PriorityNetwork) else vars(self)["_ppo_critic"]
 
         def value(state: Tensor) -> Tensor:
             """A drop is worth the sum over its users."""
-            return policy.critic(state, places).sum(-1) / places
+            return critic(state, places).sum(-1) / places
 
         # Each is [slots, rows, ...]. The last slot gives only the value that follows the others.
-        played = Played(*map(torch.stack, zip(*episode.memory["played"], strict=True)))
         rewards = _standardised(episode.rewards).repeat_interleave(system.subcarriers, 1)
         with torch.no_grad():
-            values = _centred(torch.stack([value(state) for state in played.state]))
+            values = _centred(torch.stack([value(state) for state in replay.features]))
         gains = advantages(rewards[:-1], values, self.discount, self.gae_lambda)
         targets, scaled = gains + values[:-1], gains / (gains.std() + 1e-6)
 
         for _ in range(self.epochs):
             for slots in torch.randperm(len(gains)).tensor_split(min(self.parts, len(gains))):
-                state, then, action = (each[slots] for each in played)
-                now, advantage = policy.actor(state, places), scaled[slots, :, None]
-                log_ratio = ((action - then).square() - (action - now).square()) / (2 * noise**2)
-                ratio = log_ratio.clamp_max(10).exp()
+                ratio, advantage = (
+                    replay.log_ratios(slots).clamp_max(10).exp(),
+                    scaled[slots, :, None],
+                )
                 clipped = ratio.clamp(1 - self.clip, 1 + self.clip)
-                # The weight of a user with no data changes nothing.
-                each_user = torch.minimum(ratio * advantage, clipped * advantage) * state[..., 0]
-                error = _centred(value(state)) - targets[slots]
-                yield -each_user.sum(-1).mean() / places + error.square().mean() / 10
-        policy.exploring_noise.mul_(self.noise_decay).clamp_min_(
-            min(self.least_noise, float(noise))
+                each = torch.minimum(ratio * advantage, clipped * advantage) * replay.counted(slots)
+                error = _centred(value(replay.features[slots])) - targets[slots]
+                yield -each.sum(-1).mean() / places + error.square().mean() / 10
+        if isinstance(policy, PriorityNetwork):
+            least = min(self.least_noise, float(policy.exploring_noise))
+            policy.exploring_noise.mul_(self.noise_decay).clamp_min_(least)
+
+
+def _own_fields(policy: Policy) -> list[str]:
+    """The fields of a user's parts that the critic reads. It knows their shape only for these."""
+    return list(getattr(policy, "_own_fields", ())) if isinstance(policy, UserNetwork) else []
+
+
+def _replay_of(policy: Policy, episode: Episode) -> Replay:
+    if not isinstance(policy, DirectPolicy):
+        return episode.memory["decodings"].finished()
+    name, places = type(policy).__name__, episode.scenario.source.system.scheduled
+    if not isinstance(policy, PriorityNetwork | UserNetwork):
+        raise InputError(
+            f"loss=episode_ppo cannot tell what {name}.decide chose at random: subclass "
+            "mmlearn.UserNetwork or mmlearn.Policy, or write an EpisodeLoss for it"
         )
+    if "played" not in episode.memory:
+        base = "PriorityNetwork" if isinstance(policy, PriorityNetwork) else "UserNetwork"
+        raise InputError(
+            f"loss=episode_ppo learns from what {base}.decide plays, so {name}.decide must call "
+            "it, with the memory that it was given"
+        )
+    if isinstance(policy, PriorityNetwork):
+        return NoisyWeights(policy, episode.memory["played"], places)
+    return Pointings(policy, episode.memory["played"], places)
 
 
 def advantages(rewards: Tensor, values: Tensor, discount: float, gae_lambda: float) -> Tensor:

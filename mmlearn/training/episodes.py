@@ -17,7 +17,7 @@ from mmlearn.training.rewards import Reward, rewards_of, weighted_sum_rate
 
 
 class Episode(NamedTuple):
-    """The first slots of some drops, as a policy played them.
+    """Some slots of some drops, as a policy played them.
 
     outcomes: what came of each slot. Each tensor has a first axis for the slots.
     rewards: [slots, drops]. memory: the policy's, after the last slot.
@@ -58,6 +58,7 @@ def needs_cell(scenario: Scenario) -> bool:
     return (
         scenario.slots > 1
         or scenario.names_objective
+        or bool(scenario.constraints)
         or scenario.loses_data
         or scenario.source.beams == FOLLOW
         or scenario.has_queues
@@ -71,17 +72,30 @@ def present_batch(cell: Cell, known: Drops) -> Batch:
 
 
 @torch.no_grad()
-def play(cell: Cell, decide: Callable[[Drops], Decision], reward: Reward, slots: int) -> Episode:
-    """Run the first `slots` slots.
+def play(
+    cell: Cell,
+    decide: Callable[[Drops], Decision],
+    reward: Reward,
+    slots: int,
+    warm_up_slots: int = 0,
+    watch: Callable[[], None] = lambda: None,
+) -> Episode:
+    """Run `slots` slots, after `warm_up_slots` that are no part of the episode.
 
     The default reward is the objective's rise in a slot, times the slots of a drop.
+    watch: called after the reset, and after every slot.
     """
     known, outcomes, rewards = cell.reset(), [], []
+    watch()
+    for _ in range(warm_up_slots):
+        known, _ = cell.step(decide(known))
+        watch()
     merit = cell.merit_so_far()[0] if reward is weighted_sum_rate else None
     for _ in range(slots):
         batch = present_batch(cell, known) if merit is None else None
         known, outcome = cell.step(decide(known))
         outcomes.append(outcome)
+        watch()
         if merit is not None:
             before, merit = merit, cell.merit_so_far()[0]
             rewards.append(((merit - before) * cell.scenario.slots).to(outcome.rates))

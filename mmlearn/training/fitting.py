@@ -10,7 +10,7 @@ from pathlib import Path
 
 import torch
 from lightning import Callback, Trainer
-from lightning.pytorch.loggers import TensorBoardLogger
+from lightning.pytorch.loggers import Logger, TensorBoardLogger
 from lightning.pytorch.plugins.environments import LightningEnvironment
 
 from mmlearn.core.errors import InputError
@@ -79,12 +79,20 @@ def make_trainer(
     return trainer
 
 
-def fit(trainer: Trainer, module: PolicyModule, data: DropsModule, folder: Path, done: int) -> None:
+def fit(
+    trainer: Trainer,
+    module: PolicyModule,
+    data: DropsModule,
+    folder: Path,
+    done: int,
+    loggers: Sequence[Logger] = (),
+) -> None:
     """Train, from last.ckpt if it holds `done` steps. Torch's generators end as they were."""
     # TensorBoard then drops what an interrupted run logged after its last checkpoint.
-    trainer.logger = TensorBoardLogger(
+    curves = TensorBoardLogger(
         folder, "tensorboard", version="", default_hp_metric=False, purge_step=done + 1
     )
+    trainer.loggers = [curves, *loggers]
     device = trainer.strategy.root_device
     devices, kind = ([], None) if device.type == "cpu" else ([device], device.type)
     resume = folder / "checkpoints" / "last.ckpt" if done else None

@@ -8,11 +8,12 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor, nn
 
+from mmlearn.core.decisions import Decision
 from mmlearn.core.errors import InputError, require_number
 from mmlearn.core.overrides import check_hidden_settings, check_skipped_methods, warn
 from mmlearn.phy.tensors import take_users
 from mmlearn.policy.base import Policy
-from mmlearn.policy.decoding import Rollout, decode_again
+from mmlearn.policy.decoding import Rollout, act, decode_again
 from mmlearn.policy.inputs import PolicyInputs
 from mmlearn.training.batches import Batch
 from mmlearn.training.episodes import Episode
@@ -101,6 +102,10 @@ class EpisodeLoss(Loss):
     @abstractmethod
     def learn(self, policy: Policy, episode: Episode) -> Iterator[Tensor]:
         """Yield one number to make smaller for each update. The episode holds no gradients."""
+
+    def decision_in_episode(self, policy: Policy, inputs: PolicyInputs) -> Decision:
+        """How a slot is played. A loss may keep what it will need in `inputs.known.memory`."""
+        return act(policy, inputs, explore=True)
 
     def __call__(self, samples: Samples, batch: Batch) -> Tensor:
         raise InputError(f"{type(self).__name__} learns from episodes, and not from samples")

@@ -10,6 +10,7 @@ import torch
 from lightning import LightningModule
 from lightning.pytorch.utilities.types import OptimizerLRScheduler
 
+from mmlearn.cell.constraints import ranking_merit, total_excess
 from mmlearn.compat.training import add_loss_weights
 from mmlearn.core.errors import InputError
 from mmlearn.training.batches import Batch
@@ -31,6 +32,8 @@ class PolicyModule(LightningModule):
         super().__init__()
         self.automatic_optimization = False
         self.network, self.loss_parts = plan.policy, plan.loss_parts
+        self.multipliers = plan.objective.multipliers
+        self._constraints = plan.mixture.base.constrained_metrics
         self.csi, self.steps_done = plan.objective.csi, done
         self._objective, self._settings = plan.objective, plan.settings
         self._optimising, self._references = plan.optimising, references
@@ -48,8 +51,20 @@ class PolicyModule(LightningModule):
 
     @property
     def validation_score(self) -> float:
-        """One number for all the validation points, which chooses the best checkpoint."""
+        """One number for all the validation points."""
         return math.nan if self.validation_refusal else overall_score(self._validated)
+
+    @property
+    def validated_constraints(self) -> dict[str, float]:
+        """The mean of each metric that has a limit, at the configured operating point."""
+        found = self._validated[0].constrained
+        return {c.metric.name: found.get(c.metric.name, math.nan) for c in self._constraints}
+
+    @property
+    def checkpoint_score(self) -> float:
+        """The validation score, but below all others where a constraint is missed."""
+        excess = total_excess(self._constraints, self.validated_constraints)
+        return ranking_merit(self.validation_score, excess)
 
     @property
     def curves(self) -> Any:
@@ -72,6 +87,10 @@ class PolicyModule(LightningModule):
             self.manual_backward(loss)
             optimizer.step()
         schedule.step()
+        if self._constraints:
+            levels = torch.stack([figures[f"level/{c.metric.name}"] for c in self._constraints])
+            over_ranks: Any = self.trainer.strategy.reduce(levels, reduce_op="mean")
+            self.multipliers.learn(over_ranks.tolist(), is_first_step=not self.steps_done)
         self.steps_done += 1
         if self._awaits_a_difference:
             self._watch_rewards(bool(differ), batch)
@@ -102,8 +121,12 @@ class PolicyModule(LightningModule):
 
     def on_validation_epoch_end(self) -> None:
         figures = {"pointer": self.validation_rate, **self._references}
-        for name, value in (figures | {"score": self.validation_score}).items():
-            self.curves.add_scalar(f"validation/{name}", value, self.steps_done)
+        figures |= {f"level/{name}": x for name, x in self.validated_constraints.items()}
+        figures = {f"validation/{name}": value for name, value in figures.items()}
+        figures["validation/score"] = self.validation_score
+        for logger in self.loggers:
+            logger.log_metrics(figures, self.steps_done)
+        self.multipliers.calibrate(list(self.validated_constraints.values()))
         # For callbacks, such as EarlyStopping.
         self.log("validation/score", self.validation_score, logger=False, sync_dist=True)
 

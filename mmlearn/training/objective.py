@@ -1,13 +1,17 @@
 """From a policy and some drops to the losses of one step, and to the validation figures."""
 
 import math
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+from functools import partial
+from types import MappingProxyType
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
+from mmlearn.cell.loop import Cell
 from mmlearn.core.decisions import Decision
 from mmlearn.core.drops import Drops
 from mmlearn.core.errors import InputError
@@ -17,6 +21,7 @@ from mmlearn.policy.inputs import PolicyInputs, policy_inputs
 from mmlearn.training.batches import Batch
 from mmlearn.training.episodes import CellDrops, Episode, play, present_batch
 from mmlearn.training.losses import EpisodeLoss, Loss, Relaxed, Samples
+from mmlearn.training.multipliers import Ledger, Multipliers
 from mmlearn.training.rewards import Reward, rewards_of, weighted_sum_rate
 from mmlearn.training.settings import TrainerSettings
 
@@ -37,11 +42,13 @@ class Validated(NamedTuple):
 
     value: the scenario's objective. merit: what picks the checkpoint, of which more is better.
     gain: that as a positive number which compares across points, where there is one.
+    constrained: the mean of each metric that has a limit.
     """
 
     value: float
     merit: float
     gain: float | None
+    constrained: Mapping[str, float] = MappingProxyType({})
 
 
 def overall_score(points: Sequence[Validated]) -> float:
@@ -65,6 +72,17 @@ def seed_torch(seed: int, device: torch.device) -> None:
         torch.get_device_module(device).manual_seed(seed)
 
 
+@contextmanager
+def _not_training(policy: Policy) -> Iterator[None]:
+    modes = {layer: layer.training for layer in policy.modules()}
+    policy.eval()
+    try:
+        yield
+    finally:
+        for layer, mode in modes.items():
+            layer.training = mode
+
+
 def _differ(rewards: Tensor, axis: int) -> Tensor:
     """Along that axis. A lone reward has nothing to equal, and gets the benefit of the doubt."""
     if rewards.shape[axis] == 1:
@@ -79,6 +97,7 @@ class Objective:
     loss: Loss
     reward: Reward
     csi: str
+    multipliers: Multipliers = field(default_factory=lambda: Multipliers(()))
 
     def __post_init__(self) -> None:
         if not isinstance(self.loss, Loss):
@@ -92,20 +111,23 @@ class Objective:
         self, policy: Policy, drops: Batch | CellDrops, settings: TrainerSettings, left: float = 1
     ) -> Lesson:
         """left: the share of the run that is still to come, which scales the entropy bonus."""
+        figures: dict[str, Tensor] = {}
         if isinstance(drops, Batch):
             parts = [(self.sample(policy, drops, settings.samples), drops)]
             reward = parts[0][0].reward
             differ = _differ(reward, axis=1)
         elif isinstance(self.loss, EpisodeLoss):
-            episode = self._explore(policy, drops, settings)
+            explore = partial(self.loss.decision_in_episode, policy)
+            episode, figures = self._play(policy, drops.cell(), lambda x, _: explore(x), settings)
             losses = self._checked(self.loss.learn(policy, episode))
-            return Lesson(losses, {"reward": episode.rewards.mean()}, _differ(episode.rewards, 1))
+            figures["reward"] = episode.rewards.mean()
+            return Lesson(losses, figures, _differ(episode.rewards, 1))
         else:
-            parts, reward = self._sample_over_time(policy, drops, settings)
+            parts, reward, figures = self._sample_over_time(policy, drops, settings)
             differ = _differ(reward.unflatten(1, (settings.samples, -1)), axis=1)
         entropy = torch.stack([samples.entropy for samples, _ in parts]).mean()
         losses = self._updates(parts, self.loss.entropy_bonus * left * entropy)
-        return Lesson(losses, {"reward": reward.mean(), "entropy": entropy}, differ)
+        return Lesson(losses, figures | {"reward": reward.mean(), "entropy": entropy}, differ)
 
     def sample(self, policy: Policy, batch: Batch, count: int) -> Samples:
         def noise(options: int) -> Tensor:
@@ -130,58 +152,82 @@ class Objective:
                 return Validated(float(weighted_sum_rate(drops, users).mean()), reward, None)
             return Validated(reward, reward, reward)
 
-        def decide(known: Drops) -> Decision:
-            return act(policy, self._inputs(policy, known, drops))
-
         cell, scenario = drops.cell(), drops.scenario
-        # An objective that was named picks the checkpoint, whatever the reward.
-        if own_reward and not scenario.names_objective:
-            rewards = play(cell, decide, self.reward, scenario.slots).rewards
-            value = float(cell.figures()[scenario.objective].nanmean())
-            return Validated(value, float(rewards[scenario.settling_slots :].mean()), None)
-        known = cell.reset()
-        while not cell.done:
-            known, _ = cell.step(decide(known))
-        metric = scenario.objective_metric
-        value = float(cell.figures()[metric.name].nanmean())
-        return Validated(value, metric.merit(value), metric.as_gain(value, cell.system.users))
 
-    def _inputs(self, policy: Policy, known: Drops, drops: CellDrops) -> PolicyInputs:
-        return policy_inputs(known, drops.scenario.source.seen_system, self.csi, policy.needs)
-
-    def _explore(self, policy: Policy, drops: CellDrops, settings: TrainerSettings) -> Episode:
         def decide(known: Drops) -> Decision:
-            return act(policy, self._inputs(policy, known, drops), explore=True)
+            return act(policy, self._inputs(policy, known, cell))
 
-        slots = min(drops.scenario.slots, settings.episode_slots)
-        return play(drops.cell(), decide, self.reward, slots)
+        # An objective that was named picks the checkpoint, whatever the reward.
+        by_reward = own_reward and not scenario.names_objective
+        if by_reward:
+            rewards = play(cell, decide, self.reward, scenario.slots).rewards
+        else:
+            known = cell.reset()
+            while not cell.done:
+                known, _ = cell.step(decide(known))
+        metric, figures = scenario.objective_metric, cell.figures()
+        value = float(figures[metric.name].nanmean())
+        constrained = {name: float(figures[name].nanmean()) for name in scenario.constraints}
+        if by_reward:
+            merit, gain = float(rewards[scenario.settling_slots :].mean()), None
+        else:
+            merit, gain = metric.merit(value), metric.as_gain(value, cell.system.users)
+        return Validated(value, merit, gain, constrained)
+
+    def _inputs(self, policy: Policy, known: Drops, cell: Cell) -> PolicyInputs:
+        return policy_inputs(known, cell.scenario.source.seen_system, self.csi, policy.needs)
+
+    def _play(
+        self,
+        policy: Policy,
+        cell: Cell,
+        explore: Callable[[PolicyInputs, Drops], Decision],
+        settings: TrainerSettings,
+    ) -> tuple[Episode, dict[str, Tensor]]:
+        """An episode whose rewards hold the constraints' terms, and their figures to log.
+
+        explore: decides a slot, given the policy's inputs and all that is known.
+        """
+        warm_up, slots = settings.slots_played(cell.scenario.slots)
+
+        def decide(known: Drops) -> Decision:
+            inputs = self._inputs(policy, known, cell)
+            if known.slot >= warm_up:
+                return explore(inputs, known)
+            with _not_training(policy):
+                return act(policy, inputs)
+
+        ledger = Ledger(cell)
+        episode = play(cell, decide, self.reward, slots, warm_up, ledger)
+        rewards, figures = self.multipliers.charged(episode.rewards, ledger)
+        return episode._replace(rewards=rewards), figures
 
     def _sample_over_time(
         self, policy: Policy, drops: CellDrops, settings: TrainerSettings
-    ) -> tuple[list[tuple[Samples, Batch]], Tensor]:
+    ) -> tuple[list[tuple[Samples, Batch]], Tensor, dict[str, Tensor]]:
         """Play each drop `samples` times. A few slots keep their gradients, and earn the return."""
-        slots = min(drops.scenario.slots, settings.episode_slots)
+        warm_up, slots = settings.slots_played(drops.scenario.slots)
         chosen = torch.randperm(slots)[: settings.learned_slots].tolist()
         cell, kept = drops.cell(settings.samples), {}
 
-        def decide(known: Drops) -> Decision:
-            inputs = self._inputs(policy, known, drops)
-            if known.slot not in chosen:
+        def explore(inputs: PolicyInputs, known: Drops) -> Decision:
+            slot = known.slot - warm_up
+            if slot not in chosen:
                 return act(policy, inputs, explore=True)
             with torch.enable_grad():
                 rollout = decode(policy, inputs, fresh_noise(inputs))
             # The repeats share the true channel, so the first serves them all.
             first = present_batch(cell, known).rows(len(known) // settings.samples)
-            kept[known.slot] = rollout, first
+            kept[slot] = rollout, first
             return rollout.decision()
 
-        episode = play(cell, decide, self.reward, slots)
+        episode, figures = self._play(policy, cell, explore, settings)
         returns = episode.returns(settings.discount).repeat_interleave(cell.system.subcarriers, 1)
         parts = [
             (Samples.of(rollout, returns[slot].view(settings.samples, -1).T), batch)
             for slot, (rollout, batch) in kept.items()
         ]
-        return parts, episode.rewards
+        return parts, episode.rewards, figures
 
     def _updates(self, parts: Sequence[tuple[Samples, Batch]], bonus: Tensor) -> Iterator[Tensor]:
         """Each update takes the mean over the slots. The entropy bonus joins the first."""

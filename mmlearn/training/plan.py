@@ -19,9 +19,11 @@ from mmlearn.policy.probe import awakened, policy_outputs
 from mmlearn.runs.probes import Probes, spare
 from mmlearn.scheduling.scheduler import Scheduler
 from mmlearn.training.batches import Batch, Setting, draw_batch
+from mmlearn.training.episode_ppo import EpisodePPO
 from mmlearn.training.episodes import CellDrops, needs_cell
 from mmlearn.training.losses import EpisodeLoss, Loss, Relaxed, Samples, check_loss, learned_parts
 from mmlearn.training.mixture import Mixture
+from mmlearn.training.multipliers import Multipliers
 from mmlearn.training.objective import Objective
 from mmlearn.training.optimising import Optimising
 from mmlearn.training.rewards import Reward, weighted_sum_rate
@@ -37,6 +39,7 @@ class TrainingPlan:
     build: makes the policy with its first weights, anew at each call.
     references: schedulers whose objective is logged beside the policy's.
     callbacks: Lightning's, which come after the run's own.
+    loggers: Lightning's, beside TensorBoard.
     notes: lines to show first.
     """
 
@@ -55,6 +58,7 @@ class TrainingPlan:
         notes: Sequence[str],
         optimising: Optimising,
         callbacks: Sequence[Any],
+        loggers: Sequence[Any] = (),
     ) -> None:
         # All begins on the CPU. Lightning moves the weights and the drops to each rank's device.
         scenario = replace(scenario, source=replace(scenario.source, device="cpu"))
@@ -67,18 +71,27 @@ class TrainingPlan:
         self.notes += [*load, *(f"Warning: {doubt}" for doubt in doubts)]
         rehearse(scenario)
         self._build, self.policy = build, build().cpu()
-        self.objective = Objective(loss, reward, reading_of(scenario))
+        if isinstance(loss, EpisodePPO):
+            loss = loss.with_critic_for(self.policy, scenario.source.seed)
+        multipliers = Multipliers(scenario.constrained_metrics)
+        self.objective = Objective(loss, reward, reading_of(scenario), multipliers)
         check_overrides(self.policy)
         check_loss(loss)
         if reward is weighted_sum_rate:
             scenario.require_slot_rewards("name a mean over the slots, or give a `reward` too")
+        for metric, _ in scenario.constrained_metrics:
+            if not metric.gives_slot_rewards:
+                raise InputError(
+                    f"constraints.{metric.name} is known only at the end of a drop, so training "
+                    "cannot charge a slot for it: limit a mean over the slots, such as late_share"
+                )
         if isinstance(self.policy, DirectPolicy) and not isinstance(loss, EpisodeLoss):
             raise InputError(
                 f"{type(self.policy).__name__} is a DirectPolicy, which learns by an EpisodeLoss, "
                 f"and not by {type(loss).__name__}"
             )
         self.loss_parts = learned_parts(loss).to("cpu", scenario.source.dtype)
-        self.optimising, self.callbacks = optimising, callbacks
+        self.optimising, self.callbacks, self.loggers = optimising, callbacks, loggers
         optimising.check(self.policy, settings)
         self.architecture = architecture_of(self.policy, self.objective.csi)
         self.mixture = Mixture(scenario, vary, weighted_share, self.policy.needs)

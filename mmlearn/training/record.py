@@ -33,7 +33,7 @@ def settings_of(
         channels = channels.settings_of_reading(source.system)
     of_source = ("system", "beams", "seed", "precision", "device")
     parts = ("csi", "scoring", "fairness", "link", "traffic", "transmit", "air")
-    of_scenario = (*parts, "settling_slots", "metrics")
+    of_scenario = (*parts, "settling_slots", "metrics", "constraints")
     settings = {
         "policy": plan.architecture,
         **{key: getattr(source, key) for key in of_source},

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from lightning import Callback
+from lightning.pytorch.loggers import Logger
 
 from mmlearn.compat.training import check_old_data
 from mmlearn.core.errors import InputError, InputWarning
@@ -53,6 +54,9 @@ class TrainingRun:
         for callback in plan.callbacks:
             if not isinstance(callback, Callback):
                 raise InputError(f"callbacks must be instances of lightning.Callback: {callback!r}")
+        for logger in plan.loggers:
+            if not isinstance(logger, Logger):
+                raise InputError(f"loggers must be instances of Lightning's Logger: {logger!r}")
         source = plan.mixture.base.source
         data = self._data = DropsModule(plan.mixture, plan.draw, plan.settings)
         self._provenance = {
@@ -79,7 +83,7 @@ class TrainingRun:
             checkpoints.folder = folder / "checkpoints"
             if not is_over:
                 module = PolicyModule(plan, rates, done)
-                fit(trainer, module, self._data, folder, done)
+                fit(trainer, module, self._data, folder, done, plan.loggers)
                 if module.validation_refusal:
                     raise InputError(
                         f"{module.validation_refusal} (in the validation after step "
@@ -141,6 +145,16 @@ class TrainingRun:
             f"{figure} on the validation drops that chose it (evaluate for a test with intervals): "
             + ", ".join(f"{name} {rate:.{digits}f}" for name, rate in rates)
         )
+        for constraint in self.plan.mixture.base.constrained_metrics:
+            level = summary["validated_constraints"][constraint.metric.name]
+            if constraint.excess(level) <= 0:
+                self._say(f"It has {constraint} there: {level:.4g}.")
+                continue
+            message = (
+                f"no checkpoint met every constraint on the validation drops. The nearest was "
+                f"kept, and has {level:.4g} where it should have {constraint}"
+            )
+            warnings.warn(message, InputWarning, stacklevel=2)
 
     def _say(self, line: str) -> None:
         if self._progress:

@@ -19,6 +19,7 @@ class TrainerSettings:
     validation_share: float = 0.2
     clip_norm: float | None = 1.0
     episode_slots: int = 256
+    warm_up_slots: int = 0
     learned_slots: int = 8
     discount: float = 0.95
     validation_episodes: int = 16
@@ -31,6 +32,7 @@ class TrainerSettings:
             require_integer(f"trainer.{name}", getattr(self, name))
         for name in ("episode_slots", "learned_slots", "validation_episodes"):
             require_integer(f"trainer.{name}", getattr(self, name))
+        require_integer("trainer.warm_up_slots", self.warm_up_slots, 0)
         require_number("trainer.discount", self.discount, 0, 1)
         if self.clip_norm is not None:
             require_number("trainer.clip_norm", self.clip_norm, 1e-12, 1e12)
@@ -44,6 +46,14 @@ class TrainerSettings:
         require_choice("trainer.strategy", self.strategy, ("auto", "ddp"))
         if self.strategy == "auto" and self.ranks > 1:
             raise InputError("trainer.devices and trainer.num_nodes above 1 need trainer=ddp")
+
+    def slots_played(self, slots: int) -> tuple[int, int]:
+        """In a drop of this length: the slots of the warm-up, and those of the episode after it."""
+        if self.warm_up_slots >= slots:
+            raise InputError(
+                f"trainer.warm_up_slots={self.warm_up_slots} leaves none of slots={slots}"
+            )
+        return self.warm_up_slots, min(slots - self.warm_up_slots, self.episode_slots)
 
     @property
     def ranks(self) -> int:

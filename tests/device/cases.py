@@ -25,7 +25,13 @@ HEARD = f"{OVER_TIME} beams=follow csi=pilots csi.period=4 csi.delay=1 link=robu
 AIR = f"{HEARD} transmit=open_loop air=[blockage] air.blockage.share=0.4"
 PACKETS = "traffic=packets traffic.per_second=8000 traffic.budget_ms=0.25"
 OF_QUEUES = {"max_weight", "mlwdf", "exp_rule", "earliest_deadline"}
-OF_A_CELL = {"index_tuned", "proportional_fair", "proportional_fair_tuned", "round_robin"}
+OF_A_CELL = {
+    "index_tuned",
+    "proportional_fair",
+    "proportional_fair_tuned",
+    "round_robin",
+    "priority",
+}
 
 
 def options(group):
@@ -71,6 +77,8 @@ TRAININGS = [
     f"loss=ppo loss.updates=2 {OVER_TIME} {PACKETS}",
     f"policy=cell loss=hindsight loss.updates=2 {OVER_TIME} csi=sounded csi.period=4 link=mcs",
     f"policy=priority loss=episode_ppo loss.parts=2 loss.epochs=1 {AIR} {PACKETS}",
+    f"policy=pointer_over_time policy.powers=true loss=episode_ppo loss.parts=2 loss.epochs=1 "
+    f"{OVER_TIME} {PACKETS} objective=user_energy +constraints.late_share=0.9",
 ]
 
 

@@ -5,10 +5,12 @@ from mmlearn.policy.base import Policy
 from mmlearn.policy.networks.attention_model import AttentionModel
 from mmlearn.policy.networks.cell import CellNetwork
 from mmlearn.policy.networks.lstm_pointer import LSTMPointer
+from mmlearn.policy.networks.over_time import PointerOverTime
 from mmlearn.policy.networks.pointer.network import PointerNetwork
 from mmlearn.policy.networks.priority import PriorityNetwork
 
 BUILT_IN: tuple[type[Policy], ...] = (
+    PointerOverTime,
     PriorityNetwork,
     PointerNetwork,
     FormulaPointer,

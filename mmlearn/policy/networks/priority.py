@@ -4,17 +4,17 @@ from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from mmlearn.core.decisions import Decision
 from mmlearn.core.drops import Drops
 from mmlearn.core.errors import require_boolean, require_integer, require_number
-from mmlearn.core.fields import FIELDS
 from mmlearn.core.overrides import with_declared_needs
 from mmlearn.core.system import System
 from mmlearn.policy.base import DirectPolicy
 from mmlearn.policy.inputs import PolicyInputs
-from mmlearn.policy.networks.user_state import BUILT_IN_FEATURES, FEATURES_A_FIELD, user_state
+from mmlearn.policy.networks.over_users import OverUsers
+from mmlearn.policy.networks.user_state import feature_count, own_fields_in, user_state
 from mmlearn.scheduling.band import MCS_SHARE, shares_queues, subcarrier_by_subcarrier
 from mmlearn.scheduling.index import Constants, Steering, steering
 from mmlearn.search.candidates import CandidateRates
@@ -41,26 +41,6 @@ class Played(NamedTuple):
     state: Tensor
     mean: Tensor
     action: Tensor
-
-
-class _OverUsers(nn.Module):
-    """One number for each user, from its own state and from the sum of all the users' embeddings.
-
-    The same layers serve every user, so their number and order do not matter.
-    """
-
-    def __init__(self, features: int, width: int) -> None:
-        super().__init__()
-        self.embed, self.own = nn.Linear(features, width), nn.Linear(width, width)
-        self.others, self.out = nn.Linear(width, width, bias=False), nn.Linear(width, 1)
-        for weights in self.out.parameters():
-            nn.init.zeros_(weights)
-
-    def forward(self, state: Tensor, places: int) -> Tensor:
-        embeddings = self.embed(state).relu()
-        # The first feature says who has data. The sum is scaled to the places that there are.
-        context = (state[..., :1].mT @ embeddings) / (2 * places)
-        return self.out((self.own(embeddings) + self.others(context)).relu())[..., 0]
 
 
 class PriorityNetwork(DirectPolicy):
@@ -94,14 +74,13 @@ class PriorityNetwork(DirectPolicy):
         self._own_fields = tuple(fields or ())
         self._from_index, self._overlaps = from_index, overlaps
         self.needs = with_declared_needs(self, ("channel", *self._own_fields))
-        features = BUILT_IN_FEATURES + FEATURES_A_FIELD * len(self._own_fields)
-        self.actor, self.critic = _OverUsers(features, width), _OverUsers(features, width)
+        features = feature_count(self._own_fields)
+        self.actor, self.critic = OverUsers(features, width), OverUsers(features, width)
         self.register_buffer("exploring_noise", torch.tensor(float(noise)))
 
     @classmethod
     def arguments_for_training(cls, known: Drops) -> dict[str, Any]:
-        one_number = [name for name in known.held_fields if getattr(known, name).ndim <= 2]
-        return {"fields": [name for name in one_number if name not in FIELDS]}
+        return {"fields": own_fields_in(known)}
 
     def decide(self, inputs: PolicyInputs) -> Decision:
         drops, system = inputs.known, inputs.system

@@ -1,19 +1,50 @@
-"""What the priority network sees of each user in a cell: numbers of a size near 1."""
+"""What a network sees of each user in a cell: numbers of a size near 1."""
 
 import math
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from mmlearn.cell.queues import ENDLESS_BITS, NO_DEADLINE
 from mmlearn.core.drops import Drops
+from mmlearn.core.fields import FIELDS
 from mmlearn.core.system import System
 from mmlearn.phy.tensors import power, unit_rows
 from mmlearn.scheduling.index import mean_throughput, present_rate
 
 # How many numbers `user_state` gives without any field of a user's, and for each such field.
 BUILT_IN_FEATURES, FEATURES_A_FIELD = 30, 2
+
+
+class UserState(NamedTuple):
+    """All that a `UserNetwork` is given, in the same form in play and in learning.
+
+    features: [drops, K, features]. The first is 1 for a user who has data, and else 0.
+    overlaps: [drops, K, K], |u_j^H u_k|^2 of the users' unit channels, with 0 on the diagonal. It
+        says who is in whose way.
+    places: S, the most users who can send at once.
+    """
+
+    features: Tensor
+    overlaps: Tensor
+    places: int
+
+    @classmethod
+    def of(cls, known: Drops, system: System, fields: Sequence[str] = ()) -> "UserState":
+        """Call it in every slot. fields: your own, each of which adds two features."""
+        return cls(user_state(known, system, fields, True), _overlaps(known), system.scheduled)
+
+
+def own_fields_in(known: Drops) -> list[str]:
+    """The fields of a user's parts that have one number for each user, or for each drop."""
+    one_number = [name for name in known.held_fields if getattr(known, name).ndim <= 2]
+    return [name for name in one_number if name not in FIELDS]
+
+
+def feature_count(own_fields: Sequence[str]) -> int:
+    return BUILT_IN_FEATURES + FEATURES_A_FIELD * len(own_fields)
 
 
 def user_state(drops: Drops, system: System, own_fields: Sequence[str], overlaps: bool) -> Tensor:
@@ -98,8 +129,12 @@ def _queue(drops: Drops, system: System, rate: Tensor) -> tuple[list[Tensor], Te
 
 def _in_the_way(drops: Drops, has_data: Tensor, need: Tensor) -> tuple[Tensor, Tensor]:
     """Each user's summed overlap |u_j^H u_k|^2 with the others who have data, and by their need."""
-    directions, _ = unit_rows(drops.channel)
-    overlap = power(directions @ directions.mH)
-    overlap.diagonal(dim1=1, dim2=2).zero_()
-    crowd, urgent = (overlap @ torch.stack([has_data, need], -1)).unbind(-1)
+    crowd, urgent = (_overlaps(drops) @ torch.stack([has_data, need], -1)).unbind(-1)
     return 2 * crowd.log1p(), 2 * (2 * urgent).log1p()
+
+
+def _overlaps(drops: Drops) -> Tensor:
+    directions, _ = unit_rows(drops.channel)
+    overlaps = power(directions @ directions.mH)
+    overlaps.diagonal(dim1=1, dim2=2).zero_()
+    return overlaps

@@ -1,0 +1,118 @@
+"""Networks that point at users over time: the base class, and ours."""
+
+from abc import abstractmethod
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+from torch.utils._pytree import tree_map
+
+from mmlearn.core.decisions import Decision
+from mmlearn.core.drops import Drops
+from mmlearn.core.errors import InputError, require_boolean, require_integer
+from mmlearn.core.overrides import with_declared_needs
+from mmlearn.core.system import System
+from mmlearn.policy.base import DirectPolicy
+from mmlearn.policy.inputs import PolicyInputs
+from mmlearn.policy.networks.over_users import OverUsers
+from mmlearn.policy.networks.user_state import UserState, feature_count, own_fields_in
+from mmlearn.policy.pointing import Pointed, output_count, point
+from mmlearn.scheduling.band import MCS_SHARE, shares_queues, subcarrier_by_subcarrier
+
+
+class PointedSlot(NamedTuple):
+    """What a `UserNetwork` keeps of a slot in training. Each has a row for each subcarrier."""
+
+    features: Tensor
+    overlaps: Tensor
+    pointed: Pointed
+
+
+class UserNetwork(DirectPolicy):
+    """A network that gives each user some outputs, from which mmlearn points at users one by one.
+
+    A subclass writes `forward`, and sizes its layers by `feature_count` and `output_count`. The
+    outputs say what the exact rates of each candidate, and of those picked before it, are worth.
+    It may stop before all places are filled. It learns by `EpisodePPO`.
+
+    fields: the names of the fields of your own parts. None is all that the training scenario has.
+    powers: whether it also chooses each sender's power.
+    """
+
+    makes_own_weights = True
+    learning_rate = 0.006
+
+    def __init__(self, fields: Sequence[str] | None = None, powers: bool = False) -> None:
+        require_boolean("policy.powers", powers)
+        super().__init__()
+        self._own_fields, self._sets_powers = tuple(fields or ()), powers
+        wanted = ("channel", *self._own_fields, *["headroom_db"] * powers)
+        self.needs = with_declared_needs(self, wanted)
+        self.feature_count, self.output_count = (
+            feature_count(self._own_fields),
+            output_count(powers),
+        )
+
+    @classmethod
+    def arguments_for_training(cls, known: Drops) -> dict[str, Any]:
+        return {"fields": own_fields_in(known)}
+
+    @abstractmethod
+    def forward(self, state: UserState) -> Tensor:
+        """[drops, K, output_count]. It should keep nothing from one call to the next."""
+
+    def decide(self, inputs: PolicyInputs) -> Decision:
+        drops, system = inputs.known, inputs.system
+        # With an estimate that ages, a link stands between the rate and the data.
+        carried = MCS_SHARE if "age" in drops else 1
+        blocks: list[PointedSlot] = []
+
+        def on_a_block(own: Drops, told: System) -> Decision:
+            if "backlog" in own:  # Earlier subcarriers may have taken some of the oldest packet.
+                own = own.replace(oldest_bits=own.oldest_bits.minimum(own.backlog))
+            state = UserState.of(own, system, self._own_fields)
+            outputs = self._checked(self(state), state)
+            decision, pointed = point(
+                outputs, own, system, self._sets_powers, self.training, carried
+            )
+            blocks.append(PointedSlot(state.features, state.overlaps, pointed))
+            return decision
+
+        if shares_queues(drops, system):
+            decision = subcarrier_by_subcarrier(on_a_block, drops, system, carried)
+        else:
+            decision = on_a_block(drops, system)
+        if self.training:
+            slot = tree_map(lambda *parts: torch.stack(parts, 1).flatten(0, 1), *blocks)
+            drops.memory.setdefault("played", []).append(slot)
+        return decision
+
+    def _checked(self, outputs: Any, state: UserState) -> Tensor:
+        name, shape = type(self).__name__, (*state.features.shape[:2], self.output_count)
+        if getattr(outputs, "shape", None) != shape:
+            found = list(outputs.shape) if isinstance(outputs, Tensor) else type(outputs).__name__
+            raise InputError(
+                f"{name}.forward must return [drops, users, self.output_count], here "
+                f"{list(shape)}, not {found}"
+            )
+        if not outputs.isfinite().all():
+            raise InputError(f"{name}.forward returned NaN or infinity: have its weights diverged?")
+        return outputs
+
+
+class PointerOverTime(UserNetwork):
+    """Two layers over each user's features and the sum of all users' embeddings.
+
+    It has no rule inside it, and is the same for any number and order of users.
+    """
+
+    def __init__(
+        self, width: int = 48, fields: Sequence[str] | None = None, powers: bool = False
+    ) -> None:
+        require_integer("policy.width", width, 2)
+        super().__init__(fields, powers)
+        self.layers = OverUsers(self.feature_count, width, self.output_count)
+
+    def forward(self, state: UserState) -> Tensor:
+        return self.layers.of_users_with_data(state.features, state.places)

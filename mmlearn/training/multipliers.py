@@ -1,0 +1,90 @@
+"""Training within constraints: each has a price in the reward, which is learned."""
+
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor, nn
+
+from mmlearn.cell.constraints import Constraint
+from mmlearn.cell.loop import Cell
+
+# In a step, log(factor) moves by `_RATE` times the excess, which counts up to `_MOST_EXCESS`.
+_RATE, _MOST_EXCESS = 0.4, 0.2
+# An untrained policy misses by far. These bounds let the price come back within a short run.
+_LOG_FACTORS = (-8, 2)
+# The share of the running level that a step keeps.
+_KEPT = 0.85
+
+
+class Ledger:
+    """The constrained metrics of a cell that is being played. Call it after reset and each slot."""
+
+    def __init__(self, cell: Cell) -> None:
+        self._cell, self.constraints = cell, cell.scenario.constrained_metrics
+        self._values: list[Tensor] = []
+
+    def __call__(self) -> None:
+        if self.constraints:
+            values = [self._cell.metric_so_far(c.metric.name)[0] for c in self.constraints]
+            self._values.append(torch.stack(values))
+
+    def rises(self, slots: int) -> Tensor:
+        """[constraints, slots, drops]: in each of the last slots, times the slots of a drop."""
+        return torch.stack(self._values[-slots - 1 :], 1).diff(dim=1) * self._cell.scenario.slots
+
+    def levels(self, slots: int) -> Tensor:
+        """[constraints]: where each mean would end, if a whole drop went like the last slots."""
+        return self._values[0].mean(1) + self.rises(slots).mean((1, 2))
+
+
+class Multipliers(nn.Module):
+    """The Lagrange multipliers m of the reward r + sum_i m_i g_i.
+
+    g_i is the rise of metric i in the slot, signed so that more is better. m_i is a learned factor
+    times |mean r| / |limit_i|, so it suits any units. The factor grows while the policy misses the
+    limit, and shrinks while there is room.
+
+    Exploring and short episodes give other levels than the policy has when it is used. Each
+    validation measures that bias, which is then taken off.
+    """
+
+    log_factors: Tensor
+    running_levels: Tensor
+    biases: Tensor
+
+    def __init__(self, constraints: Sequence[Constraint]) -> None:
+        super().__init__()
+        self._constraints = constraints
+        for name in ("log_factors", "running_levels", "biases"):
+            # A run without constraints has none of these in its checkpoints.
+            self.register_buffer(name, torch.zeros(len(constraints)), persistent=bool(constraints))
+
+    def charged(self, rewards: Tensor, ledger: Ledger) -> tuple[Tensor, dict[str, Tensor]]:
+        """The rewards [slots, drops] with the constraints' terms, and the figures to log."""
+        if not self._constraints:
+            return rewards, {}
+        size = float(rewards.mean().abs()) or 1
+        figures: dict[str, Tensor] = {}
+        rises, levels = ledger.rises(len(rewards)), ledger.levels(len(rewards))
+        for place, constraint in enumerate(self._constraints):
+            metric, factor = constraint.metric, self.log_factors[place].exp().to(rewards)
+            multiplier = factor * size / constraint.scale
+            rewards = rewards + multiplier * metric.merit(rises[place]).to(rewards)
+            figures |= {f"level/{metric.name}": levels[place].to(rewards)}
+            figures |= {f"multiplier/{metric.name}": multiplier}
+        return rewards, figures
+
+    def learn(self, levels: Sequence[float], is_first_step: bool) -> None:
+        """One step of dual ascent, from the levels of the metrics in a step's episodes."""
+        now = self.biases.new_tensor(levels)
+        self.running_levels.lerp_(now, 1 if is_first_step else 1 - _KEPT)
+        unbiased = (now - self.biases).tolist()
+        excess = now.new_tensor(
+            [c.excess(x) for c, x in zip(self._constraints, unbiased, strict=True)]
+        )
+        self.log_factors += _RATE * excess.clamp(-_MOST_EXCESS, _MOST_EXCESS)
+        self.log_factors.clamp_(*_LOG_FACTORS)
+
+    def calibrate(self, validated: Sequence[float]) -> None:
+        """validated: the metrics' means on the validation drops."""
+        self.biases.copy_((self.running_levels - self.biases.new_tensor(validated)).nan_to_num())

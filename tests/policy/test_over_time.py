@@ -1,0 +1,187 @@
+"""The pointer over time, a user's own network in its place, and the one learner of both."""
+
+import sys
+from dataclasses import replace
+from functools import partial
+
+import pytest
+import torch
+
+import mmlearn
+from baselines import Greedy
+from mmlearn import Cell, EpisodePPO, InputError, Pointer, PointerOverTime, Scenario, compare, phy
+from mmlearn.policy import pointing
+from mmlearn.policy.inputs import policy_inputs
+from mmlearn.policy.probe import awakened
+from mmlearn.search.candidates import CandidateRates
+from mmlearn.training.replay import Pointings
+from tests.helpers import ROOT, gaussian, small_source
+
+sys.path.insert(0, str(ROOT / "examples"))
+from age import Age
+from graph import GraphPolicy
+from graph_over_time import Graph
+
+sys.path.pop(0)
+
+MOVING = mmlearn.GeometricChannels(speed_kmh=3, snr_spread_db=20)
+PACKETS = mmlearn.Packets(rate_mbps=500, per_second=2000, budget_ms=0.5)
+QUEUED = Scenario(small_source(MOVING), traffic=PACKETS, slots=12)
+
+
+def network(powers=True):
+    with torch.random.fork_rng():
+        torch.manual_seed(0)
+        return awakened(PointerOverTime(16, powers=powers)).double().eval()
+
+
+def known_after(slots, scenario=QUEUED, drops=6):
+    cell = Cell(scenario, range(drops))
+    known = cell.reset()
+    for _ in range(slots):
+        known, _ = cell.step(Greedy()(known, cell.system))
+    return known, cell.system
+
+
+def decision_of(policy, known, system):
+    return policy.decide(policy_inputs(known.with_memory({}), system, "perfect", policy.needs))
+
+
+def trained(policy, scenario, folder, steps, **options):
+    sizes = {"drops_per_step": 32, "validate_every": steps, "validation_episodes": 2}
+    usual = {"loss": EpisodePPO(epochs=2, parts=4), "references": {}, "progress": False}
+    options = sizes | usual | {"learning_rate": 0.01} | options
+    return mmlearn.train(policy, scenario, output_dir=folder, max_steps=steps, **options)
+
+
+@pytest.mark.parametrize("receiver", ["zf", "mmse"])
+def test_the_rates_beside_the_picks_are_those_of_each_whole_set(receiver):
+    channel, users = torch.from_numpy(gaussian(0, 2, 6, 8)), torch.tensor([[4, 1], [2, -1]])
+    found = CandidateRates(channel, 5, 0.1, receiver).user_rates_with_each_added(users)
+    for drop, picks in enumerate(([4, 1], [2])):
+        for added in {*range(6)} - {*picks}:
+            rates = phy.user_rates(channel[drop, [*picks, added]], 5, 0.1, receiver)
+            assert found[drop, added, [*range(len(picks)), -1]].numpy() == pytest.approx(rates)
+    assert not found[1, :, 1].any()
+
+
+def test_outputs_that_value_only_the_rates_make_it_greedy():
+    drops, system = known_after(0, Scenario(small_source(MOVING)), drops=20)
+    outputs = torch.zeros(20, system.users, pointing.output_count(False), dtype=torch.float64)
+    outputs[..., 0], outputs[..., 3], outputs[..., 7] = 1e3, 1, 1
+    decision, _ = pointing.point(outputs, drops, system, False, False, 1)
+    assert decision.users.equal(Greedy()(drops, system))
+
+
+def test_it_stops_only_where_that_is_likelier_than_going_on():
+    logits = torch.tensor([[-0.5, -0.6, -0.7, 0], [-2, -2, -2, 0]])
+    assert pointing._pick(logits, explore=False).tolist() == [[0], [-1]]
+
+
+def test_it_is_the_same_for_any_order_of_the_users_and_serves_only_those_with_data():
+    (known, system), policy = known_after(5), network()
+    order = torch.randperm(system.users, generator=torch.Generator().manual_seed(0))
+    per_user = [name for name in known.held_fields if getattr(known, name).shape[1:2] == (14,)]
+    shuffled = known.replace(**{name: getattr(known, name)[:, order] for name in per_user})
+    first, second = (decision_of(policy, each, system) for each in (known, shuffled))
+    assert order[second.users].where(second.users >= 0, -1).equal(first.users)
+    assert second.power_db.equal(first.power_db[:, order]) and first.power_db.any()
+    backlogs = known.backlog.gather(1, first.users.clamp_min(0))[first.users >= 0]
+    assert backlogs.min() > 0 and len(backlogs) > 6
+
+
+def test_its_choices_are_drawn_with_the_probabilities_that_learning_gives_them():
+    (known, system), policy = known_after(5), network().train()
+    copies = known[[0] * 4000].with_memory({})
+    with torch.random.fork_rng():
+        torch.manual_seed(0)
+        policy.decide(policy_inputs(copies, system, "perfect", policy.needs))
+    (slot,) = copies.memory["played"]
+    replay = Pointings(policy, [slot], system.scheduled)
+    assert not replay.log_ratios(torch.tensor([0])).any()
+    choices = torch.cat([slot.pointed.users, slot.pointed.levels * (slot.pointed.users >= 0)], 1)
+    # The first pick, all the picks, and then those with the first sender's level.
+    for count in (1, 4, 5):
+        _, kind, counts = choices[:, :count].unique(dim=0, return_inverse=True, return_counts=True)
+        likelihood = replay._then[0, :, :count].sum(1).exp()
+        assert (counts[kind] / 4000 - likelihood).abs().max() < 0.025 and len(counts) > 1
+
+
+@pytest.mark.slow
+def test_it_learns_a_users_objective_from_that_users_field(tmp_path):
+    source = small_source(MOVING, precision="single")
+    scenario = Scenario(source, slots=24, metrics=[Age()], objective="age_of_information")
+    pointer = trained(partial(PointerOverTime, width=16), scenario, tmp_path, 16)
+    control = Pointer()
+    control.network = PointerOverTime(16, ["information_age"]).eval()
+    learned, untrained = compare({"a": pointer, "b": control}, scenario, drops=8).rows
+    assert learned["mean_age_of_information"] < 0.4 * untrained["mean_age_of_information"]
+
+
+@pytest.mark.slow
+def test_a_policy_that_decodes_step_by_step_learns_by_it_too(tmp_path):
+    scenario = Scenario(small_source(precision="single"), slots=4)
+    rivals = {
+        str(rate): trained(GraphPolicy, scenario, tmp_path / str(rate), 12, learning_rate=rate)
+        for rate in (0, 0.03)
+    }
+    _, learned = compare(rivals, scenario, drops=30, reference="0").rows
+    assert learned["mean_difference"] > learned["difference_ci95"]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("policy", [Graph, partial(PointerOverTime, powers=True)])
+def test_it_trains_on_a_band_with_pilots_a_mix_and_an_open_loop(policy, tmp_path):
+    mix = mmlearn.Mixed({"urgent": PACKETS, "bulk": mmlearn.FullBuffer()})
+    parts = {"csi": mmlearn.PilotCSI(period=4, delay=1), "link": mmlearn.RobustLink()}
+    source = small_source(MOVING, "follow", subcarriers=2, receiver="mmse")
+    scenario = Scenario(source, traffic=mix, transmit=mmlearn.OpenLoop(), slots=10, **parts)
+    pointer = trained(policy, scenario, tmp_path, 1, drops_per_step=2, warm_up_slots=3)
+    assert "traffic_class" in pointer.network.needs
+    assert compare({"a": pointer}, scenario, drops=2).rows[0]["mean_goodput"] > 0
+
+
+def test_an_episode_starts_after_the_warm_up_in_which_nothing_is_explored(tmp_path):
+    class Noting(EpisodePPO):
+        def learn(self, policy, episode):
+            seen.append((len(episode.memory["played"]), len(episode.rewards)))
+            assert episode.memory["played"][0].features[..., 0].sum(1).min() > 3
+            return super().learn(policy, episode)
+
+    seen, options = [], {"loss": Noting(epochs=1, parts=1), "drops_per_step": 2}
+    trained(PointerOverTime, QUEUED, tmp_path / "a", 1, warm_up_slots=9, **options)
+    assert set(seen) == {(3, 3)}
+    with pytest.raises(InputError, match="warm_up_slots=12 leaves none"):
+        trained(PointerOverTime, QUEUED, tmp_path / "b", 1, warm_up_slots=12)
+
+
+class OneOutput(Graph):
+    def forward(self, state):
+        return super().forward(state)[..., 0]
+
+
+class Silent(Graph):
+    def decide(self, inputs):
+        return inputs.users[:, :4]
+
+
+class Direct(mmlearn.DirectPolicy):
+    def __init__(self):
+        super().__init__()
+        self.layer = torch.nn.Linear(1, 1)
+
+    decide = Silent.decide
+
+
+@pytest.mark.parametrize(
+    "policy, loss, message",
+    [
+        (OneOutput, EpisodePPO(), r"OneOutput.forward must return .* \[2, 14, 10\]"),
+        (Silent, EpisodePPO(), "Silent.decide must call it"),
+        (Direct, EpisodePPO(), "subclass mmlearn.UserNetwork"),
+        (Graph, mmlearn.Reinforce(), "learns by an EpisodeLoss"),
+    ],
+)
+def test_a_network_that_cannot_learn_is_told_why(policy, loss, message, tmp_path):
+    with pytest.raises(InputError, match=message):
+        trained(policy, replace(QUEUED, slots=6), tmp_path, 1, loss=loss)
