@@ -24,7 +24,7 @@ class OverUsers(nn.Module):
         return self.out((self.own(embeddings) + self.others(context)).relu()).squeeze(-1)
 
     def of_users_with_data(self, state: Tensor, places: int) -> Tensor:
-        """The same for [drops, K, features], but 0 for a user with no data, which saves its work."""
+        """The same for [drops, K, features], but 0 for a user with no data, to save work."""
         drop, user = state[..., 0].nonzero(as_tuple=True)
         embeddings = self.embed(state[drop, user]).relu()
         summed = embeddings.new_zeros(len(state), embeddings.shape[1]).index_add(
