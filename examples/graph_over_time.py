@@ -30,7 +30,7 @@ SCENARIO = mmlearn.Scenario(
 
 if __name__ == "__main__":
     sizes = {"max_steps": 40, "drops_per_step": 96, "episode_slots": 96, "validate_every": 20}
-    loss = mmlearn.EpisodePPO(epochs=2, gae_lambda=0.4)
+    loss = mmlearn.EpisodePPO(epochs=2, discount=0.99)
     graph = mmlearn.train(Graph, SCENARIO, loss=loss, references={}, **sizes)
     rivals = {"graph": graph, "mlwdf": mmlearn.Prioritised(Greedy(), "mlwdf")}
     print(mmlearn.compare(rivals, SCENARIO, drops=96, reference="mlwdf"))
