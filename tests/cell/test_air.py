@@ -127,6 +127,7 @@ def test_the_real_quantiser_takes_an_interferer_as_simulated_symbols_do():
 
 
 @pytest.mark.parametrize("setting", SETTINGS)
+@pytest.mark.slow
 def test_0_db_changes_nothing_and_copies_of_a_cell_do_not_meet(setting):
     def arrays(rules, **parts):
         rules = {name: mmlearn.Prioritised(rule) for name, rule in rules.items()}
@@ -176,6 +177,7 @@ def test_the_rates_are_differentiable_in_the_powers(precision):
     assert slope[0, 2].item() == pytest.approx(measured.item(), rel=0.02) and not slope[0, 4:].any()
 
 
+@pytest.mark.slow
 def test_outputs_survive_wrappers_and_the_band_and_reach_the_trace():
     scenario = Scenario(**SETTINGS["a band"], slots=6)
     wrapped = mmlearn.Tuned(Index(Lowering(rows=1), backoff_db=0), 0, limit=3, stop=True)
@@ -390,6 +392,7 @@ def test_an_agent_may_set_the_powers():
     assert row["mean_user_energy"] == pytest.approx(0.8)
 
 
+@pytest.mark.slow
 def test_the_air_and_the_power_come_from_the_command_line(evaluate, refused):
     chosen = ["--config-dir", str(ROOT / "examples/conf"), "scheduler=greedy"]
     variants = "+variants={both:[],jammed:['air=[jammer]'],clear:['air=[]']}"

@@ -67,6 +67,7 @@ def assert_ends_as_it_would_have(name, old=OLD):
     torch.testing.assert_close(found, expected, rtol=0, atol=1e-9)
 
 
+@pytest.mark.slow
 def test_a_sweep_finishes_as_it_would_have(evaluate, refused, later_configs):
     shutil.copytree(OLD / "sweep", "run")
     assert "seed was 0" in refused(evaluate, *SWEEP, "seed=1")
@@ -79,6 +80,7 @@ def test_a_sweep_finishes_as_it_would_have(evaluate, refused, later_configs):
     assert evaluate(*SWEEP) == document
 
 
+@pytest.mark.slow
 def test_a_recipe_finishes_as_it_would_have(later_configs):
     shutil.copytree(OLD / "recipe", "run")
     own = ["recipe=pointer", "policy.width=2", "precision=double", "references=[]"]
@@ -119,6 +121,7 @@ def test_every_class_that_an_old_config_names_is_still_there(begun_in):
         target_of(target, {"_target_": target})
 
 
+@pytest.mark.slow
 def test_a_sweep_over_time_of_format_3_finishes_as_it_would_have(evaluate):
     shutil.copytree(FIXTURES / "format3/sweep", "run")
     sizes = ["slots=12", "settling_slots=4", "drops=2", "tuning_drops=1", "sweep.values=[3,30]"]
@@ -135,6 +138,7 @@ def test_a_sweep_over_time_of_format_3_finishes_as_it_would_have(evaluate):
     assert any("gave the same rates" in note for note in document["notes"])
 
 
+@pytest.mark.slow
 def test_training_over_time_of_format_3_finishes_as_it_would_have():
     source = small_source(mmlearn.GeometricChannels(speed_kmh=30))
     parts = mmlearn.SoundedCSI(period=4), mmlearn.ProportionalFair()
@@ -145,6 +149,7 @@ def test_training_over_time_of_format_3_finishes_as_it_would_have():
     assert_ends_as_it_would_have("python", FIXTURES / "format3")
 
 
+@pytest.mark.slow
 def test_a_sweep_of_format_4_finishes_as_it_would_have(evaluate):
     shutil.copytree(FIXTURES / "format4/sweep", "run")
     sizes = ["slots=24", "settling_slots=4", "drops=2", "tuning_drops=1", "sweep.values=[60,90]"]

@@ -5,6 +5,7 @@ from mmlearn.cli import paper
 from tests.helpers import SMALL_OVERRIDES
 
 
+@pytest.mark.slow
 def test_a_figure_made_in_a_process_equals_one_made_directly(evaluate, tmp_path, capsys, no_plots):
     run = [*SMALL_OVERRIDES, "drops=6", "scheduler=greedy", f"output_dir={tmp_path / 'figure'}"]
     paper.evaluate_all([run], jobs=2)

@@ -30,6 +30,7 @@ def without_times(rows):
     return [{key: value for key, value in row.items() if key != "ms_per_drop"} for row in rows]
 
 
+@pytest.mark.slow
 def test_the_results_warnings_and_errors_are_those_of_one_process(monkeypatch):
     """One pool serves all the cases, because it takes seconds to start."""
 
@@ -123,6 +124,7 @@ def living_in_group(group):
 
 @pytest.mark.skipif(sys.platform != "linux", reason="it reads /proc")
 @pytest.mark.parametrize("stop", ["Ctrl-C", "a killed parent"])
+@pytest.mark.slow
 def test_a_stopped_sweep_leaves_no_process_and_resumes_with_one(
     stop, evaluate, tmp_path, monkeypatch
 ):

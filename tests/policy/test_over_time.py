@@ -20,7 +20,7 @@ from tests.helpers import ROOT, gaussian, small_source
 sys.path.insert(0, str(ROOT / "examples"))
 from age import Age
 from graph import GraphPolicy
-from graph_over_time import Graph
+from graph_over_time import SCENARIO, Graph
 
 sys.path.pop(0)
 
@@ -105,6 +105,17 @@ def test_its_choices_are_drawn_with_the_probabilities_that_learning_gives_them()
         _, kind, counts = choices[:, :count].unique(dim=0, return_inverse=True, return_counts=True)
         likelihood = replay._then[0, :, :count].sum(1).exp()
         assert (counts[kind] / 4000 - likelihood).abs().max() < 0.025 and len(counts) > 1
+
+
+@pytest.mark.slow
+def test_stored_weights_keep_their_meaning():
+    """They are from recipe=pointer_deadlines. A change to a feature or a term would spoil them."""
+    rivals = {"stored": Pointer(ROOT / "tests/fixtures/pointer_over_time.ckpt"), "new": Pointer()}
+    rivals["new"].network = PointerOverTime().eval()
+    rivals["mlwdf"] = mmlearn.Prioritised(Greedy(), "mlwdf")
+    scenario = replace(SCENARIO, slots=200, settling_slots=0)
+    stored, new, mlwdf = (x["mean_late_share"] for x in compare(rivals, scenario, drops=32).rows)
+    assert stored < 0.8 * mlwdf < 0.8 * new
 
 
 @pytest.mark.slow
