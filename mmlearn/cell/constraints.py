@@ -7,8 +7,8 @@ from typing import Any, NamedTuple
 from mmlearn.cell.metrics.base import Metric
 from mmlearn.core.errors import InputError, require_choice, require_number
 
-# A merit that is lower than any real one, for what misses a constraint.
-_MISSED = -1e30
+# A merit that is lower than any real one. What misses a constraint has this, or less.
+MISSED = -1e30
 
 
 class Constraint(NamedTuple):
@@ -58,4 +58,4 @@ def total_excess(constraints: Sequence[Constraint], means: Mapping[str, float]) 
 
 def ranking_merit(merit: Any, excess: float) -> Any:
     """A merit by which all that meet the constraints come first, and then the nearest misses."""
-    return 0 * merit + _MISSED * (1 + excess) if excess > 0 else merit
+    return 0 * merit + MISSED * (1 + excess) if excess > 0 else merit

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from pathlib import Path
 
+from mmlearn.cell.constraints import MISSED
 from mmlearn.policy.checkpoint import best_score, read_checkpoint
 from mmlearn.report.display import text_block
 from mmlearn.report.results import leaves
@@ -46,7 +47,7 @@ def ranking(folders: Sequence[Path]) -> str:
     values |= {
         "best step": [str(best["step"]) for _, _, best, _ in runs],
         "objective": [f"{best['validation_rate']:.5g}" for _, _, best, _ in runs],
-        "score": [f"{score:.5g}" for score, *_ in runs],
+        "score": [f"{score:.5g}" if score > MISSED else "infeasible" for score, *_ in runs],
     }
     lines = [
         text_block(labels, values),

@@ -78,6 +78,14 @@ class EpisodePPO(EpisodeLoss):
         return rollout.decision()
 
     def learn(self, policy: Policy, episode: Episode) -> Iterator[Tensor]:
+        critic = (
+            policy.critic if isinstance(policy, PriorityNetwork) else vars(self).get("_ppo_critic")
+        )
+        if critic is None:
+            raise InputError(
+                f"EpisodePPO trains {type(policy).__name__} only as the run's own loss, which is "
+                "given a critic: subclass it, and do not call it from another loss"
+            )
         replay = _replay_of(policy, episode)
         if min(episode.rewards.shape) < 2:
             raise InputError(
@@ -85,7 +93,6 @@ class EpisodePPO(EpisodeLoss):
             )
         system = episode.scenario.source.system
         places = system.scheduled
-        critic = policy.critic if isinstance(policy, PriorityNetwork) else vars(self)["_ppo_critic"]
 
         def value(state: Tensor) -> Tensor:
             """A drop is worth the sum over its users."""

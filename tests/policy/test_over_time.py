@@ -184,9 +184,15 @@ class Direct(mmlearn.DirectPolicy):
     decide = Silent.decide
 
 
+class Wrapping(mmlearn.EpisodeLoss):
+    def learn(self, policy, episode):
+        return EpisodePPO().learn(policy, episode)
+
+
 @pytest.mark.parametrize(
     "policy, loss, message",
     [
+        (Graph, Wrapping(), "subclass it"),
         (OneOutput, EpisodePPO(), r"OneOutput.forward must return .* \[2, 14, 10\]"),
         (Silent, EpisodePPO(), "Silent.decide must call it"),
         (Direct, EpisodePPO(), "subclass mmlearn.UserNetwork"),
