@@ -62,9 +62,9 @@ class TunedFairness(Wrapper):
         return backed_off(system, self.backoff_db or 0, system.scheduled)
 
     def _own_grid(self, drops: Drops, system: System) -> Mapping[str, Choices]:
-        flags: dict[str, Any] = {"optional": True, "free": True, "rounds": 1, "separable": True}
+        flags: dict[str, Any] = {"optional": True, "free": True, "rounds": 1}
         return {
-            key: Choices(values, turn=Turn.PRIORITY, limits=_LIMITS[key], **flags)
-            for key, values in _GRID.items()
+            key: Choices(values, turn=turn, limits=_LIMITS[key], **flags)
+            for turn, (key, values) in enumerate(_GRID.items(), Turn.PRIORITY)
             if getattr(self, key) is None
         }

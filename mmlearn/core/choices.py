@@ -2,23 +2,25 @@
 
 import math
 from collections.abc import Iterable
-from enum import IntEnum, auto
+from enum import IntEnum
 from typing import Any
 
 
 class Turn(IntEnum):
-    """The order in which the built-in settings are tuned. A user's turns, from 0, come before."""
+    """The order in which the built-in settings are tuned. A user's turns, from 0, come before.
+
+    A part whose keys are tuned one after another takes the turns that follow its own.
+    """
 
     # Where stopping matters, it changes the best of the next two.
     STOP = 101
-    BACKOFF = auto()
-    LIMIT = auto()
-    PRIORITY = auto()
-    INDEX_POWER = auto()
-    INDEX_PRIORITY = auto()
-    INDEX_CAUTION = auto()
-    INDEX_MARGINS = auto()
-    LINK = auto()
+    BACKOFF = 102
+    LIMIT = 103
+    PRIORITY = 110
+    INDEX_POWER = 119
+    INDEX_PRIORITY = 120
+    INDEX_LISTED = 121
+    LINK = 200
 
 
 class Choices(list):
@@ -36,8 +38,6 @@ class Choices(list):
         ends at an edge that is no limit, a note says so.
     spread: makes the key a real number, which is searched about its first value, in steps of about
         this size. All such keys of one turn are searched together, by CMA-ES.
-    separable: its best value hardly depends on the other keys of its turn. Each such key is
-        changed alone, all in one run, and their best values are then tried together.
     """
 
     def __init__(
@@ -51,11 +51,10 @@ class Choices(list):
         rounds: float = math.inf,
         limits: tuple[float, float] | None = None,
         spread: float | None = None,
-        separable: bool = False,
     ) -> None:
         super().__init__(values)
         self.turn, self.optional, self.free, self.risky = turn, optional, free, risky
-        self.rounds, self.limits, self.spread, self.separable = rounds, limits, spread, separable
+        self.rounds, self.limits, self.spread = rounds, limits, spread
 
     # The grids of the first releases were tuples, which programs slice and add tuples to.
 

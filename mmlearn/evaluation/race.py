@@ -86,12 +86,9 @@ class Race:
         excesses = [excess_of(self._scenario, each.per_drop) for each in outcomes.values()]
         return np.stack(list(map(ranking_merit, merits, excesses)))
 
-    def enter(self, settings: Sequence[Setting], screen: bool = True) -> None:
-        """Score the settings on more and more drops, leaving those that are surely behind.
-
-        screen: whether the opening slots may cut them down first.
-        """
-        scores = dict.fromkeys(self._screened(settings) if screen else settings, np.empty(0))
+    def enter(self, settings: Sequence[Setting]) -> None:
+        """Score the settings on more and more drops, leaving those that are surely behind."""
+        scores = dict.fromkeys(self._screened(settings), np.empty(0))
         total = len(self._numbers)
         in_stages = len(settings) > 4 and not self._scenario.constraints
         done, stage = 0, _FIRST_STAGE if in_stages else total
@@ -113,16 +110,9 @@ class Race:
             if setting > current and not _behind(self._scores[current], self._scores[setting]):
                 del self._scores[setting]
 
-    def scored(self, settings: Sequence[Setting]) -> list[Setting]:
-        """Those of the settings that have not been dropped."""
-        return [setting for setting in settings if setting in self._scores]
-
-    def cheapest_of_the_best(self, among: Sequence[Setting] = ()) -> Setting:
-        """A grid lists cheaper values first, and its later keys decide before its earlier.
-
-        among: some scored settings. By default, all of them.
-        """
-        means = {setting: float(self._scores[setting].mean()) for setting in among or self._scores}
+    def cheapest_of_the_best(self) -> Setting:
+        """A grid lists cheaper values first, and its later keys decide before its earlier."""
+        means = {setting: float(values.mean()) for setting, values in self._scores.items()}
         best = max(means, key=means.__getitem__)
         tied = [
             setting
@@ -163,9 +153,7 @@ class Race:
             return settings
         self._advance(len(settings) * len(self._numbers) * slots)
         finalists = sorted(np.argsort(-merits, kind="stable")[:_FINALISTS])
-        # Settings that agree to the last digit have made the same decisions, so one will do.
-        _, distinct = np.unique(merits[finalists], return_index=True)
-        return [settings[finalists[place]] for place in sorted(distinct)]
+        return [settings[place] for place in finalists]
 
 
 def _behind(values: np.ndarray, leader: np.ndarray, confidence: float = 0.95) -> bool:

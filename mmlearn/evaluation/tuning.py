@@ -123,8 +123,7 @@ def settings_in_a_round(grid: Mapping[str, Choices]) -> int:
     def in_turn(turn: Sequence[Choices]) -> int:
         if any(values.spread for values in turn):
             return _GENERATIONS * _POPULATION
-        alone = sum(len(values) - 1 for values in turn if values.separable)
-        return alone + math.prod(len(values) for values in turn if not values.separable)
+        return math.prod(map(len, turn))
 
     return sum(in_turn([grid[key] for key in keys]) for keys in _turns(grid))
 
@@ -152,44 +151,22 @@ def _best(race: Race) -> Setting:
     grid, current = race.grid, (0,) * len(race.grid)
     tried: set[Setting] = set()
 
-    def leader_after(settings: Iterable[Setting], risky: bool, screen: bool = True) -> Setting:
+    def leader_after(settings: Iterable[Setting], risky: bool) -> Setting:
         new = [setting for setting in dict.fromkeys(settings) if setting not in tried]
         tried.update(new)
-        race.enter(new, screen)
+        race.enter(new)
         if risky:
             race.keep_proven(new, current)
         return race.cheapest_of_the_best()
-
-    def each_alone(options: Mapping[str, Sequence[Any]], risky: bool) -> Setting:
-        """Try each key's options with the other keys as they are, and then the best of each."""
-        trials = {
-            key: [current, *(race.changed(current, {key: value}) for value in values)]
-            for key, values in options.items()
-        }
-        leader_after(itertools.chain(*trials.values()), risky, screen=False)
-        best = {
-            key: race.values_at(race.cheapest_of_the_best(scored))[key]
-            for key, own in trials.items()
-            if (scored := race.scored(own))
-        }
-        return leader_after([race.changed(current, best)], risky)
 
     for done in itertools.count():
         before = len(tried)
         for turn in _turns(grid):
             keys = [key for key in turn if done < grid[key].rounds]
             real = [key for key in keys if grid[key].spread]
-            separable = [key for key in keys if grid[key].separable and key not in real]
-            listed = [key for key in keys if key not in (*real, *separable)]
-            risky = any(grid[key].risky for key in keys)
+            listed, risky = [k for k in keys if k not in real], any(grid[k].risky for k in keys)
             if real and not done:
                 current = leader_after([current, _evolved(race, current, real)], risky)
-            if separable:
-                current = each_alone({key: list(grid[key]) for key in separable}, risky)
-            for _ in range(_MOST_STEPS_OUTWARD) if not done else ():
-                ends = {k: _step_outward(race, current, k) for k in separable if grid[k].limits}
-                if outward := {key: [value] for key, value in ends.items() if value is not None}:
-                    current = each_alone(outward, risky)
             places = [
                 range(len(values)) if key in listed else [place]
                 for (key, values), place in zip(grid.items(), current, strict=True)

@@ -47,8 +47,6 @@ _LISTED = {
     "power_focus": (_POSITIVE, (1, 0.7, 1.3)),
 }
 _POWER_PRICES = (0, 0.02, 0.1, 0.3, 0.6, 1, 1.6, 3)
-# These depend on whom the others choose, and so have a later turn.
-_MARGINS = ("stale_margin_db", "margin_db", "outer_loop")
 # For an objective of which the index knows nothing.
 _ANY_FAIRNESS = (0, 0.5, 1, 2, 4)
 # Whoever gives all of these has fixed the index's priority, and gets no further terms in it.
@@ -100,11 +98,10 @@ def index_grid(
         grid["power_price"] = Choices(
             _POWER_PRICES, turn=Turn.INDEX_POWER, limits=(0, 1e3), **search
         )
-    flags: dict[str, Any] = {"optional": True, "rounds": 1, "separable": True}
-    for key, (limits, values) in _LISTED.items():
+    for turn, (key, (limits, values)) in enumerate(_LISTED.items(), Turn.INDEX_LISTED):
         if matters[key]:
-            turn = Turn.INDEX_MARGINS if key in _MARGINS else Turn.INDEX_CAUTION
-            grid[key] = Choices(special.get(key, values), turn=turn, limits=limits, **flags)
+            values = special.get(key, values)
+            grid[key] = Choices(values, turn=turn, optional=True, rounds=1, limits=limits)
     return {key: values for key, values in grid.items() if key not in given}
 
 

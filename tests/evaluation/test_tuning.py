@@ -183,25 +183,3 @@ def test_constants_that_act_together_are_tuned_together():
     apart = {key: Choices((0, -1, 1), turn=turn) for turn, key in enumerate("xy")}
     together = {key: Choices([0], spread=1) for key in "xy"}
     assert ridge(**tuned_by(ridge, apart)[0]) == 0 < 1 < ridge(**tuned_by(ridge, together)[0])
-
-
-def test_separable_keys_are_tried_alone_then_together_and_outward():
-    tried = []
-
-    class Bowl(Scheduler):
-        x = y = z = 0
-
-        def tuning_grid(self, drops, system):
-            return {k: Choices([0, 1, 2], separable=True, rounds=1, limits=(0, 9)) for k in "xyz"}
-
-        def schedule(self, drops, system):
-            tried.append((self.x, self.y, self.z))
-            missing = abs(self.x - 1) + abs(self.y - 2) + abs(self.z - 4)
-            users = Greedy()(drops, system)
-            users[:, system.scheduled - missing :] = -1
-            return users
-
-    source = small_source(antennas=32, rf_chains=32, users=40, scheduled=10, bits=8)
-    result = compare({"a": Bowl()}, Scenario(source), drops=2, tuning_drops=8)
-    assert result.rows[0]["parameters"] == {"x": 1, "y": 2, "z": 4}
-    assert len(set(tried)) <= 13
