@@ -298,10 +298,11 @@ class Drops:
                 )
 
     def _check_rows(self, names: Iterable[str]) -> None:
+        rows = len(self)
         for name in names:
             value = self._held.get(name)
-            if not isinstance(value, Deferred | None) and value.shape[0] != len(self):
-                raise InputError(f"Drops field {name} has {len(value)} rows, not {len(self)}")
+            if value is not None and not isinstance(value, Deferred) and value.shape[0] != rows:
+                raise InputError(f"Drops field {name} has {len(value)} rows, not {rows}")
 
     def _required(self, name: str) -> Tensor:
         value = self.get(name)

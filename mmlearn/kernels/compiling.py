@@ -5,6 +5,7 @@ import os
 import re
 import sys
 import tempfile
+from collections import deque
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, suppress
@@ -64,7 +65,8 @@ class Kernel:
             for place, kind in enumerate(self._kinds)
             if isinstance(kind, list)
         ]
-        self._last_layout: list = []
+        # A slot calls one kernel with several layouts in turn.
+        self._checked_layouts: deque[list] = deque(maxlen=4)
 
     def __call__(self, *arguments: Any) -> None:
         values = list(arguments)
@@ -74,9 +76,9 @@ class Kernel:
             if isinstance(value, Tensor):
                 value = values[place] = _as_array(value)
             layout.append((value.dtype, value.shape))
-        if layout != self._last_layout:
+        if layout not in self._checked_layouts:
             self._check(layout)
-            self._last_layout = layout
+            self._checked_layouts.append(layout)
         rows = layout[0][1][0]
         if rows < 2 * _ROWS_A_THREAD or torch.get_num_threads() == 1:
             self._compiled(*values)
