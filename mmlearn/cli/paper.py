@@ -3,11 +3,10 @@
 import argparse
 import io
 import re
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from contextlib import redirect_stderr, redirect_stdout
 from functools import partial
 from pathlib import Path
-from typing import Any
 
 from tqdm import tqdm
 
@@ -41,7 +40,11 @@ def main(arguments: Sequence[str] | None = None) -> None:
         for figure in FIGURES
     ]
     with user_errors(), signals.raising():
-        evaluate_all(runs, _figures_at_once(job_of("evaluate", runs[0]), options.jobs))
+        # An override may suit some figures only, and must not end the run halfway.
+        jobs = [job_of("evaluate", run) for run in runs]
+        for job in jobs:
+            evaluate.prepare(job)
+        evaluate_all(runs, _figures_at_once(jobs[0], options.jobs))
         table = claims_table(judge(options.output))
         write_text(options.output / "claims.md", table)
     print(f"{table}\nClaims: {options.output / 'claims.md'}")
@@ -58,40 +61,20 @@ def _figures_at_once(job: Run, given: int | None) -> int:
 
 def evaluate_all(runs: Sequence[Sequence[str]], jobs: int) -> None:
     """Evaluate each list of arguments, `jobs` at a time, and print its table when it ends."""
-    # An override may suit some figures only, and must not end the run halfway. So all are checked.
     if jobs == 1:
-        for run in runs:
-            _is_sweep(run)
         for run in runs:
             evaluate.main([*run, "workers=1"])
         return
+    figures = {place: _figure(run) for place, run in enumerate(runs)}
     with Workers(jobs) as pool:
-        checks = {place: _one_task(_is_sweep, run) for place, run in enumerate(runs)}
-        checked = pool.finish(checks, None, len(runs), len(runs))
-        sweeps = sorted(place for place, is_sweep in checked if is_sweep)
-        # The sweeps take about equally long, so one left over would idle all the other cores.
-        left_over = sweeps[-1:] if len(sweeps) % jobs == 1 else []
-        figures = {
-            place: _one_task(_printed_by, [*run, "workers=1"])
-            for place, run in enumerate(runs)
-            if place not in left_over
-        }
-        for _, printed in pool.finish(figures, "figures", len(figures), len(runs), unit="figure"):
+        for _, printed in pool.finish(figures, "figures", len(runs), len(runs), unit="figure"):
             tqdm.write(printed)
-    for place in left_over:
-        evaluate.main([*runs[place], f"workers={jobs}"])
 
 
-def _one_task(work: Callable[[Sequence[str], Advance], Any], run: Sequence[str]) -> Job[Any]:
-    (result,) = yield [Task(partial(work, run), size=1)]
-    return result
-
-
-def _is_sweep(arguments: Sequence[str], advance: Advance | None = None) -> bool:
-    """Make all the checks of a figure's run, and say whether it has several points."""
-    job = job_of("evaluate", arguments)
-    evaluate.prepare(job)
-    return bool(job.config["sweep"]["values"])
+def _figure(run: Sequence[str]) -> Job[str]:
+    """The figures share the cores, so each has one process."""
+    (printed,) = yield [Task(partial(_printed_by, [*run, "workers=1"]), size=1)]
+    return printed
 
 
 def _printed_by(arguments: Sequence[str], advance: Advance) -> str:
