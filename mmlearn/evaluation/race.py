@@ -116,9 +116,9 @@ class Race:
         best = max(means, key=means.__getitem__)
         tied = [
             setting
-            for setting in means
+            for setting, values in self._scores.items()
             if self._is_near(means[setting], means[best])
-            and not _behind(self._scores[setting], self._scores[best])
+            and not _behind(values, self._scores[best])
         ]
         costly = [i for i, values in enumerate(self.grid.values()) if not values.free][::-1]
         return min(

@@ -169,8 +169,8 @@ def _drawn(logits: Tensor, explore: bool) -> Tensor:
 
 
 def _coefficients(outputs: Tensor) -> tuple[Tensor, ...]:
-    own, kept, *level = (_GAIN * outputs).tensor_split([_OUTPUTS[0], sum(_OUTPUTS[:2])], -1)
-    return own, kept, *level
+    """Those of a candidate, of an earlier pick, and of a level. The last may be empty."""
+    return (_GAIN * outputs).tensor_split([_OUTPUTS[0], sum(_OUTPUTS[:2])], -1)
 
 
 def _logits(own: Tensor, kept: Tensor, is_open: Tensor, of_own: Tensor, earlier: Tensor) -> Tensor:
