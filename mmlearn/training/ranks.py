@@ -26,8 +26,12 @@ _LOST_PEER = re.compile(r"Connection (closed|reset) by peer|Broken pipe|remote p
 
 
 class Ranks(Callback):
-    """A rank that left by itself would leave the others waiting. So a signal to any of them is
-    only noted, and all of them raise `Interrupted` after the same step."""
+    """A signal to any rank is only noted, and all of them stop after the same step.
+
+    A rank that left by itself would leave the others waiting. A lone process waits for the end of
+    the step too: a stop that is raised at any line can be swallowed by a library, or leave the
+    lock of TensorBoard's queue held for ever. A second signal stops it at once.
+    """
 
     def __init__(self) -> None:
         self._signal = 0
@@ -39,7 +43,10 @@ class Ranks(Callback):
         """Start or meet the other processes, if `count` is above 1."""
         strategy = self._strategy = trainer.strategy
         if strategy.launcher is None:
-            yield
+            with raising(self._note), _on_ctrl_c(self._note):
+                yield
+                # The signal may have come after the last step.
+                _stop_on(self._signal)
             return
         if trainer.world_size != count:
             raise InputError(
@@ -71,7 +78,7 @@ class Ranks(Callback):
             try:
                 self._may_leave = True
                 outcome = work()
-            except (InputError, Interrupted) as refusal:
+            except (InputError, Interrupted, KeyboardInterrupt) as refusal:
                 outcome = refusal
             finally:
                 self._may_leave = False
@@ -113,15 +120,22 @@ class Ranks(Callback):
         if trainer.world_size > 1:
             noted = torch.tensor(number, device=module.device)
             number = int(trainer.strategy.reduce(noted, reduce_op="max"))
-        if number:
-            raise Interrupted(number)
+        _stop_on(number)
 
     on_validation_batch_end = on_train_batch_end  # type: ignore[assignment]
 
     def _note(self, number: int, frame: FrameType | None) -> None:
-        self._signal = number
-        if self._may_leave:
-            raise Interrupted(number)
+        is_repeated, self._signal = bool(self._signal), number
+        if self._may_leave or (is_repeated and self._strategy.launcher is None):
+            _stop_on(number)
+
+
+def _stop_on(number: int) -> None:
+    """Raise what stands for this signal. 0 is no signal."""
+    if number == signal.SIGINT:
+        raise KeyboardInterrupt
+    if number:
+        raise Interrupted(number)
 
 
 def _from_every_rank(mine: _Result) -> list[_Result]:

@@ -1,8 +1,11 @@
 import signal
 import sys
 
+import lightning
 import pytest
 
+import mmlearn
+from mmlearn.policy.networks import PointerNetwork
 from mmlearn.runs.signals import Interrupted, raising
 
 
@@ -49,3 +52,35 @@ def test_any_other_error_in_a_finaliser_is_only_reported(monkeypatch):
     with raising():
         Unlucky("no signal")
     assert reported == [TypeError]
+
+
+class Deaf(lightning.Callback):
+    """Sends the signal in step 2, and swallows what that raises, as a bare `except` would."""
+
+    def __init__(self, number, times):
+        self.number, self.times, self.swallowed, self.steps = number, times, 0, 0
+
+    def on_train_batch_start(self, *arguments):
+        self.steps += 1
+        for _ in range(self.times if self.steps == 2 else 0):
+            try:
+                signal.raise_signal(self.number)
+            except BaseException:
+                self.swallowed += 1
+
+
+@pytest.mark.parametrize(
+    ("number", "stop", "times"),
+    [(signal.SIGINT, KeyboardInterrupt, 1), (signal.SIGTERM, Interrupted, 2)],
+)
+def test_training_stops_after_the_step_unless_the_signal_is_repeated(number, stop, times, tmp_path):
+    scenario = mmlearn.Scenario(mmlearn.DropSource(mmlearn.System(users=6, scheduled=2)))
+    deaf, sizes = Deaf(number, times), {"max_steps": 9, "validation_drops": 4, "references": {}}
+    earlier = signal.signal(signal.SIGINT, signal.default_int_handler)
+    try:
+        with pytest.raises(stop):
+            mmlearn.train(PointerNetwork, scenario, output_dir=tmp_path, callbacks=[deaf], **sizes)
+        assert signal.getsignal(signal.SIGINT) is signal.default_int_handler
+    finally:
+        signal.signal(signal.SIGINT, earlier)
+    assert (deaf.steps, deaf.swallowed) == (2, times - 1)
