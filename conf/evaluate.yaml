@@ -48,7 +48,7 @@ variants: {}
 plot:
   name: sum_rate  # of the PNG and PDF
   title: null
-  kind: means  # or candidates, grid, rate_cdf, goodput_cdf, speed, timeline
+  kind: means  # or candidates, grid, rate_cdf, goodput_cdf, speed, tradeoff, timeline
   figures: [sum_rate, shortfall]  # one subplot each; this default adapts to the objective
   x: null  # feedback_bits draws against that, in place of the swept key
   theory: []  # any of proposition1, proposition2, unquantised

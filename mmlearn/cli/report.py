@@ -35,7 +35,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
     )
     parser.add_argument("--x", help="the key to draw merged runs against")
     parser.add_argument(
-        "--kind", help="means, candidates, grid, rate_cdf, goodput_cdf, speed or timeline"
+        "--kind", help="means, candidates, grid, rate_cdf, goodput_cdf, speed, tradeoff or timeline"
     )
     parser.add_argument(
         "--figures", nargs="+", help="one subplot each, such as sum_rate difference"

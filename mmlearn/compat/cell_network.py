@@ -1,4 +1,7 @@
-"""The pointer for a cell over time: the index selects, and a small network sets the margins."""
+"""`policy=cell`: the index selects, and a small network sets the margins.
+
+The shipped weights `cell` need it. They serve only the ideal knowledge of `csi=sounded`.
+"""
 
 import math
 from typing import NamedTuple

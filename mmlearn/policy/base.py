@@ -2,6 +2,8 @@
 
 import inspect
 from abc import ABC, abstractmethod
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any, NamedTuple, Self
 
 from torch import Tensor, nn
@@ -125,6 +127,18 @@ class DirectPolicy(Policy):
 
     def score(self, encoded: Any, step: PolicyStep) -> Tensor:
         return self.encode(encoded)
+
+
+@contextmanager
+def not_training(policy: Policy) -> Iterator[None]:
+    """Within it the policy explores nothing. Afterwards each layer has its own mode again."""
+    modes = {layer: layer.training for layer in policy.modules()}
+    policy.eval()
+    try:
+        yield
+    finally:
+        for layer, mode in modes.items():
+            layer.training = mode
 
 
 def check_overrides(policy: Policy) -> None:

@@ -12,13 +12,15 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from mmlearn.cell.outcome import by_user
 from mmlearn.core.decisions import Decision
 from mmlearn.core.drops import Drops
 from mmlearn.core.system import System
 from mmlearn.phy.tensors import power, take_users, user_mask
 from mmlearn.policy.decoding import gumbel
+from mmlearn.scheduling.band import bits_a_block
 from mmlearn.scheduling.index import present_rate
-from mmlearn.scheduling.powers import RatesAtAnyPower
+from mmlearn.scheduling.powers import RatesAtAnyPower, headroom_db_of
 from mmlearn.search.candidates import CandidateRates
 
 # The levels of power, below a user's maximum. Trained weights depend on them and on the terms.
@@ -87,13 +89,11 @@ def point(
         return Decision(users), Pointed(users, is_open, own, kept, own[:, :0, 0], users[:, :0])
 
     level_db = outputs.new_tensor(_LEVELS_DB)
-    # The known channel is at the open loop's power, so a level is a change to that.
-    headroom_db = drops.of_users("headroom_db", users) if "headroom_db" in drops else 0 * users
-    change_db = level_db + headroom_db[..., None]
+    change_db = level_db + headroom_db_of(drops, users)[..., None]
     options = _level_terms(terms, drops, system, users, level_db, change_db)
     levels = _drawn(_level_logits(options, take_users(of_level, users)), explore)
     taken_db = change_db.gather(-1, levels[..., None])[..., 0] * (users >= 0)
-    power_db = torch.zeros_like(outputs[..., 0]).scatter_add(1, users.clamp_min(0), taken_db)
+    power_db = by_user(users, taken_db, torch.zeros_like(outputs[..., 0]))
     return Decision(users, power_db=power_db), Pointed(users, is_open, own, kept, options, levels)
 
 
@@ -108,8 +108,8 @@ class _RateTerms:
         alone = present_rate(drops, system).clamp_min(0.1)
         to_finish = in_time = torch.full_like(alone, math.inf)
         if "backlog" in drops:
-            bits_a_block = carried * system.symbols_a_slot / system.subcarriers
-            to_finish = (drops.oldest_bits / bits_a_block).where(drops.backlog > 0, math.inf)
+            needed = drops.oldest_bits / bits_a_block(system, carried)
+            to_finish = needed.where(drops.backlog > 0, math.inf)
         if "slots_left" in drops:
             in_time = to_finish / (drops.slots_left.clamp_min(1) * system.subcarriers)
         self.of_everyone = torch.stack([alone, to_finish, in_time], -1)

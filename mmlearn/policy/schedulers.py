@@ -2,6 +2,7 @@
 
 import copy
 import warnings
+from contextlib import nullcontext
 from pathlib import Path
 from typing import Any, Self
 
@@ -26,19 +27,17 @@ from mmlearn.core.parts import is_built_in
 from mmlearn.core.system import System
 from mmlearn.data.csi import with_denoised
 from mmlearn.phy.combiner import chains_to_beams
-from mmlearn.policy.base import DirectPolicy, Policy
+from mmlearn.policy.base import DirectPolicy, Policy, not_training
 from mmlearn.policy.decoding import act, decode
 from mmlearn.policy.formula import FormulaPolicy
 from mmlearn.policy.inputs import NEEDS, OFFERED, USES, policy_inputs, reading_of
 from mmlearn.policy.loaded import LoadedNetwork, Shelf
-from mmlearn.policy.networks.cell import CellNetwork
-from mmlearn.policy.networks.pointer.network import PointerNetwork
-from mmlearn.policy.networks.priority import PriorityNetwork
+from mmlearn.policy.networks import CellNetwork, FormulaPointer, PointerNetwork, PriorityNetwork
 from mmlearn.policy.shipped import shipped_for, shipped_over_time
 from mmlearn.scheduling.scheduler import Scheduler
 from mmlearn.search.shortlist import USUAL_SHORTLIST, shortlist_size
 
-# The networks for cells have no kernel of their own, but select on greedy's.
+# The last two have no kernel of their own, but select on greedy's.
 _COMPILED = (PointerNetwork, CellNetwork, PriorityNetwork)
 
 
@@ -227,12 +226,19 @@ class Pointer(_ReadsCSI):
             sets = loaded.kernel.decode(drops, system, loaded.csi, self._listed)
             return torch.from_numpy(sets[:, 0])
         inputs = loaded.inputs(drops, system)._replace(backend=backend)
-        decision = act(self.shortlisting_network(system.receiver), inputs)
+        network = self.shortlisting_network(system.receiver)
+        # A network that was assigned, and not loaded, may still be set to explore.
+        with not_training(network) if network.training else nullcontext():
+            decision = act(network, inputs)
         return decision if outputs_of(decision) else decision.users
 
     def settings_for_row(self) -> dict[str, Any]:
         usual = self._listed == USUAL_SHORTLIST
-        return ({} if usual else {"shortlist": self._listed}) | super().settings_for_row()
+        settings: dict[str, Any] = {} if usual else {"shortlist": self._listed}
+        # The pointer for one slot goes without saying.
+        if self._own and not isinstance(self._own.policy, PointerNetwork | FormulaPointer):
+            settings["network"] = type(self._own.policy).__name__
+        return settings | super().settings_for_row()
 
     def _estimate(self, drops: Drops, system: System) -> Drops:
         if not self.denoise or "error_variance" not in drops:

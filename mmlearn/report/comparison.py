@@ -59,10 +59,12 @@ class Comparison(Results):
     ) -> Figure:
         """A matplotlib figure, with a subplot for each name in `figures`.
 
-        kind: `means`, `candidates`, `rate_cdf`, `goodput_cdf` or `speed`.
+        kind: `means`, `candidates`, `rate_cdf`, `goodput_cdf`, `speed`, or `tradeoff`,
+            which draws the second of two figures against the first.
         column: draw it at the width of one column of an IEEE paper.
         """
-        require_choice("kind", kind, ("means", "candidates", "rate_cdf", "goodput_cdf", "speed"))
+        kinds = ("means", "candidates", "rate_cdf", "goodput_cdf", "speed", "tradeoff")
+        require_choice("kind", kind, kinds)
         return build_figure(self.rows, PlotSettings(kind=kind, figures=figures), column)
 
     def save(self, folder: str | Path) -> Path:

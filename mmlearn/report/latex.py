@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 from mmlearn.evaluation.statistics import Row
 from mmlearn.report.figures import headline, is_difference, own_metrics_shown
-from mmlearn.report.styles import AXIS_LABELS, style_of
+from mmlearn.report.styles import AXIS_LABELS, label_of
 from mmlearn.report.table import (
     constrained,
     feasible_column,
@@ -44,9 +44,7 @@ def latex_table(rows: Sequence[Row], requested: Sequence[str] = ()) -> str:
     """
     objectives = [row.get("objective", "sum_rate") for row in rows]
     leaders = [is_leader(row) for row in rows]
-    labels = label_columns(rows) | {
-        "scheduler": [style_of(str(r["scheduler"])).label for r in rows]
-    }
+    labels = label_columns(rows) | {"scheduler": [label_of(row) for row in rows]}
     columns = [
         [escaped(AXIS_LABELS.get(heading, heading if "." in heading else heading.capitalize()))]
         + [escaped(cell) for cell in cells]

@@ -25,7 +25,7 @@ from mmlearn.report.figures import (
     wording,
 )
 from mmlearn.report.results import write_view
-from mmlearn.report.styles import style_of
+from mmlearn.report.styles import label_of
 from mmlearn.report.table import format_value
 from mmlearn.report.timeline import timeline
 
@@ -75,9 +75,11 @@ class PlotSettings:
     theory: Sequence[str] = ()
 
     def __post_init__(self) -> None:
-        require_choice("plot.kind", self.kind, ("means", "grid", *_KINDS, "timeline"))
+        require_choice("plot.kind", self.kind, ("means", "grid", *_KINDS, "tradeoff", "timeline"))
         if not isinstance(self.figures, list | tuple) or not self.figures:
             raise InputError("plot.figures must be a list such as [sum_rate]")
+        if self.kind == "tradeoff" and len(self.figures) != 2:
+            raise InputError("plot.kind=tradeoff takes two plot.figures, for its x and y axes")
         if self.x is not None:
             require_choice("plot.x", self.x, ("feedback_bits",))
         if not str(self.name) or Path(str(self.name)).name != str(self.name):
@@ -139,7 +141,7 @@ def _subplots(rows: Sequence[Row], settings: PlotSettings, column: bool) -> Figu
     shown = shown or [headline(rows[0])]
     if settings.kind == "grid" and all(row.get("point") for row in rows):
         return _grids(groups, shown[0], settings.title, column)
-    means = settings.kind not in _KINDS
+    means = settings.kind not in (*_KINDS, "tradeoff")
     cells = [
         (title, members, name)
         for name in (shown if means else shown[:1])
@@ -162,7 +164,9 @@ def _subplots(rows: Sequence[Row], settings: PlotSettings, column: bool) -> Figu
     for index, (title, members, name) in enumerate(cells):
         axes = figure.add_subplot(lines, columns, index + 1)
         axes.set_title(title)
-        if not means:
+        if settings.kind == "tradeoff":
+            subplots.tradeoff(axes, members, legend, *settings.figures)
+        elif not means:
             _KINDS[settings.kind](axes, members, legend)
         elif title in dotted:
             subplots.dots(axes, members, legend, name)
@@ -201,7 +205,7 @@ def _grids(groups: dict[str, list[Row]], name: str, title: str | None, column: b
         own = [r for r in groups[group] if r["scheduler"] == scheduler and f"mean_{name}" in r]
         if own:
             axes = figure.add_subplot(lines, columns, index + 1)
-            axes.set_title(": ".join(filter(None, (style_of(scheduler).label, group))))
+            axes.set_title(": ".join(filter(None, (label_of(own[0]), group))))
             subplots.grid(axes, own, name, (min(values), max(values)))
     label = wording(rows[0], name).label
     best = "lowest" if measured_by(rows[0], name).lower_is_better else "highest"

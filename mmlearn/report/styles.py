@@ -38,6 +38,7 @@ _STYLES = {
     "lstm_pointer": Style("LSTM pointer", "#e7298a", (7, 1, 0)),
     "attention_model": Style("Attention model", "#a50f15", (8, 2, 0)),
     "pointer": Style("Pointer", "#d55e00", "*"),
+    "priority": Style("Priority network", "#e41a1c", (6, 0, 30)),
     "pointer_search": Style("Pointer search", "#882255", "P"),
     "pointer_fast": Style("Pointer, fast", "#fb8072", (5, 1, 90)),
     "proportional_fair": Style("Proportional fair", "#3b3b3b", (4, 0, 22)),
@@ -49,6 +50,14 @@ _STYLES = {
     "index_tuned": Style("Index, tuned", "#3f007d", (12, 1, 0)),
     "bound": Style("Bound", "#b0b0b0", "|"),
 }
+_NETWORKS = {
+    "PointerOverTime": "pointer over time",
+    "PriorityNetwork": "priority network",
+    "CellNetwork": "margin network",
+    "LSTMPointer": "LSTM pointer",
+    "AttentionModel": "attention model",
+}
+_EARLIER_NETWORKS = {"priority": "PriorityNetwork", "cell": "CellNetwork"}
 _SPARE_COLOURS = ("#6a3d9a", "#b15928", "#1b7f79", "#e31a1c", "#4d648d")
 _SPARE_MARKERS = ("H", "2", "3", "4")
 
@@ -87,6 +96,19 @@ AXIS_LABELS = {
 def first_name(row: Row) -> str:
     """The name that the scheduler ran under. Its style and its arrays keep it after a renaming."""
     return str(row.get("run_as", row["scheduler"]))
+
+
+def label_of(row: Row) -> str:
+    """The name of a row in a figure or a LaTeX table. Ours say which network ran, over time."""
+    label, used = style_of(str(row["scheduler"])).label, row.get("parameters", {})
+    # Earlier releases named only the shipped weights.
+    network = str(used.get("network") or _EARLIER_NETWORKS.get(str(used.get("shipped")), ""))
+    if not network or row["scheduler"] not in _STYLES:
+        return label
+    described = _NETWORKS.get(network, network)
+    if row["scheduler"] == "pointer" and network == "PointerOverTime":
+        return described.capitalize()
+    return label if described.lower() == label.lower() else f"{label} ({described})"
 
 
 def is_users(row: Row) -> bool:

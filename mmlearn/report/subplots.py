@@ -1,7 +1,7 @@
 """The kinds of subplot that a figure is made of. Bands and bars are 95% intervals."""
 
 import textwrap
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -21,6 +21,7 @@ from mmlearn.report.styles import (
     THEORY_STYLES,
     first_name,
     is_users,
+    label_of,
     style_of,
 )
 from mmlearn.report.table import format_figure, format_value
@@ -31,6 +32,7 @@ _CLOSE = 0.03
 # Curves are zoomed in on only if that enlarges them this many times.
 _WORTH_ZOOMING = 3
 _PERCENT_TICKS = (0, 0.1, 0.2, 0.5, 1, 2, 5, 10, 20, 50, 100)
+_STRUCK: Any = {"marker": (2, 2, -45), "markersize": 15, "color": "#d7191c", "linestyle": ""}
 
 
 class Legend:
@@ -51,7 +53,7 @@ class Legend:
             "fillstyle": "full" if variant % 2 else "none",
         }
         if remember:
-            label = style_of(row["scheduler"]).label
+            label = label_of(row)
             self._schedulers[label] = Line2D([], [], **look, fillstyle="none", linestyle="")
             if row["variant"]:
                 sample = Line2D([], [], color="0.3", marker="o", markersize=4, **varied)
@@ -62,6 +64,26 @@ class Legend:
         look: dict[str, Any] = {"color": colour, "linestyle": line_style, "linewidth": 1.6}
         self._others[label] = Line2D([], [], **look)
         return look
+
+    def series(self, row: Row) -> dict[str, Any]:
+        """`look`, with one entry that names both the scheduler and the variant."""
+        look = self.look(row, remember=False)
+        self._schedulers[_with_variant(row)] = Line2D([], [], **look)
+        return look
+
+    def strike_if_infeasible(self, axes: Axes, row: Row, x: float, y: float) -> None:
+        if row.get("feasible") is False:
+            self._others["Misses a constraint"] = Line2D([], [], **_STRUCK)
+            axes.plot(x, y, **_STRUCK, zorder=4)
+
+    def show_limits(self, draw_line: Callable[..., Any], rows: Sequence[Row], figure: str) -> None:
+        """draw_line: `axvline` or `axhline`, whichever crosses the figure's axis."""
+        limited = [row for row in rows if figure in row.get("constraints", ())]
+        limits = {
+            row["constraints"][figure] * measured_by(row, figure).shown_scale for row in limited
+        }
+        if len(limits) == 1:
+            draw_line(*limits, **self.line("The limit", "0.55", (0, (2, 2))), zorder=1)
 
     def entries(self) -> dict[str, Line2D]:
         return self._schedulers | self._others
@@ -76,11 +98,8 @@ def curves(axes: Axes, rows: Sequence[Row], legend: Legend, figure: str, x: str 
 
     swept = [row for row in rows if key in row["point"]]
     places = _places(axes, sorted({value(row) for row in swept}))
-    series: dict[tuple[str, str], list[Row]] = {}
-    for row in rows:
-        if f"mean_{figure}" in row:
-            series.setdefault((row["scheduler"], row["variant"]), []).append(row)
-    for members in series.values():
+    series = _series(rows, figure)
+    for members in series:
         if key in members[0]["point"]:
             members.sort(key=value)
             across = [places[value(row)] for row in members]
@@ -89,6 +108,9 @@ def curves(axes: Axes, rows: Sequence[Row], legend: Legend, figure: str, x: str 
         means = [row[f"mean_{figure}"] for row in members]
         ends = [interval_ends(row, figure) for row in members]
         _band(axes, across, means, ends, legend.look(members[0]))
+        for row, place, mean in zip(members, across, means, strict=True):
+            legend.strike_if_infeasible(axes, row, place, mean)
+    legend.show_limits(axes.axhline, rows, figure)
     for name in THEORY_STYLES if figure == "sum_rate" else ():
         known = {places[value(r)]: r["theory"][name] for r in swept if name in r.get("theory", {})}
         if known:
@@ -96,8 +118,8 @@ def curves(axes: Axes, rows: Sequence[Row], legend: Legend, figure: str, x: str 
             axes.plot(*zip(*sorted(known.items()), strict=True), **look, zorder=3)
     shown = x if x and x in swept[0] else key
     axes.set(xlabel=AXIS_LABELS.get(shown, shown), ylabel=_label(rows, figure))
-    if is_difference(figure) and (limits := _zoom(list(series.values()), figure)):
-        _zoom_curves(axes, limits, list(series.values()), figure)
+    if is_difference(figure) and (limits := _zoom(series, figure)):
+        _zoom_curves(axes, limits, series, figure)
     errors = [row["mean_bit_error_rate"] for row in rows if has_built_in(row, "bit_error_rate")]
     if figure == "bit_error_rate" and any(errors):
         axes.set_yscale("log", nonpositive="mask")
@@ -119,16 +141,18 @@ def dots(axes: Axes, rows: Sequence[Row], legend: Legend, figure: str) -> None:
     measured = [[row] for row in rows if f"mean_{figure}" in row]
     limits = _zoom(measured, figure) if is_difference(figure) else None
     for place, row in enumerate(rows):
-        labels.append(", ".join(filter(None, (style_of(row["scheduler"]).label, row["variant"]))))
+        labels.append(_with_variant(row))
         if f"mean_{figure}" in row:
             mean, look = row[f"mean_{figure}"], legend.look(row, remember=False)
             axes.errorbar(mean, place, xerr=_error_bar(row, figure), capsize=2, **look)
+            legend.strike_if_infeasible(axes, row, mean, place)
             if limits and not limits[0] <= mean <= limits[1]:
                 edge, arrow = (limits[0], "←") if mean < limits[0] else (limits[1], "→")
                 side = "left" if mean < limits[0] else "right"
                 axes.text(edge, place, arrow, color=look["color"], size=16, ha=side, va="center")
             best = figure == "shortfall" and row["best"] == row["scheduler"]
             notes.append((place, "best" if best else format_figure(row, figure)))
+    legend.show_limits(axes.axvline, rows, figure)
     axes.set_yticks(range(len(rows)), labels)
     axes.set(xlabel=_label(rows, figure), ylim=(len(rows) - 0.5, -0.5))
     axes.margins(x=0.08)
@@ -136,6 +160,21 @@ def dots(axes: Axes, rows: Sequence[Row], legend: Legend, figure: str) -> None:
         axes.set_xlim(limits)
     for place, text in notes:
         axes.text(1.02, place, text, transform=axes.get_yaxis_transform(), fontsize=7, va="center")
+
+
+def tradeoff(axes: Axes, rows: Sequence[Row], legend: Legend, across: str, up: str) -> None:
+    """One figure against another. A line joins the points of a sweep."""
+    for members in _series([row for row in rows if f"mean_{across}" in row], up):
+        look = legend.series(members[0])
+        points = [(row[f"mean_{across}"], row[f"mean_{up}"]) for row in members]
+        axes.plot(*zip(*points, strict=True), **look)
+        for row, point in zip(members, points, strict=True):
+            bars = _error_bar(row, up), _error_bar(row, across)
+            axes.errorbar(*point, *bars, color=look["color"], alpha=0.35, linewidth=0.8)
+            legend.strike_if_infeasible(axes, row, *point)
+    legend.show_limits(axes.axvline, rows, across)
+    legend.show_limits(axes.axhline, rows, up)
+    axes.set(xlabel=_label(rows, across), ylabel=_label(rows, up))
 
 
 def candidates(axes: Axes, rows: Sequence[Row], legend: Legend) -> None:
@@ -175,6 +214,7 @@ def speed(axes: Axes, rows: Sequence[Row], legend: Legend) -> None:
         look.update(linestyle="", markersize=1.4 * look["markersize"])
         time = row["ms_alone" if alone else "ms_per_drop"]
         axes.errorbar(time, row[f"mean_{figure}"], _error_bar(row, figure), capsize=2, **look)
+        legend.strike_if_infeasible(axes, row, time, row[f"mean_{figure}"])
     # The first releases had one length of slot, and did not record it.
     for slot_us in {row.get("system", {}).get("slot_us", 125) for row in rows} if alone else ():
         look = legend.line(f"One slot, {slot_us:g} µs", "0.45", "--")
@@ -190,21 +230,36 @@ def grid(axes: Axes, rows: Sequence[Row], figure: str, span: tuple[float, float]
     rows = [row for row in rows if f"mean_{figure}" in row and key in row["point"]]
     across = sorted({float(row["point"][key]) for row in rows})
     variants = list(dict.fromkeys(row["variant"] for row in rows))
-    cells = np.full((len(variants), len(across)), np.nan)
+    cells, feasible = np.full((2, len(variants), len(across)), np.nan)
     for row in rows:
         place = variants.index(row["variant"]), across.index(float(row["point"][key]))
         cells[place] = row[f"mean_{figure}"]
-        axes.text(*place[::-1], f"{cells[place]:.4g}", ha="center", va="center", fontsize=8)
+        feasible[place] = np.nan if row.get("feasible") is False else cells[place]
+        text = f"{cells[place]:.4g}" + ("\ninfeasible" if row.get("feasible") is False else "")
+        axes.text(*place[::-1], text, ha="center", va="center", fontsize=8)
     low, high = span
     # The darkest colours are left unused, so that the numbers stay legible.
     axes.imshow(cells, "Blues", vmin=low, vmax=high + 0.7 * (high - low), aspect="auto")
     best = np.nanargmin if measured_by(rows[0], figure).lower_is_better else np.nanargmax
-    line, column = divmod(int(best(cells)), len(across))
+    line, column = divmod(int(best(cells if np.isnan(feasible).all() else feasible)), len(across))
     axes.add_patch(Rectangle((column - 0.5, line - 0.5), 1, 1, fill=False, ec="#d55e00", lw=2))
     axes.set_xticks(range(len(across)), map(format_value, across))
     axes.set_yticks(range(len(variants)), variants)
     axes.set(xlabel=AXIS_LABELS.get(key, key))
     axes.grid(False)
+
+
+def _with_variant(row: Row) -> str:
+    return ", ".join(filter(None, (label_of(row), row["variant"])))
+
+
+def _series(rows: Sequence[Row], figure: str) -> list[list[Row]]:
+    """The rows that have this figure, in a list for each scheduler and variant."""
+    series: dict[tuple[str, str], list[Row]] = {}
+    for row in rows:
+        if f"mean_{figure}" in row:
+            series.setdefault((row["scheduler"], row["variant"]), []).append(row)
+    return list(series.values())
 
 
 def _zoom(series: Sequence[Sequence[Row]], figure: str) -> tuple[float, float] | None:
@@ -242,7 +297,7 @@ def _zoom_curves(
         return
     axes.set_ylim(limits)
     leaving = dict.fromkeys(
-        style_of(members[0]["scheduler"]).label
+        label_of(members[0])
         for members in series
         if any(not low <= row[f"mean_{figure}"] <= high for row in members)
     )

@@ -12,7 +12,7 @@ from matplotlib.ticker import MaxNLocator
 from mmlearn.core.errors import InputError
 from mmlearn.evaluation.seeds import seed_name
 from mmlearn.evaluation.statistics import Row
-from mmlearn.report.styles import first_name, style_of
+from mmlearn.report.styles import first_name, label_of
 from mmlearn.report.table import format_value
 
 ONE_SLOT = "a timeline needs a run of several slots"
@@ -32,7 +32,7 @@ def timeline(rows: Sequence[Row], folder: Path, title: str | None = None) -> Fig
     )
     # Of several seeds, the first is shown.
     labels = {
-        seed_name(first_name(row), 1) if "seeds" in row else first_name(row): row["scheduler"]
+        seed_name(first_name(row), 1) if "seeds" in row else first_name(row): label_of(row)
         for row in rows
         if row in leaders_first[:_MOST_SCHEDULERS]
     }
@@ -55,13 +55,13 @@ def timeline(rows: Sequence[Row], folder: Path, title: str | None = None) -> Fig
     states = [_states(drop[name], users)[:, first:] for name in names]
     for axes, name, state in zip(grid[:, 0], names, states, strict=True):
         axes.imshow(state, colours, vmin=0, vmax=2, **look)
-        axes.set(title=style_of(labels[name]).label, ylabel="User")
+        axes.set(title=labels[name], ylabel="User")
     if queues:
         # One scale for all, on which a short queue still shows beside a long one.
         scale = PowerNorm(0.5, 0, max(1, np.max(queues)))
         for axes, name, queue in zip(grid[:, 1], names, queues, strict=True):
             image = axes.imshow(queue, "Greys", scale, **look)
-            axes.set_title(f"{style_of(labels[name]).label}: queues")
+            axes.set_title(f"{labels[name]}: queues")
         figure.colorbar(image, ax=grid[:, 1], label="Queued (kbit)", aspect=15 * len(names))
     for axes in grid.flat:
         axes.grid(False)

@@ -21,6 +21,11 @@ def carried_share(scenario: Scenario) -> float:
     return scenario.data_share * (MCS_SHARE if scenario.link.adapts else 1)
 
 
+def bits_a_block(system: System, carried: float) -> float:
+    """The data in one subcarrier's block at 1 bit/s/Hz. carried: the `carried_share`."""
+    return carried * system.symbols_a_slot / system.subcarriers
+
+
 def in_whole_drops(rows: int, system: System) -> int:
     """The most rows up to `rows` that split no drop's subcarriers, and at least one drop's."""
     return max(1, rows // system.subcarriers) * system.subcarriers
@@ -40,7 +45,6 @@ def subcarrier_by_subcarrier(
     carried: the `carried_share`.
     """
     band, narrow = system.subcarriers, replace(system, subcarriers=1)
-    bits_a_block = carried * system.symbols_a_slot / band
     backlog, decisions = drops.backlog[::band], []
     for subcarrier in range(band):
         own = drops[subcarrier::band].with_memory(drops.memory.setdefault(subcarrier, {}))
@@ -52,5 +56,6 @@ def subcarrier_by_subcarrier(
         # The cell would let a user with data send, even where it was chosen only to fill a place.
         has_data = backlog.gather(1, users.clamp_min(0)) > 0
         decisions[-1] = decisions[-1]._replace(users=users.where(has_data, -1))
-        backlog = backlog.scatter_add(1, users.clamp_min(0), -rates * bits_a_block).clamp_min(0)
+        granted = rates * bits_a_block(system, carried)
+        backlog = backlog.scatter_add(1, users.clamp_min(0), -granted).clamp_min(0)
     return joined(decisions, lambda parts: torch.stack(parts, 1).flatten(0, 1))

@@ -5,6 +5,7 @@ import math
 import torch
 from torch import Tensor
 
+from mmlearn.cell.outcome import by_user
 from mmlearn.core.decisions import Decision
 from mmlearn.core.drops import Drops
 from mmlearn.core.system import System
@@ -12,6 +13,7 @@ from mmlearn.phy.beams import on_following_beams
 from mmlearn.phy.noise import AQNMNoise
 from mmlearn.phy.rates import linear_receiver
 from mmlearn.phy.tensors import power, take_users
+from mmlearn.scheduling.band import bits_a_block
 from mmlearn.scheduling.index import Constants, present_rate
 
 # Of a user's maximum. At the last level it does not send.
@@ -48,9 +50,8 @@ def with_priced_powers(
     price = alone.new_full((len(users), 1, 1), constants.power_price)
     to_empty = to_finish = torch.full_like(alone, math.inf)
     if "backlog" in drops:
-        bits_a_block = carried * system.symbols_a_slot / system.subcarriers
-        to_empty = take_users(drops.backlog, users) / bits_a_block
-        to_finish = take_users(drops.oldest_bits, users) / bits_a_block
+        to_empty = take_users(drops.backlog, users) / bits_a_block(system, carried)
+        to_finish = take_users(drops.oldest_bits, users) / bits_a_block(system, carried)
         crowd = (drops.backlog > 0).sum(1) / system.scheduled
         price = price * (-constants.power_ease * crowd).exp()[:, None, None]
     most = alone.minimum(to_empty).clamp_min(1e-3)
@@ -63,9 +64,7 @@ def with_priced_powers(
 
     levels = 10 ** (alone.new_tensor(_LEVELS_DB) / 10)
     cost = price * (levels + circuit_power * (levels > 0))
-    # The known channel is at the open loop's power, so a level is a gain on that.
-    headroom_db = drops.of_users("headroom_db", users) if "headroom_db" in drops else 0 * alone
-    options = levels * 10 ** (headroom_db[..., None] / 10)
+    options = levels * 10 ** (headroom_db_of(drops, users)[..., None] / 10)
     rates = RatesAtAnyPower(drops, system, users)
     gains = present.to(alone)
     for _ in range(_ROUNDS):
@@ -73,9 +72,16 @@ def with_priced_powers(
         gains = options.gather(-1, best)[..., 0] * present
 
     sends = gains > 0
-    change_db = 10 * gains.where(sends, 1).log10()
-    power_db = torch.zeros_like(log_weight).scatter_add(1, users.clamp_min(0), change_db)
+    power_db = by_user(users, 10 * gains.where(sends, 1).log10(), torch.zeros_like(log_weight))
     return decision._replace(users=users.where(sends, -1), power_db=power_db)
+
+
+def headroom_db_of(drops: Drops, users: Tensor) -> Tensor:
+    """Of users [drops, S]. The known channel is at the open loop's power, which is this far below
+    the maximum that levels are counted from."""
+    if "headroom_db" in drops:
+        return drops.of_users("headroom_db", users)
+    return torch.zeros_like(users, dtype=drops.channel.real.dtype)
 
 
 class RatesAtAnyPower:

@@ -17,7 +17,7 @@ from mmlearn.policy.inputs import PolicyInputs
 from mmlearn.policy.networks.over_time import UserNetwork
 from mmlearn.policy.networks.over_users import OverUsers
 from mmlearn.policy.networks.priority import PriorityNetwork
-from mmlearn.policy.networks.user_state import feature_count, user_state
+from mmlearn.policy.networks.user_state import UserState, feature_count
 from mmlearn.training.episodes import Episode
 from mmlearn.training.losses import EpisodeLoss
 from mmlearn.training.replay import Decodings, NoisyWeights, Pointings, Replay
@@ -34,6 +34,9 @@ class EpisodePPO(EpisodeLoss):
     It goes through all the slots that were played `epochs` times, in `parts` updates each time.
     Each choice, such as a pick, is an action of its own: its loss is -min(q A, clip(q) A). q is its
     probability now over that when it was played, and A is the advantage of its slot.
+
+    Where the reward has a part for each user, the critic learns each user's value from that part.
+    A is still the sum over all users, since a pick takes something from the others too.
 
     discount, gae_lambda: see `advantages`.
     noise_decay, least_noise: a `PriorityNetwork`'s noise shrinks by this factor at each step, down
@@ -55,8 +58,8 @@ class EpisodePPO(EpisodeLoss):
             require_number(f"loss.{key}", getattr(self, key), 0, 1)
         require_number("loss.least_noise", self.least_noise, 1e-3, 10)
 
-    def with_critic_for(self, policy: Policy, seed: int) -> Self:
-        """A copy that holds a critic, unless the policy has its own. Training asks for it."""
+    def prepared_for_training(self, policy: Policy, seed: int) -> Self:
+        """A copy that holds a critic, unless the policy has its own."""
         if isinstance(policy, PriorityNetwork):
             return self
         held = copy.copy(self)
@@ -73,7 +76,7 @@ class EpisodePPO(EpisodeLoss):
         # The critic reads the channel that the policy read, whatever its CSI.
         seen = known.replace(channel=inputs.received / inputs.system.snr**0.5)
         seen = seen.with_memory(known.memory.setdefault("for the critic", {}))
-        features = user_state(seen, inputs.system, _own_fields(policy), overlaps=True)
+        features = UserState.of(seen, inputs.system, _own_fields(policy)).features
         known.memory.setdefault("decodings", Decodings()).add(rollout, features)
         return rollout.decision()
 
@@ -95,15 +98,19 @@ class EpisodePPO(EpisodeLoss):
         places = system.scheduled
 
         def value(state: Tensor) -> Tensor:
-            """A drop is worth the sum over its users."""
-            return critic(state, places).sum(-1) / places
+            """A drop is worth the sum over its users, whose parts are learned where they exist."""
+            each = critic(state, places)
+            return (each if by_user else each.sum(-1, keepdim=True)) / places
 
-        # Each is [slots, rows, ...]. The last slot gives only the value that follows the others.
-        rewards = _standardised(episode.rewards).repeat_interleave(system.subcarriers, 1)
+        # Each is [slots, rows, parts]. The last slot gives only the value that follows the others.
+        by_user = episode.user_rewards is not None
+        parts = episode.rewards[..., None] if episode.user_rewards is None else episode.user_rewards
+        rewards = _standardised(parts).repeat_interleave(system.subcarriers, 1)
         with torch.no_grad():
             values = _centred(torch.stack([value(state) for state in replay.features]))
         gains = advantages(rewards[:-1], values, self.discount, self.gae_lambda)
-        targets, scaled = gains + values[:-1], gains / (gains.std() + 1e-6)
+        targets, summed = gains + values[:-1], gains.sum(-1)
+        scaled = summed / (summed.std() + 1e-6)
 
         for _ in range(self.epochs):
             for slots in torch.randperm(len(gains)).tensor_split(min(self.parts, len(gains))):
@@ -114,7 +121,7 @@ class EpisodePPO(EpisodeLoss):
                 clipped = ratio.clamp(1 - self.clip, 1 + self.clip)
                 each = torch.minimum(ratio * advantage, clipped * advantage) * replay.counted(slots)
                 error = _centred(value(replay.features[slots])) - targets[slots]
-                yield -each.sum(-1).mean() / places + error.square().mean() / 10
+                yield -each.sum(-1).mean() / places + error.square().sum(-1).mean() / 10
         if isinstance(policy, PriorityNetwork):
             least = min(self.least_noise, float(policy.exploring_noise))
             policy.exploring_noise.mul_(self.noise_decay).clamp_min_(least)
@@ -122,7 +129,7 @@ class EpisodePPO(EpisodeLoss):
 
 def _own_fields(policy: Policy) -> list[str]:
     """The fields of a user's parts that the critic reads. It knows their shape only for these."""
-    return list(getattr(policy, "_own_fields", ())) if isinstance(policy, UserNetwork) else []
+    return list(policy.further_fields) if isinstance(policy, UserNetwork) else []
 
 
 def _replay_of(policy: Policy, episode: Episode) -> Replay:
@@ -148,7 +155,7 @@ def _replay_of(policy: Policy, episode: Episode) -> Replay:
 def advantages(rewards: Tensor, values: Tensor, discount: float, gae_lambda: float) -> Tensor:
     """A_t = d_t + discount x gae_lambda x A_(t+1), with d_t = r_t + discount x V_(t+1) - V_t.
 
-    rewards: [slots, drops]. values: [slots + 1, drops].
+    rewards: [slots, drops, ...]. values: [slots + 1, drops, ...].
     """
     gains = rewards + discount * values[1:] - values[:-1]
     for slot in reversed(range(len(gains) - 1)):
@@ -157,13 +164,13 @@ def advantages(rewards: Tensor, values: Tensor, discount: float, gae_lambda: flo
 
 
 def _centred(values: Tensor) -> Tensor:
-    """[slots, drops], less each slot's mean. Only the differences between drops teach anything."""
+    """[slots, drops, parts], less the mean over the drops. Only their differences teach."""
     return values - values.mean(1, keepdim=True)
 
 
 def _standardised(rewards: Tensor) -> Tensor:
-    """Rewards [slots, drops] on one scale, whatever the objective and however it drifts in time."""
+    """Rewards [slots, drops, parts] on one scale, whatever the objective and however it drifts."""
     centred = _centred(rewards)
-    squares = centred.square().mean(1)[None]
+    squares = centred.sum(-1).square().mean(1)[None]
     nearby = avg_pool1d(squares, _SCALE_SLOTS, 1, _SCALE_SLOTS // 2, count_include_pad=False)
-    return centred / nearby.sqrt().clamp_min(1e-12).T
+    return centred / nearby.sqrt().clamp_min(1e-12).T[..., None]

@@ -8,25 +8,50 @@ import torch
 from torch import Tensor
 
 from mmlearn.cell.loop import Cell
-from mmlearn.cell.outcome import SlotOutcome
+from mmlearn.cell.metrics.shares import OfUserGoodputs
+from mmlearn.cell.outcome import THROUGHPUT_FLOOR, SlotOutcome
 from mmlearn.cell.scenario import Scenario
 from mmlearn.core.decisions import Decision
 from mmlearn.core.drops import FOLLOW, Drops
 from mmlearn.training.batches import Batch
-from mmlearn.training.rewards import Reward, rewards_of, weighted_sum_rate
+from mmlearn.training.rewards import Reward, rewards_as_given, weighted_sum_rate
+
+# Of the users' mean goodput: the least that a user counts as, for its long-run worth.
+_LEAST_SHARE = 0.05
 
 
-class Episode(NamedTuple):
-    """Some slots of some drops, as a policy played them.
-
-    outcomes: what came of each slot. Each tensor has a first axis for the slots.
-    rewards: [slots, drops]. memory: the policy's, after the last slot.
-    """
-
+class _Played(NamedTuple):
     scenario: Scenario
     outcomes: SlotOutcome
     rewards: Tensor
     memory: dict[Any, Any]
+
+
+class Episode(_Played):
+    """Some slots of some drops, as a policy played them.
+
+    outcomes: what came of each slot. Each tensor has a first axis for the slots.
+    rewards: [slots, drops]. memory: the policy's, after the last slot.
+
+    It unpacks into those four. This is an attribute besides:
+    user_rewards: [slots, drops, K], each user's part of `rewards`, or None if they have no parts.
+    """
+
+    user_rewards: Tensor | None = None
+
+    def rewarded(self, rewards: Tensor) -> "Episode":
+        """With other rewards, which are [slots, drops] or [slots, drops, K]."""
+        if rewards.ndim == 2:
+            return self._replace(rewards=rewards)
+        episode = self._replace(rewards=rewards.sum(-1))
+        episode.user_rewards = rewards
+        return episode
+
+    def with_further_rewards(self, further: Tensor) -> "Episode":
+        """With further rewards [slots, drops], of which all users have an equal part."""
+        if self.user_rewards is None:
+            return self.rewarded(self.rewards + further)
+        return self.rewarded(self.user_rewards + further[..., None] / self.user_rewards.shape[-1])
 
     def returns(self, discount: float) -> Tensor:
         """[slots, drops]: G_t = r_t + discount x G_(t+1), which is 0 after the last slot."""
@@ -101,7 +126,30 @@ def play(
             rewards.append(((merit - before) * cell.scenario.slots).to(outcome.rates))
         elif batch is not None:
             senders = outcome.users.flatten(0, 1)[:, None]
-            by_row = rewards_of(reward, replace(batch, outcome=outcome), senders)
-            rewards.append(by_row.view(-1, cell.system.subcarriers).mean(1))
+            by_row = rewards_as_given(reward, replace(batch, outcome=outcome), senders)[:, 0]
+            rewards.append(by_row.unflatten(0, (-1, cell.system.subcarriers)).mean(1))
     stacked = SlotOutcome(*map(torch.stack, zip(*outcomes, strict=True)))
-    return Episode(cell.scenario, stacked, torch.stack(rewards), known.memory)
+    paid = torch.stack(rewards)
+    return Episode(cell.scenario, stacked, paid, known.memory).rewarded(paid)
+
+
+def with_long_run_rewards(episode: Episode, cell: Cell) -> Episode:
+    """Each user earns the data that it delivers, times what that data is worth in the long run.
+
+    For an objective f of the users' mean goodputs g, that worth is df/dg_k, which is 1 / g_k under
+    proportional fairness. g is taken over all that `cell` has played, so the worth is the same in
+    every slot. The objective's own rise would pay far more for a user's first turn than for its
+    tenth, and so teach a policy to be fair within a few slots, at a cost in the long run.
+
+    Under any other objective, nothing changes.
+    """
+    metric, delivered = episode.scenario.objective_metric, episode.outcomes.delivered
+    if not isinstance(metric, OfUserGoodputs):
+        return episode
+    goodput = cell.user_goodputs()[0] * (episode.scenario.slots / cell.slot)
+    # A user who was never served would otherwise be worth all the others together.
+    least = _LEAST_SHARE * goodput.mean(1, keepdim=True) + 2 * THROUGHPUT_FLOOR
+    with torch.enable_grad():
+        goodput = goodput.maximum(least).requires_grad_()
+        (worth,) = torch.autograd.grad(metric.merit(metric.of(goodput)).sum(), goodput)
+    return episode.rewarded(worth * delivered)

@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import torch
 from torch import Tensor, nn
@@ -90,6 +90,10 @@ class Loss(ABC):
 
     def __post_init__(self) -> None:
         require_number("loss.entropy_bonus", self.entropy_bonus, 0, 100)
+
+    def prepared_for_training(self, policy: Policy, seed: int) -> Self:
+        """Itself, or a copy with parts that depend on the policy. A run asks for it first."""
+        return self
 
     @abstractmethod
     def __call__(self, samples: Samples, batch: Batch) -> Tensor | Iterator[Tensor]:

@@ -90,7 +90,7 @@ class PolicyModule(LightningModule):
         if self._constraints:
             levels = torch.stack([figures[f"level/{c.metric.name}"] for c in self._constraints])
             over_ranks: Any = self.trainer.strategy.reduce(levels, reduce_op="mean")
-            self.multipliers.learn(over_ranks.tolist(), is_first_step=not self.steps_done)
+            self.multipliers.learn(over_ranks.tolist(), 1 - left)
         self.steps_done += 1
         if self._awaits_a_difference:
             self._watch_rewards(bool(differ), batch)
@@ -126,7 +126,8 @@ class PolicyModule(LightningModule):
         figures["validation/score"] = self.validation_score
         for logger in self.loggers:
             logger.log_metrics(figures, self.steps_done)
-        self.multipliers.calibrate(list(self.validated_constraints.values()))
+        share_done = self.steps_done / self._settings.max_steps
+        self.multipliers.calibrate(list(self.validated_constraints.values()), share_done)
         # For callbacks, such as EarlyStopping.
         self.log("validation/score", self.validation_score, logger=False, sync_dist=True)
 

@@ -7,13 +7,18 @@ from torch import Tensor, nn
 
 from mmlearn.cell.constraints import Constraint
 from mmlearn.cell.loop import Cell
+from mmlearn.training.episodes import Episode
 
 # In a step, log(factor) moves by `_RATE` times the excess, which counts up to `_MOST_EXCESS`.
 _RATE, _MOST_EXCESS = 0.4, 0.2
-# An untrained policy misses by far. These bounds let the price come back within a short run.
+# These bounds let the price come back within a short run.
 _LOG_FACTORS = (-8, 2)
 # The share of the running level that a step keeps.
 _KEPT = 0.85
+# Shares of the run. An untrained policy misses a limit at any price, so the price waits for the
+# first. Until the second, the policy improves so fast that the running level's lag would pass for
+# a bias.
+_PRICED_FROM, _CALIBRATED_FROM = 0.2, 0.4
 
 
 class Ledger:
@@ -44,8 +49,8 @@ class Multipliers(nn.Module):
     times |mean r| / |limit_i|, so it suits any units. The factor grows while the policy misses the
     limit, and shrinks while there is room.
 
-    Exploring and short episodes give other levels than the policy has when it is used. Each
-    validation measures that bias, which is then taken off.
+    Exploring and short episodes give other levels than the policy has when it is used. A validation
+    measures that bias, which is then taken off.
     """
 
     log_factors: Tensor
@@ -59,25 +64,29 @@ class Multipliers(nn.Module):
             # A run without constraints has none of these in its checkpoints.
             self.register_buffer(name, torch.zeros(len(constraints)), persistent=bool(constraints))
 
-    def charged(self, rewards: Tensor, ledger: Ledger) -> tuple[Tensor, dict[str, Tensor]]:
-        """The rewards [slots, drops] with the constraints' terms, and the figures to log."""
+    def charged(self, episode: Episode, ledger: Ledger) -> tuple[Episode, dict[str, Tensor]]:
+        """The episode with the constraints' terms in its rewards, and the figures to log."""
         if not self._constraints:
-            return rewards, {}
+            return episode, {}
+        rewards = episode.rewards
         size = float(rewards.mean().abs()) or 1
         figures: dict[str, Tensor] = {}
         rises, levels = ledger.rises(len(rewards)), ledger.levels(len(rewards))
         for place, constraint in enumerate(self._constraints):
             metric, factor = constraint.metric, self.log_factors[place].exp().to(rewards)
             multiplier = factor * size / constraint.scale
-            rewards = rewards + multiplier * metric.merit(rises[place]).to(rewards)
+            gain = metric.merit(rises[place]).to(rewards)
+            episode = episode.with_further_rewards(multiplier * gain)
             figures |= {f"level/{metric.name}": levels[place].to(rewards)}
             figures |= {f"multiplier/{metric.name}": multiplier}
-        return rewards, figures
+        return episode, figures
 
-    def learn(self, levels: Sequence[float], is_first_step: bool) -> None:
-        """One step of dual ascent, from the levels of the metrics in a step's episodes."""
+    def learn(self, levels: Sequence[float], share_done: float) -> None:
+        """One step of dual ascent, from the levels of a step that began after this share of the run."""
         now = self.biases.new_tensor(levels)
-        self.running_levels.lerp_(now, 1 if is_first_step else 1 - _KEPT)
+        self.running_levels.lerp_(now, 1 - _KEPT if share_done else 1)
+        if share_done < _PRICED_FROM:
+            return
         unbiased = (now - self.biases).tolist()
         excess = now.new_tensor(
             [c.excess(x) for c, x in zip(self._constraints, unbiased, strict=True)]
@@ -85,6 +94,8 @@ class Multipliers(nn.Module):
         self.log_factors += _RATE * excess.clamp(-_MOST_EXCESS, _MOST_EXCESS)
         self.log_factors.clamp_(*_LOG_FACTORS)
 
-    def calibrate(self, validated: Sequence[float]) -> None:
-        """validated: the metrics' means on the validation drops."""
+    def calibrate(self, validated: Sequence[float], share_done: float) -> None:
+        """validated: the metrics' means on the validation drops, after this share of the run."""
+        if share_done < _CALIBRATED_FROM:
+            return
         self.biases.copy_((self.running_levels - self.biases.new_tensor(validated)).nan_to_num())

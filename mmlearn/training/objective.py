@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import contextmanager
 from dataclasses import dataclass, field
 from functools import partial
 from types import MappingProxyType
@@ -15,11 +14,11 @@ from mmlearn.cell.loop import Cell
 from mmlearn.core.decisions import Decision
 from mmlearn.core.drops import Drops
 from mmlearn.core.errors import InputError
-from mmlearn.policy.base import Policy
+from mmlearn.policy.base import Policy, not_training
 from mmlearn.policy.decoding import act, decode, fresh_noise, gumbel
 from mmlearn.policy.inputs import PolicyInputs, policy_inputs
 from mmlearn.training.batches import Batch
-from mmlearn.training.episodes import CellDrops, Episode, play, present_batch
+from mmlearn.training.episodes import CellDrops, Episode, play, present_batch, with_long_run_rewards
 from mmlearn.training.losses import EpisodeLoss, Loss, Relaxed, Samples
 from mmlearn.training.multipliers import Ledger, Multipliers
 from mmlearn.training.rewards import Reward, rewards_of, weighted_sum_rate
@@ -70,17 +69,6 @@ def seed_torch(seed: int, device: torch.device) -> None:
     torch.default_generator.manual_seed(seed)
     if device.type != "cpu":
         torch.get_device_module(device).manual_seed(seed)
-
-
-@contextmanager
-def _not_training(policy: Policy) -> Iterator[None]:
-    modes = {layer: layer.training for layer in policy.modules()}
-    policy.eval()
-    try:
-        yield
-    finally:
-        for layer, mode in modes.items():
-            layer.training = mode
 
 
 def _differ(rewards: Tensor, axis: int) -> Tensor:
@@ -194,13 +182,14 @@ class Objective:
             inputs = self._inputs(policy, known, cell)
             if known.slot >= warm_up:
                 return explore(inputs, known)
-            with _not_training(policy):
+            with not_training(policy):
                 return act(policy, inputs)
 
         ledger = Ledger(cell)
         episode = play(cell, decide, self.reward, slots, warm_up, ledger)
-        rewards, figures = self.multipliers.charged(episode.rewards, ledger)
-        return episode._replace(rewards=rewards), figures
+        if settings.long_run_reward and self.reward is weighted_sum_rate:
+            episode = with_long_run_rewards(episode, cell)
+        return self.multipliers.charged(episode, ledger)
 
     def _sample_over_time(
         self, policy: Policy, drops: CellDrops, settings: TrainerSettings

@@ -8,6 +8,7 @@ from typing import Any
 import torch
 
 from mmlearn.cell.load import offered_load
+from mmlearn.cell.metrics.shares import OfUserGoodputs
 from mmlearn.cell.rehearsal import rehearse
 from mmlearn.cell.scenario import Scenario
 from mmlearn.core.errors import InputError
@@ -19,7 +20,6 @@ from mmlearn.policy.probe import awakened, policy_outputs
 from mmlearn.runs.probes import Probes, spare
 from mmlearn.scheduling.scheduler import Scheduler
 from mmlearn.training.batches import Batch, Setting, draw_batch
-from mmlearn.training.episode_ppo import EpisodePPO
 from mmlearn.training.episodes import CellDrops, needs_cell
 from mmlearn.training.losses import EpisodeLoss, Loss, Relaxed, Samples, check_loss, learned_parts
 from mmlearn.training.mixture import Mixture
@@ -71,14 +71,16 @@ class TrainingPlan:
         self.notes += [*load, *(f"Warning: {doubt}" for doubt in doubts)]
         rehearse(scenario)
         self._build, self.policy = build, build().cpu()
-        if isinstance(loss, EpisodePPO):
-            loss = loss.with_critic_for(self.policy, scenario.source.seed)
+        if isinstance(loss, Loss):
+            loss = loss.prepared_for_training(self.policy, scenario.source.seed)
         multipliers = Multipliers(scenario.constrained_metrics)
         self.objective = Objective(loss, reward, reading_of(scenario), multipliers)
         check_overrides(self.policy)
         check_loss(loss)
         if reward is weighted_sum_rate:
             scenario.require_slot_rewards("name a mean over the slots, or give a `reward` too")
+        if settings.long_run_reward and not vary:
+            _require_long_run_worth(scenario, reward)
         for metric, _ in scenario.constrained_metrics:
             if not metric.gives_slot_rewards:
                 raise InputError(
@@ -168,3 +170,12 @@ class TrainingPlan:
                 values.copy_(torch.rand(values.shape) / 10)
             losses, figures, _ = objective.lesson(policy, drops, settings)
             return {name: x.detach() for name, x in (figures | {"loss": next(losses)}).items()}
+
+
+def _require_long_run_worth(scenario: Scenario, reward: Reward) -> None:
+    """Among many cells, the setting may be meant for only some. In a single one it must act."""
+    if reward is not weighted_sum_rate or not isinstance(scenario.objective_metric, OfUserGoodputs):
+        raise InputError(
+            "trainer.long_run_reward needs the default reward, and a built-in objective of the "
+            f"users' goodputs such as sum_log_throughput. The objective is {scenario.objective}"
+        )

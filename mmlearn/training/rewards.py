@@ -7,7 +7,8 @@ from torch import Tensor
 from mmlearn.core.errors import InputError
 from mmlearn.training.batches import Batch
 
-# From a batch and its schedules [drops, samples, S], padded with -1, to [drops, samples].
+# From a batch and its schedules [drops, samples, S], padded with -1, to [drops, samples]. It may
+# instead give each user's part of that, as [drops, samples, K].
 Reward = Callable[[Batch, Tensor], Tensor]
 
 
@@ -23,12 +24,20 @@ def reward_name(reward: Reward) -> str:
 
 
 def rewards_of(reward: Reward, batch: Batch, users: Tensor) -> Tensor:
-    """`reward(batch, users)`, checked."""
-    rewards = reward(batch, users)
-    if not isinstance(rewards, Tensor) or rewards.shape != users.shape[:2]:
+    """[drops, samples]: `reward(batch, users)`, checked."""
+    rewards = rewards_as_given(reward, batch, users)
+    return rewards.sum(-1) if rewards.ndim == 3 else rewards
+
+
+def rewards_as_given(reward: Reward, batch: Batch, users: Tensor) -> Tensor:
+    """As `rewards_of`, but with a last axis for the users if the reward has one."""
+    rewards, shape = reward(batch, users), users.shape[:2]
+    by_user = (*shape, batch.system.users)
+    if not isinstance(rewards, Tensor) or rewards.shape not in (shape, by_user):
         found = list(rewards.shape) if isinstance(rewards, Tensor) else type(rewards).__name__
         raise InputError(
-            f"reward must return [drops, samples], here {list(users.shape[:2])}, not {found}"
+            f"reward must return [drops, samples], here {list(shape)}, not {found}. With a part "
+            f"for each user, that is {list(by_user)}"
         )
     if not rewards.isfinite().all():
         raise InputError(

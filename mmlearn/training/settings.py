@@ -2,7 +2,13 @@
 
 from dataclasses import dataclass
 
-from mmlearn.core.errors import InputError, require_choice, require_integer, require_number
+from mmlearn.core.errors import (
+    InputError,
+    require_boolean,
+    require_choice,
+    require_integer,
+    require_number,
+)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -20,6 +26,7 @@ class TrainerSettings:
     clip_norm: float | None = 1.0
     episode_slots: int = 256
     warm_up_slots: int = 0
+    long_run_reward: bool = False
     learned_slots: int = 8
     discount: float = 0.95
     validation_episodes: int = 16
@@ -33,6 +40,7 @@ class TrainerSettings:
         for name in ("episode_slots", "learned_slots", "validation_episodes"):
             require_integer(f"trainer.{name}", getattr(self, name))
         require_integer("trainer.warm_up_slots", self.warm_up_slots, 0)
+        require_boolean("trainer.long_run_reward", self.long_run_reward)
         require_number("trainer.discount", self.discount, 0, 1)
         if self.clip_norm is not None:
             require_number("trainer.clip_norm", self.clip_norm, 1e-12, 1e12)

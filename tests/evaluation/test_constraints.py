@@ -14,6 +14,7 @@ from baselines import Greedy, Index
 from mmlearn import InputError, InputWarning, Scenario, compare
 from mmlearn.policy.checkpoint import read_checkpoint
 from mmlearn.report.latex import latex_table
+from mmlearn.training.multipliers import Multipliers
 from tests.helpers import ROOT, small_source
 
 SOURCE = small_source(precision="single")
@@ -46,6 +47,31 @@ def test_a_row_that_misses_a_limit_is_marked_and_is_not_the_best():
     assert [("boldmath" in x, "& no &" in x) for x in lines] == [(0, 0), (1, 0), (0, 1)]
     free = compare(RIVALS, replace(LIMITED, constraints={}), drops=8).rows[0]
     assert free["best"] == "3" and "feasible" not in free
+
+
+@pytest.mark.parametrize("kind", ["means", "tradeoff"])
+def test_a_plot_strikes_out_that_row_and_draws_the_limit(kind):
+    result = compare(RIVALS, LIMITED, drops=8)
+    figure = result.plot(["user_energy", "sum_rate"], kind=kind)
+    lines = figure.axes[0].lines
+    (struck,) = (line for line in lines if line.get_marker() == (2, 2, -45))
+    assert struck.get_xdata() == pytest.approx([3.3]) and lines[-1].get_xdata() == [2.5, 2.5]
+    entries = [text.get_text() for text in figure.legends[0].get_texts()]
+    assert entries[-2:] == ["Misses a constraint", "The limit"]
+    if kind == "tradeoff":
+        assert struck.get_ydata() == pytest.approx([result.rows[2]["mean_sum_rate"]])
+
+
+def test_the_price_follows_the_validated_level_and_not_that_of_the_episodes():
+    def factor(validated, share_done):
+        multipliers = Multipliers(LIMITED.constrained_metrics)
+        multipliers.learn([2.5], share_done=0)
+        multipliers.calibrate([validated], share_done)
+        multipliers.learn([2.5], share_done)
+        return multipliers.log_factors.item()
+
+    assert factor(2.75, 0.5) == pytest.approx(0.04) == -factor(2.25, 0.5)
+    assert factor(2.75, 0.3) == 0
 
 
 def test_a_limit_is_in_the_metrics_own_direction_and_a_note_says_when_it_is_unsure():
@@ -149,7 +175,7 @@ def test_the_price_is_resumed_and_a_limit_that_no_checkpoint_meets_is_told(tmp_p
             trained(scenario, tmp_path / folder, 4, drops_per_step=4)
         states.append(read_checkpoint(tmp_path / folder / "checkpoints/last.ckpt")["state_dict"])
     torch.testing.assert_close(*states, rtol=0, atol=0)
-    assert states[0]["multipliers.log_factors"].item() == pytest.approx(4 * 0.4 * 0.2)
+    assert states[0]["multipliers.log_factors"].item() == pytest.approx(3 * 0.4 * 0.2)
 
 
 def test_training_refuses_a_limit_that_no_slot_can_be_charged_for(tmp_path):

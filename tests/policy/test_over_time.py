@@ -14,7 +14,9 @@ from mmlearn.policy import pointing
 from mmlearn.policy.inputs import policy_inputs
 from mmlearn.policy.probe import awakened
 from mmlearn.search.candidates import CandidateRates
+from mmlearn.training.episodes import play, with_long_run_rewards
 from mmlearn.training.replay import Pointings
+from mmlearn.training.rewards import weighted_sum_rate
 from tests.helpers import ROOT, gaussian, small_source
 
 sys.path.insert(0, str(ROOT / "examples"))
@@ -111,7 +113,7 @@ def test_its_choices_are_drawn_with_the_probabilities_that_learning_gives_them()
 def test_stored_weights_keep_their_meaning():
     """They are from recipe=pointer_deadlines. A change to a feature or a term would spoil them."""
     rivals = {"stored": Pointer(ROOT / "tests/fixtures/pointer_over_time.ckpt"), "new": Pointer()}
-    rivals["new"].network = PointerOverTime().eval()
+    rivals["new"].network = PointerOverTime()
     rivals["mlwdf"] = mmlearn.Prioritised(Greedy(), "mlwdf")
     scenario = replace(SCENARIO, slots=200, settling_slots=0)
     stored, new, mlwdf = (x["mean_late_share"] for x in compare(rivals, scenario, drops=32).rows)
@@ -124,7 +126,7 @@ def test_it_learns_a_users_objective_from_that_users_field(tmp_path):
     scenario = Scenario(source, slots=24, metrics=[Age()], objective="age_of_information")
     pointer = trained(partial(PointerOverTime, width=16), scenario, tmp_path, 16)
     control = Pointer()
-    control.network = PointerOverTime(16, ["information_age"]).eval()
+    control.network = PointerOverTime(16, ["information_age"])
     learned, untrained = compare({"a": pointer, "b": control}, scenario, drops=8).rows
     assert learned["mean_age_of_information"] < 0.4 * untrained["mean_age_of_information"]
 
@@ -164,6 +166,53 @@ def test_an_episode_starts_after_the_warm_up_in_which_nothing_is_explored(tmp_pa
     assert set(seen) == {(3, 3)}
     with pytest.raises(InputError, match="warm_up_slots=12 leaves none"):
         trained(PointerOverTime, QUEUED, tmp_path / "b", 1, warm_up_slots=12)
+
+
+def test_a_network_that_was_left_in_training_mode_explores_nothing_in_a_comparison():
+    rivals = {"training": Pointer(), "set": Pointer()}
+    rivals["training"].network, rivals["set"].network = network().train(), network()
+    arrays = compare(rivals, QUEUED, drops=4).arrays
+    assert (arrays["training.users"] == arrays["set.users"]).all()
+    assert rivals["training"].network.training
+
+
+def test_in_the_long_run_a_bit_is_worth_the_same_in_every_slot():
+    scenario = Scenario(small_source(MOVING), fairness=mmlearn.ProportionalFair(), slots=60)
+    cell = Cell(scenario, range(3))
+    episode = play(cell, lambda known: Greedy()(known, cell.system), weighted_sum_rate, 40)
+    rewarded, delivered = with_long_run_rewards(episode, cell), episode.outcomes.delivered
+    torch.testing.assert_close(rewarded.user_rewards, delivered / delivered.mean(0))
+    torch.testing.assert_close(rewarded.rewards, rewarded.user_rewards.sum(-1))
+    # The objective's own rise pays far more in the first slots than in the last.
+    assert episode.rewards[:5].mean() > 10 * episode.rewards[-5:].mean()
+    assert rewarded.rewards[:5].mean() < 1.5 * rewarded.rewards[-5:].mean()
+    charged = rewarded.with_further_rewards(torch.ones(40, 3))
+    torch.testing.assert_close(charged.user_rewards.sum(-1), rewarded.rewards + 1)
+
+
+def test_a_long_run_reward_that_would_change_nothing_is_refused(tmp_path):
+    with pytest.raises(InputError, match="long_run_reward needs .* is late_share"):
+        trained(PointerOverTime, QUEUED, tmp_path, 1, long_run_reward=True)
+
+
+@pytest.mark.slow
+def test_it_learns_from_a_reward_for_each_user(tmp_path):
+    def weakest_served(batch, users):
+        is_weak = batch.known.mean_power < 1
+        return (is_weak * (batch.outcome.delivered > 0))[:, None].float()
+
+    class Noting(EpisodePPO):
+        def learn(self, policy, episode):
+            parts.append(episode.user_rewards.sum(-1).equal(episode.rewards))
+            return super().learn(policy, episode)
+
+    parts, scenario = [], Scenario(small_source(MOVING, precision="single"), slots=6)
+    options = {"reward": weakest_served, "loss": Noting(epochs=2, parts=4)}
+    pointer = trained(partial(PointerOverTime, width=16), scenario, tmp_path, 12, **options)
+    known, system = known_after(0, scenario, drops=30)
+    is_weak = known.mean_power < 1
+    assert is_weak.gather(1, pointer(known, system)).float().mean() > 0.85 > is_weak.float().mean()
+    assert len(parts) >= 12 and all(parts)
 
 
 class OneOutput(Graph):

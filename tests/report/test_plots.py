@@ -1,6 +1,7 @@
 import numpy as np
 import pytest
 
+from mmlearn.report.latex import latex_table
 from mmlearn.report.plots import PlotSettings, build_figure, draw
 from mmlearn.report.styles import _STYLES
 
@@ -85,3 +86,20 @@ def test_a_grid_boxes_each_schedulers_best_setting():
     ]
     panels = build_figure(rows, PlotSettings(kind="grid")).axes
     assert [tuple(axes.patches[0].get_center()) for axes in panels] == [(1, 1), (0, 0)]
+
+
+@pytest.mark.parametrize(
+    ("name", "parameters", "label"),
+    [
+        ("pointer", {"shipped": "perfect"}, "Pointer"),
+        ("pointer", {"shipped": "priority"}, "Pointer (priority network)"),
+        ("pointer", {"network": "PointerOverTime"}, "Pointer over time"),
+        ("pointer", {"network": "Graph"}, "Pointer (Graph)"),
+        ("priority", {"network": "PriorityNetwork"}, "Priority network"),
+        ("Proposed", {"network": "Graph"}, "Proposed"),
+    ],
+)
+def test_a_plot_and_a_latex_table_say_which_network_ran(name, parameters, label):
+    rows = [row(name, 1, 1) | {"parameters": parameters}]
+    (text,) = build_figure(rows, PlotSettings()).legends[0].get_texts()
+    assert text.get_text() == label and f"& {label} &" in latex_table(rows)

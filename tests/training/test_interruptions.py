@@ -185,6 +185,16 @@ def test_ddp_stops_on_every_rank_resumes_and_then_has_nothing_to_do(whole, tmp_p
     assert max((weights[name] - alone[name]).abs().max() for name in alone) > 1e-4
 
 
+def test_ddp_learns_one_price_from_the_levels_of_all_ranks(tmp_path, srun):
+    keys = ["policy=pointer_over_time", "loss=episode_ppo", "loss.epochs=1", "loss.parts=1"]
+    keys += ["slots=3", "+constraints.sum_rate=500", "trainer.drops_per_step=2"]
+    ranks = srun(tmp_path / "run", *keys)
+    assert [rank.exit_code() for rank in ranks] == [0, 0], ranks[0].output
+    # The limit is missed by far in each of the last four steps, in which the price may move.
+    price = load(tmp_path / "run")["state_dict"]["multipliers.log_factors"]
+    assert price.item() == pytest.approx(4 * 0.4 * 0.2)
+
+
 @pytest.mark.parametrize("name", ["SIGUSR1", "SIGKILL"])
 def test_a_signal_to_the_second_rank_stops_the_first(name, tmp_path, srun):
     # With S=1 some weights get no gradient, which DDP must not wait for.

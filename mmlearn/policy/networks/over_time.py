@@ -46,17 +46,17 @@ class UserNetwork(DirectPolicy):
     def __init__(self, fields: Sequence[str] | None = None, powers: bool = False) -> None:
         require_boolean("policy.powers", powers)
         super().__init__()
-        self._own_fields, self._sets_powers = tuple(fields or ()), powers
-        wanted = ("channel", *self._own_fields, *["headroom_db"] * powers)
+        self.further_fields, self._sets_powers = tuple(fields or ()), powers
+        wanted = ("channel", *self.further_fields, *["headroom_db"] * powers)
         self.needs = with_declared_needs(self, wanted)
-        self.feature_count, self.output_count = (
-            feature_count(self._own_fields),
-            output_count(powers),
-        )
+        self.feature_count = feature_count(self.further_fields)
+        self.output_count = output_count(powers)
 
     @classmethod
     def arguments_for_training(cls, known: Drops) -> dict[str, Any]:
-        return {"fields": own_fields_in(known)}
+        # The built-in features leave the headroom out, since it is 0 without power control.
+        headroom = ["headroom_db"] if known.headroom_db.any() else []
+        return {"fields": [*own_fields_in(known), *headroom]}
 
     @abstractmethod
     def forward(self, state: UserState) -> Tensor:
@@ -71,7 +71,7 @@ class UserNetwork(DirectPolicy):
         def on_a_block(own: Drops, told: System) -> Decision:
             if "backlog" in own:  # Earlier subcarriers may have taken some of the oldest packet.
                 own = own.replace(oldest_bits=own.oldest_bits.minimum(own.backlog))
-            state = UserState.of(own, system, self._own_fields)
+            state = UserState.of(own, system, self.further_fields)
             outputs = self._checked(self(state), state)
             decision, pointed = point(
                 outputs, own, system, self._sets_powers, self.training, carried

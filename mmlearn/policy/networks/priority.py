@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from mmlearn.compat.corrected_index import corrected_index
 from mmlearn.core.decisions import Decision
 from mmlearn.core.drops import Drops
 from mmlearn.core.errors import require_boolean, require_integer, require_number
@@ -14,22 +15,11 @@ from mmlearn.core.system import System
 from mmlearn.policy.base import DirectPolicy
 from mmlearn.policy.inputs import PolicyInputs
 from mmlearn.policy.networks.over_users import OverUsers
-from mmlearn.policy.networks.user_state import feature_count, own_fields_in, user_state
+from mmlearn.policy.networks.user_state import feature_count, overlaps_of, own_fields_in, user_state
 from mmlearn.scheduling.band import MCS_SHARE, shares_queues, subcarrier_by_subcarrier
-from mmlearn.scheduling.index import Constants, Steering, steering
+from mmlearn.scheduling.index import Steering
 from mmlearn.search.candidates import CandidateRates
 from mmlearn.search.local_search import extend_greedily
-
-# The index that a network with `from_index` corrects. Its weights depend on these constants.
-_STALE_FULL_BUFFERS = Constants(backoff_db=3, distrust=0.55, wariness=0.1, realism=0.2)
-_FILES = Constants(slowness=-0.5, brevity=0.35, backoff_db=4, distrust=0.55)
-_STALE_DEADLINES = Constants(
-    slowness=0.9, urgency=1.1, patience=1.05, distrust=0.4, backoff_db=4, wariness=0.2
-)
-_DEADLINES = Constants(
-    opportunism=-1.7, urgency=1.4, brevity=-0.4, pressure=0.35, crowding=0.025, hope=1.1
-)
-_LEAST_SAY = 0.02
 
 
 class Played(NamedTuple):
@@ -84,15 +74,15 @@ class PriorityNetwork(DirectPolicy):
 
     def decide(self, inputs: PolicyInputs) -> Decision:
         drops, system = inputs.known, inputs.system
-        state = user_state(drops, system, self._own_fields, self._overlaps)
+        overlaps = overlaps_of(drops) if self._overlaps else None
+        state = user_state(drops, system, self._own_fields, overlaps)
         action = mean = self.actor(state, system.scheduled)
         if self.training:
             action = mean + self.exploring_noise * torch.randn_like(mean)
             drops.memory.setdefault("played", []).append(Played(state, mean, action))
         steered = Steering(action, torch.zeros_like(action), torch.zeros_like(action))
         if self._from_index:
-            rule = steering(drops, system, _constants(drops))
-            steered = rule._replace(log_weight=rule.log_weight + _correction(action, drops))
+            steered = corrected_index(action, drops, system)
 
         def greedy(own: Drops, told: System) -> Decision:
             model = (told.snr, told.distortion, told.receiver, own.weights, inputs.backend)
@@ -106,25 +96,3 @@ class PriorityNetwork(DirectPolicy):
             carried = MCS_SHARE if "age" in drops else 1
             return subcarrier_by_subcarrier(greedy, weighted, system, carried)
         return greedy(weighted, system)
-
-
-def _correction(action: Tensor, drops: Drops) -> Tensor:
-    """What is added to the index's log weights.
-
-    With full buffers and a well-known channel, the index is close to the best that can be done in
-    the long run. A short episode would teach the network to give that up for fairness in the short
-    run. So there its say is bounded by the square of the users' mean staleness.
-    """
-    if "backlog" in drops:
-        return action
-    staleness = drops.staleness.mean(1, keepdim=True) if "staleness" in drops else 0
-    return action.tanh() * (_LEAST_SAY + staleness**2)
-
-
-def _constants(drops: Drops) -> Constants:
-    if "backlog" not in drops:
-        constants = _STALE_FULL_BUFFERS if "age" in drops else Constants(backoff_db=1.5)
-        return constants._replace(fairness=float("weights" in drops))
-    if "slots_left" not in drops:
-        return _FILES
-    return _STALE_DEADLINES if "age" in drops else _DEADLINES

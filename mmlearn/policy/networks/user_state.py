@@ -34,7 +34,8 @@ class UserState(NamedTuple):
     @classmethod
     def of(cls, known: Drops, system: System, fields: Sequence[str] = ()) -> "UserState":
         """Call it in every slot. fields: your own, each of which adds two features."""
-        return cls(user_state(known, system, fields, True), _overlaps(known), system.scheduled)
+        overlaps = overlaps_of(known)
+        return cls(user_state(known, system, fields, overlaps), overlaps, system.scheduled)
 
 
 def own_fields_in(known: Drops) -> list[str]:
@@ -47,11 +48,13 @@ def feature_count(own_fields: Sequence[str]) -> int:
     return BUILT_IN_FEATURES + FEATURES_A_FIELD * len(own_fields)
 
 
-def user_state(drops: Drops, system: System, own_fields: Sequence[str], overlaps: bool) -> Tensor:
+def user_state(
+    drops: Drops, system: System, own_fields: Sequence[str], overlaps: Tensor | None
+) -> Tensor:
     """[rows, K, features]. Trained weights depend on these values and on their order.
 
     A field that the cell lacks gives zeros. Call it once in each slot.
-    overlaps: whether to work out who is in whose way, or to leave those features at zero.
+    overlaps: as in `UserState`. None leaves the features of who is in whose way at zero.
     """
     rate = present_rate(drops, system).clamp_min(0.1)
     zeros = torch.zeros_like(rate)
@@ -87,7 +90,7 @@ def user_state(drops: Drops, system: System, own_fields: Sequence[str], overlaps
         # The cell.
         zeros + ("weights" in drops),
         zeros + math.log(system.users / system.scheduled) - 1.5,
-        *(_in_the_way(drops, has_data, need) if overlaps else (zeros, zeros)),
+        *((zeros, zeros) if overlaps is None else _in_the_way(overlaps, has_data, need)),
     ]
     for name in own_fields:
         values = getattr(drops, name).to(rate)
@@ -127,13 +130,14 @@ def _queue(drops: Drops, system: System, rate: Tensor) -> tuple[list[Tensor], Te
     return features, need
 
 
-def _in_the_way(drops: Drops, has_data: Tensor, need: Tensor) -> tuple[Tensor, Tensor]:
+def _in_the_way(overlaps: Tensor, has_data: Tensor, need: Tensor) -> tuple[Tensor, Tensor]:
     """Each user's summed overlap |u_j^H u_k|^2 with the others who have data, and by their need."""
-    crowd, urgent = (_overlaps(drops) @ torch.stack([has_data, need], -1)).unbind(-1)
+    crowd, urgent = (overlaps @ torch.stack([has_data, need], -1)).unbind(-1)
     return 2 * crowd.log1p(), 2 * (2 * urgent).log1p()
 
 
-def _overlaps(drops: Drops) -> Tensor:
+def overlaps_of(drops: Drops) -> Tensor:
+    """The `overlaps` of `UserState`."""
     directions, _ = unit_rows(drops.channel)
     overlaps = power(directions @ directions.mH)
     overlaps.diagonal(dim1=1, dim2=2).zero_()
