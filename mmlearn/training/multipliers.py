@@ -82,7 +82,7 @@ class Multipliers(nn.Module):
         return episode, figures
 
     def learn(self, levels: Sequence[float], share_done: float) -> None:
-        """One step of dual ascent, from the levels of a step that began after this share of the run."""
+        """One step of dual ascent, from the levels of a step after this share of the run."""
         now = self.biases.new_tensor(levels)
         self.running_levels.lerp_(now, 1 - _KEPT if share_done else 1)
         if share_done < _PRICED_FROM:

@@ -191,7 +191,7 @@ def test_in_the_long_run_a_bit_is_worth_the_same_in_every_slot():
 
 
 def test_a_long_run_reward_that_would_change_nothing_is_refused(tmp_path):
-    with pytest.raises(InputError, match="long_run_reward needs .* is late_share"):
+    with pytest.raises(InputError, match=r"long_run_reward needs .* is late_share"):
         trained(PointerOverTime, QUEUED, tmp_path, 1, long_run_reward=True)
 
 
