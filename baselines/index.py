@@ -7,13 +7,14 @@ from baselines.greedy import Greedy
 from mmlearn import Choices, Decision, Drops, FullPower, InputError, Scenario, Scheduler, System
 from mmlearn.core.errors import require_integer, require_number
 from mmlearn.scheduling.forecast import forecast, is_tracked, outlook
+from mmlearn.scheduling.holding import held
 from mmlearn.scheduling.index import USES, Constants, steering
 from mmlearn.scheduling.index_grid import index_grid
 from mmlearn.scheduling.powers import with_priced_powers
 from mmlearn.scheduling.scheduler import hook, seen_by
 from mmlearn.scheduling.wrapper import Wrapper
 
-_LIMITS = {"patience": (1e-3,), "hope": (1e-3,), "power_price": (0,)}
+_LIMITS = {"patience": (1e-3,), "hope": (1e-3,), "power_price": (0,), "hold_slots": (1,)}
 
 
 class Index(Wrapper):
@@ -39,7 +40,8 @@ class Index(Wrapper):
         for key, value in given.items():
             require_number(f"scheduler.{key}", value, *_LIMITS.get(key, (-99, 99)))
             setattr(self, key, value)
-        require_integer("scheduler.hearings", given.get("hearings", 1))
+        for key in ("hearings", "hold_slots"):
+            require_integer(f"scheduler.{key}", given.get(key, 1))
         self._grid: Mapping[str, Choices] = {}
         super().__init__(scheduler, settings)
         on_chains = "channel" in self.needs and "beamspace" not in self.needs
@@ -68,6 +70,8 @@ class Index(Wrapper):
             charges = self._carried, self._circuit_power
             logs = steered.log_weight
             decision = with_priced_powers(decision, ahead, system, logs, constants, *charges)
+        if constants.hold_slots > 1:
+            decision = held(decision, ahead, system, constants.hold_slots)
         if is_tracked(drops):
             return decision
         margins = steered.margin_db

@@ -19,7 +19,7 @@ defaults:
   - override hydra/hydra_logging: none
 
 output_dir: outputs/evaluate/${now:%Y-%m-%d_%H-%M-%S_%f}
-drops: null  # 1,000; 32 where slots is set; or all of a file's
+drops: null  # 1,000; 32 where slots is set; fewer of channel=sites; or all of a file's
 slots: null  # the length of a drop; null is fairness.slots, which is 1 without fairness
 settling_slots: 0  # the first slots, which no metric counts
 air: {}  # choose files of air/ with air=[blockage]
@@ -48,7 +48,7 @@ variants: {}
 plot:
   name: sum_rate  # of the PNG and PDF
   title: null
-  kind: means  # or candidates, grid, rate_cdf, goodput_cdf, speed, tradeoff, timeline
+  kind: means  # or candidates, grid, rate_cdf, goodput_cdf, speed, tradeoff, timeline, map
   figures: [sum_rate, shortfall]  # one subplot each; this default adapts to the objective
   x: null  # feedback_bits draws against that, in place of the swept key
   theory: []  # any of proposition1, proposition2, unquantised

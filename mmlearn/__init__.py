@@ -38,6 +38,7 @@ from mmlearn.data.geometric import GeometricChannels
 from mmlearn.data.path_lists.channels import PathListChannels
 from mmlearn.data.pilots import PilotCSI
 from mmlearn.data.rayleigh import RayleighChannels
+from mmlearn.data.sites.channels import Sites
 from mmlearn.data.sounding import SoundedCSI
 from mmlearn.data.source import DropSource
 from mmlearn.evaluation.seeds import Seeds
@@ -54,6 +55,7 @@ from mmlearn.report.blocks import read_blocks
 from mmlearn.report.comparison import Comparison, compare
 from mmlearn.report.results import read_results
 from mmlearn.scheduling.conformance import check_scheduler
+from mmlearn.scheduling.holding import Held
 from mmlearn.scheduling.priorities import Prioritised
 from mmlearn.scheduling.scheduler import Scheduler
 from mmlearn.scheduling.tuned import Tuned
@@ -101,6 +103,7 @@ __all__ = [
     "FullBuffer",
     "FullPower",
     "GeometricChannels",
+    "Held",
     "Imitation",
     "InputError",
     "InputWarning",
@@ -139,6 +142,7 @@ __all__ = [
     "Seeds",
     "Sending",
     "ShannonLink",
+    "Sites",
     "SlotRecord",
     "SoundedCSI",
     "SumRate",

@@ -21,4 +21,5 @@ outer_loop: null
 power_price: null  # 0 sends at full power; tried only where the objective may reward less
 power_ease: null
 power_focus: null
+hold_slots: null  # for how many slots it keeps its senders; tried only among neighbours
 hearings: 8  # how many the forecast is made from; 1 keeps the last estimate

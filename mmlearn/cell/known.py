@@ -67,7 +67,9 @@ class Briefing:
             shape = self._zeros.shape if field.per_user else self._zeros.shape[:1]
             try:
                 # A copy, since the part may change its own in place.
-                offered.append((field, torch.as_tensor(given).clone().expand(shape)))
+                values = torch.as_tensor(given).clone()
+                further_axes = () if field.per_user else values.shape[1:]
+                offered.append((field, values.expand(*shape, *further_axes)))
             except (RuntimeError, TypeError, ValueError):
                 raise InputError(
                     f"{type(part).__name__}.offered_fields must give {field.name!r} as numbers "

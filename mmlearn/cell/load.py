@@ -10,7 +10,6 @@ from mmlearn.cell.arrivals import Arrivals, arrivals_of, budget_slots
 from mmlearn.cell.scenario import Scenario
 from mmlearn.cell.traffic.base import Traffic
 from mmlearn.core.errors import InputError
-from mmlearn.data.channels import DropKey
 
 # More drops than this would say no more about the load.
 _MOST_DROPS = 1000
@@ -27,8 +26,7 @@ def offered_load(
     source, traffic = scenario.source, scenario.traffic
     classes = traffic.classes_among(source.system.users)
     loads = [_Load(scenario, name, own, users) for name, (own, users) in classes.items()]
-    for number in numbers[:_MOST_DROPS]:
-        key = DropKey(source.seed, split, number)
+    for key in source.drop_keys(numbers[:_MOST_DROPS], split)[:_MOST_DROPS]:
         arrivals = arrivals_of(traffic, source.system, scenario.slots, key)
         for load in loads:
             load.add(arrivals)

@@ -25,7 +25,6 @@ from mmlearn.compat.cell import QueuesWithFigures
 from mmlearn.core.decisions import Decision, check_decision, moved
 from mmlearn.core.drops import Drops
 from mmlearn.core.errors import InputError, require_integer
-from mmlearn.data.channels import DropKey
 from mmlearn.data.knowledge import Knowledge
 
 
@@ -37,6 +36,9 @@ class Cell:
         the same channels, arrivals and error draws, and share nothing else.
     draw: stands in for the scenario's drawing, for a caller that keeps drops.
     link_settings: for each copy, its values of the settings that the link leaves to be tuned.
+
+    With `channel=sites` a drop has several cells. What is known, the decisions and the outcomes
+    then have them as more drops, one after another. Only the metrics are means over a drop's cells.
 
     A running cell can be deep-copied or pickled, and the copy plays on as the original would.
     Copy the cell and what is known together, as one tuple, to keep a scheduler's memory too.
@@ -89,7 +91,7 @@ class Cell:
         """
         scenario, source, copies = self.scenario, self.scenario.source, self._copies
         self._drawn = first_slot(self._draw, scenario, self._numbers, self._split)
-        keys = [DropKey(source.seed, self._split, int(number)) for number in self._numbers]
+        keys = source.drop_keys(self._numbers, self._split)
         shape = (copies * len(keys), self.system.users)
         self._zeros = zeros = torch.zeros(shape, dtype=source.dtype, device=source.device)
         counted = range(scenario.settling_slots, scenario.slots)
@@ -97,8 +99,7 @@ class Cell:
         self._knowledge = Knowledge(scenario.csi, source, copies)
         self._briefing = Briefing(scenario, copies, zeros)
         self._receiver = Receiver(scenario, copies, zeros)
-        parts = (scenario.transmit, *scenario.air)
-        self._air = Passage(parts, source, self._numbers, self._split, copies)
+        self._air = Passage(scenario.parts_of_the_air, source, self._numbers, self._split, copies)
         self._sender = Sender(scenario, keys, self._link_settings, zeros)
         self.queues = None
         if scenario.has_queues:
@@ -164,6 +165,7 @@ class Cell:
             transmit_power=mean_by_user(users, true.power, self._zeros),
             late_packets=late,
             outputs=true.outputs,
+            interference=true.interference_over_noise(),
         )
         self._tally.add(self.last_slot)
         self._sender.learn(self.last_slot)
@@ -183,26 +185,26 @@ class Cell:
         """
         if not self.done:
             raise InputError("a cell has its metrics once it is done")
-        return {name: x.view(self._copies, -1) for name, x in self._tally.final().items()}
+        return {name: self._by_drop(name, values) for name, values in self._tally.final().items()}
 
     def user_goodputs(self) -> Tensor:
-        """Once it is done: each user's mean goodput in bit/s/Hz, [copies, drops, K]."""
-        return self._tally.user_goodput.unflatten(0, (self._copies, -1))
+        """Once it is done: each user's mean goodput in bit/s/Hz, [copies, drops, users]."""
+        return self._tally.user_goodput.reshape(self._copies, len(self._numbers), -1)
 
     def drift(self) -> Tensor:
         """Once it is done: how the objective changed between the halves of the counted slots."""
-        return self._tally.drift(self.scenario.objective).view(self._copies, -1)
+        return self._by_drop(self.scenario.objective, self._tally.drift(self.scenario.objective))
 
     def merit_so_far(self) -> Tensor:
         """[copies, drops]: the objective as it stands, signed so that more is better.
 
         Its rise in a slot is the reward of that slot, in training and in the environments.
         """
-        return self.scenario.merit(_SoFar(self._tally)).view(self._copies, -1)
+        return self._by_drop(self.scenario.objective, self.scenario.merit(_SoFar(self._tally)))
 
     def metric_so_far(self, name: str) -> Tensor:
         """[copies, drops]: any metric that can reward a slot, as it stands."""
-        return self._tally.so_far(name).view(self._copies, -1)
+        return self._by_drop(name, self._tally.so_far(name))
 
     def __deepcopy__(self, memo: dict[int, Any]) -> Self:
         """A scenario never changes and may hold a large file, so the copy shares it."""
@@ -210,6 +212,14 @@ class Cell:
         twin = memo[id(self)] = copy.copy(self)
         vars(twin).update(copy.deepcopy(vars(self), memo))
         return twin
+
+    def _by_drop(self, metric: str, by_cell: Tensor) -> Tensor:
+        """[copies, drops]: a metric's mean over the cells of each drop."""
+        values = by_cell.view(self._copies, len(self._numbers), -1)
+        if values.shape[-1] == 1:
+            return values[..., 0]
+        may_be_absent = self._tally.metrics[metric].lacks_a_value_without_packets
+        return values.double().nanmean(-1) if may_be_absent else values.double().mean(-1)
 
     def _require_running(self) -> None:
         if self.slot < 0 or self.done:

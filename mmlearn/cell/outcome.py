@@ -46,6 +46,7 @@ class SlotRecord:
     late_packets: [drops, K], how many of each user's packets became late in this slot.
     sent_again: [drops, subcarriers, S], the blocks that are repeats, or None if the link has none.
     outputs: those of the decision. `outputs.get(name, default)` is [drops, subcarriers, ...].
+    interference: [drops, subcarriers, N], its power over the noise's, or None with no interferers.
     """
 
     users: Tensor
@@ -67,6 +68,7 @@ class SlotRecord:
     late_packets: Any = None
     sent_again: Tensor | None = None
     outputs: Any = None
+    interference: Tensor | None = None
 
     def over_the_band(self, values: Tensor) -> Tensor:
         """[drops]: the sum of values [drops, subcarriers, S], as a mean over the subcarriers."""
@@ -92,7 +94,8 @@ class SlotRecord:
 
         places = min(self.system.scheduled, len(users))
         return replace(
-            self._mapped(restricted),
+            replace(self, interference=None)._mapped(restricted),  # noqa: SLF001
+            interference=None if self.interference is None else self.interference.clone(),
             users=(self.users - users.start).where(own, -1),
             system=replace(self.system, users=len(users), scheduled=places),
         )

@@ -18,7 +18,8 @@ class SlotPart:
         """Fields of its own for schedulers and networks to read by name. Asked before each slot.
 
         A key is a name or a `Field`. A value is [drops, K], or anything that broadcasts to that,
-        such as the 0 that `memory.get` gives before slot 0. One that is not `per_user` is [drops].
+        such as the 0 that `memory.get` gives before slot 0. One that is not `per_user` is
+        [drops, ...].
         memory: that of a link, a metric or a part of the air. Other parts get an empty one.
         """
         return {}

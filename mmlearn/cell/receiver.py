@@ -1,5 +1,6 @@
 """From the users who send to their rates: the choice of beams, the sendings, and the scoring."""
 
+import math
 import warnings
 from collections.abc import Sequence
 from dataclasses import replace
@@ -19,6 +20,7 @@ from mmlearn.core.sending import Sending
 from mmlearn.data.knowledge import Knowledge, mean_and_variance
 from mmlearn.phy.beams import following_beams
 from mmlearn.phy.combiner import beams_to_chains
+from mmlearn.phy.rates import sinr_of
 from mmlearn.phy.tensors import take_beams
 
 # Turns a row's seed into another, so that nothing random in the truth can be foreseen from it.
@@ -105,9 +107,10 @@ class Receiver:
         if known and self._scenario.link.adapts:
             expected = self._expected(known)
         if known and known.possible_channels is not None:
-            possible = self._expected(replace(known, channel=known.possible_channels)).movedim(
-                2, -1
-            )
+            drawn = replace(known, channel=known.possible_channels)
+            possible = self._expected(drawn).movedim(2, -1)
+        if known and known.noise_rise_db is not None:
+            expected, possible = _under_more_noise(expected, possible, known.noise_rise_db)
         return Reception(rates, expected, per_block, rescored, possible)
 
     def _expected(self, known: Sending) -> Tensor:
@@ -179,6 +182,20 @@ class Receiver:
         scores = score_each(scoring, schedules, views, self._system)
         scores = {name: values.reshape(channel.shape[:-1]) for name, values in scores.items()}
         return {name: x.movedim(0, 2) if has_draws else x for name, x in scores.items()}
+
+
+def _under_more_noise(
+    expected: Tensor, possible: Tensor | None, rise_db: Tensor
+) -> tuple[Tensor, Tensor | None]:
+    """The expected rates meet the mean of `noise_rise_db`, and each draw meets one."""
+
+    def lowered(rates: Tensor, by_db: Tensor) -> Tensor:
+        return torch.log2(1 + sinr_of(rates) * torch.exp(by_db * (-math.log(10) / 10)))
+
+    if possible is not None:
+        in_turn = torch.arange(possible.shape[-1], device=rise_db.device) % rise_db.shape[-1]
+        possible = lowered(possible, rise_db[..., in_turn])
+    return lowered(expected, rise_db.mean(-1)), possible
 
 
 def _normals(scenario: Scenario) -> Tensor:

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 import torch
 
 from mmlearn.cell.air.base import Air
+from mmlearn.cell.air.neighbours import Neighbours
 from mmlearn.cell.air.passage import through_the_air
 from mmlearn.cell.air.power import FullPower
 from mmlearn.cell.arrivals import budget_slots, require_room
@@ -28,6 +29,7 @@ from mmlearn.core.overrides import refuse_ignored
 from mmlearn.core.parts import departs_from
 from mmlearn.data.csi import CSI, PerfectCSI, TrackingCSI
 from mmlearn.data.knowledge import Knowledge, shared_knowledge, states_its_error
+from mmlearn.data.sounding import TakingTurns
 from mmlearn.data.source import DropSource
 
 _BASES = {
@@ -113,6 +115,12 @@ class Scenario(metaclass=KeepsWhatWasGiven):
             raise InputError("also_score holds a scoring twice")
         for scoring in (self.scoring, *others):
             scoring.check(self.source.system)
+            takes_interferers = departs_from(scoring, Scoring, "score_sending")
+            if self.source.channels.hears_other_cells and not takes_interferers:
+                raise InputError(
+                    f"scoring={scoring.name} would ignore the neighbours' interference: use "
+                    "scoring=aqnm or bussgang, or write score_sending"
+                )
         self._check_combination()
         self._check_objective()
 
@@ -206,7 +214,16 @@ class Scenario(metaclass=KeepsWhatWasGiven):
     def changes_sendings(self) -> bool:
         """Whether the air changes what was decided, beyond giving the powers that were asked."""
         own_power = departs_from(self.transmit, FullPower, "sent")
-        return own_power or any(departs_from(part, Air, "sent") for part in self.air)
+        others = self.parts_of_the_air[1:]
+        return own_power or any(departs_from(part, Air, "sent") for part in others)
+
+    @property
+    def parts_of_the_air(self) -> tuple[Air, ...]:
+        """In the order in which they act on a sending: the power, `air`, and any neighbours."""
+        if not self.source.channels.hears_other_cells:
+            return self.transmit, *self.air
+        delay = self.csi.delay if isinstance(self.csi, TakingTurns) else 0
+        return self.transmit, *self.air, Neighbours(max(delay, 1))
 
     @property
     def sets_slots(self) -> bool:
@@ -264,7 +281,8 @@ class Scenario(metaclass=KeepsWhatWasGiven):
         ours += [Goodput()] if self.slots > 1 or self.usual_objective != "sum_rate" else []
         ours += self._shares()
         ours += self.power.efficiency_metrics(source.system, source.beams)
-        declared = declared_by([self.scoring, self.link, self.traffic, *self.air, *self.metrics])
+        air = self.parts_of_the_air[1:]
+        declared = declared_by([self.scoring, self.link, self.traffic, *air, *self.metrics])
         # Programs had a `user_energy` of their own before we did, and theirs stands.
         names = {getattr(metric, "name", None) for metric in (*ours, *declared, *self.metrics)}
         declared += [m for m in declared_by([self.transmit]) if m.name not in names]

@@ -20,6 +20,7 @@ from mmlearn.core.system import System
 from mmlearn.data.channels import Channels
 from mmlearn.data.files.channels import FileChannels
 from mmlearn.data.knowledge import channel_warnings
+from mmlearn.data.sites.channels import SETS_THE_SNR, Sites
 from mmlearn.data.source import DropSource
 from mmlearn.report.results import leaves
 from mmlearn.runs.inputs import Inputs, channel_inputs, code_inputs, digest, file_input, is_built_in
@@ -214,6 +215,8 @@ def _system(job: Job, channels: Channels) -> System:
     given = {name: value for name, value in config["system"].items() if value is not None}
     for name in given.keys() & _SYSTEM_CHOICES:
         raise InputError(f"there is no key system.{name}. Did you mean {name}?")
+    if "snr_db" in given and isinstance(channels, Sites):
+        raise InputError(SETS_THE_SNR.format("system.snr_db"))
     sizes = sizes_then(channels, job.format) | given
     if isinstance(sizes.get("antennas"), int):
         sizes.setdefault("rf_chains", min(System.rf_chains, sizes["antennas"]))

@@ -5,6 +5,7 @@ from functools import partial
 
 from hydra.core.hydra_config import HydraConfig
 
+from mmlearn.cell.scenario import Scenario
 from mmlearn.cli.app import Config
 from mmlearn.cli.build import Builder, spread_note
 from mmlearn.cli.job import Job
@@ -17,6 +18,7 @@ from mmlearn.evaluation.comparison import ComparisonPlan
 from mmlearn.evaluation.sharing import check_workers
 from mmlearn.report.display import format_table
 from mmlearn.report.figures import quantities, require_quantities
+from mmlearn.report.layout_map import NO_LAYOUT
 from mmlearn.report.plots import PlotSettings, draw
 from mmlearn.report.results import leaves, read_results
 from mmlearn.report.table import footer
@@ -36,6 +38,8 @@ def prepare(job: Job) -> Callable[[], None]:
     points = list(_points(job, builder))
     if plot.kind in ("timeline", "goodput_cdf") and points[-1].plan.scenario.slots == 1:
         raise InputError(f"plot.kind={plot.kind} needs a run of several slots")
+    if plot.kind == "map" and not _has_a_map(points[-1].plan.scenario):
+        raise InputError(NO_LAYOUT)
     metrics = [name for point in points for name in point.plan.scenario.all_metrics]
     require_quantities(plot.figures, quantities(metrics))
     probes = Probes()
@@ -80,6 +84,12 @@ def _run(
         over_time = last.slots != 1 and (last.has_queues or last.link.adapts)
         if over_time and "timeline" not in (plot.kind, plot.name):
             print(f"Timeline: {draw(rows, PlotSettings(kind='timeline'), folder)}")
+        if _has_a_map(last) and "map" not in (plot.kind, plot.name):
+            print(f"Map: {draw(rows, PlotSettings(kind='map'), folder)}")
+
+
+def _has_a_map(scenario: Scenario) -> bool:
+    return scenario.slots > 1 and scenario.source.channels.cells_in_a_layout > 1
 
 
 def workers_of(job: Job) -> int | str:

@@ -14,7 +14,7 @@ from mmlearn.core.errors import InputError
 from mmlearn.report.display import format_table
 from mmlearn.report.figures import quantities_in, require_quantities
 from mmlearn.report.merging import merge
-from mmlearn.report.plots import PlotSettings, draw
+from mmlearn.report.plots import ALL_KINDS, FROM_ARRAYS, PlotSettings, draw
 from mmlearn.report.results import read_results, write_results, write_tex
 from mmlearn.report.selection import selected
 from mmlearn.report.table import footer
@@ -34,9 +34,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
         "--output", type=Path, help="by default the run's folder, or its merged/ or selected/"
     )
     parser.add_argument("--x", help="the key to draw merged runs against")
-    parser.add_argument(
-        "--kind", help="means, candidates, grid, rate_cdf, goodput_cdf, speed, tradeoff or timeline"
-    )
+    parser.add_argument("--kind", help=f"one of {', '.join(ALL_KINDS)}")
     parser.add_argument(
         "--figures", nargs="+", help="one subplot each, such as sum_rate difference"
     )
@@ -58,8 +56,8 @@ def main(arguments: Sequence[str] | None = None) -> None:
         if options.figures:
             plot = plot | {"figures": options.figures, "name": "_".join(options.figures)}
         settings = construct("plot", PlotSettings, plot)
-        if options.column and settings.kind == "timeline":
-            raise InputError("--column: a timeline is too wide for one column")
+        if options.column and settings.kind in FROM_ARRAYS:
+            raise InputError(f"--column: a {settings.kind} is too wide for one column")
         merging, selecting = len(documents) > 1, bool(options.only or options.rename)
         rows = [{"run": folder} | row for row in document["results"]]
         if merging:

@@ -127,7 +127,9 @@ def _first_slots(
                 known, outcome = cell.step_all([scheduler.decide(known[0], cell.system)])
                 outcomes.append(outcome)
             for field in ("users", "rates"):
-                values = torch.stack([getattr(each, field)[0] for each in outcomes], 1)
+                by_row = (-1, scenario.source.rows_in_a_drop, cell.system.scheduled)
+                by_slot = [getattr(each, field).reshape(by_row) for each in outcomes]
+                values = torch.stack(by_slot, 1)
                 parts.setdefault(f"{name}.{field}", []).append(values.squeeze(1, 2).cpu().numpy())
     return {key: np.concatenate(values) for key, values in parts.items()}
 

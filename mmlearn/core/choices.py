@@ -16,6 +16,7 @@ class Turn(IntEnum):
     STOP = 101
     BACKOFF = 102
     LIMIT = 103
+    HOLD = 104
     PRIORITY = 110
     INDEX_POWER = 119
     INDEX_PRIORITY = 120

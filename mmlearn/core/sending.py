@@ -14,6 +14,7 @@ from mmlearn.core.system import System
 from mmlearn.phy.array import to_beamspace
 from mmlearn.phy.combiner import beams_to_chains
 from mmlearn.phy.quantiser import distortion_factor
+from mmlearn.phy.tensors import power
 
 # A lower power than this is as good as none, and would divide a hearing's noise by zero.
 _LEAST_POWER_DB = -100
@@ -40,6 +41,8 @@ class Sending:
     gain: [drops, subcarriers, S], the factor by which `with_power_db` has changed each power.
     interferers: [drops, subcarriers, J, M], the channels of J other transmitters on all M beams.
     distortion: [drops, N], each RF chain's beta, in place of the system's.
+    noise_rise_db: in a known one, [drops, subcarriers, S, n]. These are n equally likely values of
+        how far interference will raise each sender's noise, behind the combiner.
 
     possible_channels: in a known one, [drops, subcarriers, draws, S, N], if the link asks for them.
     is_altered: whether any part of the air has changed it.
@@ -55,6 +58,7 @@ class Sending:
     gain: Tensor | None = None
     interferers: Tensor | None = None
     distortion: Tensor | None = None
+    noise_rise_db: Tensor | None = None
     possible_channels: Tensor | None = None
     is_altered: bool = False
 
@@ -69,8 +73,8 @@ class Sending:
 
     def with_power_db(self, change_db: Tensor) -> Self:
         """With each sender's power changed by [drops, subcarriers, S] dB, up to its maximum."""
-        power = self.power.where(self.users >= 0, 1)
-        gain = (10 ** (change_db.to(power).clamp_min(_LEAST_POWER_DB) / 10)).clamp(max=1 / power)
+        before = self.power.where(self.users >= 0, 1)
+        gain = (10 ** (change_db.to(before).clamp_min(_LEAST_POWER_DB) / 10)).clamp(max=1 / before)
         amplitude, possible = gain.sqrt()[..., None], self.possible_channels
         return replace(
             self,
@@ -99,9 +103,21 @@ class Sending:
             )
         by_row = at_antennas.to(self.channel).reshape(drops, -1, *shape[-2:])
         on_beams = to_beamspace(by_row, system.rows, system.polarisations)
-        on_beams = on_beams.expand(-1, system.subcarriers, -1, -1)
+        return self.with_interferers_on_beams(on_beams.expand(-1, system.subcarriers, -1, -1))
+
+    def with_interferers_on_beams(self, on_beams: Tensor) -> Self:
+        """`with_interferers`, for channels [drops, subcarriers, J, M] on the DFT beams."""
         earlier = [] if self.interferers is None else [self.interferers]
         return replace(self, interferers=torch.cat([*earlier, on_beams], 2))
+
+    def with_noise_rise_db(self, rise_db: Tensor) -> Self:
+        """For a known sending: with this `noise_rise_db`, which the link then allows for."""
+        if rise_db.shape[:-1] != self.users.shape or self.noise_rise_db is not None:
+            raise InputError(
+                "with_noise_rise_db takes [drops, subcarriers, S, n], which here starts with "
+                f"{list(self.users.shape)}, and only one part of the air may call it"
+            )
+        return replace(self, noise_rise_db=rise_db.to(self.power))
 
     def with_bits(self, bits: Tensor) -> Self:
         """With ADCs of these resolutions [drops, N], each a whole number from 1 to 16."""
@@ -121,3 +137,8 @@ class Sending:
             return None
         beams = self.beams[:, :, None].expand(*self.interferers.shape[:3], -1)
         return beams_to_chains(self.interferers.gather(-1, beams), self.system.combiner)
+
+    def interference_over_noise(self) -> Tensor | None:
+        """[drops, subcarriers, N]: the `interferers`' power on each RF chain, where noise has 1."""
+        on_chains = self.interference()
+        return None if on_chains is None else self.system.snr * power(on_chains).sum(2)

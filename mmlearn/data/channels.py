@@ -30,6 +30,8 @@ class Stream(IntEnum):
     LINK = 7
     TRAFFIC = 8
     AIR = 9
+    LAYOUT = 10
+    CROSS_LINKS = 11
 
 
 class DropKey(NamedTuple):
@@ -53,6 +55,23 @@ class DropKey(NamedTuple):
             return np.random.PCG64(np.random.SeedSequence(self.seed, spawn_key=spawn_key))
         # The words that SeedSequence would assemble, slowly, from the same seed and key.
         return np.random.PCG64(np.array([self.seed, 0, 0, 0, *spawn_key], np.uint32))
+
+
+class Layout(NamedTuple):
+    """The users of one drop with several cells. The first K belong to cell 0, and so on.
+
+    positions: [users], as x + jy in metres.
+    snr_db: [users, cells], the long-term SNR at an antenna at full power.
+    line_of_sight: bool [users, cells].
+    azimuths: [users, cells, paths], in radians off the broadside. The direct path comes first.
+    elevation: [users, cells], of all the paths.
+    """
+
+    positions: np.ndarray
+    snr_db: np.ndarray
+    line_of_sight: np.ndarray
+    azimuths: np.ndarray
+    elevation: np.ndarray
 
 
 # For a subclass that writes `generate` where the channels do not come from it.
@@ -102,6 +121,24 @@ class Channels:
     def drops_follow_in_time(self) -> bool:
         """Whether the drops are consecutive pieces of one trace, and so not independent."""
         return False
+
+    @property
+    def cells_in_a_layout(self) -> int:
+        """How many cells a drop has. Each gets a `DropKey` of its own, and rows of its own."""
+        return 1
+
+    @property
+    def hears_other_cells(self) -> bool:
+        """Whether the senders of each of those cells reach the others."""
+        return False
+
+    def layouts_of(self, system: System, keys: Sequence[DropKey]) -> list[Layout]:
+        """Where the users are in each drop, if they have places. keys: those of all its cells."""
+        return []
+
+    def bytes_between_cells(self, system: System) -> int:
+        """What a drop holds for the links from its users to the cells that do not serve them."""
+        return 0
 
     def in_drops_of(self, slots: int) -> Self:
         """These channels for a cell whose drops last this many slots. A trace is cut to fit."""

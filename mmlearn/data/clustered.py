@@ -8,11 +8,11 @@ import numpy as np
 from mmlearn.core.errors import require_integer, require_number
 from mmlearn.core.overrides import never_calls
 from mmlearn.core.system import System
-from mmlearn.data.paths import Geometry, PathChannels, spatial_angles
+from mmlearn.data.paths import Geometry, OneCellPaths, spatial_angles
 
 
 @dataclass(frozen=True, kw_only=True)
-class ClusteredChannels(PathChannels):
+class ClusteredChannels(OneCellPaths):
     """Users stand in `clusters` crowds of unequal size, each with a line of sight and some echoes.
 
     sector_deg, elevation_spread_deg: the crowds and the echoes lie uniformly over these ranges of
@@ -43,7 +43,7 @@ class ClusteredChannels(PathChannels):
     def paths_per_user(self) -> float:
         return 1 + max(self.mean_paths, 1)
 
-    @never_calls(PathChannels.mean_powers, "Override geometry, where the crowds set the powers")
+    @never_calls(OneCellPaths.mean_powers, "Override geometry, where the crowds set the powers")
     def geometry(self, system: System, rng: np.random.Generator) -> Geometry:
         ranges = np.radians([self.sector_deg, self.elevation_spread_deg])
         centres = ranges * rng.uniform(-0.5, 0.5, (self.clusters, 2))

@@ -9,12 +9,12 @@ from torch import Tensor
 
 from mmlearn.core.errors import require_boolean, require_number
 from mmlearn.core.system import System
-from mmlearn.data.paths import Geometry, PathChannels
+from mmlearn.data.paths import Geometry, OneCellPaths
 from mmlearn.phy.array import beam_angles, nearest_beam
 
 
 @dataclass(frozen=True, kw_only=True)
-class GeometricChannels(PathChannels):
+class GeometricChannels(OneCellPaths):
     """max(Poisson(`mean_paths`), 1) paths a user, with CN(0, 1) gains and uniform spatial angles.
 
     aligned: move each angle to the nearest DFT beam, so that nothing leaks.

@@ -1,10 +1,9 @@
-"""Generated channels that are sums of paths: what the geometric and clustered kinds share."""
+"""Generated channels that are sums of paths: the geometric and clustered kinds, and sites."""
 
 import math
 from abc import abstractmethod
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -45,8 +44,8 @@ class PathChannels(GeneratedChannels):
     """h = sqrt(M) sum_l sqrt(share_l) g_l a(direction_l), with a gain for each polarisation."""
 
     @abstractmethod
-    def geometry(self, system: System, rng: np.random.Generator) -> Geometry:
-        """Place the users of one drop."""
+    def _placed(self, system: System, keys: Sequence[DropKey]) -> list[Geometry]:
+        """The users of each key."""
 
     def known(self, system: System, placed: Geometry, dtype: torch.dtype) -> dict[str, Tensor]:
         """The fields of `Drops` that describe the joined geometry of some drops, a row each."""
@@ -76,14 +75,18 @@ class PathChannels(GeneratedChannels):
         beams: Tensor,
         dtype: torch.dtype,
     ) -> Iterator[Fields]:
-        placed = [self.geometry(system, key.generator(Stream.GEOMETRY)) for key in keys]
+        placed = self._placed(system, keys)
         known = {
             name: values.repeat_interleave(system.subcarriers, 0)
             for name, values in self.known(system, _joined(placed), dtype).items()
         }
         if self.speed_kmh is not None:
-            tones, doppler = self._tones(system, keys, placed, beams, dtype)
-            known["doppler"] = doppler
+            generators = [key.generator(Stream.MOTION) for key in keys]
+            doppler = np.stack([dopplers(self.speed_kmh, system, rng) for rng in generators])
+            motion = doppler, generators, self.max_delay
+            tones = moving_paths(system, keys, placed, beams, dtype, *motion)
+            by_drop = torch.from_numpy(doppler).to(dtype)
+            known["doppler"] = by_drop.repeat_interleave(system.subcarriers, 0)
         size = max(1, _GROUP_ELEMENTS // (len(placed[0].shares) * beams.shape[1]))
         parts = [slice(start, start + size) for start in range(0, len(keys), size)]
         groups = (
@@ -100,42 +103,59 @@ class PathChannels(GeneratedChannels):
             )
             yield {"channel": channel, **known}
 
-    def _tones(
-        self,
-        system: System,
-        keys: Sequence[DropKey],
-        placed: Sequence[Geometry],
-        beams: Tensor,
-        dtype: torch.dtype,
-    ) -> tuple[Tones, Tensor]:
-        """The moving channel, and the Doppler shifts. The last tone is the line of sight's."""
-        assert self.speed_kmh is not None
-        shape = (len(keys), system.users, max(own.counts.max() for own in placed))
-        band, poles = system.subcarriers, system.polarisations
-        frequencies, doppler = np.empty((*shape[:2], TONES + 1)), np.empty(shape[:2])
-        mixing = torch.zeros(*shape, poles, TONES + 1, dtype=dtype.to_complex())
-        responses = mixing.new_zeros(len(keys), band, *shape[1:], poles, beams.shape[1])
-        for drop, (key, own) in enumerate(zip(keys, placed, strict=True)):
-            rng = key.generator(Stream.MOTION)
-            doppler[drop] = dopplers(self.speed_kmh, system, rng)
-            frequencies[drop, :, :-1] = fading_tones(doppler[drop], rng)
-            frequencies[drop, :, -1] = doppler[drop] * np.cos(np.pi * rng.random(system.users))
-            gains = tone_amplitudes((len(own.direct), poles, TONES + 1), rng)
-            direct = torch.from_numpy(own.direct)
-            gains[~direct, :, -1] = gains[direct, :, :-1] = 0
-            gains[direct] *= TONES**0.5
-            present = torch.from_numpy(np.arange(shape[2]) < own.counts[:, None])
-            mixing[drop, present] = gains.to(mixing)
-            group = _Group(system, [key], [own], beams[drop, None], self.max_delay, dtype)
-            responses[drop, :, present] = group.responses()
-        by_row = partial(torch.repeat_interleave, repeats=band, dim=0)
-        tones = Tones(
-            by_row(torch.from_numpy(frequencies)),
-            by_row(mixing.flatten(2, 3)),
-            by_row(torch.from_numpy(np.stack([own.counts * poles for own in placed]))),
-            responses.flatten(3, 4).flatten(0, 1),
-        )
-        return tones, by_row(torch.from_numpy(doppler).to(dtype))
+
+@dataclass(frozen=True, kw_only=True)
+class OneCellPaths(PathChannels):
+    """Paths to a lone cell, whose drops are each placed by themselves."""
+
+    @abstractmethod
+    def geometry(self, system: System, rng: np.random.Generator) -> Geometry:
+        """Place the users of one drop."""
+
+    def _placed(self, system: System, keys: Sequence[DropKey]) -> list[Geometry]:
+        return [self.geometry(system, key.generator(Stream.GEOMETRY)) for key in keys]
+
+
+def moving_paths(
+    system: System,
+    keys: Sequence[DropKey],
+    placed: Sequence[Geometry],
+    beams: Tensor,
+    dtype: torch.dtype,
+    doppler: np.ndarray,
+    generators: Sequence[np.random.Generator],
+    max_delay: int = 0,
+) -> Tones:
+    """The moving channel on beams [keys, N]. The last tone is the line of sight's.
+
+    doppler: [keys, users], in cycles a slot. generators: one for each key, for the tones.
+    """
+    shape = (len(keys), system.users, max(own.counts.max() for own in placed))
+    band, poles = system.subcarriers, system.polarisations
+    frequencies = np.empty((*shape[:2], TONES + 1))
+    mixing = torch.zeros(*shape, poles, TONES + 1, dtype=dtype.to_complex())
+    responses = mixing.new_zeros(len(keys), band, *shape[1:], poles, beams.shape[1])
+    for drop, (key, own, rng) in enumerate(zip(keys, placed, generators, strict=True)):
+        frequencies[drop, :, :-1] = fading_tones(doppler[drop], rng)
+        frequencies[drop, :, -1] = doppler[drop] * np.cos(np.pi * rng.random(system.users))
+        gains = tone_amplitudes((len(own.direct), poles, TONES + 1), rng)
+        direct = torch.from_numpy(own.direct)
+        gains[~direct, :, -1] = gains[direct, :, :-1] = 0
+        gains[direct] *= TONES**0.5
+        present = torch.from_numpy(np.arange(shape[2]) < own.counts[:, None])
+        mixing[drop, present] = gains.to(mixing)
+        group = _Group(system, [key], [own], beams[drop, None], max_delay, dtype)
+        responses[drop, :, present] = group.responses()
+
+    def by_row(by_drop: Tensor) -> Tensor:
+        return by_drop if band == 1 else by_drop.repeat_interleave(band, 0)
+
+    return Tones(
+        by_row(torch.from_numpy(frequencies)),
+        by_row(mixing.flatten(2, 3)),
+        by_row(torch.from_numpy(np.stack([own.counts * poles for own in placed]))),
+        responses.flatten(3, 4).flatten(0, 1),
+    )
 
 
 class _Group:

@@ -20,6 +20,8 @@ from mmlearn.phy.tensors import power, take_beams
 
 _BEAMS = ("random", "contiguous", "strongest", "subarray", "subarray_strongest", FOLLOW)
 _PRECISIONS = {"single": torch.float32, "double": torch.float64}
+# The most that one batch holds for the links between its cells.
+_LINK_BYTES = 2**28
 
 
 def check_device(device: str) -> None:
@@ -75,6 +77,11 @@ class DropSource:
             )
         if self.channels.combined and self.beams != "random":
             raise InputError(f"beams={self.beams} needs antennas, but channel.axes names beams")
+        if self.beams.startswith("subarray") and self.channels.hears_other_cells:
+            raise InputError(
+                f"beams={self.beams} cannot be used with neighbours, whose interference is worked "
+                "out and measured on the beams of the whole array"
+            )
         if self.beams.startswith("subarray") and self.system.antennas % self.system.rf_chains:
             raise InputError(
                 f"beams={self.beams} needs system.rf_chains ({self.system.rf_chains}) to divide "
@@ -113,7 +120,20 @@ class DropSource:
         system = self.system
         # A moving channel holds the response of every path.
         elements = 3_300_000 if getattr(self.channels, "speed_kmh", None) is None else 1_650_000
-        return min(256, max(1, elements // (system.users * system.antennas * system.subcarriers)))
+        drops = elements // (system.users * system.antennas * self.rows_in_a_drop)
+        with_their_links = _LINK_BYTES // max(1, self.channels.bytes_between_cells(system))
+        return max(1, min(256 // self.channels.cells_in_a_layout, drops, with_their_links))
+
+    @property
+    def rows_in_a_drop(self) -> int:
+        """A drop has a row for each subcarrier of each of its cells."""
+        return self.channels.cells_in_a_layout * self.system.subcarriers
+
+    def drop_keys(self, numbers: Iterable[int], split: str) -> list[DropKey]:
+        """A key for each cell of these drops. To every part, a cell is then like a drop."""
+        cells = self.channels.cells_in_a_layout
+        of_cells = (int(number) * cells + cell for number in numbers for cell in range(cells))
+        return [DropKey(self.seed, split, number) for number in of_cells]
 
     def draw(self, numbers: Iterable[int], split: str = "test", slot: int = 0) -> Drops:
         """The true drops with these numbers, in `split`: test, tuning, validation or train."""
@@ -142,7 +162,7 @@ class DropSource:
         self, numbers: Iterable[int], split: str, slots: Sequence[int]
     ) -> Iterator[Drops]:
         require_choice("split", split, SPLITS)
-        keys = [DropKey(self.seed, split, int(number)) for number in numbers]
+        keys = self.drop_keys(numbers, split)
         if not keys:
             raise InputError("draw needs at least one drop number")
         combiner = FOLLOW if self.beams == FOLLOW else self.system.combiner

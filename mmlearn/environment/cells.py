@@ -51,6 +51,11 @@ class _Episodes:
             raise InputError(
                 f"an environment takes an mmlearn.Scenario, not {type(scenario).__name__}"
             )
+        if scenario.source.channels.cells_in_a_layout > 1:
+            raise InputError(
+                "an environment has one agent for one cell, and channel=sites has several cells "
+                "that all decide: use mmlearn.train, or step an mmlearn.Cell in a loop of your own"
+            )
         require_choice("split", split, SPLITS)
         require_boolean("truncate", truncate)
         require_boolean("powers", powers)

@@ -37,7 +37,7 @@ def block_arrays(slot: SlotRecord) -> dict[str, Tensor]:
 
 
 def block_columns(
-    arrays: Mapping[str, Any], name: str, system: Mapping[str, Any]
+    arrays: Mapping[str, Any], name: str, system: Mapping[str, Any], cells: int = 1
 ) -> dict[str, Any]:
     """The trace of one scheduler as columns, from the arrays and the `system` of a result row."""
     subcarriers = system.get("subcarriers", 1)
@@ -47,14 +47,14 @@ def block_columns(
         )
     picks = arrays[f"{name}.users"]
     # The arrays have an axis for slots, and one for subcarriers, only where there are several.
-    shape = (len(picks), -1, subcarriers, picks.shape[-1])
+    shape = (len(picks), -1, cells * subcarriers, picks.shape[-1])
     sent = picks.reshape(shape) >= 0
 
     def column(key: str, absent: Any = np.nan) -> np.ndarray:
         values = arrays.get(f"{name}.{key}")
         return np.full(sent.sum(), absent) if values is None else values.reshape(shape)[sent]
 
-    drop, slot, subcarrier, _ = sent.nonzero()
+    drop, slot, row, _ = sent.nonzero()
     with np.errstate(divide="ignore"):
         sinr_db = 10 * np.log10(np.expm1(column("rates").astype(float) * np.log(2)))
     outputs = {}
@@ -64,12 +64,13 @@ def block_columns(
             values = arrays[key].reshape(*sent.shape[:3], -1)
             if values.shape[-1] == system["users"]:
                 output = "output_" + key.removeprefix(f"{name}.{OUTPUT}")
-                outputs[output] = values[drop, slot, subcarrier, column("users")]
+                outputs[output] = values[drop, slot, row, column("users")]
     return {
         "scheduler": name,
         "drop": drop,
         "slot": slot,
-        "subcarrier": subcarrier,
+        **({"cell": row // subcarriers} if cells > 1 else {}),
+        "subcarrier": row % subcarriers,
         "user": column("users"),
         "sinr_db": sinr_db,
         "mcs": column("block_mcs"),

@@ -32,6 +32,7 @@ from mmlearn.evaluation.described import descriptions
 from mmlearn.evaluation.entrant import Entrant, enter
 from mmlearn.evaluation.feasibility import excess_of
 from mmlearn.evaluation.latency import decision_times, summarise_times
+from mmlearn.evaluation.layouts import layout_arrays, layout_notes
 from mmlearn.evaluation.runner import Outcome, run
 from mmlearn.evaluation.seeds import Seeds, members_of, pooled
 from mmlearn.evaluation.sharing import parts_of, rough_seconds
@@ -56,6 +57,7 @@ from mmlearn.scheduling.scheduler import Scheduler
 
 DEFAULT_DROPS = 1000
 _DEFAULT_DROPS_OVER_TIME = 32
+_LEAST_LAYOUTS = 4
 # A pick is kept with its rate and its count of candidates, and copied when it is summarised.
 _BYTES_A_PICK = 32
 # About how many times as long a scheduler takes without a kernel.
@@ -102,6 +104,7 @@ class ComparisonPlan:
         available = channels.drop_count
         over_time = scenario.sets_slots and scenario.slots > 1
         usual = _DEFAULT_DROPS_OVER_TIME if over_time else DEFAULT_DROPS
+        usual = max(_LEAST_LAYOUTS, usual // channels.cells_in_a_layout)
         self.drops = (available or usual) if drops is None else drops
         require_integer("drops", self.drops)
         if available is not None and self.drops > available:
@@ -139,6 +142,7 @@ class ComparisonPlan:
             )
         self.notes = [
             *channels.notes(system),
+            *layout_notes(scenario.source, range(self.drops)),
             *load,
             *(f"{name} is left out: {reason}." for name, reason in self.left_out.items()),
             *self._remarks(),
@@ -208,7 +212,8 @@ class ComparisonPlan:
     def _check_memory(self, tuning_drops: int) -> None:
         scenario, entrants = self.scenario, self.entrants.values()
         system, slots = scenario.source.system, int(scenario.slots)
-        picks = self.drops * slots * system.subcarriers * system.scheduled * len(entrants)
+        rows = self.drops * scenario.source.rows_in_a_drop
+        picks = rows * slots * system.scheduled * len(entrants)
         key = "slots" if scenario.sets_slots else "fairness.slots"
         cause = f"drops={self.drops}" + (f" with {key}={slots}" if slots > 1 else "")
         kept, each = (
@@ -220,7 +225,8 @@ class ComparisonPlan:
                 f"tuning_drops={tuning_drops}", tuning_bytes(entrant.grid(), tuning_drops)
             )
         if scenario.has_queues:
-            at_once = min(self.drops, scenario.source.batch_size)
+            cells = scenario.source.channels.cells_in_a_layout
+            at_once = cells * min(self.drops, scenario.source.batch_size)
             require_room(scenario.traffic, system, slots, at_once, len(entrants))
 
     @property
@@ -300,7 +306,7 @@ class ComparisonPlan:
         for warning in dict.fromkeys(found):
             warnings.warn(warning, InputWarning, stacklevel=6)
             notes.append(f"Warning: {warning}")
-        arrays = _arrays(outcomes)
+        arrays = _arrays(outcomes) | layout_arrays(scenario.source, range(self.drops))
         for name, mean in means.items():
             arrays |= {f"{name}.{key}": values for key, values in mean.per_drop.items()}
         return Results(rows, arrays, self.left_out, notes)
@@ -329,6 +335,7 @@ class ComparisonPlan:
         counted = slice(scenario.settling_slots, None)
         chooses_powers = any("power_db" in outcome.outputs for outcome in outcomes.values())
         sets_powers = chooses_powers or departs_from(scenario.transmit, Air, "before_hearing")
+        cells = scenario.source.channels.cells_in_a_layout
         rows, in_time = [], scenario.source.channels.drops_follow_in_time
         for name, outcome in outcomes.items():
             keys = self.members[name]
@@ -346,6 +353,7 @@ class ComparisonPlan:
                 "backend": tuned[0][keys[0]].backend(),
                 "parameters": parameters_used([fold[key] for key in keys for fold in tuned]),
                 "system": asdict(system),
+                **({"cells": cells} if cells > 1 else {}),
                 "scoring": scenario.scoring.name,
                 **({"sets_powers": True} if sets_powers else {}),
                 **descriptions(metrics),

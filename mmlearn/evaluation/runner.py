@@ -30,12 +30,12 @@ class Outcome:
     """What one scheduler did on each drop.
 
     per_slot: `users` and `rates` [drops, slots, subcarriers, S], and `beams`, `candidates`,
-    `failed` and `queued_bits` where there are any.
+    `failed` and `queued_bits` where there are any. A layout's cells stand for the subcarriers.
     per_drop: `sum_rate`, `scheduled` and the other metrics [drops]. NaN is no value.
-    user_goodput: [drops, K], where a drop has several slots.
+    user_goodput: [drops, users], where a drop has several slots.
     per_seed: the same metrics [seeds, drops], where this is the mean of several seeds.
     drift: [drops], as `Cell.drift` gives it.
-    seconds: the time in the scheduler alone.
+    seconds: the time in the scheduler alone, for one cell of each drop.
     outputs: the names of all that its decisions gave. unread_outputs: those that no part read.
     keeps_slots: whether there is a `per_slot` at all. traces: whether it holds `block_arrays` too.
     """
@@ -204,7 +204,7 @@ def _play(cell: Cell, players: Sequence[tuple[Scheduler, Outcome]], rows: slice)
         for (scheduler, outcome), own in zip(players, known, strict=True):
             decision, seconds = timed_decision(scheduler, own, cell.system)
             decisions.append(decision)
-            outcome.seconds += seconds
+            outcome.seconds += seconds / cell.scenario.source.channels.cells_in_a_layout
         known, _ = cell.step_all(decisions)
         for copy, (_, outcome) in enumerate(players):
             if outcome.keeps_slots:
@@ -225,7 +225,8 @@ def _play(cell: Cell, players: Sequence[tuple[Scheduler, Outcome]], rows: slice)
 def _keep_slot(cell: Cell, copy: int, decision: Decision, outcome: Outcome, rows: slice) -> None:
     """Record what one copy of the cell did in the last slot, as [drops, subcarriers, ...]."""
     slot, drops = cell.last_slot, rows.stop - rows.start
-    own = slice(copy * drops, (copy + 1) * drops)
+    cells = drops * cell.scenario.source.channels.cells_in_a_layout
+    own = slice(copy * cells, (copy + 1) * cells)
     blocks = {"users": slot.users, "rates": slot.rates}
     blocks |= {"failed": slot.failed} if cell.scenario.link.adapts else {}
     blocks |= block_arrays(slot) if outcome.traces else {}
@@ -234,7 +235,7 @@ def _keep_slot(cell: Cell, copy: int, decision: Decision, outcome: Outcome, rows
         outcome.outputs |= outputs.keys()
         outcome.unread_outputs |= outputs.keys() & slot.outputs.unread
         kept |= {OUTPUT + name: x.float() for name, x in outputs.items() if outcome.traces}
-    shape = (drops, cell.system.subcarriers, -1)
+    shape = (drops, cell.scenario.source.rows_in_a_drop, -1)
     outcome.record_slot(
         rows, slot.slot, {n: v.reshape(shape) for n, v in kept.items() if v is not None}
     )

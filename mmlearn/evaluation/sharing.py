@@ -19,8 +19,8 @@ _SHORTEST_SHARED_SECONDS = 12
 def _seconds_a_decision(scenario: Scenario) -> float:
     """Roughly, for a compiled scheduler. No clock is read, so it is the same on every machine."""
     system = scenario.source.seen_system
-    elements = system.users * (system.rf_chains + _ELEMENTS_A_USER) * system.subcarriers
-    return _SECONDS_AN_ELEMENT * elements
+    elements = system.users * (system.rf_chains + _ELEMENTS_A_USER)
+    return _SECONDS_AN_ELEMENT * elements * scenario.source.rows_in_a_drop
 
 
 def rough_seconds(scenario: Scenario, decisions: float, runs: int) -> float:

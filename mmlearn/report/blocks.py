@@ -28,7 +28,7 @@ def blocks_frame(rows: Sequence[Row], arrays: Mapping[str, Any]) -> Any:
         name, seeds = first_name(row), range(1, row.get("seeds", 0) + 1)
         where = {"variant": row["variant"]} if row.get("variant") else {}
         for member in [seed_name(name, seed) for seed in seeds] or [name]:
-            columns = block_columns(arrays, member, row["system"])
+            columns = block_columns(arrays, member, row["system"], row.get("cells", 1))
             frames.append(pandas.DataFrame(where | row.get("point", {}) | columns))
     return pandas.concat(frames, ignore_index=True)
 

@@ -17,7 +17,7 @@ from mmlearn.evaluation.sharing import check_workers, worker_count
 from mmlearn.evaluation.workers import Workers
 from mmlearn.report.blocks import blocks_frame, import_pandas
 from mmlearn.report.display import format_table, html_table
-from mmlearn.report.plots import PlotSettings, build_figure, draw
+from mmlearn.report.plots import PlotSettings, build_figure, build_map, draw
 from mmlearn.report.results import flattened, read_results, write_arrays, write_results
 from mmlearn.report.table import footer
 from mmlearn.scheduling.scheduler import Scheduler
@@ -51,6 +51,7 @@ class Comparison(Results):
         user's `backlog_bits` before the slot; and whether the slot `counts` or is a settling slot.
         Then come the user's `transmit_power`, whether the block was `sent_again`, and `output_x`
         for each output x of the decision that is by user. All outputs are whole in `arrays`.
+        With `Sites` there is a column `cell`, and `user` counts within the cell.
         """
         return blocks_frame(self.rows, self.arrays)
 
@@ -66,6 +67,10 @@ class Comparison(Results):
         kinds = ("means", "candidates", "rate_cdf", "goodput_cdf", "speed", "tradeoff")
         require_choice("kind", kind, kinds)
         return build_figure(self.rows, PlotSettings(kind=kind, figures=figures), column)
+
+    def plot_map(self) -> Figure:
+        """With `Sites`: the first layout's sites, cells and users, with each user's goodput."""
+        return build_map(self.rows, self.arrays)
 
     def save(self, folder: str | Path) -> Path:
         """Write results.json, .csv and .tex, drops.npz and the plot, and return the folder.

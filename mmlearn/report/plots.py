@@ -4,12 +4,13 @@ import io
 import itertools
 import textwrap
 import warnings
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 import matplotlib as mpl
+import numpy as np
 from matplotlib.figure import Figure
 
 from mmlearn.core.errors import InputError, require_choice
@@ -24,10 +25,11 @@ from mmlearn.report.figures import (
     wanted,
     wording,
 )
+from mmlearn.report.layout_map import draw_map
 from mmlearn.report.results import write_view
 from mmlearn.report.styles import label_of
 from mmlearn.report.table import format_value
-from mmlearn.report.timeline import timeline
+from mmlearn.report.timeline import last_point, timeline, where_it_ran
 
 _KINDS = {
     "candidates": subplots.candidates,
@@ -35,6 +37,9 @@ _KINDS = {
     "goodput_cdf": subplots.goodput_cdf,
     "speed": subplots.speed,
 }
+# These show the first drop of the last point, and are too wide for one column.
+FROM_ARRAYS = ("timeline", "map")
+ALL_KINDS = ("means", "grid", *_KINDS, "tradeoff", *FROM_ARRAYS)
 _APPEARANCE: Any = {
     "font.size": 9,
     "axes.grid": True,
@@ -75,7 +80,7 @@ class PlotSettings:
     theory: Sequence[str] = ()
 
     def __post_init__(self) -> None:
-        require_choice("plot.kind", self.kind, ("means", "grid", *_KINDS, "tradeoff", "timeline"))
+        require_choice("plot.kind", self.kind, ALL_KINDS)
         if not isinstance(self.figures, list | tuple) or not self.figures:
             raise InputError("plot.figures must be a list such as [sum_rate]")
         if self.kind == "tradeoff" and len(self.figures) != 2:
@@ -92,12 +97,26 @@ def draw(rows: Sequence[Row], settings: PlotSettings, folder: Path, column: bool
         # A label in a script that the font lacks still reaches the table and the CSV.
         warnings.filterwarnings("ignore", "Glyph .* missing")
         name = f"{settings.name}_column" if column else settings.name
-        if settings.kind == "timeline":
-            figure = timeline(rows, folder, settings.title)
-            name = "timeline" if name == PlotSettings.name else name
+        if settings.kind in FROM_ARRAYS:
+            from_arrays = timeline if settings.kind == "timeline" else _saved_map
+            figure = from_arrays(rows, folder, settings.title)
+            name = settings.kind if name == PlotSettings.name else name
         else:
             figure = build_figure(rows, settings, column)
         return _render(figure, folder, name, column)
+
+
+def build_map(rows: Sequence[Row], arrays: Mapping[str, np.ndarray]) -> Figure:
+    with mpl.rc_context(_APPEARANCE):
+        return draw_map(_Figure(layout="constrained"), rows, arrays)
+
+
+def _saved_map(rows: Sequence[Row], folder: Path, title: str | None) -> Figure:
+    rows, path = last_point(rows, folder)
+    with np.load(path) as arrays:
+        figure = build_map(rows, arrays)
+    figure.suptitle(str(title or where_it_ran("The first layout", rows[0])), fontsize=9)
+    return figure
 
 
 def _render(figure: Figure, folder: Path, name: str, column: bool) -> Path:

@@ -25,8 +25,8 @@ _STATES = {"Idle": "white", "Served": "#74b3dc", "Block failed": "#a50f15"}
 
 def timeline(rows: Sequence[Row], folder: Path, title: str | None = None) -> Figure:
     """The first drop of the last point. folder: the run's, for rows that do not name theirs."""
+    rows, path = last_point(rows, folder)
     last = rows[-1]
-    rows = [r for r in rows if (r.get("run"), r["arrays"]) == (last.get("run"), last["arrays"])]
     leaders_first = sorted(
         rows, key=lambda r: r["scheduler"] not in (r.get("best"), r["reference"])
     )
@@ -37,7 +37,10 @@ def timeline(rows: Sequence[Row], folder: Path, title: str | None = None) -> Fig
         if row in leaders_first[:_MOST_SCHEDULERS]
     }
     names = list(labels)
-    drop = _first_drop(Path(last.get("run", folder)) / last["arrays"], names)
+    drop = _first_drop(path, names)
+    if "cells" in last:
+        for own in drop.values():
+            own.update({key: own[key][..., 0, :] for key in own.keys() - {"queued_bits"}})
     users, subcarriers = last["system"]["users"], last["system"].get("subcarriers", 1)
     picks = drop[names[0]]["users"]
     # The arrays have an axis for slots, and one for subcarriers, only where there are several.
@@ -73,15 +76,26 @@ def timeline(rows: Sequence[Row], folder: Path, title: str | None = None) -> Fig
     seen = list(_STATES)[1 : 1 + np.max(states)]
     patches = [Patch(color=_STATES[state], label=state) for state in seen]
     figure.legend(handles=patches, loc="outside lower center", ncols=2, frameon=False)
-    point = [f"{key}={format_value(value)}" for key, value in last["point"].items()]
-    where = ", ".join(filter(None, ["The first drop", last["variant"], *point]))
-    figure.suptitle(str(title or where), fontsize=9)
+    shown = "The first cell of the first drop" if "cells" in last else "The first drop"
+    figure.suptitle(str(title or where_it_ran(shown, last)), fontsize=9)
     return figure
 
 
+def last_point(rows: Sequence[Row], folder: Path) -> tuple[list[Row], Path]:
+    """The rows of the last point, and the file of their arrays."""
+    paths = [Path(row.get("run", folder), row["arrays"]) for row in rows]
+    if not paths[-1].exists():
+        raise InputError(f"this figure is drawn from {paths[-1]}, which is missing")
+    return [row for row, path in zip(rows, paths, strict=True) if path == paths[-1]], paths[-1]
+
+
+def where_it_ran(shown: str, row: Row) -> str:
+    """A title: what is shown, and then the row's variant and point."""
+    point = [f"{key}={format_value(value)}" for key, value in row["point"].items()]
+    return ", ".join(filter(None, [shown, row["variant"], *point]))
+
+
 def _first_drop(path: Path, names: Sequence[str]) -> dict[str, dict[str, np.ndarray]]:
-    if not path.exists():
-        raise InputError(f"a timeline is drawn from {path}, which is missing")
     with np.load(path) as saved:
         if missing := [name for name in names if f"{name}.users" not in saved]:
             raise InputError(f"{path} has no schedule of {missing[0]} for a timeline")

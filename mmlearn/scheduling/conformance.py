@@ -1,5 +1,6 @@
 """The checks that every scheduler should pass, for a researcher's own."""
 
+import math
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import replace
 from typing import Any
@@ -98,7 +99,10 @@ def _impurities(scheduler: Scheduler, drops: Drops, system: System) -> Iterator[
 def _sample(scenario: Scenario, weights: bool) -> Drops:
     """Drops whose powers span 20 dB, so that a statistic over the batch makes a difference."""
     system = scenario.source.system
-    drops = Cell(scenario, range(_DROPS), "tuning").reset().with_memory(None)
+    # Each cell of a layout serves as a drop.
+    numbers = range(math.ceil(_DROPS / scenario.source.channels.cells_in_a_layout))
+    drops = Cell(scenario, numbers, "tuning").reset()[: _DROPS * system.subcarriers]
+    drops = drops.with_memory(None)
     gains = torch.logspace(-0.5, 0.5, _DROPS).repeat_interleave(system.subcarriers)
     drops = _changed(drops, CHANNELS, lambda values: values * gains[:, None, None])
     return drops.replace(weights=(3 * drops.uniform(system.users)).exp() if weights else None)

@@ -48,6 +48,7 @@ class Constants(NamedTuple):
     `margin_db` + `stale_margin_db` sqrt(s), plus the share `outer_loop` of the outer loop's.
 
     With a `power_price` above 0 it also chooses powers, as `powers.with_priced_powers` says.
+    It keeps its senders for `hold_slots` slots, as `Held` does.
     """
 
     fairness: float = 0
@@ -72,6 +73,7 @@ class Constants(NamedTuple):
     power_price: float = 0
     power_ease: float = 0.4
     power_focus: float = 1
+    hold_slots: int = 1
 
 
 class Steering(NamedTuple):

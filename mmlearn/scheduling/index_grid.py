@@ -10,6 +10,7 @@ from mmlearn.cell.metrics.rates import Goodput, ScoredSumRate
 from mmlearn.cell.scenario import Scenario
 from mmlearn.core.choices import Choices, Turn
 from mmlearn.scheduling.forecast import is_tracked
+from mmlearn.scheduling.holding import holding_choices
 
 _ANY, _POSITIVE = (-99, 99), (0, 99)
 
@@ -92,6 +93,9 @@ def index_grid(
         special["wariness"] = (0, 0.1, 0.25)
         special["backoff_db"] = (0, 4, 9) if _kind(scenario) == "deadlines" else (4, 0, 9)
     grid = _priority(scenario, given) if own_priority and scenario.has_queues else {}
+    if scenario.source.channels.hears_other_cells and link.adapts:
+        # Packets come and go, so with queues it starts by holding nobody.
+        grid["hold_slots"] = holding_choices(1) if scenario.has_queues else holding_choices()
     if prices_power:
         # Only a clear gain turns it on. The second round fits it to the constants that follow it.
         search: dict[str, Any] = {"optional": True, "risky": True, "rounds": 2}

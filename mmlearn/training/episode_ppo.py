@@ -90,7 +90,8 @@ class EpisodePPO(EpisodeLoss):
                 "given a critic: subclass it, and do not call it from another loss"
             )
         replay = _replay_of(policy, episode)
-        if min(episode.rewards.shape) < 2:
+        played, cells = episode.rewards.shape
+        if min(played, cells // episode.scenario.source.channels.cells_in_a_layout) < 2:
             raise InputError(
                 "loss=episode_ppo needs slots and trainer.drops_per_step of at least 2"
             )

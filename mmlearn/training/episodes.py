@@ -33,6 +33,8 @@ class Episode(_Played):
     outcomes: what came of each slot. Each tensor has a first axis for the slots.
     rewards: [slots, drops]. memory: the policy's, after the last slot.
 
+    Each cell of a layout counts as a drop here, and all of them get the layout's reward.
+
     It unpacks into those four. This is an attribute besides:
     user_rewards: [slots, drops, K], each user's part of `rewards`, or None if they have no parts.
     """
@@ -52,6 +54,12 @@ class Episode(_Played):
         if self.user_rewards is None:
             return self.rewarded(self.rewards + further)
         return self.rewarded(self.user_rewards + further[..., None] / self.user_rewards.shape[-1])
+
+    def shared_among_cells(self) -> "Episode":
+        """With each cell's reward replaced by the mean over its layout."""
+        cells = self.scenario.source.channels.cells_in_a_layout
+        own = self.rewards.unflatten(1, (-1, cells))
+        return self.with_further_rewards((own.mean(2, keepdim=True) - own).flatten(1))
 
     def returns(self, discount: float) -> Tensor:
         """[slots, drops]: G_t = r_t + discount x G_(t+1), which is 0 after the last slot."""
@@ -123,14 +131,15 @@ def play(
         watch()
         if merit is not None:
             before, merit = merit, cell.merit_so_far()[0]
-            rewards.append(((merit - before) * cell.scenario.slots).to(outcome.rates))
+            rise = ((merit - before) * cell.scenario.slots).to(outcome.rates)
+            rewards.append(rise.repeat_interleave(len(outcome.rates) // len(rise)))
         elif batch is not None:
             senders = outcome.users.flatten(0, 1)[:, None]
             by_row = rewards_as_given(reward, replace(batch, outcome=outcome), senders)[:, 0]
             rewards.append(by_row.unflatten(0, (-1, cell.system.subcarriers)).mean(1))
     stacked = SlotOutcome(*map(torch.stack, zip(*outcomes, strict=True)))
     paid = torch.stack(rewards)
-    return Episode(cell.scenario, stacked, paid, known.memory).rewarded(paid)
+    return Episode(cell.scenario, stacked, paid, known.memory).rewarded(paid).shared_among_cells()
 
 
 def with_long_run_rewards(episode: Episode, cell: Cell) -> Episode:
@@ -146,10 +155,10 @@ def with_long_run_rewards(episode: Episode, cell: Cell) -> Episode:
     metric, delivered = episode.scenario.objective_metric, episode.outcomes.delivered
     if not isinstance(metric, OfUserGoodputs):
         return episode
-    goodput = cell.user_goodputs()[0] * (episode.scenario.slots / cell.slot)
+    goodput = cell.user_goodputs().view_as(delivered[0]) * (episode.scenario.slots / cell.slot)
     # A user who was never served would otherwise be worth all the others together.
     least = _LEAST_SHARE * goodput.mean(1, keepdim=True) + 2 * THROUGHPUT_FLOOR
     with torch.enable_grad():
         goodput = goodput.maximum(least).requires_grad_()
         (worth,) = torch.autograd.grad(metric.merit(metric.of(goodput)).sum(), goodput)
-    return episode.rewarded(worth * delivered)
+    return episode.rewarded(worth * delivered).shared_among_cells()

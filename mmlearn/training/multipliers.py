@@ -76,7 +76,8 @@ class Multipliers(nn.Module):
             metric, factor = constraint.metric, self.log_factors[place].exp().to(rewards)
             multiplier = factor * size / constraint.scale
             gain = metric.merit(rises[place]).to(rewards)
-            episode = episode.with_further_rewards(multiplier * gain)
+            by_cell = gain.repeat_interleave(rewards.shape[1] // gain.shape[1], 1)
+            episode = episode.with_further_rewards(multiplier * by_cell)
             figures |= {f"level/{metric.name}": levels[place].to(rewards)}
             figures |= {f"multiplier/{metric.name}": multiplier}
         return episode, figures

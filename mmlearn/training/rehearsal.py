@@ -28,6 +28,8 @@ def rehearse(plan: TrainingPlan, mixture: Mixture, validation_drops: int) -> Non
         two, three = (_kept_bytes(plan, largest, count) for count in (2, 3))
     per_sample = max(three - two, 0)
     per_drop = max(two - 2 * per_sample, 0) + _channel_bytes(largest)
+    source = largest.scenario.source
+    per_drop += source.channels.bytes_between_cells(source.system)
     require_memory(
         f"trainer.samples={settings.samples} with trainer.drops_per_step={settings.drops_per_step}",
         settings.drops_per_step * (per_drop + settings.samples * per_sample),
@@ -45,7 +47,7 @@ def _channel_bytes(setting: Setting) -> int:
     """Of one drop on the RF chains."""
     source = setting.scenario.source
     system = source.system
-    return 2 * source.dtype.itemsize * system.subcarriers * system.users * system.rf_chains
+    return 2 * source.dtype.itemsize * source.rows_in_a_drop * system.users * system.rf_chains
 
 
 def _kept_bytes(plan: TrainingPlan, setting: Setting, samples: int) -> float:

@@ -26,6 +26,7 @@ AIR = f"{HEARD} transmit=open_loop air=[blockage] air.blockage.share=0.4"
 PACKETS = "traffic=packets traffic.per_second=8000 traffic.budget_ms=0.25"
 OF_QUEUES = {"max_weight", "mlwdf", "exp_rule", "earliest_deadline"}
 OF_A_CELL = {
+    "held",
     "index_tuned",
     "proportional_fair",
     "proportional_fair_tuned",
@@ -68,6 +69,7 @@ COMPARISONS = [
     f"scheduler=mlwdf {OVER_TIME} traffic=files traffic.megabytes=0.002",
     f"scheduler=index_tuned {AIR} {PACKETS} objective=user_energy link.harq_attempts=2",
     f"scheduler=greedy {AIR} system.subcarriers=2 scoring=bussgang",
+    f"scheduler=held scheduler.slots=2 channel=sites channel.sites=1 {AIR} {PACKETS}",
 ]
 WITH_KEYS = ("ppo", "hindsight", "episode_ppo")
 TRAININGS = [

@@ -11,7 +11,7 @@ from torch import Tensor
 from mmlearn.cell.parts import SlotPart
 from mmlearn.core.drops import Drops
 from mmlearn.core.sending import Sending
-from mmlearn.data.channels import DropKey, Stream
+from mmlearn.data.channels import Stream
 from mmlearn.data.source import DropSource
 
 
@@ -19,13 +19,15 @@ class AirMemory(dict[Any, Any]):
     """A dict for a part's own state on some drops, which also draws its random numbers.
 
     source, numbers, split: which drops these are.
+    drop_count: the length of the axis of the drops, which holds every cell of every copy.
     """
 
     def __init__(
         self, source: DropSource, numbers: Sequence[int], split: str, stream: int, copies: int = 1
     ) -> None:
         self.source, self.numbers, self.split, self._copies = source, numbers, split, copies
-        keys = [DropKey(source.seed, split, int(number)) for number in numbers]
+        keys = source.drop_keys(numbers, split)
+        self.drop_count = copies * len(keys)
         self._generators = [key.generator(Stream.AIR, stream) for key in keys]
 
     def uniform(self, *shape: int) -> Tensor:

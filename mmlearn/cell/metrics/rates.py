@@ -90,6 +90,17 @@ class UserEnergy(Metric):
         return power.add(power.sign(), alpha=self.circuit_power).sum(1)
 
 
+class InterferenceRise(Metric):
+    """Interference plus noise over the noise alone, in dB, as a mean over the RF chains."""
+
+    name, label, heading = "interference_rise_db", "Rise over noise", "rise over noise"
+    lower_is_better, unit = True, "dB"
+
+    def in_slot(self, outcome: SlotRecord, memory: dict[Any, Any]) -> Tensor:
+        assert outcome.interference is not None
+        return 10 * (1 + outcome.interference).log10().mean((1, 2))
+
+
 class BlockErrorRate(Metric):
     """The share of the blocks that fail at their first attempt."""
 

@@ -40,8 +40,9 @@ class UserState(NamedTuple):
 
 def own_fields_in(known: Drops) -> list[str]:
     """The fields of a user's parts that have one number for each user, or for each drop."""
-    one_number = [name for name in known.held_fields if getattr(known, name).ndim <= 2]
-    return [name for name in one_number if name not in FIELDS]
+    own = [field for name, field in known.held_fields.items() if name not in FIELDS]
+    axes = {field.name: getattr(known, field.name).ndim - field.per_user for field in own}
+    return [name for name, count in axes.items() if count <= 1]
 
 
 def feature_count(own_fields: Sequence[str]) -> int:

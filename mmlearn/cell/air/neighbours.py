@@ -1,0 +1,56 @@
+"""The other cells of a layout, whose senders are each cell's interferers."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, cast
+
+from mmlearn.cell.air.base import Air, AirMemory
+from mmlearn.cell.air.meter import Meter
+from mmlearn.cell.metrics.base import Metric
+from mmlearn.cell.metrics.rates import InterferenceRise
+from mmlearn.core.fields import Field
+from mmlearn.core.sending import Sending
+from mmlearn.core.system import System
+from mmlearn.data.sites.channels import Sites
+from mmlearn.data.sites.links import CrossLinks
+
+_ON_BEAMS = Field("interference_db", "the interference on each beam", per_user=False, shape="M")
+_OF_USERS = Field("user_interference_db", "the interference that each user last met")
+
+
+@dataclass(frozen=True)
+class Neighbours(Air):
+    """A scenario with `channel=sites` adds it after all other parts, when the powers are final.
+
+    Only `sent` knows the other cells. The link and the schedulers get what the `Meter` measured.
+    delay: how many slots later a measurement can first be used.
+    """
+
+    delay: int = 1
+
+    def declared_metrics(self) -> Sequence[Metric]:
+        return [InterferenceRise()]
+
+    def offered_fields(self, memory: dict[Any, Any], system: System) -> Mapping[Field | str, Any]:
+        meter = self._meter(cast(AirMemory, memory))
+        return {_ON_BEAMS: meter.mean_on_beams_db, _OF_USERS: meter.latest_of_users_db}
+
+    def sent(self, sending: Sending, memory: AirMemory) -> Sending:
+        source = memory.source
+        if "links" not in memory:
+            keys = source.drop_keys(memory.numbers, memory.split)
+            sites = cast(Sites, source.channels)
+            memory["links"] = CrossLinks(sites, source.system, keys, source.dtype)
+        senders, power = sending.users[:, 0].cpu(), sending.power[:, 0].cpu()
+        interferers = memory["links"].interferers(senders, power, sending.drops.slot)
+        sending = sending.with_interferers_on_beams(interferers.to(sending.channel)[:, None])
+        self._meter(memory).measure(sending)
+        return sending
+
+    def expected(self, sending: Sending, memory: AirMemory) -> Sending:
+        return sending.with_noise_rise_db(self._meter(memory).foresee(sending)[:, None])
+
+    def _meter(self, memory: AirMemory) -> Meter:
+        if "meter" not in memory:
+            memory["meter"] = Meter(memory.source, memory.drop_count, self.delay)
+        return memory["meter"]

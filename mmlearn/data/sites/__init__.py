@@ -1,0 +1,1 @@
+"""A deployment: masts on a hexagonal grid, users among them, and the channels between them."""
