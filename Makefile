@@ -48,3 +48,4 @@ benchmark: $(INSTALLED)
 	$(BIN)/python -m benchmarks.scaling
 	$(BIN)/python -m benchmarks.cell
 	$(BIN)/python -m benchmarks.environments
+	$(BIN)/python -m benchmarks.sites

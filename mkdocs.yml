@@ -28,9 +28,9 @@ nav:
       [evaluating.md, result_files.md, publishing.md, channels.md, paths.md, python.md, networks.md,
        parts.md, metrics.md, fields.md, training.md, gymnasium.md, clusters.md, upgrading.md]
   - What the model is:
-      [model.md, hardware.md, conditions.md, cells.md, air.md, schedulers.md, tuning.md, pointer.md]
+      [model.md, hardware.md, conditions.md, cells.md, air.md, sites.md, schedulers.md, tuning.md, pointer.md]
   - What was found:
-      [paper.md, quantiser.md, pointer_results.md, learned_baselines.md, condition_results.md,
+      [paper.md, quantiser.md, pointer_results.md, condition_results.md,
        cell_results.md, city_results.md, speed.md]
   - reference.md
   - contributing.md

@@ -1,4 +1,4 @@
-"""The pointer against the retuned index, in cells that its training never saw.
+"""The shipped networks against the retuned index, in cells that their training never saw.
 
 python -m benchmarks.cell_quality [part of a label ...]
 """
@@ -17,6 +17,7 @@ from benchmarks.timing import print_table
 from mmlearn.evaluation.statistics import mean_interval, percent_of
 from mmlearn.report.table import format_mean
 
+NETWORKS = ("over_time", "priority")
 SMALL = mmlearn.System(antennas=64, rf_chains=16, users=64, scheduled=8, bandwidth_hz=1e8)
 MOVING: dict[str, Any] = {"speed_kmh": (3, 3, 3, 3, 30), "snr_spread_db": 20}
 
@@ -57,16 +58,18 @@ def cells() -> dict[str, mmlearn.Scenario]:
 
 
 def rows(wanted: list[str]) -> Iterator[list[str]]:
+    networks = {name: mmlearn.Pointer(name) for name in NETWORKS}
     for label, scenario in cells().items():
         if not wanted or any(part in label for part in wanted):
-            rivals = {"index": Index(), "pointer": mmlearn.Pointer()}
-            arrays = mmlearn.compare(rivals, scenario, drops=16).arrays
+            rivals = {"index": Index(), **networks}
+            arrays = mmlearn.compare(rivals, scenario, drops=16, workers="auto").arrays
             metric = "late_share" if scenario.has_queues else "geometric_throughput"
-            base, own = (arrays[f"{name}.{metric}"] for name in rivals)
-            columns = (base, percent_of(own, base))
+            base, *others = (arrays[f"{name}.{metric}"] for name in rivals)
+            columns = (base, *(percent_of(own, base) for own in others))
             yield [label, metric, *(format_mean(*mean_interval(column)) for column in columns)]
 
 
 if __name__ == "__main__":
     torch.set_num_threads(1)
-    print_table(("16 drops", "metric", "index_tuned", "pointer, % of it"), rows(sys.argv[1:]))
+    headings = ("16 drops", "metric", "index_tuned", *(f"{name}, % of it" for name in NETWORKS))
+    print_table(headings, rows(sys.argv[1:]))

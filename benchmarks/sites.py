@@ -1,6 +1,6 @@
 """What neighbours cost, and what it changes to fold the far ones into one white signal.
 
-python -m benchmarks.sites [speed] [folding]
+python -m benchmarks.sites [speed] [folding] [fair_folding]
 """
 
 import sys
@@ -11,7 +11,7 @@ from typing import Any
 import torch
 
 import mmlearn
-from baselines import Greedy
+from baselines import Greedy, Random
 from benchmarks.timing import print_table
 from mmlearn.evaluation.statistics import mean_interval, percent_of
 from mmlearn.report.table import format_mean
@@ -25,7 +25,7 @@ _TIMED_SLOTS, _ROUNDS = 10, 7
 
 def scenario(parts: dict[str, Any], **layout: Any) -> mmlearn.Scenario:
     source = mmlearn.DropSource(SYSTEM, mmlearn.Sites(speed_kmh=3, **layout), "follow")
-    usual = {"transmit": mmlearn.OpenLoop(), "slots": 240, "settling_slots": 80}
+    usual = {"transmit": mmlearn.OpenLoop(), "slots": 512, "settling_slots": 128}
     return mmlearn.Scenario(source, fairness=mmlearn.ProportionalFair(), **usual | parts)
 
 
@@ -58,17 +58,18 @@ def speed() -> Iterator[list[str]]:
         yield [label, *times, f"{seven / alone:.2f}", f"{nineteen / seven:.2f}"]
 
 
-def folding() -> Iterator[list[str]]:
+def folding(scheduler: mmlearn.Scheduler, slots: int) -> Iterator[list[str]]:
     """Each result with the usual 32 exact interferers, as a percentage of that with all exact."""
-    rivals = {"new senders": FAIR, "held": mmlearn.Held(FAIR, 16)}
+    rivals = {"new senders": scheduler, "held": mmlearn.Held(scheduler, 16)}
+    parts = PILOTS | {"slots": slots, "settling_slots": slots // 4}
     cases = {
-        "7 sites, open loop": (PILOTS, 7),
-        "7 sites, full power": (PILOTS | {"transmit": mmlearn.FullPower()}, 7),
-        "19 sites, open loop": (PILOTS, 19),
+        "7 sites, open loop": (parts, 7, 4),
+        "7 sites, full power": (parts | {"transmit": mmlearn.FullPower()}, 7, 4),
+        "19 sites, open loop": (parts, 19, 2),
     }
-    for label, (parts, sites) in cases.items():
-        both = (scenario(parts, sites=sites, **n) for n in ({}, {"exact_interferers": None}))
-        folded, exact = (mmlearn.compare(rivals, each, drops=3).arrays for each in both)
+    for label, (own, sites, drops) in cases.items():
+        both = (scenario(own, sites=sites, **n) for n in ({}, {"exact_interferers": None}))
+        folded, exact = (mmlearn.compare(rivals, each, drops=drops).arrays for each in both)
         for name in rivals:
             keys = (f"{name}.goodput", f"{name}.geometric_throughput")
             shares = (mean_interval(percent_of(folded[key], exact[key])) for key in keys)
@@ -77,8 +78,12 @@ def folding() -> Iterator[list[str]]:
 
 if __name__ == "__main__":
     torch.set_num_threads(1)
-    wanted = sys.argv[1:] or ["speed", "folding"]
+    wanted, columns = sys.argv[1:] or ["speed"], ("senders", "goodput, %", "geometric mean, %")
     if "speed" in wanted:
         print_table(("µs", "alone", "7 sites", "19 sites", "7 / alone", "19 / 7"), speed())
+    # A random scheduler picks the same users with and without folding. A fair scheduler soon goes another
+    # way, which makes the intervals far wider.
     if "folding" in wanted:
-        print_table(("3 layouts", "scheduler", "goodput, %", "geometric mean, %"), folding())
+        print_table(("random", *columns), folding(Random(), 128))
+    if "fair_folding" in wanted:
+        print_table(("proportional fair", *columns), folding(FAIR, 512))

@@ -1,4 +1,4 @@
-"""An objective that charges for the users' energy, under which the index lowers their powers."""
+"""An objective that charges for the users' energy, under which schedulers lower their powers."""
 
 import torch
 
@@ -28,5 +28,6 @@ SCENARIO = mmlearn.Scenario(
 
 if __name__ == "__main__":
     rivals = {"full power": Index(power_price=0), "with a price": Index()}
+    rivals["pointer"] = mmlearn.Pointer("battery")
     sizes = {"drops": 288, "tuning_drops": 32, "workers": "auto"}
     print(mmlearn.compare(rivals, SCENARIO, reference="full power", **sizes))

@@ -145,9 +145,9 @@ def test_the_tutorial_runs_in_order(tmp_path, monkeypatch):
     gap = {row["scheduler"]: -row["mean_difference"] for row in rows}
     assert 0 < gap["PairNet"] < gap["css"] < gap["strongest"]
     assert "PairNet" in (tmp_path / "runs/table/results.tex").read_text("utf-8")
-    rows = read_results("runs/age_table")["results"]
-    age = {row["scheduler"]: row["mean_age_of_information"] for row in rows}
-    assert 1.5 <= age["network"] < age["round_robin"]
+    longest, index, network = read_results("runs/sensors")["results"]
+    assert 1 <= network["mean_silence"] < min(index["mean_silence"], longest["mean_silence"])
+    assert network["seeds"] == 3 and all(row["feasible"] for row in (longest, index, network))
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.stem)

@@ -10,6 +10,7 @@ pressure: null
 crowding: null
 hope: null
 background: null
+background_fairness: null
 distrust: null
 wariness: null
 realism: null

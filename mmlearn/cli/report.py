@@ -36,7 +36,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
     parser.add_argument("--x", help="the key to draw merged runs against")
     parser.add_argument("--kind", help=f"one of {', '.join(ALL_KINDS)}")
     parser.add_argument(
-        "--figures", nargs="+", help="one subplot each, such as sum_rate difference"
+        "--figures", nargs="+", help="a subplot and a LaTeX column each, such as sum_rate"
     )
     parser.add_argument("--only", nargs="+", default=[], help="the schedulers to show")
     parser.add_argument(
@@ -73,8 +73,8 @@ def main(arguments: Sequence[str] | None = None) -> None:
             runs = {name: run["config"] for name, run in documents.items()}
             complete = all(run["complete"] for run in documents.values())
             write_results(output, {"plot": plot}, rows, complete=complete, runs=runs)
-        elif output.resolve() == Path(folder) or not _holds_a_run(output):
-            write_tex(output, rows, settings.figures)
+        if output.resolve() == Path(folder) or not _holds_a_run(output):
+            write_tex(output, rows, settings.figures, only=bool(options.figures))
         if merging:
             for name in _differing_inputs(documents):
                 print(f"Warning: {name} was not the same in all of these runs.")

@@ -70,7 +70,12 @@ _BUILT_IN = (
     _of_drop(
         "chain_count", "the number of RF chains behind beams=follow", "", "with `beams=follow`"
     ),
-    _of_drop("error_variance", "the variance of the estimation error", "", "with `csi=noisy`"),
+    _of_drop(
+        "error_variance",
+        "the variance of the estimation error",
+        "",
+        "with `csi=noisy`, or `sounded` with `csi.error_db`",
+    ),
     Field("channel_mean", "the mean of the channel", shape="K, N", **_UNCERTAIN),
     Field("channel_variance", "the channel's variance on each beam", shape="K, N", **_UNCERTAIN),
     _of_user("age", "the age of each estimate (csi=pilots)", _TRACKED),

@@ -1,4 +1,12 @@
-"""The formula: an estimate of what each candidate adds to the sum rate. Nothing is learned."""
+"""The formula: an estimate of what each candidate adds to the sum rate. Nothing is learned.
+
+It takes the weighted sum rate of a set of users to be
+
+    sum_k w_k ln(1 + alpha / ([(G^H G)^-1]_kk sum_n p_kn d_n))
+
+G holds the users' channels times sqrt(rho), p_kn is the share of user k's power that falls on chain
+n, and d_n is that chain's noise. It considers the max(96, 8S, K/4) users with the best lone rates.
+"""
 
 import math
 from typing import NamedTuple

@@ -2,7 +2,9 @@
 
 from pathlib import Path
 
+from mmlearn.cell.arrivals import budget_slots
 from mmlearn.cell.scenario import Scenario
+from mmlearn.core.drops import FOLLOW
 from mmlearn.core.errors import require_choice
 from mmlearn.scheduling.forecast import is_tracked
 
@@ -16,6 +18,8 @@ SHIPPED = (
     "noisy",
     "cell",
     "priority",
+    "over_time",
+    "battery",
 )
 
 
@@ -36,7 +40,8 @@ def shipped_for(csi: str, scoring: str, receiver: str) -> str:
 def shipped_over_time(scenario: Scenario) -> str | None:
     """The weights for a cell with queues, a link or ages, to which the others are blind.
 
-    Where the CSI only keeps its last hearing, `cell` is best, since it makes its own forecast.
+    Where the CSI only keeps its last hearing, `cell` is best, since it makes its own forecast. The
+    pointer over time is taken only where it was measured to beat the priority network.
     """
     if scenario.slots == 1:
         return None
@@ -45,4 +50,12 @@ def shipped_over_time(scenario: Scenario) -> str | None:
         scenario.has_queues or scenario.link.adapts or "age" in known
     ):
         return None
-    return "cell" if "age" in known and not is_tracked(known) else "priority"
+    if "age" in known and not is_tracked(known):
+        return "cell"
+    is_exact = scenario.csi.hands_over_the_truth and not scenario.link.adapts
+    all_have_deadlines = budget_slots(scenario.traffic, scenario.source.system).all()
+    return (
+        "over_time"
+        if is_exact and all_have_deadlines and scenario.source.beams == FOLLOW
+        else "priority"
+    )

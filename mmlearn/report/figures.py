@@ -3,6 +3,7 @@
 A *quantity* is a metric, or a statistic that compares two rows, such as `difference`.
 """
 
+import math
 from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
@@ -46,11 +47,18 @@ def measured_by(row: Row, quantity: str) -> Metric:
     return metric_of(row, name)
 
 
-def difference_unit(metric: Metric) -> str:
-    """What a difference in this metric is counted in."""
+def difference_unit(row: Row, quantity: str = "difference") -> str:
+    """What a difference of this row is shown in."""
+    metric = measured_by(row, quantity)
     if metric is BUILT_IN["sum_log_throughput"]:
-        return "sum of ln"
+        return "% of the geometric mean" if _users_in_logs(row) else "sum of ln"
     return {"%": "% points", "": _heading(metric)}.get(metric.unit, metric.unit)
+
+
+def _users_in_logs(row: Row) -> int | None:
+    """K, if the row's differences are in a sum of K logarithms. The first release kept no K."""
+    is_in_logs = measured_by(row, "difference") is BUILT_IN["sum_log_throughput"]
+    return row.get("system", {}).get("users") if is_in_logs else None
 
 
 def wording(row: Row, quantity: str) -> Wording:
@@ -66,11 +74,16 @@ def wording(row: Row, quantity: str) -> Wording:
         return Wording(f"{scoring} excess (%)", f"Overstatement by {model} (%)")
     metric = metric_of(row, quantity)
     heading, unit = _heading(metric), f" ({metric.unit})" if metric.unit else ""
-    label = metric.label or heading[0].upper() + heading[1:]
+    label = metric.label or capitalised(heading)
     # These stand beside a column that gives their unit, or are named after it.
     of_spread = quantity in _SPREAD and metric is BUILT_IN[quantity]
     brief = of_spread or quantity.startswith("sum_rate_") or heading == metric.unit
     return Wording(heading if brief else heading + unit, label + unit)
+
+
+def capitalised(text: str) -> str:
+    """Unless its first word has a capital already, as eMBB does."""
+    return text[0].upper() + text[1:] if text.split()[0].islower() else text
 
 
 def _heading(metric: Metric) -> str:
@@ -130,18 +143,32 @@ def headline(row: Row) -> str:
     return "sum_rate" if is_fairness and kind_of_run(row) == "plain" else objective
 
 
+def is_default(figures: Sequence[str]) -> bool:
+    return tuple(figures) == _DEFAULT_FIGURES
+
+
 def wanted(rows: Sequence[Row], figures: Sequence[str]) -> Sequence[str]:
     """`plot.figures`. Its default stands for the headline, the user's metrics and the shortfall."""
-    if tuple(figures) != _DEFAULT_FIGURES:
+    if not is_default(figures):
         return figures
     return list(dict.fromkeys([*map(headline, rows), *own_metrics_shown(rows), "shortfall"]))
 
 
 def as_shown(row: Row) -> Row:
-    """The row with its shares, and the differences in them, as percentages."""
-    return row | {
+    """The row with its shares, and the differences in them, as percentages.
+
+    A difference d in a sum of K logarithms is 100 (exp(d / K) - 1) percent of the geometric mean.
+    """
+    shown = row | {
         key: row[key] * measured_by(row, quantity).shown_scale
         for quantity in quantities(own_metrics([row]))
         for key in (f"mean_{quantity}", interval_key(quantity), *end_keys(quantity))
         if isinstance(row.get(key), float)
     }
+    users = _users_in_logs(row)
+    for quantity in ("difference", "shortfall"):
+        if users and f"mean_{quantity}" in row:
+            ratio, half_width = math.exp(row[f"mean_{quantity}"] / users), row[f"{quantity}_ci95"]
+            shown[f"mean_{quantity}"] = 100 * (ratio - 1)
+            shown[interval_key(quantity)] = half_width and 100 * ratio * half_width / users
+    return shown

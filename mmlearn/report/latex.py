@@ -4,7 +4,13 @@ import re
 from collections.abc import Sequence
 
 from mmlearn.evaluation.statistics import Row
-from mmlearn.report.figures import headline, is_difference, own_metrics_shown
+from mmlearn.report.figures import (
+    capitalised,
+    headline,
+    is_default,
+    is_difference,
+    own_metrics_shown,
+)
 from mmlearn.report.styles import AXIS_LABELS, label_of
 from mmlearn.report.table import (
     constrained,
@@ -37,10 +43,10 @@ def escaped(text: str) -> str:
     return re.sub("-(?=-)", "-{}", text)
 
 
-def latex_table(rows: Sequence[Row], requested: Sequence[str] = ()) -> str:
-    """A booktabs `tabular` of the objective, the paired differences and the metrics asked for.
+def latex_table(rows: Sequence[Row], requested: Sequence[str] = (), only: bool = False) -> str:
+    """A booktabs `tabular` of the objective, the paired differences and the `requested` metrics.
 
-    Those are the user's own, and the `requested` ones.
+    Unless some are requested, it has the user's own. only: it has the requested ones alone.
     """
     objectives = [row.get("objective", "sum_rate") for row in rows]
     leaders = [is_leader(row) for row in rows]
@@ -50,17 +56,17 @@ def latex_table(rows: Sequence[Row], requested: Sequence[str] = ()) -> str:
         + [escaped(cell) for cell in cells]
         for heading, cells in (labels | seeds_column(rows) | feasible_column(rows)).items()
     ]
-    for figure, (heading, cells) in figure_columns(rows, requested).items():
-        if figure in (
-            *objectives,
-            *map(headline, rows),
-            *own_metrics_shown(rows),
-            *constrained(rows),
-            *requested,
-        ) or is_difference(figure):
+    found = figure_columns(rows, requested)
+    for figure in requested if only else _usual_figures(rows, list(found), requested):
+        if figure in found:
+            heading, cells = found[figure]
+            # A heading that the user wrote, or that starts with a class's name, stays as it is.
+            is_verbatim = any(row.get("metrics", {}).get(figure, {}).get("heading") for row in rows)
+            is_verbatim |= heading.startswith("vs ")
             marks = [
                 leads and figure == own for leads, own in zip(leaders, objectives, strict=True)
             ]
+            heading = heading if is_verbatim else capitalised(heading)
             columns.append([_heading(heading), *map(_number, cells, marks)])
     head, *body = (" & ".join(line) + r" \\" for line in zip(*columns, strict=True))
     for place in range(len(rows) - 1, 0, -1):
@@ -79,9 +85,18 @@ def latex_table(rows: Sequence[Row], requested: Sequence[str] = ()) -> str:
     return "\n".join(lines) + "\n"
 
 
+def _usual_figures(rows: Sequence[Row], found: list[str], requested: Sequence[str]) -> list[str]:
+    objectives = [
+        name for row in rows for name in (headline(row), row.get("objective", "sum_rate"))
+    ]
+    chosen = own_metrics_shown(rows) if is_default(requested) or not requested else requested
+    kept = {*objectives, *constrained(rows), *chosen}
+    return [figure for figure in found if figure in kept or is_difference(figure)]
+
+
 def _heading(text: str) -> str:
     """The unit goes on a second line, to keep the column narrow."""
-    text = escaped(text if text.startswith("vs ") else text[0].upper() + text[1:])
+    text = escaped(text)
     name, bracket, unit = text.partition(" (")
     return rf"\shortstack[r]{{{name}\\({unit}}}" if bracket else text
 

@@ -51,6 +51,8 @@ _APPEARANCE: Any = {
     "text.parse_math": False,
 }
 
+# The room that a figure leaves for its legend, and the width of a letter there in inches.
+_LETTERS_IN_A_LEGEND, _LETTER = 20, 0.065
 # One column of an IEEE paper, in inches, and lettering that suits it.
 _COLUMN = 3.5
 _SMALL: Any = {"font.size": 8, "axes.titlesize": 8, "legend.fontsize": 7}
@@ -96,14 +98,19 @@ def draw(rows: Sequence[Row], settings: PlotSettings, folder: Path, column: bool
     with mpl.rc_context(_APPEARANCE), warnings.catch_warnings():
         # A label in a script that the font lacks still reaches the table and the CSV.
         warnings.filterwarnings("ignore", "Glyph .* missing")
-        name = f"{settings.name}_column" if column else settings.name
+        names, is_unnamed = [settings.name], settings.name == PlotSettings.name
         if settings.kind in FROM_ARRAYS:
             from_arrays = timeline if settings.kind == "timeline" else _saved_map
             figure = from_arrays(rows, folder, settings.title)
-            name = settings.kind if name == PlotSettings.name else name
+            names = [settings.kind] if is_unnamed else names
         else:
             figure = build_figure(rows, settings, column)
-        return _render(figure, folder, name, column)
+            if is_unnamed and settings.kind == "means":
+                # It is named for what it shows. Released programs look for it under the old name.
+                names.append(_figures_shown(rows, settings)[0])
+        return _render(
+            figure, folder, [f"{name}_column" if column else name for name in names], column
+        )
 
 
 def build_map(rows: Sequence[Row], arrays: Mapping[str, np.ndarray]) -> Figure:
@@ -119,13 +126,15 @@ def _saved_map(rows: Sequence[Row], folder: Path, title: str | None) -> Figure:
     return figure
 
 
-def _render(figure: Figure, folder: Path, name: str, column: bool) -> Path:
+def _render(figure: Figure, folder: Path, names: Sequence[str], column: bool) -> Path:
+    """Write it under each name, and return the path of the last PNG."""
     # Trimming the margins would change a column's width.
     options: Any = {"dpi": 300} if column else {"dpi": 160, "bbox_inches": "tight"}
     for suffix in ("pdf", "png"):
         image = io.BytesIO()
         figure.savefig(image, format=suffix, **options)
-        path = write_view(folder / f"{name}.{suffix}", image.getvalue())
+        for name in dict.fromkeys(names):
+            path = write_view(folder / f"{name}.{suffix}", image.getvalue())
     return path
 
 
@@ -143,6 +152,11 @@ def build_figure(rows: Sequence[Row], settings: PlotSettings, column: bool = Fal
     return figure
 
 
+def _figures_shown(rows: Sequence[Row], settings: PlotSettings) -> list[str]:
+    shown = [f for f in wanted(rows, settings.figures) if any(f"mean_{f}" in row for row in rows)]
+    return shown or [headline(rows[0])]
+
+
 def _subplots(rows: Sequence[Row], settings: PlotSettings, column: bool) -> Figure:
     """A subplot for each figure, and for each part of a variant's label before " / "."""
     groups: dict[str, list[Row]] = {}
@@ -156,8 +170,7 @@ def _subplots(rows: Sequence[Row], settings: PlotSettings, column: bool) -> Figu
             point = [f"{key}={format_value(value)}" for key, value in row.get("point", {}).items()]
             subplot = ", ".join(filter(None, [subplot, *point]))
         groups.setdefault(subplot, []).append(row | {"variant": line})
-    shown = [f for f in wanted(rows, settings.figures) if any(f"mean_{f}" in row for row in rows)]
-    shown = shown or [headline(rows[0])]
+    shown = _figures_shown(rows, settings)
     if settings.kind == "grid" and all(row.get("point") for row in rows):
         return _grids(groups, shown[0], settings.title, column)
     means = settings.kind not in (*_KINDS, "tradeoff")
@@ -204,6 +217,8 @@ def _subplots(rows: Sequence[Row], settings: PlotSettings, column: bool) -> Figu
         figure.set_figheight(height * lines + 0.16 * len(entries) / across)
     elif entries:
         figure.legend(entries.values(), entries.keys(), loc="outside right center", frameon=False)
+        # Long names widen the figure, and do not squeeze the subplots.
+        figure.set_figwidth(width + _LETTER * max(0, max(map(len, entries)) - _LETTERS_IN_A_LEGEND))
     if settings.title:
         figure.suptitle(str(settings.title), fontsize=9)
     return figure

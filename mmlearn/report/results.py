@@ -74,8 +74,10 @@ def write_tables(folder: Path, config: Mapping[str, Any], rows: Sequence[Row]) -
     write_view(folder / "results.csv", table.encode("ascii" if table.isascii() else "utf-8-sig"))
 
 
-def write_tex(folder: Path, rows: Sequence[Row], figures: Sequence[str]) -> Path:
-    return write_view(folder / "results.tex", latex_table(rows, figures).encode())
+def write_tex(
+    folder: Path, rows: Sequence[Row], figures: Sequence[str], only: bool = False
+) -> Path:
+    return write_view(folder / "results.tex", latex_table(rows, figures, only).encode())
 
 
 def write_view(path: Path, content: bytes) -> Path:

@@ -1,7 +1,12 @@
 """One colour, marker and label for each scheduler. The markers alone tell them apart in grey."""
 
+import math
 import zlib
-from typing import NamedTuple
+from collections.abc import Iterable, Sequence
+from typing import Any, NamedTuple
+
+from matplotlib.colors import to_rgb
+from matplotlib.textpath import TextPath
 
 from mmlearn.evaluation.statistics import Row
 
@@ -10,7 +15,7 @@ class Style(NamedTuple):
     label: str
     colour: str
     # A tuple is a polygon's corners, 1 for a star or 2 for an asterisk, and an angle.
-    marker: str | tuple[int, int, int]
+    marker: str | tuple[int, int, int] | TextPath
 
 
 _STYLES = {
@@ -43,7 +48,7 @@ _STYLES = {
     "pointer_fast": Style("Pointer, fast", "#fb8072", (5, 1, 90)),
     "proportional_fair": Style("Proportional fair", "#3b3b3b", (4, 0, 22)),
     "proportional_fair_tuned": Style("Proportional fair, tuned", "#a6611a", (4, 1, 22)),
-    "held": Style("Held", "#2171b5", (4, 2, 22)),
+    "held": Style("Held senders", "#2171b5", (4, 2, 22)),
     "max_weight": Style("Max-weight", "#8c510a", (7, 2, 0)),
     "mlwdf": Style("M-LWDF", "#1b9e77", (3, 1, 15)),
     "exp_rule": Style("Exponential rule", "#e6ab02", (5, 0, 180)),
@@ -59,10 +64,13 @@ _NETWORKS = {
     "AttentionModel": "attention model",
 }
 _EARLIER_NETWORKS = {"priority": "PriorityNetwork", "cell": "CellNetwork"}
-_SPARE_COLOURS = ("#6a3d9a", "#b15928", "#1b7f79", "#e31a1c", "#4d648d")
-_SPARE_MARKERS = ("H", "2", "3", "4")
+# A user's rows are what a paper is about, so they get strong colours and solid shapes.
+_OWN_COLOURS = ("#e31a1c", "#1f5fd0", "#009e4f", "#ff7f00", "#b000b0", "#00a0b0", "#8c4a00")
+_OWN_MARKERS = ("o", "s", "D", "^", "v", "P", "X", "p", "<", ">", "h", "d", "*")
+# The distance in RGB below which two colours look alike.
+_ALIKE = 0.3
 
-LINE_STYLES = ("-", "--", ":", "-.", (0, (5, 1, 1, 1, 1, 1)), (0, (8, 3)))
+_LINE_STYLES = ("-", "--", ":", "-.", (0, (5, 1, 1, 1, 1, 1)), (0, (8, 3)))
 THEORY_STYLES = {
     "proposition1": ("Proposition 1", "#d7191c", (0, (1, 1))),
     "proposition2": ("Proposition 2", "#2c3e90", "-."),
@@ -82,12 +90,15 @@ AXIS_LABELS = {
     "system.slot_us": "Slot length (µs)",
     "slots": "Slots in a drop",
     "channel.speed_kmh": "Speed (km/h)",
+    "channel.distance_m": "Distance between sites (m)",
+    "transmit.target_db": "Target SNR of the open loop (dB)",
+    "scheduler.power_price": "Price on power",
     "traffic.rate_mbps": "Offered load per user (Mbit/s)",
     "traffic.budget_ms": "Delay budget (ms)",
     "link.target": "Target block error rate",
     "link.step_db": "Outer-loop step (dB)",
-    "csi.period": "Sounding period (slots)",
-    "csi.delay": "Sounding delay (slots)",
+    "csi.period": "Period of the beam sweeps (slots)",
+    "csi.delay": "Delay of a hearing (slots)",
     "csi.error_db": "Estimation error (dB)",
     "csi.reported_beams": "Reported beams",
     "feedback_bits": "Feedback per user (bits)",
@@ -101,7 +112,7 @@ def first_name(row: Row) -> str:
 
 def label_of(row: Row) -> str:
     """The name of a row in a figure or a LaTeX table. Ours say which network ran, over time."""
-    label, used = style_of(str(row["scheduler"])).label, row.get("parameters", {})
+    label, used = name_shown(str(row["scheduler"])), row.get("parameters", {})
     # Earlier releases named only the shipped weights.
     network = str(used.get("network") or _EARLIER_NETWORKS.get(str(used.get("shipped")), ""))
     if not network or row["scheduler"] not in _STYLES:
@@ -116,8 +127,42 @@ def is_users(row: Row) -> bool:
     return first_name(row).removesuffix(" (earlier weights)") not in _STYLES
 
 
-def style_of(scheduler: str) -> Style:
-    """A user's scheduler gets a style from its name, so that it is the same in every plot."""
-    code = zlib.crc32(scheduler.encode())
-    colour, marker = (options[code % len(options)] for options in (_SPARE_COLOURS, _SPARE_MARKERS))
-    return _STYLES.get(scheduler, Style(scheduler, colour, marker))
+def name_shown(scheduler: str) -> str:
+    return _STYLES[scheduler].label if scheduler in _STYLES else scheduler
+
+
+def line_style(variant: int) -> Any:
+    """After the usual ones, each further variant has one more dot between its dashes."""
+    if variant < len(_LINE_STYLES):
+        return _LINE_STYLES[variant]
+    return 0, (5, 1, *(1, 1) * (variant - 3))
+
+
+def styles_of(schedulers: Iterable[str]) -> dict[str, Style]:
+    """A style for each scheduler of one figure. No two have the same marker.
+
+    A user's scheduler takes the colour and the marker that its name suggests, so that it looks the
+    same in every plot. If another row looks like that already, it takes the next that are free.
+    """
+    names = set(schedulers)
+    styles = {name: _STYLES[name] for name in names & _STYLES.keys()}
+    for name in sorted(names - _STYLES.keys()):
+        taken = list(styles.values())
+        colours, markers = (_rotated(options, name) for options in (_OWN_COLOURS, _OWN_MARKERS))
+        colour = max(colours, key=lambda own: _distinctness(own, [s.colour for s in taken]))
+        free = [marker for marker in markers if marker not in [s.marker for s in taken]]
+        # When the shapes run out, a number serves.
+        styles[name] = Style(
+            name, colour, free[0] if free else TextPath((-3, -3), str(len(styles)))
+        )
+    return styles
+
+
+def _rotated(options: Sequence[str], name: str) -> list[str]:
+    first = zlib.crc32(name.encode()) % len(options)
+    return [*options[first:], *options[:first]]
+
+
+def _distinctness(colour: str, others: Sequence[str]) -> float:
+    """The distance to the nearest of the others, which counts no further than `_ALIKE`."""
+    return min([_ALIKE, *(math.dist(to_rgb(colour), to_rgb(other)) for other in others)])

@@ -17,12 +17,13 @@ from mmlearn.evaluation.statistics import Row, interval_ends, interval_key
 from mmlearn.report.figures import difference_unit, headline, is_difference, measured_by, wording
 from mmlearn.report.styles import (
     AXIS_LABELS,
-    LINE_STYLES,
     THEORY_STYLES,
     first_name,
     is_users,
     label_of,
-    style_of,
+    line_style,
+    name_shown,
+    styles_of,
 )
 from mmlearn.report.table import format_figure, format_value
 
@@ -32,6 +33,7 @@ _CLOSE = 0.03
 # Curves are zoomed in on only if that enlarges them this many times.
 _WORTH_ZOOMING = 3
 _PERCENT_TICKS = (0, 0.1, 0.2, 0.5, 1, 2, 5, 10, 20, 50, 100)
+_BOLD: Any = {"markersize": 7, "markeredgewidth": 1.6, "linewidth": 2, "zorder": 3}
 _STRUCK: Any = {"marker": (2, 2, -45), "markersize": 15, "color": "#d7191c", "linestyle": ""}
 
 
@@ -40,28 +42,32 @@ class Legend:
 
     def __init__(self, rows: Sequence[Row]) -> None:
         self._variants = list(dict.fromkeys(row["variant"] for row in rows))
+        self._styles = styles_of(map(first_name, rows))
         self._schedulers: dict[str, Line2D] = {}
         self._others: dict[str, Line2D] = {}
 
     def look(self, row: Row, remember: bool = True) -> dict[str, Any]:
         """The scheduler gives colour and marker, and the variant the line style and the fill."""
-        style, variant = style_of(first_name(row)), self._variants.index(row["variant"])
+        style, variant = self._styles[first_name(row)], self._variants.index(row["variant"])
         size = 7.5 if style.marker == "*" or isinstance(style.marker, tuple) else 5
         look: dict[str, Any] = {"color": style.colour, "marker": style.marker, "markersize": size}
+        look |= _BOLD if is_users(row) else {}
+        # With no variants to tell apart, the fill sets the user's rows off from the rest.
+        fill: Any = "full" if is_users(row) and len(self._variants) == 1 else "none"
         varied: dict[str, Any] = {
-            "linestyle": LINE_STYLES[variant % len(LINE_STYLES)],
-            "fillstyle": "full" if variant % 2 else "none",
+            "linestyle": line_style(variant),
+            "fillstyle": "full" if variant % 2 else fill,
         }
         if remember:
             label = label_of(row)
-            self._schedulers[label] = Line2D([], [], **look, fillstyle="none", linestyle="")
+            self._schedulers[label] = Line2D([], [], **look, fillstyle=fill, linestyle="")
             if row["variant"]:
                 sample = Line2D([], [], color="0.3", marker="o", markersize=4, **varied)
                 self._others[row["variant"]] = sample
         return look | varied
 
-    def line(self, label: str, colour: str, line_style: Any) -> dict[str, Any]:
-        look: dict[str, Any] = {"color": colour, "linestyle": line_style, "linewidth": 1.6}
+    def line(self, label: str, colour: str, dashes: Any) -> dict[str, Any]:
+        look: dict[str, Any] = {"color": colour, "linestyle": dashes, "linewidth": 1.6}
         self._others[label] = Line2D([], [], **look)
         return look
 
@@ -273,7 +279,7 @@ def _zoom(series: Sequence[Sequence[Row]], figure: str) -> tuple[float, float] |
         rivals = [r[key] for s in real for r in s if r.get("point") == row.get("point")]
         gap = abs(row[key] - (min if metric.lower_is_better else max)(rivals))
         whole = metric.change_for(1, row[f"mean_{metric.name}"], row.get("system", {}).get("users"))
-        return gap / (100 if metric.unit == "%" else max(whole, 1e-30))
+        return gap / (100 if difference_unit(row, figure).startswith("%") else max(whole, 1e-30))
 
     distances = [np.median([behind(row) for row in members]) for members in real]
     reach = max([_CLOSE, *sorted(distances)[:3]])
@@ -366,9 +372,11 @@ def _label(rows: Sequence[Row], figure: str) -> str:
         return wording(rows[0], figure).label + by
     others = {row["best" if figure == "shortfall" else "reference"] for row in rows}
     several = "the best" if figure == "shortfall" else "each row's reference"
-    other = style_of(others.pop()).label if len(others) == 1 else several
+    other = name_shown(others.pop()) if len(others) == 1 else several
     metrics = [measured_by(row, figure) for row in rows]
-    unit = " or ".join(dict.fromkeys(map(difference_unit, metrics)))
+    unit = " or ".join(dict.fromkeys(difference_unit(row, figure) for row in rows))
     if all(metric.lower_is_better for metric in metrics):
         by += "\nlower is better"
-    return f"Difference from {other} ({unit}){by}"
+    # One line of more than this would be longer than its axis.
+    gap = "\n" if len(other + unit) > 30 else " "
+    return f"Difference from {other}{gap}({unit}){by}"

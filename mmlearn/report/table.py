@@ -4,7 +4,6 @@ import math
 from collections.abc import Sequence
 from typing import Any
 
-from mmlearn.evaluation.described import has_built_in
 from mmlearn.evaluation.statistics import Row, end_keys, interval_ends, interval_key
 from mmlearn.report.figures import (
     as_shown,
@@ -12,7 +11,6 @@ from mmlearn.report.figures import (
     headline,
     is_difference,
     is_shown_unasked,
-    measured_by,
     quantities_in,
     wanted,
     wording,
@@ -62,9 +60,7 @@ def label_columns(rows: Sequence[Row]) -> Columns:
     if len(_references(rows)) > 1:
         columns["reference"] = [row.get("reference") or "" for row in rows]
     if len({headline(row) for row in rows}) > 1:
-        columns["differences in"] = [
-            difference_unit(measured_by(row, "difference")) for row in rows
-        ]
+        columns["differences in"] = [difference_unit(row) for row in rows]
     return columns
 
 
@@ -141,21 +137,22 @@ def _headings(
             continue
         heading = wording(having[0], quantity).heading
         if is_difference(quantity):
-            heading = heading.replace("difference", against).join(_around_difference(rows))
+            heading = heading.replace("difference", against) + _unit_of_differences(rows)
         # A column is known by its heading, and two metrics may have the same.
         headings[quantity] = f"{heading} [{quantity}]" if heading in headings.values() else heading
+    if "difference" in headings and all(row.get("best") == row.get("reference") for row in rows):
+        # Where the reference is the best, the two columns would hold the same numbers.
+        headings.pop("shortfall", None)
     return headings
 
 
-def _around_difference(rows: Sequence[Row]) -> tuple[str, str]:
-    """What goes around the heading of a difference, to say what it is a difference in."""
+def _unit_of_differences(rows: Sequence[Row]) -> str:
+    """What follows the heading of a difference, to say what it is a difference in."""
     objectives = {row["difference_in"]: row for row in rows if "difference_in" in row}
     if len(objectives) != 1 or "sum_rate" in objectives:
-        return "", ""
-    ((objective, row),) = objectives.items()
-    if objective == "sum_log_throughput" and has_built_in(row, objective):
-        return "sum of logs ", ""
-    return "", f" ({difference_unit(measured_by(row, objective))})"
+        return ""
+    (row,) = objectives.values()
+    return f" ({difference_unit(row)})"
 
 
 def _cell(row: Row, figure: str) -> str:

@@ -38,7 +38,8 @@ class Constants(NamedTuple):
     With queues the weight has the further factor a^opportunism exp(crowding q - pressure n / L).
     a is the rate that the user would get alone in this slot, n the slots that its oldest packet
     needs at that rate, and q the slots that the rest of its backlog needs at 1 bit/s/Hz. A packet
-    is given up at n / L > `hope`. In a mix, full buffers come `background` nats behind the rest.
+    is given up at n / L > `hope`. In a mix, full buffers come `background` nats behind the rest,
+    and have the weights T^-background_fairness among themselves.
 
     Where blocks can fail, it has the factor (r / a)^realism exp(-wariness x failures) too. Both say
     that a user whose blocks fall short of its estimate is worth less than that estimate.
@@ -74,6 +75,7 @@ class Constants(NamedTuple):
     power_ease: float = 0.4
     power_focus: float = 1
     hold_slots: int = 1
+    background_fairness: float = 1
 
 
 class Steering(NamedTuple):
@@ -142,7 +144,7 @@ def steering(drops: Drops, system: System, constants: Constants) -> Steering:
                 most = math.log(constants.patience * system.symbols_a_slot)
                 logs = logs - _GIVEN_UP * (log_bits - log_rate - log_left > most)
         logs = logs + _by_present_rate(drops, system, constants)
-        logs = with_background(logs, drops, constants.background)
+        logs = with_background(logs, drops, constants.background, constants.background_fairness)
     luck_db = stale * (constants.shrink and constants.shrink * excess_db(drops, system))
     margin = constants.margin_db + constants.outer_loop * _or_zero(drops, "margin_db")
     margin += constants.stale_margin_db * stale.sqrt() + luck_db

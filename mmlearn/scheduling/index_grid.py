@@ -93,6 +93,10 @@ def index_grid(
         special["wariness"] = (0, 0.1, 0.25)
         special["backoff_db"] = (0, 4, 9) if _kind(scenario) == "deadlines" else (4, 0, 9)
     grid = _priority(scenario, given) if own_priority and scenario.has_queues else {}
+    if "background" in grid and scenario.names_objective:
+        # It comes first, since it changes the best gap between the background and the rest.
+        flags: dict[str, Any] = {"optional": True, "rounds": 1, "limits": _POSITIVE}
+        grid["background_fairness"] = Choices((1, 0, 0.5), turn=Turn.PRIORITY, **flags)
     if scenario.source.channels.hears_other_cells and link.adapts:
         # Packets come and go, so with queues it starts by holding nobody.
         grid["hold_slots"] = holding_choices(1) if scenario.has_queues else holding_choices()

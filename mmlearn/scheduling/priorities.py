@@ -44,10 +44,12 @@ def in_background(drops: Drops) -> Tensor:
     return drops.backlog >= ENDLESS_BITS
 
 
-def with_background(logs: Tensor, drops: Drops, gap: float = _BACKGROUND) -> Tensor:
+def with_background(
+    logs: Tensor, drops: Drops, gap: float = _BACKGROUND, fairness: float = 1
+) -> Tensor:
     """Log weights in which the users `in_background` come `gap` nats after all others with data.
 
-    Among themselves they share by proportional fairness.
+    Among themselves they have the weights T^-fairness, which by default is proportional fairness.
     """
     background = in_background(drops)
     if not background.any():
@@ -56,7 +58,7 @@ def with_background(logs: Tensor, drops: Drops, gap: float = _BACKGROUND) -> Ten
     ahead = ~background & (drops.backlog > 0)
     highest = logs.masked_fill(~ahead, -1e3).amax(1, keepdim=True)
     lowest = logs.masked_fill(~ahead, 1e3).amin(1, keepdim=True).maximum(highest - _RANGE / 2)
-    fair = -drops.throughput.clamp_min(THROUGHPUT_FLOOR).log()
+    fair = -fairness * drops.throughput.clamp_min(THROUGHPUT_FLOOR).log()
     fair = fair - fair.masked_fill(~background, -1e3).amax(1, keepdim=True)
     return logs.where(~background, lowest.where(ahead.any(1, keepdim=True), 0) - gap + fair)
 

@@ -146,19 +146,21 @@ def with_long_run_rewards(episode: Episode, cell: Cell) -> Episode:
     """Each user earns the data that it delivers, times what that data is worth in the long run.
 
     For an objective f of the users' mean goodputs g, that worth is df/dg_k, which is 1 / g_k under
-    proportional fairness. g is taken over all that `cell` has played, so the worth is the same in
-    every slot. The objective's own rise would pay far more for a user's first turn than for its
-    tenth, and so teach a policy to be fair within a few slots, at a cost in the long run.
+    proportional fairness. A scheduler that maximises this sum in every slot maximises f in the long
+    run. g is the mean up to that slot over all that `cell` has played, so give it a warm-up. The
+    objective's own rise would pay far more for a user's first turn than for its tenth.
 
     Under any other objective, nothing changes.
     """
     metric, delivered = episode.scenario.objective_metric, episode.outcomes.delivered
     if not isinstance(metric, OfUserGoodputs):
         return episode
-    goodput = cell.user_goodputs().view_as(delivered[0]) * (episode.scenario.slots / cell.slot)
+    in_all = cell.user_goodputs().view_as(delivered[0]) * episode.scenario.slots
+    before = in_all - delivered.flip(0).cumsum(0).flip(0)
+    slots = torch.arange(cell.slot - len(delivered), cell.slot).to(delivered).clamp_min(1)
     # A user who was never served would otherwise be worth all the others together.
-    least = _LEAST_SHARE * goodput.mean(1, keepdim=True) + 2 * THROUGHPUT_FLOOR
+    least = _LEAST_SHARE * in_all.mean(1, keepdim=True) / cell.slot + 2 * THROUGHPUT_FLOOR
     with torch.enable_grad():
-        goodput = goodput.maximum(least).requires_grad_()
+        goodput = (before / slots[:, None, None]).maximum(least).requires_grad_()
         (worth,) = torch.autograd.grad(metric.merit(metric.of(goodput)).sum(), goodput)
     return episode.rewarded(worth * delivered).shared_among_cells()

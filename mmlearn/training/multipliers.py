@@ -13,6 +13,9 @@ from mmlearn.training.episodes import Episode
 _RATE, _MOST_EXCESS = 0.4, 0.2
 # These bounds let the price come back within a short run.
 _LOG_FACTORS = (-8, 2)
+# Where the factor starts if the untrained policy meets the limit. At the full price, a limit on
+# energy can teach a policy to send nothing, and it does not explore its way back from that.
+_LOG_FACTOR_IF_MET = -1.5
 # The share of the running level that a step keeps.
 _KEPT = 0.85
 # Shares of the run. An untrained policy misses a limit at any price, so the price waits for the
@@ -86,14 +89,15 @@ class Multipliers(nn.Module):
         """One step of dual ascent, from the levels of a step after this share of the run."""
         now = self.biases.new_tensor(levels)
         self.running_levels.lerp_(now, 1 - _KEPT if share_done else 1)
-        if share_done < _PRICED_FROM:
-            return
         unbiased = (now - self.biases).tolist()
         excess = now.new_tensor(
             [c.excess(x) for c, x in zip(self._constraints, unbiased, strict=True)]
         )
-        self.log_factors += _RATE * excess.clamp(-_MOST_EXCESS, _MOST_EXCESS)
-        self.log_factors.clamp_(*_LOG_FACTORS)
+        if not share_done:
+            self.log_factors.masked_fill_(excess <= 0, _LOG_FACTOR_IF_MET)
+        if share_done >= _PRICED_FROM:
+            self.log_factors += _RATE * excess.clamp(-_MOST_EXCESS, _MOST_EXCESS)
+            self.log_factors.clamp_(*_LOG_FACTORS)
 
     def calibrate(self, validated: Sequence[float], share_done: float) -> None:
         """validated: the metrics' means on the validation drops, after this share of the run."""

@@ -79,7 +79,9 @@ def _check_arguments_for_training(
     """They cannot reach an instance, a function's policy, or a constructor that lacks them."""
     built_with = policy.arguments_for_checkpoint()
     for key, value in policy.arguments_for_training(first_known(scenario)).items():
-        if value not in ([], None) and key not in offered and built_with.get(key) is None:
+        # A subclass may name the fields itself, in its call of the base class's constructor.
+        is_read = isinstance(value, list) and all(name in policy.needs for name in value)
+        if value is not None and not is_read and key not in offered and built_with.get(key) is None:
             kind = type(policy).__name__
             warn(
                 f"{kind}.arguments_for_training asks for {key}={value}, but it was built without: "

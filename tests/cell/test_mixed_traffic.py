@@ -195,3 +195,14 @@ def test_a_file_is_paid_for_in_the_slot_in_which_it_is_finished():
     steps = [env.step(np.zeros(28)) for _ in range(40)]
     assert steps[0][1] == 0 <= min(step[1] for step in steps)
     assert sum(step[1] for step in steps) == pytest.approx(steps[-1][4]["perceived_mbps"])
+
+
+def test_for_their_goodput_the_index_stops_being_fair_among_the_full_buffers():
+    urgent = mmlearn.Packets(rate_mbps=100, per_second=2000, budget_ms=0.5)
+    mix = mmlearn.Mixed({"urgent": urgent, "bulk": mmlearn.FullBuffer()})
+    source = small_source(mmlearn.GeometricChannels(snr_spread_db=20), precision="single")
+    scenario = mmlearn.Scenario(source, traffic=mix, slots=12, objective="bulk_goodput")
+    rivals = {"tuned": Index(), "fair": Index(background_fairness=1)}
+    tuned, _ = mmlearn.compare(rivals, scenario, drops=8, reference="fair").rows
+    assert tuned["parameters"]["background_fairness"] == 0
+    assert tuned["mean_difference"] > tuned["difference_ci95"]

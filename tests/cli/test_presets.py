@@ -8,7 +8,7 @@ from baselines import Random
 from mmlearn import compare, read_results
 from mmlearn.cli import evaluate as evaluate_command
 from mmlearn.cli.launch import job_of
-from mmlearn.report.figures import measured_by
+from mmlearn.evaluation.described import metric_of
 from mmlearn.runs.sweep import run_points
 from tests.helpers import ROOT, SMALL_OVERRIDES
 
@@ -27,6 +27,8 @@ def small_job(preset):
     elif (config["slots"] or 1) > 1:
         # Long slots, so that a short drop holds packets.
         changes += ["slots=8", "settling_slots=1", "system.slot_us=5000"]
+    if preset == "sites":
+        changes += ["channel.sites=1", "system.slot_us=125"]
     if job.choice("traffic") == "packets":
         changes += ["traffic.budget_ms=10"]
     return job.changed(changes)
@@ -55,7 +57,9 @@ def test_a_preset_shows_all_that_it_names_and_its_schedulers_beat_chance(
 
     (scenario,) = scenarios
     (chance,) = compare({"random": Random()}, scenario, drops=DROPS, tuning_drops=1).rows
-    sign = -1 if measured_by(chance, scenario.objective).lower_is_better else 1
-    key = f"mean_{scenario.objective}"
+    # The first point of `battery` is at full power, and in a few slots fairness tells little.
+    judged_by = {"battery": "late_share", "sites": "goodput"}.get(preset, scenario.objective)
+    sign = -1 if metric_of(chance, judged_by).lower_is_better else 1
+    key = f"mean_{judged_by}"
     for name in rows.keys() - BLIND_TO_THE_CHANNEL:
         assert sign * (rows[name][key] - chance[key]) > 0.05 * abs(chance[key]), name

@@ -65,13 +65,21 @@ def test_a_plot_strikes_out_that_row_and_draws_the_limit(kind):
 def test_the_price_follows_the_validated_level_and_not_that_of_the_episodes():
     def factor(validated, share_done):
         multipliers = Multipliers(LIMITED.constrained_metrics)
-        multipliers.learn([2.5], share_done=0)
+        multipliers.learn([3], share_done=0)
         multipliers.calibrate([validated], share_done)
-        multipliers.learn([2.5], share_done)
+        multipliers.learn([3], share_done)
         return multipliers.log_factors.item()
 
     assert factor(2.75, 0.5) == pytest.approx(0.04) == -factor(2.25, 0.5)
-    assert factor(2.75, 0.3) == 0
+    assert factor(2.25, 0.3) == pytest.approx(0.08)
+
+
+@pytest.mark.parametrize(("level", "log_factor"), [(3, 0), (2, -1.5)])
+def test_a_limit_that_the_untrained_policy_meets_starts_at_a_low_price(level, log_factor):
+    multipliers = Multipliers(LIMITED.constrained_metrics)
+    for share_done in (0, 0.1):
+        multipliers.learn([level], share_done)
+    assert multipliers.log_factors.item() == log_factor
 
 
 def test_a_limit_is_in_the_metrics_own_direction_and_a_note_says_when_it_is_unsure():

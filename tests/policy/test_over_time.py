@@ -8,7 +8,7 @@ import pytest
 import torch
 
 import mmlearn
-from baselines import Greedy
+from baselines import Greedy, RoundRobin
 from mmlearn import Cell, EpisodePPO, InputError, Pointer, PointerOverTime, Scenario, compare, phy
 from mmlearn.policy import pointing
 from mmlearn.policy.inputs import policy_inputs
@@ -120,6 +120,36 @@ def test_stored_weights_keep_their_meaning():
     assert stored < 0.8 * mlwdf < 0.8 * new
 
 
+def beside_an_untrained_one(name, scenario, drops, **further):
+    """The rows of shipped weights, of their network untrained, and of any further schedulers."""
+    rivals = {"shipped": Pointer(name), "untrained": Pointer(), **further}
+    arguments = rivals["shipped"].network.arguments_for_checkpoint()
+    rivals["untrained"].network = PointerOverTime(**arguments)
+    unseen = replace(scenario, source=replace(scenario.source, seed=5))
+    return compare(rivals, unseen, drops=drops).rows
+
+
+@pytest.mark.slow
+def test_the_shipped_battery_weights_save_energy_with_few_late_packets():
+    scenario = replace(SCENARIO, slots=200, settling_slots=0)
+    mlwdf = mmlearn.Prioritised(Greedy(), "mlwdf")
+    shipped, untrained, rule = beside_an_untrained_one("battery", scenario, 32, mlwdf=mlwdf)
+    assert shipped["mean_user_energy"] < 0.7 * rule["mean_user_energy"]
+    assert shipped["mean_late_share"] < 0.85 * rule["mean_late_share"]
+    assert untrained["mean_late_share"] > 2 * rule["mean_late_share"]
+
+
+@pytest.mark.slow
+def test_the_shipped_weights_of_many_cells_beat_proportional_fairness():
+    system = mmlearn.System(antennas=32, rf_chains=8, users=40, scheduled=4)
+    source = mmlearn.DropSource(system, replace(MOVING, speed_kmh=10), "follow")
+    parts = mmlearn.PilotCSI(), mmlearn.ProportionalFair()
+    scenario = Scenario(source, *parts, link=mmlearn.RobustLink(), slots=300, settling_slots=50)
+    rows = beside_an_untrained_one("over_time", scenario, 3, fair=mmlearn.Prioritised(Greedy()))
+    shipped, untrained, fair = (row["mean_geometric_throughput"] for row in rows)
+    assert untrained < fair < shipped / 1.05
+
+
 @pytest.mark.slow
 def test_it_learns_a_users_objective_from_that_users_field(tmp_path):
     source = small_source(MOVING, precision="single")
@@ -176,16 +206,18 @@ def test_a_network_that_was_left_in_training_mode_explores_nothing_in_a_comparis
     assert rivals["training"].network.training
 
 
-def test_in_the_long_run_a_bit_is_worth_the_same_in_every_slot():
-    scenario = Scenario(small_source(MOVING), fairness=mmlearn.ProportionalFair(), slots=60)
-    cell = Cell(scenario, range(3))
-    episode = play(cell, lambda known: Greedy()(known, cell.system), weighted_sum_rate, 40)
-    rewarded, delivered = with_long_run_rewards(episode, cell), episode.outcomes.delivered
-    torch.testing.assert_close(rewarded.user_rewards, delivered / delivered.mean(0))
+def test_in_the_long_run_a_bit_is_worth_one_over_its_user_s_mean_so_far():
+    scenario = Scenario(small_source(beams="follow"), fairness=mmlearn.ProportionalFair(), slots=60)
+    cell, turns = Cell(scenario, range(3)), partial(RoundRobin(), system=scenario.source.system)
+    all_slots = play(cell, turns, weighted_sum_rate, 50).outcomes.delivered
+    episode = play(cell, turns, weighted_sum_rate, 40, warm_up_slots=10)
+    rewarded = with_long_run_rewards(episode, cell)
+    expected = [all_slots[slot] / all_slots[:slot].mean(0) for slot in range(10, 50)]
+    torch.testing.assert_close(rewarded.user_rewards, torch.stack(expected))
     torch.testing.assert_close(rewarded.rewards, rewarded.user_rewards.sum(-1))
     # The objective's own rise pays far more in the first slots than in the last.
-    assert episode.rewards[:5].mean() > 10 * episode.rewards[-5:].mean()
-    assert rewarded.rewards[:5].mean() < 1.5 * rewarded.rewards[-5:].mean()
+    assert episode.rewards[:7].mean() > 3 * episode.rewards[-7:].mean()
+    assert rewarded.rewards[:7].mean() < 1.2 * rewarded.rewards[-7:].mean()
     charged = rewarded.with_further_rewards(torch.ones(40, 3))
     torch.testing.assert_close(charged.user_rewards.sum(-1), rewarded.rewards + 1)
 

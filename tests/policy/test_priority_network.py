@@ -100,6 +100,9 @@ def test_the_shipped_weights_suit_the_csi_and_the_old_ones_load_by_name():
 
     assert shipped() == shipped(csi=mmlearn.PilotCSI()) == "priority"
     assert shipped(csi=mmlearn.SoundedCSI()) == "cell"
+    following = replace(QUEUED.source, beams="follow")
+    assert shipped(source=following) == "over_time"
+    assert shipped(source=following, csi=mmlearn.PilotCSI()) == "priority"
     assert type(Pointer("cell").network).__name__ == "CellNetwork"
     rivals = {"pointer": Pointer(), "mlwdf": mmlearn.Prioritised(Greedy(), "mlwdf")}
     pointer, mlwdf = compare(rivals, replace(QUEUED, slots=100), drops=16).rows

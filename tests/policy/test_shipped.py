@@ -107,7 +107,7 @@ def test_search_never_loses_to_one_decoding_and_polish_never_to_none():
     assert (steps > -1e-9).all() and (steps.mean(1) > 0).all()
 
 
-@pytest.mark.parametrize("name", [name for name in SHIPPED if name not in ("cell", "priority")])
+@pytest.mark.parametrize("name", SHIPPED[: SHIPPED.index("cell")])
 def test_weights_are_chosen_for_what_they_were_trained_on(name):
     config = torch.load(shipped_checkpoint(name), weights_only=True)["training"]["config"]
     csi = {"aoa": mmlearn.AngleCSI(), "cqi": mmlearn.ReportedCSI(), "noisy": mmlearn.NoisyCSI()}

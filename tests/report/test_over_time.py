@@ -49,7 +49,7 @@ def cells(rows, figures=DEFAULT.figures):
     "objective, figures, headings",
     [
         ("goodput", LINK, f"{SENT}, {SPREAD}, vs best (bit/s/Hz)"),
-        ("sum_log_throughput", LINK, f"sum of logs, {SENT}, {SPREAD}, sum of logs vs best"),
+        ("sum_log_throughput", LINK, f"sum of logs, {SENT}, {SPREAD}, vs best (sum of ln)"),
         ("late_share", FRAMES, f"late (%), satisfied (%), {WAITS}, {SENT}, vs best (% points)"),
         (
             "perceived_mbps",
@@ -60,7 +60,7 @@ def cells(rows, figures=DEFAULT.figures):
             "sum_log_throughput",
             {},
             "sum rate (bit/s/Hz), Jain's index, 5th percentile, sum of logs, geometric mean, "
-            "sum of logs vs best, users",
+            "vs best (sum of ln), users",
         ),
     ],
 )

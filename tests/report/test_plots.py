@@ -1,9 +1,16 @@
+import re
+from dataclasses import replace
+
 import numpy as np
 import pytest
 
+import mmlearn
+from baselines import Greedy, Random
+from mmlearn.cli import report
 from mmlearn.report.latex import latex_table
 from mmlearn.report.plots import PlotSettings, build_figure, draw
-from mmlearn.report.styles import _STYLES
+from mmlearn.report.styles import _STYLES, line_style
+from tests.helpers import small_source
 
 
 def row(scheduler, x, mean, variant=None):
@@ -27,13 +34,13 @@ def test_curves_show_the_rows_with_bands_and_units():
     assert "bit/s/Hz" in axes.get_ylabel() and "bits" in axes.get_xlabel()
 
 
-def test_a_scheduler_looks_the_same_in_any_company():
+def test_a_scheduler_looks_the_same_beside_others_that_look_different():
     def look(rows):
         line = build_figure(rows, PlotSettings()).axes[0].lines[-1]
         return line.get_color(), line.get_marker()
 
     for name in ("css", "mine"):
-        assert look([row(name, 1, 1)]) == look([row("sus", 1, 2), row(name, 1, 1)])
+        assert look([row(name, 1, 1)]) == look([row("greedy", 1, 2), row(name, 1, 1)])
     assert len({style.marker for style in _STYLES.values()}) == len(_STYLES)
 
 
@@ -103,3 +110,49 @@ def test_a_plot_and_a_latex_table_say_which_network_ran(name, parameters, label)
     rows = [row(name, 1, 1) | {"parameters": parameters}]
     (text,) = build_figure(rows, PlotSettings()).legends[0].get_texts()
     assert text.get_text() == label and f"& {label} &" in latex_table(rows)
+
+
+@pytest.mark.parametrize("count", [2, 5, 16])
+def test_any_two_rows_differ_in_grey_and_a_users_rows_stand_out(count):
+    names = ["css", "greedy", "sus", "pointer", *(f"net {number}" for number in range(count))]
+    lines = build_figure([row(name, 1, 1) for name in names], PlotSettings()).axes[0].lines
+    assert len({line.get_marker() for line in lines}) == len(names)
+    assert len({line.get_color() for line in lines[:9]}) == len(lines[:9])
+    for own in lines[4:]:
+        assert own.get_fillstyle() == "full" and own.get_linewidth() > lines[0].get_linewidth()
+
+
+def test_any_two_variants_have_different_dashes():
+    assert len({line_style(variant) for variant in range(12)}) == 12
+
+
+def test_a_difference_in_a_sum_of_logs_is_shown_as_a_percentage_of_the_geometric_mean():
+    logs = {"mean_sum_log_throughput": -3.0, "sum_log_throughput_ci95": 0.1, "system": {"users": 8}}
+    gain = {"mean_difference": 8 * np.log(1.25), "difference_ci95": 0.08, "reference": "css"}
+    kind = {"objective": "sum_log_throughput", "difference_in": "sum_log_throughput"}
+    rows = [row("mine", 1, 1) | logs | gain | kind]
+    (axes,) = build_figure(rows, PlotSettings(figures=["difference"])).axes
+    assert axes.lines[0].get_ydata() == pytest.approx([25])
+    assert "(% of the geometric mean)" in axes.get_ylabel()
+    assert r"$+25.00 \pm 1.25$" in latex_table(rows)
+
+
+def mixed_rows():
+    classes = {name: mmlearn.Packets(rate_mbps=900, budget_ms=0.25) for name in ("urllc", "eMBB")}
+    classes = {name: replace(traffic, per_second=8000) for name, traffic in classes.items()}
+    scenario = mmlearn.Scenario(small_source(), traffic=mmlearn.Mixed(classes), slots=8)
+    rivals = {"greedy": Greedy(), "random": Random()}
+    result = mmlearn.compare(rivals, scenario, drops=4)
+    return mmlearn.compare(rivals, scenario, drops=4, reference=result.rows[0]["best"])
+
+
+@pytest.mark.renders
+def test_a_table_has_the_chosen_columns_under_the_users_names_and_a_plot_its_objective_s(tmp_path):
+    folder = mixed_rows().save(tmp_path)
+    usual = (folder / "results.tex").read_text()
+    assert usual.count("{vs ") == 1 and "{urllc late" in usual and "{eMBB late" in usual
+    assert (folder / "urllc_late_share.png").read_bytes() == (folder / "sum_rate.png").read_bytes()
+    report.main([str(folder), "--figures", "eMBB_goodput", "urllc_late_share"])
+    heading = (folder / "results.tex").read_text().splitlines()[4]
+    assert re.findall(r"\]\{([\w ]+)", heading) == ["eMBB goodput", "urllc late"]
+    assert heading.count("&") == 2

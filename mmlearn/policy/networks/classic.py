@@ -1,6 +1,7 @@
 """What the two classic networks share: plain inputs, and the last layer.
 
-They are the learned baselines, so nothing here knows how a rate is computed.
+They are the learned baselines, so nothing here knows how a rate is computed. Both learn by our
+REINFORCE, and not with the critic or the rollout baseline of their papers.
 """
 
 import torch

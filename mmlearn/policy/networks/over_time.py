@@ -34,7 +34,8 @@ class UserNetwork(DirectPolicy):
 
     A subclass writes `forward`, and sizes its layers by `feature_count` and `output_count`. The
     outputs say what the exact rates of each candidate, and of those picked before it, are worth.
-    It may stop before all places are filled. It learns by `EpisodePPO`.
+    It may stop before all places are filled. It learns by `EpisodePPO`. Start the last layer at
+    zero, since large random outputs may make it always stop, and then it explores nothing.
 
     fields: the names of the fields of your own parts. None is all that the training scenario has.
     powers: whether it also chooses each sender's power.
