@@ -81,8 +81,8 @@ if __name__ == "__main__":
     wanted, columns = sys.argv[1:] or ["speed"], ("senders", "goodput, %", "geometric mean, %")
     if "speed" in wanted:
         print_table(("µs", "alone", "7 sites", "19 sites", "7 / alone", "19 / 7"), speed())
-    # A random scheduler picks the same users with and without folding. A fair scheduler soon goes another
-    # way, which makes the intervals far wider.
+    # A random scheduler picks the same users with and without folding. A fair one soon goes
+    # another way, which makes the intervals far wider.
     if "folding" in wanted:
         print_table(("random", *columns), folding(Random(), 128))
     if "fair_folding" in wanted:

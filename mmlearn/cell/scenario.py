@@ -147,7 +147,7 @@ class Scenario(metaclass=KeepsWhatWasGiven):
                 )
             if not any(departs_from(part, Air, m) for m in ("before_hearing", "sent", "expected")):
                 raise InputError(f"{name} must define before_hearing, sent or expected")
-        for part in (self.transmit, *self.air):
+        for part in self.parts_of_the_air:
             refuse_ignored(part)
             part.check(self.source)
 

@@ -162,9 +162,10 @@ def _appears(path: Path) -> bool:
 
 @contextmanager
 def _on_ctrl_c(handler: Callable[[int, FrameType | None], None]) -> Iterator[None]:
-    """Unless Ctrl-C is ignored, or someone else handles it."""
+    """Unless Ctrl-C is ignored, or someone else handles it. Only the main thread can."""
     with ExitStack() as stack:
-        if signal.getsignal(signal.SIGINT) is signal.default_int_handler:
+        is_main = threading.current_thread() is threading.main_thread()
+        if is_main and signal.getsignal(signal.SIGINT) is signal.default_int_handler:
             earlier = signal.signal(signal.SIGINT, handler)
             stack.callback(signal.signal, signal.SIGINT, earlier)
         yield

@@ -73,7 +73,7 @@ def test_a_metric_with_one_of_our_names_keeps_its_own_words(name, tmp_path):
     result = compare({"a": RoundRobin()}, Scenario(SOURCE, slots=4, metrics=[Mine()]), drops=3)
     assert "in time (users)" in str(result) and "400" not in str(result)
     assert "Jain" in str(result) and not result.notes
-    assert "In time" in (result.save(tmp_path) / "results.tex").read_text()
+    assert "{in time" in (result.save(tmp_path) / "results.tex").read_text()
 
 
 def test_a_metric_of_a_class_sees_a_cell_of_that_class_alone():

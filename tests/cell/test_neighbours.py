@@ -241,6 +241,9 @@ def test_what_cannot_run_among_neighbours_is_refused_or_left_out():
     scenario = Scenario(source_of(beams="random"))
     with pytest.raises(InputError, match="would ignore the neighbours"):
         replace(scenario, also_score=[mmlearn.SymbolScoring()])
+    own = type("Own", (mmlearn.RayleighChannels,), {"hears_other_cells": True})
+    with pytest.raises(InputError, match="subclass that"):
+        Scenario(small_source(own()))
     with pytest.raises(InputError, match="one agent for one cell"):
         mmlearn.CellEnv(scenario)
     result = compare({"css": CSS(), "bound": SingleUserBound()}, scenario, drops=2, tuning_drops=2)

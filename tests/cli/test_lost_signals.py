@@ -1,5 +1,6 @@
 import signal
 import sys
+from concurrent.futures import ThreadPoolExecutor
 
 import lightning
 import pytest
@@ -84,3 +85,15 @@ def test_training_stops_after_the_step_unless_the_signal_is_repeated(number, sto
     finally:
         signal.signal(signal.SIGINT, earlier)
     assert (deaf.steps, deaf.swallowed) == (2, times - 1)
+
+
+def test_training_runs_outside_the_main_thread(tmp_path):
+    scenario = mmlearn.Scenario(mmlearn.DropSource(mmlearn.System(users=6, scheduled=2)))
+    sizes = {"max_steps": 1, "validation_drops": 4, "references": {}, "output_dir": tmp_path}
+    earlier = signal.signal(signal.SIGINT, signal.default_int_handler)
+    try:
+        with ThreadPoolExecutor(1) as pool:
+            trained = pool.submit(mmlearn.train, PointerNetwork, scenario, **sizes).result()
+    finally:
+        signal.signal(signal.SIGINT, earlier)
+    assert trained.checkpoint == str(tmp_path / "checkpoints/best.ckpt")

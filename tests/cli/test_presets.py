@@ -28,7 +28,7 @@ def small_job(preset):
         # Long slots, so that a short drop holds packets.
         changes += ["slots=8", "settling_slots=1", "system.slot_us=5000"]
     if preset == "sites":
-        changes += ["channel.sites=1", "system.slot_us=125"]
+        changes += ["channel.sites=1", "system.slot_us=125", "slots=60", "settling_slots=20"]
     if job.choice("traffic") == "packets":
         changes += ["traffic.budget_ms=10"]
     return job.changed(changes)
@@ -57,8 +57,8 @@ def test_a_preset_shows_all_that_it_names_and_its_schedulers_beat_chance(
 
     (scenario,) = scenarios
     (chance,) = compare({"random": Random()}, scenario, drops=DROPS, tuning_drops=1).rows
-    # The first point of `battery` is at full power, and in a few slots fairness tells little.
-    judged_by = {"battery": "late_share", "sites": "goodput"}.get(preset, scenario.objective)
+    # The first point of `battery` is at full power, so it can save no energy.
+    judged_by = "late_share" if preset == "battery" else scenario.objective
     sign = -1 if metric_of(chance, judged_by).lower_is_better else 1
     key = f"mean_{judged_by}"
     for name in rows.keys() - BLIND_TO_THE_CHANNEL:
