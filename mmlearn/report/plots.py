@@ -208,6 +208,11 @@ def _subplots(rows: Sequence[Row], settings: PlotSettings, column: bool) -> Figu
                 axes.set_yticks(axes.get_yticks(), names)
         else:
             subplots.curves(axes, members, legend, name, settings.x)
+    if dotted and not column:
+        # The names stand beside each subplot, and long ones would squeeze the dots.
+        letters = max(len(name.get_text()) for own in figure.axes for name in own.get_yticklabels())
+        width += columns * _LETTER * max(letters - _LETTERS_IN_A_LEGEND, 0)
+        figure.set_figwidth(width)
     if (entries := legend.entries()) and column:
         across = 2 if max(map(len, entries)) <= 26 else 1
         labels = [textwrap.fill(label, 52) for label in entries]

@@ -1,4 +1,4 @@
-"""Half-finished folders of formats 2 to 4, each from its release. Never regenerate them."""
+"""Half-finished folders of formats 2 to 5, each from its release. Never regenerate them."""
 
 import shutil
 from dataclasses import dataclass
@@ -171,3 +171,29 @@ def test_training_over_time_of_format_4_finishes_as_it_would_have():
     scenario = mmlearn.Scenario(source, traffic=traffic, slots=12)
     mmlearn.train(partial(mmlearn.PriorityNetwork, width=2), scenario, output_dir="run", **options)
     assert_ends_as_it_would_have("python", FIXTURES / "format4")
+
+
+@pytest.mark.slow
+def test_a_sweep_of_format_5_finishes_as_it_would_have(evaluate):
+    shutil.copytree(FIXTURES / "format5/sweep", "run")
+    cell = ["channel=sites", "channel.sites=1", "transmit=open_loop", "fairness=proportional"]
+    link = ["link=robust", "link.harq_attempts=2", "precision=double"]
+    sizes = ["slots=12", "drops=2", "tuning_drops=1", "sweep.key=system.bits", "sweep.values=[2,4]"]
+    chosen = ["scheduler.names=[proportional_fair,held]", "reference=held"]
+    document = evaluate(*cell, *link, *sizes, *chosen, "workers=1")
+    expected = mmlearn.read_results(FIXTURES / "format5/sweep_finished.json")["results"]
+    for key in ("mean_goodput", "mean_sum_log_throughput"):
+        found = [row[key] for row in document["results"]]
+        assert found == pytest.approx([row[key] for row in expected], rel=1e-6)
+
+
+def test_training_within_a_limit_of_format_5_finishes_as_it_would_have():
+    source = small_source(mmlearn.GeometricChannels(speed_kmh=30))
+    shutil.copytree(FIXTURES / "format5/python", "run")
+    options = {"loss": mmlearn.EpisodePPO(), "references": {}, "progress": False, **TRAINER}
+    scenario = mmlearn.Scenario(
+        source, slots=6, objective="goodput", constraints={"user_energy": 1}
+    )
+    network = partial(mmlearn.PointerOverTime, width=2, powers=True)
+    mmlearn.train(network, scenario, output_dir="run", **options)
+    assert_ends_as_it_would_have("python", FIXTURES / "format5")
