@@ -1,13 +1,22 @@
 """Keeping the senders for some slots."""
 
+import sys
+from dataclasses import replace
+
 import numpy as np
 import pytest
 import torch
 
 import mmlearn
 from baselines import Greedy, Index, Random, RoundRobin
-from mmlearn import Cell, Decision, Held, InputError, Scenario, compare
-from tests.helpers import SMALL, small_source
+from mmlearn import Cell, Decision, Held, InputError, Scenario, Sites, compare
+from mmlearn.scheduling.index import Constants, steering
+from tests.helpers import ROOT, SMALL, small_source
+
+sys.path.insert(0, str(ROOT / "examples"))
+import among_neighbours
+
+sys.path.pop(0)
 
 SOURCE = small_source(mmlearn.GeometricChannels(speed_kmh=30, snr_spread_db=20))
 
@@ -70,13 +79,58 @@ def test_a_newcomer_that_would_spoil_a_held_sender_waits():
     assert held(first.stamped(first.seeds, 1, "one_stage"), SMALL).tolist() == [[0, 4, -1, -1]]
 
 
-def test_the_index_may_hold_only_among_neighbours_and_with_a_link_that_must_foresee_them():
+@pytest.mark.parametrize("key", ["hold_slots", "sender_bonus", "recent_fairness"])
+def test_the_index_keeps_senders_only_among_neighbours_that_its_link_must_foresee(key):
     def tunes_it(link, **layout):
-        scenario = Scenario(small_source(mmlearn.Sites(sites=1, **layout)), link=link, slots=4)
-        return "hold_slots" in Index().adapted_to(scenario).tuning_grid(scenario.probe(), SMALL)
+        source = small_source(mmlearn.Sites(sites=1, **layout))
+        scenario = Scenario(source, fairness=mmlearn.ProportionalFair(slots=4), link=link)
+        return key in Index().adapted_to(scenario).tuning_grid(scenario.probe(), SMALL)
 
     assert tunes_it(mmlearn.RobustLink())
     assert not tunes_it(mmlearn.ShannonLink()) and not tunes_it(mmlearn.MCSLink(), neighbours=False)
+
+
+def test_longer_turns_are_tried_with_a_tracker_unless_the_priority_is_given():
+    parts = {"fairness": mmlearn.ProportionalFair(slots=4), "link": mmlearn.RobustLink()}
+    scenario = Scenario(SOURCE, mmlearn.PilotCSI(), **parts)
+    for index, is_tried in ((Index(), True), (Index(fairness=1, distrust=0.5), False)):
+        adapted = index.adapted_to(scenario)
+        assert ("sender_bonus" in adapted.tuning_grid(scenario.probe(), SMALL)) == is_tried
+        assert not getattr(adapted, "sender_bonus", 0)
+
+
+def test_the_index_favours_who_just_delivered_until_its_average_has_risen():
+    delivered, throughput = torch.tensor([[3.0, 0, 0]]), torch.tensor([[2, 0.5, 0]])
+    drops = mmlearn.Drops(channel=torch.ones(1, 3, 8, dtype=torch.complex64)).with_memory({})
+    drops = drops.replace(delivered=delivered, throughput=throughput)
+    steered = steering(drops, SMALL, Constants(sender_bonus=0.2, recent_fairness=0.5))
+    weights = [np.exp(0.6) / 2**0.5, 2**0.5, 10]
+    assert steered.log_weight[0].exp().tolist() == pytest.approx(weights)
+
+
+def test_the_example_s_network_starts_as_proportional_fairness_and_evolves_uphill(monkeypatch):
+    scenario = replace(
+        among_neighbours.SCENARIO,
+        source=small_source(Sites(sites=1, speed_kmh=3)),
+        slots=6,
+        settling_slots=0,
+    )
+    cell, plain = Cell(scenario, [0]), among_neighbours.Steered(torch.zeros(9, 3))
+    known, total = cell.reset(), 1
+    while not cell.done:
+        fair = Greedy()(
+            mmlearn.Drops(channel=known.channel, weights=1 / (total + known.delivered)), SMALL
+        )
+        assert torch.equal(plain(known, SMALL), fair)
+        total = total + known.delivered
+        known, _ = cell.step(fair)
+    assert among_neighbours.merits([plain], scenario, 0).isfinite().all()
+
+    def nearness(schedulers, scenario, drop):
+        return torch.stack([-(each.weights - 0.1).square().sum() for each in schedulers])
+
+    monkeypatch.setattr(among_neighbours, "merits", nearness)
+    assert (among_neighbours.evolve(scenario).weights - 0.1).abs().mean() < 0.02
 
 
 @pytest.mark.parametrize("slots", [0, 2.5, "16"])

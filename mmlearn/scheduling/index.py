@@ -26,6 +26,8 @@ _GIVEN_UP = 5
 _USUAL_FAILURES, _WARINESS = 5, 0.1
 # A rate in bit/s/Hz, and a queue in slots, beyond which a weight changes no further.
 _LEAST_RATE, _LONGEST_QUEUE = 0.1, 100
+# The same for a moving average throughput.
+_LEAST_RECENT = 0.01
 
 
 class Constants(NamedTuple):
@@ -50,6 +52,10 @@ class Constants(NamedTuple):
 
     With a `power_price` above 0 it also chooses powers, as `powers.with_priced_powers` says.
     It keeps its senders for `hold_slots` slots, as `Held` does.
+
+    With full buffers it can instead keep each sender for as long as it does well. The factor is
+    exp(sender_bonus d) A^-recent_fairness, where d is the rate that a user delivered in the last
+    slot, and A its moving average throughput. A then ends a turn that has gone on for long.
     """
 
     fairness: float = 0
@@ -76,6 +82,8 @@ class Constants(NamedTuple):
     power_focus: float = 1
     hold_slots: int = 1
     background_fairness: float = 1
+    sender_bonus: float = 0
+    recent_fairness: float = 0
 
 
 class Steering(NamedTuple):
@@ -134,6 +142,11 @@ def steering(drops: Drops, system: System, constants: Constants) -> Steering:
         logs = logs + constants.realism * (log_served_rate(drops) - alone.log())
     if constants.fairness:
         logs.sub_(mean_throughput(drops).log(), alpha=constants.fairness)
+    if constants.sender_bonus:
+        logs = logs + constants.sender_bonus * _or_zero(drops, "delivered")
+    if constants.recent_fairness:
+        recent = _or_zero(drops, "throughput").clamp_min(_LEAST_RECENT)
+        logs = logs - constants.recent_fairness * recent.log()
     if "backlog" in drops:
         log_rate, log_bits = log_served_rate(drops), drops.oldest_bits.clamp_min(1).log()
         logs = logs - constants.slowness * log_rate - constants.brevity * log_bits

@@ -47,6 +47,16 @@ _LISTED = {
     "power_ease": (_ANY, (0.4, 0.2, 0.7)),
     "power_focus": (_POSITIVE, (1, 0.7, 1.3)),
 }
+# One keeps a sender and the other ends its turn, so they are tried in every combination.
+_LONGER_TURNS = {"sender_bonus": (0, 0.1), "recent_fairness": (0, 0.3)}
+# Neighbours call for long turns, and the bonus then does the work of distrust and realism.
+_AMONG_NEIGHBOURS = {
+    "sender_bonus": (0.2, 0),
+    "recent_fairness": (0.3, 0),
+    "distrust": (0, 0.55),
+    "wariness": (0.2, 0.1, 0.35),
+    "realism": (0, 0.2),
+}
 _POWER_PRICES = (0, 0.02, 0.1, 0.3, 0.6, 1, 1.6, 3)
 # For an objective of which the index knows nothing.
 _ANY_FAIRNESS = (0, 0.5, 1, 2, 4)
@@ -54,6 +64,7 @@ _ANY_FAIRNESS = (0, 0.5, 1, 2, 4)
 _WHOLE_PRIORITY = {
     "deadlines": {"slowness", "urgency", "patience"},
     "files": {"slowness", "brevity"},
+    "full buffers": {"fairness", "distrust"},
 }
 
 
@@ -74,11 +85,12 @@ def index_grid(
     judged_by = [scenario.objective_metric, *(c.metric for c in scenario.constrained_metrics)]
     may_gain = any(metric.may_reward_lower_power for metric in judged_by)
     prices_power = given["power_price"] > 0 if "power_price" in given else may_gain
+    meets_neighbours = scenario.source.channels.hears_other_cells and link.adapts
     matters = {
         "fairness": own_priority and (shares or scenario.names_objective or len(judged_by) > 1),
         "backoff_db": True,
         "distrust": stale,
-        "wariness": tracked and link.adapts,
+        "wariness": (tracked and link.adapts) or meets_neighbours,
         "realism": tracked and link.adapts and not scenario.has_queues,
         # A tracker's mean has shrunk already.
         "shrink": stale and not tracked,
@@ -97,9 +109,15 @@ def index_grid(
         # It comes first, since it changes the best gap between the background and the rest.
         flags: dict[str, Any] = {"optional": True, "rounds": 1, "limits": _POSITIVE}
         grid["background_fairness"] = Choices((1, 0, 0.5), turn=Turn.PRIORITY, **flags)
-    if scenario.source.channels.hears_other_cells and link.adapts:
-        # Packets come and go, so with queues it starts by holding nobody.
-        grid["hold_slots"] = holding_choices(1) if scenario.has_queues else holding_choices()
+    may_add_terms = own_priority and not _WHOLE_PRIORITY["full buffers"] <= set(given)
+    # A longer turn pays where the link learns from it: the channel, or the interference.
+    if shares and may_add_terms and (meets_neighbours or (tracked and link.adapts)):
+        special |= _AMONG_NEIGHBOURS if meets_neighbours else {}
+        together: dict[str, Any] = {"turn": Turn.INDEX_PRIORITY, "optional": True, "rounds": 1}
+        for key, usual in _LONGER_TURNS.items():
+            grid[key] = Choices(special.get(key, usual), limits=_POSITIVE, **together)
+    if meets_neighbours:
+        grid["hold_slots"] = holding_choices(start=1)
     if prices_power:
         # Only a clear gain turns it on. The second round fits it to the constants that follow it.
         search: dict[str, Any] = {"optional": True, "risky": True, "rounds": 2}
