@@ -1,6 +1,7 @@
 """Result rows as a LaTeX table."""
 
 import re
+import textwrap
 from collections.abc import Sequence
 
 from mmlearn.evaluation.statistics import Row
@@ -11,7 +12,7 @@ from mmlearn.report.figures import (
     is_difference,
     own_metrics_shown,
 )
-from mmlearn.report.styles import AXIS_LABELS, label_of
+from mmlearn.report.styles import AXIS_LABELS, label_of, name_shown
 from mmlearn.report.table import (
     constrained,
     feasible_column,
@@ -35,6 +36,8 @@ _ESCAPES = {
     "|": r"\textbar{}",
     '"': r'\texttt{"}',
 }
+# The most in a line of a heading, which is about as wide as a mean with its interval.
+_LETTERS = 18
 
 
 def escaped(text: str) -> str:
@@ -62,7 +65,8 @@ def latex_table(rows: Sequence[Row], requested: Sequence[str] = (), only: bool =
             heading, cells = found[figure]
             # A heading that the user wrote, or that starts with a class's name, stays as it is.
             is_verbatim = any(row.get("metrics", {}).get(figure, {}).get("heading") for row in rows)
-            is_verbatim |= heading.startswith("vs ")
+            if is_difference(figure):
+                heading, is_verbatim = _with_the_reference_s_label(heading, rows), True
             marks = [
                 leads and figure == own for leads, own in zip(leaders, objectives, strict=True)
             ]
@@ -94,11 +98,21 @@ def _usual_figures(rows: Sequence[Row], found: list[str], requested: Sequence[st
     return [figure for figure in found if figure in kept or is_difference(figure)]
 
 
+def _with_the_reference_s_label(heading: str, rows: Sequence[Row]) -> str:
+    """The heading "vs mlwdf" becomes "vs M-LWDF", as that row is called."""
+    for name in {row["reference"] for row in rows if "mean_difference" in row}:
+        heading = f"{heading} ".replace(f"vs {name} ", f"vs {name_shown(name)} ").rstrip()
+    return heading
+
+
 def _heading(text: str) -> str:
-    """The unit goes on a second line, to keep the column narrow."""
-    text = escaped(text)
+    """The unit goes on a line of its own, and long lines break, to keep the column narrow."""
     name, bracket, unit = text.partition(" (")
-    return rf"\shortstack[r]{{{name}\\({unit}}}" if bracket else text
+    parts = [name, f"({unit}"] if bracket else [name]
+    wrapper = textwrap.TextWrapper(_LETTERS, break_long_words=False, break_on_hyphens=False)
+    lines = [escaped(line) for part in parts for line in wrapper.wrap(part)]
+    stacked = r"\\".join(lines)
+    return rf"\shortstack[r]{{{stacked}}}" if len(lines) > 1 else stacked
 
 
 def _number(cell: str, bold: bool) -> str:

@@ -52,7 +52,7 @@ _STYLES = {
     "max_weight": Style("Max-weight", "#8c510a", (7, 2, 0)),
     "mlwdf": Style("M-LWDF", "#1b9e77", (3, 1, 15)),
     "exp_rule": Style("Exponential rule", "#e6ab02", (5, 0, 180)),
-    "earliest_deadline": Style("Earliest deadline", "#f781bf", "_"),
+    "earliest_deadline": Style("Earliest deadline", "#f781bf", "2"),
     "index_tuned": Style("Index, tuned", "#3f007d", (12, 1, 0)),
     "bound": Style("Bound", "#b0b0b0", "|"),
 }

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 from baselines import Greedy, Random
-from mmlearn import InputError, Scenario, compare, read_results
+from mmlearn import InputError, ProportionalFair, Scenario, compare, read_results
 from mmlearn.cli import report
 from mmlearn.report.display import format_table
 from mmlearn.report.latex import escaped, latex_table
@@ -32,6 +32,13 @@ def test_latex_marks_the_best_and_those_within_the_paired_interval_but_no_bound(
         r"Bound & $2.00 \pm 0.10$ & $+0.00 \pm 0.10$ \\",
     ]
     assert escaped("[a]\n5%_{\\x}--") == r"{[}a] 5\%\_\{\textbackslash{}x\}-{}-"
+
+
+def test_a_latex_heading_calls_the_reference_by_its_label_and_stays_narrow():
+    rivals = {"proportional_fair_tuned": Random(), "greedy": Greedy()}
+    scenario = Scenario(small_source(), fairness=ProportionalFair(slots=8))
+    rows = compare(rivals, scenario, drops=2, reference="proportional_fair_tuned").rows
+    assert r"{vs Proportional\\fair, tuned\\(\% of the\\geometric mean)}" in latex_table(rows)
 
 
 def test_the_terminal_table_fits_and_says_once_what_every_row_shares():
