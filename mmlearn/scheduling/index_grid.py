@@ -113,7 +113,9 @@ def index_grid(
     # A longer turn pays where the link learns from it: the channel, or the interference.
     if shares and may_add_terms and (meets_neighbours or (tracked and link.adapts)):
         special |= _AMONG_NEIGHBOURS if meets_neighbours else {}
-        together: dict[str, Any] = {"turn": Turn.INDEX_PRIORITY, "optional": True, "rounds": 1}
+        # In a lone cell it gains little, so it comes last, where it cannot lead the rest astray.
+        turn: int = Turn.INDEX_PRIORITY if meets_neighbours else Turn.INDEX_LISTED + len(_LISTED)
+        together: dict[str, Any] = {"turn": turn, "optional": True, "rounds": 1}
         for key, usual in _LONGER_TURNS.items():
             grid[key] = Choices(special.get(key, usual), limits=_POSITIVE, **together)
     if meets_neighbours:
