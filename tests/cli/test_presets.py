@@ -29,6 +29,8 @@ def small_job(preset):
         changes += ["slots=8", "settling_slots=1", "system.slot_us=5000"]
     if preset == "sites":
         changes += ["channel.sites=1", "system.slot_us=125", "slots=60", "settling_slots=20"]
+        # With less power, users who deliver nothing in so short a drop rule the sum of logs.
+        changes += ["channel.max_power_dbm=40"]
     if job.choice("traffic") == "packets":
         changes += ["traffic.budget_ms=10"]
     return job.changed(changes)

@@ -20,6 +20,8 @@ from tests.device.second_device import DEVICE, NAME, switched_on, with_lightning
 from tests.helpers import ROOT, SMALL, SMALL_OVERRIDES, gaussian, small_source
 from tests.training.commands import train
 
+# Each operation is slow on this device, whatever its size, and each pick takes many.
+FEW_PICKS = "system.scheduled=2"
 OVER_TIME = "slots=4 channel.speed_kmh=30"
 HEARD = f"{OVER_TIME} beams=follow csi=pilots csi.period=4 csi.delay=1 link=robust"
 AIR = f"{HEARD} transmit=open_loop air=[blockage] air.blockage.share=0.4"
@@ -94,7 +96,7 @@ def one_unusual_setting(entrant, grid=Entrant.grid):
 
 def compared(keys, device, folder):
     """The row that the command gives. Going through Hydra's launcher would double the time."""
-    brief = [*SMALL_OVERRIDES, "drops=2", "tuning_drops=2", "precision=double"]
+    brief = [*SMALL_OVERRIDES, "drops=2", "tuning_drops=2", "precision=double", FEW_PICKS]
     place = [f"device={device}", f"output_dir={folder / device}"]
     evaluate.prepare(job_of("evaluate", [*brief, *keys.split(), *place]))()
     (row,) = mmlearn.read_results(folder / device)["results"]
@@ -135,7 +137,7 @@ def test_a_comparison_gives_the_numbers_of_the_cpu(keys, tmp_path, monkeypatch):
 def test_training_gives_the_weights_of_the_cpu(keys, tmp_path, monkeypatch):
     monkeypatch.setattr(fitting, "Trainer", with_lightning(Trainer))
     brief = "trainer.max_steps=2 trainer.validation_drops=2 trainer.drops_per_step=2"
-    keys = [*keys.split(), *brief.split(), "precision=double"]
+    keys = [*keys.split(), *brief.split(), "precision=double", FEW_PICKS]
     expected = train(tmp_path / "cpu", *keys)
     with switched_on():
         found = train(tmp_path / NAME, *keys, f"device={NAME}")
