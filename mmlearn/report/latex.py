@@ -20,6 +20,7 @@ from mmlearn.report.table import (
     footer,
     is_leader,
     label_columns,
+    references_of,
     seeds_column,
 )
 
@@ -100,7 +101,7 @@ def _usual_figures(rows: Sequence[Row], found: list[str], requested: Sequence[st
 
 def _with_the_reference_s_label(heading: str, rows: Sequence[Row]) -> str:
     """The heading "vs mlwdf" becomes "vs M-LWDF", as that row is called."""
-    for name in {row["reference"] for row in rows if "mean_difference" in row}:
+    for name in references_of(rows):
         heading = f"{heading} ".replace(f"vs {name} ", f"vs {name_shown(name)} ").rstrip()
     return heading
 

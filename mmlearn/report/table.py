@@ -57,7 +57,7 @@ def label_columns(rows: Sequence[Row]) -> Columns:
     for key in dict.fromkeys(key for row in rows for key in row.get("point", {})):
         columns[key] = [format_value(row.get("point", {}).get(key, "")) for row in rows]
     columns["scheduler"] = [str(row["scheduler"]) for row in rows]
-    if len(_references(rows)) > 1:
+    if len(references_of(rows)) > 1:
         columns["reference"] = [row.get("reference") or "" for row in rows]
     if len({headline(row) for row in rows}) > 1:
         columns["differences in"] = [difference_unit(row) for row in rows]
@@ -86,7 +86,7 @@ def figure_columns(
     """The heading and the cells of each figure that suits the run, or is requested."""
     rows = [as_shown(row) for row in rows]
     requested = [*wanted(rows, requested), *constrained(rows)]
-    headings = _headings(rows, _references(rows), requested)
+    headings = _headings(rows, references_of(rows), requested)
     return {f: (heading, [_cell(row, f) for row in rows]) for f, heading in headings.items()}
 
 
@@ -122,7 +122,8 @@ def footer(rows: Sequence[Row]) -> str:
     return f"Means with 95% intervals{where}{seeds}{'; differences are paired' if paired else ''}."
 
 
-def _references(rows: Sequence[Row]) -> set[str]:
+def references_of(rows: Sequence[Row]) -> set[str]:
+    """The schedulers that these rows' differences are taken from."""
     return {row["reference"] for row in rows if "mean_difference" in row}
 
 
