@@ -1,4 +1,4 @@
-"""What the parts of a slot have in common: each can add metrics and fields."""
+"""What the parts of a slot have in common: each can add metrics and fields, and ask for a warm-up."""
 
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -13,6 +13,13 @@ class SlotPart:
     def declared_metrics(self) -> Sequence[Any]:
         """The `Metric`s that every scenario with this part reports."""
         return ()
+
+    def warm_up_slots(self, system: System) -> int:
+        """How many slots its state needs to forget how a drop began.
+
+        A drop plays the longest warm-up that any part asks for, before the slots that count.
+        """
+        return 0
 
     def offered_fields(self, memory: dict[Any, Any], system: System) -> Mapping[Field | str, Any]:
         """Fields of its own for schedulers and networks to read by name. Asked before each slot.
