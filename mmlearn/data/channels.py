@@ -171,6 +171,10 @@ class Channels:
         """Further reasons for doubt, where the CSI compares phases from one slot to another."""
         return []
 
+    def why_users_are_equally_strong(self) -> str | None:
+        """If a setting removed the users' differences in level, a sentence on how to keep them."""
+        return None
+
     def repeats_one_drop(self, system: System) -> bool:
         """Whether every drop holds the same channels, so that an interval would mean nothing."""
         return False

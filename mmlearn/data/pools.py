@@ -20,6 +20,15 @@ def check_settings(normalize: str, portion: Sequence[float]) -> None:
         require_number("channel.portion", share, 0, 1)
 
 
+def why_equally_strong(normalize: str) -> str | None:
+    if normalize != "user":
+        return None
+    return (
+        "channel.normalize=user gives every user the same mean power. Set channel.normalize=drop "
+        "to keep the differences between near and far users."
+    )
+
+
 def held_out(items: range, share: float, least: int = 1) -> tuple[range, range]:
     """The items for training, and the last `share` for validation. Each has at least `least`."""
     held = min(max(least, round(share * len(items))), len(items) - least)

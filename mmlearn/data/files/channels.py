@@ -239,6 +239,9 @@ class FileChannels(Channels):
             return []
         return phases.about_jumps(self._array, self._items)
 
+    def why_users_are_equally_strong(self) -> str | None:
+        return pools.why_equally_strong(self._normalize)
+
     def repeats_one_drop(self, system: System) -> bool:
         return self._array.is_pool and system.users == len(self._items)
 

@@ -90,6 +90,9 @@ class PathPool(Channels):
         seen = {"geometry": identity(self._seen(self._paths))["geometry"]}
         return identity(self._paths) | seen | {"start": self._users.start, "stop": self._users.stop}
 
+    def why_users_are_equally_strong(self) -> str | None:
+        return pools.why_equally_strong(self.normalize)
+
     def repeats_one_drop(self, system: System) -> bool:
         return system.users == len(self._users)
 
