@@ -15,7 +15,7 @@ from mmlearn.phy.rates import linear_receiver
 from mmlearn.phy.tensors import power, take_beams, take_users
 
 # How many measurements of each kind are kept.
-_KEPT = 16
+KEPT = 16
 # A forecast's miss is a moving average over about this many blocks.
 _MISS_BLOCKS = 32
 
@@ -56,9 +56,9 @@ class Meter:
         self._waiting: deque[_Measurement] = deque()
         self._forecasts: _Forecasts | None = None
         # The latest comes first. NaN marks a beam that has never been in use.
-        self._on_beams = zeros.new_full((drops, system.antennas, _KEPT), math.nan)
+        self._on_beams = zeros.new_full((drops, system.antennas, KEPT), math.nan)
         self._just_shown_db = torch.full_like(self.latest_of_users_db, math.nan)
-        self._changes_db = zeros.repeat(1, _KEPT)
+        self._changes_db = zeros.repeat(1, KEPT)
         self._misses_db = _Forecasts(zeros, zeros)
 
     @torch.no_grad()
@@ -123,7 +123,7 @@ class Meter:
         is_shown_twice = ~change_db.isnan()
         changes_db = torch.cat([change_db, self._changes_db], 1)
         real_ones_first = changes_db.isnan().to(torch.uint8).argsort(dim=1, stable=True)
-        self._changes_db = changes_db.gather(1, real_ones_first[:, :_KEPT])
+        self._changes_db = changes_db.gather(1, real_ones_first[:, :KEPT])
 
         # Both forecasts are judged on the same blocks.
         fading = (1 - 1 / _MISS_BLOCKS) ** is_shown_twice.sum(1, keepdim=True).to(rise_db)

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from typing import Any, cast
 
 from mmlearn.cell.air.base import Air, AirMemory
-from mmlearn.cell.air.meter import Meter
+from mmlearn.cell.air.meter import KEPT, Meter
 from mmlearn.cell.metrics.base import Metric
 from mmlearn.cell.metrics.rates import InterferenceRise
 from mmlearn.core.errors import InputError
@@ -39,6 +39,13 @@ class Neighbours(Air):
 
     def declared_metrics(self) -> Sequence[Metric]:
         return [InterferenceRise()]
+
+    def warm_up_slots(self, system: System) -> int:
+        """The meter starts empty, and is full once its last measurement has arrived.
+
+        This holds under any link, since every scheduler may read what the meter measured.
+        """
+        return KEPT + self.delay
 
     def offered_fields(self, memory: dict[Any, Any], system: System) -> Mapping[Field | str, Any]:
         meter = self._meter(cast(AirMemory, memory))

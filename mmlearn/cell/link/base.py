@@ -1,5 +1,6 @@
 """The link: how much of a user's rate gets through."""
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -12,6 +13,7 @@ from mmlearn.cell.metrics.base import Metric
 from mmlearn.cell.metrics.rates import BlockErrorRate
 from mmlearn.cell.outcome import SlotRecord, by_block, by_user
 from mmlearn.cell.parts import SlotPart
+from mmlearn.core.system import System
 
 
 class _Seven(NamedTuple):
@@ -79,6 +81,9 @@ class Link(SlotPart, ABC):
     def declared_metrics(self) -> Sequence[Metric]:
         return [BlockErrorRate()] if self.adapts else []
 
+    def check_slots(self, slots: int) -> None:
+        """Refuse a drop that plays too few slots for this link, its warm-up included."""
+
     @abstractmethod
     def send(self, blocks: Blocks) -> Tensor:
         """The rate [drops, subcarriers, S] that arrives of each block, and 0 where it fails."""
@@ -92,6 +97,11 @@ class Link(SlotPart, ABC):
         settings: those that were tuned. own_margins: whether the scheduler gave margins.
         """
         return None
+
+
+def slots_for_turns(turns: float, system: System) -> int:
+    """The slots in which each user gets this many turns on a subcarrier, if all share alike."""
+    return math.ceil(turns * system.users / system.scheduled)
 
 
 class ShannonLink(Link):

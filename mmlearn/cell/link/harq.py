@@ -7,9 +7,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from mmlearn.cell.link.base import Blocks, Link
+from mmlearn.cell.link.base import Blocks, Link, slots_for_turns
 from mmlearn.cell.outcome import SlotRecord
 from mmlearn.core.errors import InputError, require_integer, require_number
+from mmlearn.core.system import System
 from mmlearn.phy import failure_probability, mcs_efficiencies, sinr_of
 from mmlearn.phy.mcs import TABLES
 
@@ -32,6 +33,17 @@ class RepeatingLink(Link):
             raise InputError(f"link.table must be 1 or 2, not {self.table!r}")
         require_integer("link.harq_attempts", self.harq_attempts)
         require_number("link.harq_attempts", self.harq_attempts, 1, 16)
+
+    def check_slots(self, slots: int) -> None:
+        if slots < self.harq_attempts:
+            raise InputError(
+                f"link.harq_attempts={self.harq_attempts} needs a slot for each attempt, but a "
+                f"drop plays only {slots}: raise slots, or lower link.harq_attempts"
+            )
+
+    def warm_up_slots(self, system: System) -> int:
+        """A drop begins with no block waiting, and a last attempt needs all the turns before it."""
+        return slots_for_turns(self.harq_attempts - 1, system)
 
     def send_with_mcs(self, blocks: Blocks, mcs: Tensor) -> Tensor:
         """What arrives of each block, if those that are new take these indices of the table."""

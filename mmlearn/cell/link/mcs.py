@@ -7,15 +7,18 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from mmlearn.cell.link.base import Blocks
+from mmlearn.cell.link.base import Blocks, slots_for_turns
 from mmlearn.cell.link.harq import RepeatingLink
 from mmlearn.core.choices import Choices
 from mmlearn.core.errors import require_number
+from mmlearn.core.system import System
 from mmlearn.phy.mcs import table_indices, thresholds
 from mmlearn.phy.rates import sinr_of
 
 _STEPS_DB = (0.3, 0.1, 0.03, 0.0, 1.0)
 _MARGINS_DB = (-10, 30)
+# The outer loop's warm-up gives a user the blocks whose steps add up to this, within a limit.
+_WARM_UP_DB, _MOST_WARM_UP_BLOCKS = 9, 90
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -38,6 +41,11 @@ class MCSLink(RepeatingLink):
 
     def tuning_grid(self) -> Mapping[str, Sequence[float]]:
         return {"step_db": Choices(_STEPS_DB, limits=(0, 10))} if self.step_db is None else {}
+
+    def warm_up_slots(self, system: System) -> int:
+        """The warm-up is the same for all schedulers, so a tuned step counts as the usual one."""
+        step_db = _STEPS_DB[0] if self.step_db is None else self.step_db
+        return max(super().warm_up_slots(system), outer_loop_warm_up(step_db, system))
 
     def send(self, blocks: Blocks) -> Tensor:
         own, loop = blocks.margins_db, blocks.of_senders(blocks.memory["margin_db"])
@@ -69,6 +77,17 @@ def check_outer_loop(target: object, step_db: object) -> None:
     require_number("link.target", target, 1e-9, 0.9)
     if step_db is not None:
         require_number("link.step_db", step_db, 0, 10)
+
+
+def outer_loop_warm_up(step_db: float, system: System) -> int:
+    """The slots that the margins need to get from 0 to where they settle.
+
+    They move by a step a block at most, so the time is inverse to the step. After 9 dB / `step_db`
+    blocks of each user, the goodput was within 2% of its steady value, with perfect, noisy and
+    stale knowledge and steps from 0.1 to 1 dB.
+    """
+    blocks = min(_WARM_UP_DB / step_db, _MOST_WARM_UP_BLOCKS) if step_db else 0
+    return slots_for_turns(blocks / system.subcarriers, system)
 
 
 def move_margins(blocks: Blocks, failed: Tensor, step_db: float | Tensor, target: float) -> None:

@@ -9,7 +9,8 @@ from torch import Tensor
 
 from mmlearn.cell.link.base import Blocks
 from mmlearn.cell.link.harq import RepeatingLink
-from mmlearn.cell.link.mcs import check_outer_loop, move_margins
+from mmlearn.cell.link.mcs import check_outer_loop, move_margins, outer_loop_warm_up
+from mmlearn.core.system import System
 from mmlearn.phy.mcs import failure_probability, table_indices, thresholds
 from mmlearn.phy.rates import sinr_of
 
@@ -42,6 +43,9 @@ class RobustLink(RepeatingLink):
     def __post_init__(self) -> None:
         super().__post_init__()
         check_outer_loop(_USUAL_TARGET if self.target is None else self.target, self.step_db)
+
+    def warm_up_slots(self, system: System) -> int:
+        return max(super().warm_up_slots(system), outer_loop_warm_up(self.step_db or 0, system))
 
     def send(self, blocks: Blocks) -> Tensor:
         assert blocks.possible_rates is not None
