@@ -5,23 +5,25 @@ from collections.abc import Mapping
 from typing import Any
 
 from baselines.greedy import Greedy
-from mmlearn import Choices, Decision, Drops, Scheduler, System
-from mmlearn.cell.outcome import THROUGHPUT_FLOOR
+from mmlearn import Choices, Decision, Drops, Scenario, Scheduler, System
+from mmlearn.cell.fairness import averaging_slots
 from mmlearn.core.choices import Turn
 from mmlearn.core.drops import lacking
 from mmlearn.core.errors import require_number
+from mmlearn.scheduling.averages import WINDOW, mean_throughput
 from mmlearn.scheduling.priorities import weights_from
 from mmlearn.scheduling.tuned import backed_off
 from mmlearn.scheduling.wrapper import Wrapper
 
-_GRID = {"window": (300, 100, 30, math.inf), "backoff_db": (3, 0, 6, 12)}
-_LIMITS = {"window": (1, math.inf), "backoff_db": (-100, 100)}
+_GRID = {"window": (WINDOW, 100, 30), "backoff_db": (3, 0, 6, 12)}
+# A longer window would not forget the start of a drop within its warm-up.
+_LIMITS = {"window": (1, WINDOW), "backoff_db": (-100, 100)}
 
 
 class TunedFairness(Wrapper):
     """Greedy under the weights 1 / T, where T is a user's moving average of its throughput.
 
-    window: of that average, in slots. With infinity it is the mean since slot 0.
+    window: of that average, in slots. Tuning tries up to 300, which is the index's.
     backoff_db: greedy is told an SNR that is this much lower.
     scheduler: another that takes weights, in place of greedy, as for `Tuned`.
 
@@ -51,12 +53,13 @@ class TunedFairness(Wrapper):
         return f"it {missing}" if missing else super().obstacle(drops, system)
 
     def schedule(self, drops: Drops, system: System) -> Decision:
-        # Until a window has passed, the average is over the slots so far.
-        pace = 1 / min(self.window or _GRID["window"][0], max(drops.slot, 1))
-        average = drops.memory.get("average", drops.delivered).lerp(drops.delivered, pace)
-        drops.memory["average"] = average
-        logs = self._with_given(-average.clamp_min(THROUGHPUT_FLOOR).log(), drops)
+        logs = self._with_given(-mean_throughput(drops, self.window or WINDOW).log(), drops)
         return self.ask(drops.replace(weights=weights_from(logs, drops)), system)
+
+    def _own_warm_up(self, scenario: Scenario) -> int:
+        # An average that starts as the plain mean needs only one window.
+        window = self.window if self.window and self.window < math.inf else WINDOW
+        return max(math.ceil(window), averaging_slots(scenario.fairness))
 
     def _told(self, system: System) -> System:
         return backed_off(system, self.backoff_db or 0, system.scheduled)

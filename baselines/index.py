@@ -5,7 +5,9 @@ from typing import Any, Self
 
 from baselines.greedy import Greedy
 from mmlearn import Choices, Decision, Drops, FullPower, InputError, Scenario, Scheduler, System
+from mmlearn.cell.fairness import averaging_slots
 from mmlearn.core.errors import require_integer, require_number
+from mmlearn.scheduling.averages import WINDOW
 from mmlearn.scheduling.forecast import forecast, is_tracked, outlook
 from mmlearn.scheduling.holding import held
 from mmlearn.scheduling.index import USES, Constants, steering
@@ -78,6 +80,12 @@ class Index(Wrapper):
         if ahead is not drops:
             margins = outlook(drops, ahead, system, decision.users).margins(margins, decision.users)
         return decision._replace(margins_db=margins)
+
+    def _own_warm_up(self, scenario: Scenario) -> int:
+        of_averages = ("fairness", "recent_fairness")
+        weighs_them = any(key in self._grid or getattr(self, key, 0) for key in of_averages)
+        in_a_mix = scenario.has_queues and scenario.has_full_buffers
+        return max(WINDOW, averaging_slots(scenario.fairness)) if weighs_them or in_a_mix else 0
 
     def _own_grid(self, drops: Drops, system: System) -> Mapping[str, Choices]:
         return self._grid

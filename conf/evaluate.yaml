@@ -21,7 +21,7 @@ defaults:
 output_dir: outputs/evaluate/${now:%Y-%m-%d_%H-%M-%S_%f}
 drops: null  # 1,000; 32 where slots is set; fewer of channel=sites; or all of a file's
 slots: null  # the length of a drop; null is fairness.slots, which is 1 without fairness
-settling_slots: 0  # the first slots, which no metric counts
+settling_slots: null  # the first slots, which no metric counts; null plays a warm-up before them all
 air: {}  # choose files of air/ with air=[blockage]
 metrics: []  # your own, each the name of a file in metric/
 objective: null  # the metric that ranks, tunes and rewards; null follows from the other settings

@@ -119,6 +119,17 @@ def _expected_packets(traffic: PacketSource, user: int, seconds: float) -> float
     return count
 
 
+def typical_bits(traffic: PacketSource) -> float:
+    """The mean size of the packets in the shortest drop that has any. A full buffer gives 0."""
+    for seconds in 10.0 ** np.arange(-6, 5):
+        # Traffic need not work for a drop of this length. The real drop reports any fault.
+        with suppress(Exception):
+            _, bits = _checked(traffic, traffic.arrivals(0, seconds, np.random.default_rng(0)))
+            if len(bits):
+                return float(bits.mean()) if np.isfinite(bits).all() else 0
+    return 0
+
+
 def _checked(traffic: PacketSource, answer: object) -> tuple[np.ndarray, np.ndarray]:
     try:
         times, bits = (np.asarray(part, float) for part in answer)  # type: ignore[attr-defined]

@@ -1,5 +1,6 @@
 """What a drop's time slots are run for: sum rate in one, or proportional fairness over many."""
 
+import math
 from dataclasses import dataclass
 from typing import ClassVar
 
@@ -7,7 +8,9 @@ from torch import Tensor
 
 from mmlearn.cell.metrics.shares import SHARES
 from mmlearn.cell.outcome import THROUGHPUT_FLOOR
+from mmlearn.cell.warm_up import LIFETIMES
 from mmlearn.core.errors import require_integer, require_number
+from mmlearn.core.system import System
 
 
 @dataclass(frozen=True)
@@ -17,13 +20,17 @@ class SumRate:
     # The metric that schedulers are ranked by, unless another part or the user names one.
     objective: ClassVar[str] = "sum_rate"
     slots: ClassVar[int] = 1
+    window: ClassVar[float] = 100
+
+    def warm_up_slots(self, system: System) -> int:
+        return 0
 
     def weights(self, average: Tensor) -> Tensor | None:
         return None
 
     def update(self, average: Tensor, served: Tensor) -> Tensor:
         """A scheduler that keeps its own priorities still gets the average throughputs."""
-        return average.lerp(served, 1 / ProportionalFair.window)
+        return average.lerp(served, 1 / self.window)
 
     def figures(self, throughput: Tensor) -> dict[str, Tensor]:
         return {}
@@ -39,11 +46,14 @@ class ProportionalFair:
 
     objective: ClassVar[str] = "sum_log_throughput"
     slots: int = 200
-    window: float = 100
+    window: float = SumRate.window
 
     def __post_init__(self) -> None:
         require_integer("fairness.slots", self.slots)
         require_number("fairness.window", self.window, 1, 1e9)
+
+    def warm_up_slots(self, system: System) -> int:
+        return averaging_slots(self)
 
     def weights(self, average: Tensor) -> Tensor | None:
         """[..., K] from the moving average [..., K], which starts at zero."""
@@ -59,3 +69,8 @@ class ProportionalFair:
 
     def share_of(self, share: float, objective: float, users: int) -> float:
         return share * users
+
+
+def averaging_slots(fairness: SumRate | ProportionalFair) -> int:
+    """The warm-up of a cell's average throughputs, which start at zero."""
+    return math.ceil(LIFETIMES * fairness.window)

@@ -27,7 +27,7 @@ def offered_load(
     classes = traffic.classes_among(source.system.users)
     loads = [_Load(scenario, name, own, users) for name, (own, users) in classes.items()]
     for key in source.drop_keys(numbers[:_MOST_DROPS], split)[:_MOST_DROPS]:
-        arrivals = arrivals_of(traffic, source.system, scenario.slots, key)
+        arrivals = arrivals_of(traffic, source.system, scenario.played_slots, key)
         for load in loads:
             load.add(arrivals)
     for load in loads:
@@ -47,7 +47,7 @@ class _Load:
         self._scenario, self._name, self._traffic, self._users = scenario, name, traffic, users
         self._of_class = f" of {name}" if name else ""
         system = scenario.source.system
-        self._seconds = scenario.slots * system.slot_us / 1e6
+        self._seconds = scenario.played_slots * system.slot_us / 1e6
         self._budget = int(budget_slots(traffic, system)[0])
         # Numbers of drops, of users and of packets.
         self._drops = self._drops_in_step = 0
@@ -63,8 +63,8 @@ class _Load:
         own = np.isin(arrivals.users, users)
         slots, bits = arrivals.slots[own], arrivals.bits[own]
         counts = np.bincount(arrivals.users, minlength=len(arrivals.endless))[users]
-        last = scenario.slots - max(self._budget, 1)
-        counted = int(((slots >= scenario.settling_slots) & (slots <= last)).sum())
+        last = scenario.played_slots - max(self._budget, 1)
+        counted = int(((slots >= scenario.counted_slots.start) & (slots <= last)).sum())
         self._drops += 1
         self._drops_in_step += _in_step(arrivals, users[counts > 2]) and self._bursts(slots, bits)
         self._queued += len(users)
@@ -88,8 +88,8 @@ class _Load:
                 "counted from the start of the drop"
             )
         raise InputError(
-            f"with slots={self._scenario.slots} and settling_slots={self._scenario.settling_slots}"
-            f", the drops have no packet{self._of_class} that arrives in the counted slots"
+            f"the drops have no packet{self._of_class} that arrives in the "
+            f"{len(self._scenario.counted_slots)} counted slots"
             + (f" and {self._budget} slots before the end" if self._budget else "")
             + ": raise slots, or the traffic"
         )
@@ -137,7 +137,7 @@ class _Load:
         system = self._scenario.source.system
         in_busiest_slot = np.bincount(np.unique(slots, return_inverse=True)[1], bits).max()
         in_a_slot = system.scheduled * system.symbols_a_slot * math.log2(1 + system.snr)
-        return bool(in_busiest_slot > max(in_a_slot, 2 * bits.sum() / self._scenario.slots))
+        return bool(in_busiest_slot > max(in_a_slot, 2 * bits.sum() / self._scenario.played_slots))
 
 
 def _in_step(arrivals: Arrivals, users: np.ndarray) -> bool:

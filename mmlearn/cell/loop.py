@@ -37,6 +37,8 @@ class Cell:
     draw: stands in for the scenario's drawing, for a caller that keeps drops.
     link_settings: for each copy, its values of the settings that the link leaves to be tuned.
 
+    It plays the scenario's warm-up too, so step it until it is `done`.
+
     With `channel=sites` a drop has several cells. What is known, the decisions and the outcomes
     then have them as more drops, one after another. Only the metrics are means over a drop's cells.
 
@@ -66,7 +68,7 @@ class Cell:
 
     @property
     def done(self) -> bool:
-        return self.slot >= self.scenario.slots
+        return self.slot >= self.scenario.played_slots
 
     @property
     def truth(self) -> Drops:
@@ -94,7 +96,7 @@ class Cell:
         keys = source.drop_keys(self._numbers, self._split)
         shape = (copies * len(keys), self.system.users)
         self._zeros = zeros = torch.zeros(shape, dtype=source.dtype, device=source.device)
-        counted = range(scenario.settling_slots, scenario.slots)
+        counted = scenario.counted_slots
 
         self._knowledge = Knowledge(scenario.csi, source, copies)
         self._briefing = Briefing(scenario, copies, zeros)
@@ -156,7 +158,7 @@ class Cell:
             delivered=delivered,
             discarded=discarded,
             slot=self.slot,
-            counts=self.slot >= self.scenario.settling_slots,
+            counts=self.slot in self.scenario.counted_slots,
             system=self.system,
             arrived=arrived,
             mcs=self._sender.memory.get("sent_mcs"),

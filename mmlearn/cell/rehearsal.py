@@ -75,6 +75,6 @@ def _drops(scenario: Scenario) -> int:
     system = scenario.source.system
     classes = scenario.traffic.classes_among(system.users).values()
     lengths = {system.users, system.scheduled, system.subcarriers}
-    lengths |= {scenario.slots, scenario.slots - scenario.settling_slots, _OPENING_SLOTS}
+    lengths |= {scenario.slots, len(scenario.counted_slots), _OPENING_SLOTS}
     lengths |= {len(users) for _, users in classes}
     return next(count for count in itertools.count(3) if count not in lengths)

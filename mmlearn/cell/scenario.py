@@ -2,8 +2,9 @@
 
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from itertools import islice
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Self
 
 import torch
 
@@ -21,6 +22,7 @@ from mmlearn.cell.metrics.rates import Goodput, RescoredSumRate, Scheduled, Scor
 from mmlearn.cell.metrics.shares import SHARES, FairnessFigure
 from mmlearn.cell.scoring import AQNMScoring, Scoring
 from mmlearn.cell.traffic.base import FullBuffer, Traffic
+from mmlearn.cell.warm_up import checked_warm_up
 from mmlearn.compat.cell import CallableSlots
 from mmlearn.core.drops import FOLLOW, Drops
 from mmlearn.core.errors import InputError, require_choice, require_integer
@@ -52,7 +54,9 @@ class Scenario(metaclass=KeepsWhatWasGiven):
     link, traffic: how much of a rate gets through, and what the users have to send.
     transmit: the power that the users send with. air: more parts of the `Air`, such as blockage.
     slots: the length of a drop, by default `fairness.slots`.
-    settling_slots: how many of the first slots no metric counts.
+    settling_slots: how many of the first of those slots no metric counts. Left out, they all count,
+        and come after the longest warm-up that any part or scheduler asks for.
+    least_warm_up: the shortest that this warm-up may be. `warmed_for` sets it for the schedulers.
     metrics: more `Metric`s to report, beside those that the parts declare.
     objective: the name of the metric that ranks schedulers, tunes them and rewards training.
         By default it follows from the traffic, the fairness and the link.
@@ -74,7 +78,8 @@ class Scenario(metaclass=KeepsWhatWasGiven):
     transmit: FullPower = field(default_factory=FullPower, kw_only=True)
     air: Sequence[Air] = field(default=(), kw_only=True)
     given_slots: int | None = field(default=None, kw_only=True)
-    settling_slots: int = field(default=0, kw_only=True)
+    settling_slots: int | None = field(default=None, kw_only=True)
+    least_warm_up: int = field(default=0, kw_only=True)
     metrics: Sequence[Metric] = field(default=(), kw_only=True)
     given_objective: str | None = field(default=None, kw_only=True)
     constraints: Mapping[str, float] = field(default_factory=dict, kw_only=True, hash=False)
@@ -103,11 +108,10 @@ class Scenario(metaclass=KeepsWhatWasGiven):
         for traffic, _ in classes:
             refuse_ignored(traffic)
         self._check_slots()
-        channels = self.source.channels.in_drops_of(int(self.slots))
-        if channels is not self.source.channels:
-            vars(self)["source"] = replace(self.source, channels=channels)
         self.csi.check(self.source)
         self._check_air()
+        self._check_metrics()
+        self._cut_a_trace()
         others = self.also_score
         if not isinstance(others, list | tuple) or not all(isinstance(s, Scoring) for s in others):
             raise InputError("also_score must be a list of scorings")
@@ -129,6 +133,10 @@ class Scenario(metaclass=KeepsWhatWasGiven):
             raise InputError(f"{type(self).__name__}.slots must be a number: override draw_slots")
         require_integer("slots", self.slots)
         self._keep_plain("slots", int)
+        self.link.check_slots(self.slots)
+        require_integer("least_warm_up", self.least_warm_up, 0)
+        if self.settling_slots is None:
+            return
         require_integer("settling_slots", self.settling_slots, 0)
         if self.settling_slots >= self.slots:
             raise InputError(
@@ -151,10 +159,26 @@ class Scenario(metaclass=KeepsWhatWasGiven):
             refuse_ignored(part)
             part.check(self.source)
 
-    def _check_objective(self) -> None:
+    def _check_metrics(self) -> None:
         if not isinstance(self.metrics, list | tuple):
             raise InputError(f"metrics must be a list of mmlearn.Metric, not {self.metrics!r}")
         vars(self)["metrics"] = tuple(self.metrics)
+
+    def _cut_a_trace(self) -> None:
+        played, warm_up = self.played_slots, self.warm_up_slots
+        try:
+            channels = self.source.channels.in_drops_of(played)
+        except InputError as error:
+            if not warm_up:
+                raise
+            raise InputError(
+                f"{error} Those are slots={self.slots} after a warm-up of {warm_up}. To make do "
+                "with fewer, set settling_slots, which then takes the warm-up out of slots."
+            ) from None
+        if channels is not self.source.channels:
+            vars(self)["source"] = replace(self.source, channels=channels)
+
+    def _check_objective(self) -> None:
         if isinstance(self.objective, Metric):
             raise InputError("objective takes a metric's name, and `metrics` takes the metric")
         self._keep_plain("objective", str)
@@ -180,11 +204,12 @@ class Scenario(metaclass=KeepsWhatWasGiven):
             )
         budget = budget_slots(self.traffic, self.source.system).max() or 2
         if self.has_queues:
-            require_room(self.traffic, self.source.system, self.slots)
-        if self.has_queues and self.slots - self.settling_slots < budget:
+            require_room(self.traffic, self.source.system, self.played_slots)
+        if self.has_queues and len(self.counted_slots) < budget:
+            settling = f" after settling_slots={self.settling_slots}" if self.settling_slots else ""
             raise InputError(
-                f"traffic={type(self.traffic).__name__} needs at least {budget} slots after "
-                f"settling_slots={self.settling_slots}, but slots={self.slots}"
+                f"traffic={type(self.traffic).__name__} needs at least {budget} slots{settling}, "
+                f"but slots={self.slots}"
             )
         if not (self.link.adapts or self.source.beams == FOLLOW):
             return
@@ -205,6 +230,47 @@ class Scenario(metaclass=KeepsWhatWasGiven):
                 f"link=robust needs a CSI that states its error, which csi={self.csi.name} does "
                 "not do here: use csi=pilots, or link=mcs"
             )
+
+    @cached_property
+    def warm_up_slots(self) -> int:
+        """How many slots a drop plays before its `slots`. No metric and no result holds them."""
+        if self.settling_slots is not None or not self.source.channels.has_slots:
+            return 0
+        return max(self.least_warm_up, self.warm_up_of_the_parts)
+
+    @property
+    def warm_up_of_the_parts(self) -> int:
+        """The longest warm-up that a part asks for."""
+        system = self.source.system
+        traffic = [own for own, _ in self.traffic.classes_among(system.users).values()]
+        parts = [self.csi, self.fairness, self.scoring, self.link, *self.parts_of_the_air, *traffic]
+        # Anything in `metrics` that is no metric is refused later.
+        parts += [m for m in (*declared_by(parts[2:]), *self.metrics) if isinstance(m, Metric)]
+        return max(checked_warm_up(part, part.warm_up_slots(system)) for part in parts)
+
+    @property
+    def played_slots(self) -> int:
+        """The whole length of a drop. A cell numbers these slots from 0."""
+        return self.warm_up_slots + self.slots
+
+    @property
+    def counted_slots(self) -> range:
+        """Those of the played slots that the metrics count."""
+        return range(self.warm_up_slots + (self.settling_slots or 0), self.played_slots)
+
+    def warmed_for(self, schedulers: Iterable[Any]) -> Self:
+        """With a warm-up that is long enough for these adapted schedulers too."""
+        if self.settling_slots is not None:
+            return self
+        asked = [checked_warm_up(each, each.warm_up_slots(self)) for each in schedulers]
+        longest = max(asked, default=0)
+        return replace(self, least_warm_up=longest) if longest > self.warm_up_slots else self
+
+    @property
+    def has_full_buffers(self) -> bool:
+        """Whether any class of users always has data."""
+        classes = self.traffic.classes_among(self.source.system.users).values()
+        return not all(departs_from(own, FullBuffer, "arrivals") for own, _ in classes)
 
     @property
     def has_queues(self) -> bool:
@@ -244,7 +310,7 @@ class Scenario(metaclass=KeepsWhatWasGiven):
     def knows_all(self) -> bool:
         """Whether a decision's worth can be worked out exactly: one slot, on the true channel."""
         fixed_beams = self.source.beams != FOLLOW
-        plain = self.slots == 1 and fixed_beams and not self.link.adapts
+        plain = self.played_slots == 1 and fixed_beams and not self.link.adapts
         return plain and self.csi.hands_over_the_truth and not self.changes_sendings
 
     @property
@@ -340,7 +406,7 @@ class Scenario(metaclass=KeepsWhatWasGiven):
         # The air has a memory, so it must live through the earlier slots.
         remembers = self.air or departs_from(self.transmit, Air, "before_hearing")
         begin = min(first, start) if remembers else start
-        slots = self.source.draw_slots(numbers, split, range(begin, self.slots))
+        slots = self.source.draw_slots(numbers, split, range(begin, self.played_slots))
         for truth in islice(self._through_the_air(slots, numbers, split), start - begin, None):
             yield truth, shared_knowledge(self.csi, truth)
 

@@ -101,7 +101,7 @@ class Builder:
         parts["constraints"] = config["constraints"]
         scenario = Scenario(source, also_score=also_score, metrics=self._metrics(job), **parts)
         self._notes += [*scenario.source.channels.notes(system), *spread_note(job)]
-        doubts = channel_warnings(scenario.source, scenario.csi, scenario.slots)
+        doubts = channel_warnings(scenario.source, scenario.csi, scenario.played_slots)
         self._notes += [f"Warning: {text}" for text in doubts]
         return scenario
 

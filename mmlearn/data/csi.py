@@ -56,6 +56,10 @@ class CSI(ABC):
     def check(self, source: DropSource) -> None:  # noqa: B027
         """Refuse a source that this knowledge does not fit."""
 
+    def warm_up_slots(self, system: System) -> int:
+        """How many slots of scheduling this knowledge needs to forget how a drop began."""
+        return 0
+
     def pilot_share(self, source: DropSource) -> float:
         """The share of all symbols that this knowledge costs. They carry no data."""
         return 0

@@ -12,6 +12,7 @@ from mmlearn.core.drops import Drops
 from mmlearn.core.errors import InputError, require_integer, require_number
 from mmlearn.core.fields import CHANNELS, FIELDS
 from mmlearn.core.sending import Sending
+from mmlearn.core.system import System
 from mmlearn.data.csi import PartialCSI, TrackingCSI
 from mmlearn.data.source import DropSource
 from mmlearn.phy.tensors import take_users
@@ -42,6 +43,10 @@ class TakingTurns(PartialCSI, TrackingCSI):
                 f"csi={self.name} needs a channel that changes gradually: set channel.speed_kmh, "
                 "or use a file with a time axis"
             )
+
+    def warm_up_slots(self, system: System) -> int:
+        """Senders are heard too, and nobody has sent before slot 0. That shows for one period."""
+        return self.period + self.delay
 
     def hear_sending(self, drops: Drops, sending: Sending) -> None:
         """It goes through `hear`, which a subclass may have changed, and leaves it the sending."""

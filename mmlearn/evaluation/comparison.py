@@ -29,7 +29,7 @@ from mmlearn.data.knowledge import channel_warnings
 from mmlearn.evaluation import findings
 from mmlearn.evaluation.blocks import BYTES_A_BLOCK
 from mmlearn.evaluation.described import descriptions
-from mmlearn.evaluation.entrant import Entrant, enter
+from mmlearn.evaluation.entrant import Entrant, enter, warmed_for
 from mmlearn.evaluation.feasibility import excess_of
 from mmlearn.evaluation.latency import decision_times, summarise_times
 from mmlearn.evaluation.layouts import layout_arrays, layout_notes
@@ -100,12 +100,11 @@ class ComparisonPlan:
         timed_drops: int = 0,
         trace: bool = False,
     ) -> None:
+        rows = {name: members_of(name, given) for name, given in schedulers.items()}
+        scenario = warmed_for([each for row in rows.values() for each in row.values()], scenario)
         system, channels = scenario.source.system, scenario.source.channels
         available = channels.drop_count
-        over_time = scenario.sets_slots and scenario.slots > 1
-        usual = _DEFAULT_DROPS_OVER_TIME if over_time else DEFAULT_DROPS
-        usual = max(_LEAST_LAYOUTS, usual // channels.cells_in_a_layout)
-        self.drops = (available or usual) if drops is None else drops
+        self.drops = (available or _usual_drops(scenario)) if drops is None else drops
         require_integer("drops", self.drops)
         if available is not None and self.drops > available:
             raise InputError(f"drops is {self.drops}, but the file has only {available}")
@@ -123,7 +122,7 @@ class ComparisonPlan:
         self.entrants: dict[str, Entrant] = {}
         # For each row, the keys of its entrants: its own name, or one for each seed.
         self.members: dict[str, list[str]] = {}
-        self._admit(schedulers, backend)
+        self._admit(rows, backend)
         self._check_memory(min(tuning_drops, available or tuning_drops))
         load, doubts = offered_load(scenario, "test", range(self.drops))
         for fold in self.folds:
@@ -134,7 +133,8 @@ class ComparisonPlan:
         descriptions(scenario.all_metrics.values())
         self._about_the_csi = dict(scenario.csi.describe(scenario.source.seen_system))
         self._one_drop = channels.repeats_one_drop(system)
-        self.warnings = [*channel_warnings(scenario.source, scenario.csi, scenario.slots), *doubts]
+        self.warnings = channel_warnings(scenario.source, scenario.csi, scenario.played_slots)
+        self.warnings += doubts
         if scenario.source.beams_follow_gains and not scenario.csi.hands_over_the_truth:
             self.warnings.append(
                 f"beams={scenario.source.beams} chooses the beams by the true channel, whatever "
@@ -143,6 +143,7 @@ class ComparisonPlan:
         self.notes = [
             *channels.notes(system),
             *layout_notes(scenario.source, range(self.drops)),
+            *_warm_up_notes(scenario),
             *load,
             *(f"{name} is left out: {reason}." for name, reason in self.left_out.items()),
             *self._remarks(),
@@ -151,8 +152,7 @@ class ComparisonPlan:
             *([_ONE_DROP] if self._one_drop else []),
         ]
 
-    def _admit(self, schedulers: Mapping[str, Scheduler | Seeds], backend: str) -> None:
-        rows = {name: members_of(name, given) for name, given in schedulers.items()}
+    def _admit(self, rows: Mapping[str, Mapping[str, Scheduler]], backend: str) -> None:
         for name, members in rows.items():
             for key in (members.keys() - {name}) & rows.keys():
                 raise InputError(f"{key} is the name of a seed of {name}: choose another")
@@ -227,7 +227,7 @@ class ComparisonPlan:
         if scenario.has_queues:
             cells = scenario.source.channels.cells_in_a_layout
             at_once = cells * min(self.drops, scenario.source.batch_size)
-            require_room(scenario.traffic, system, slots, at_once, len(entrants))
+            require_room(scenario.traffic, system, scenario.played_slots, at_once, len(entrants))
 
     @property
     def decisions(self) -> int:
@@ -246,7 +246,7 @@ class ComparisonPlan:
 
     def _decisions_of(self, entrant: Entrant) -> int:
         tuning = settings_in_a_round(entrant.grid()) * sum(len(fold.tuning) for fold in self.folds)
-        return (tuning + self.drops) * self.scenario.slots
+        return (tuning + self.drops) * self.scenario.played_slots
 
     def run(self, progress: str | None = None) -> Results:
         """In this process. progress: the label of a progress bar, or None for no bar."""
@@ -273,11 +273,11 @@ class ComparisonPlan:
         return results
 
     def _decisions_in(self, drops: Sequence[int]) -> int:
-        return len(drops) * self.scenario.slots * len(self.entrants)
+        return len(drops) * self.scenario.played_slots * len(self.entrants)
 
     def _tuning(self, fold: Fold) -> Job[dict[str, Entrant]]:
         to_tune = searches(self.scenario, self.entrants, fold.tuning)
-        each_setting = len(fold.tuning) * self.scenario.slots
+        each_setting = len(fold.tuning) * self.scenario.played_slots
         sizes = {name: settings_in_a_round(self.entrants[name].grid()) for name in to_tune}
         bests = yield [
             Task(search, sizes[name] * each_setting, f"tuning {name}")
@@ -354,6 +354,7 @@ class ComparisonPlan:
                 "parameters": parameters_used([fold[key] for key in keys for fold in tuned]),
                 "system": asdict(system),
                 **({"cells": cells} if cells > 1 else {}),
+                **({"warm_up_slots": warm_up} if (warm_up := scenario.warm_up_slots) else {}),
                 "scoring": scenario.scoring.name,
                 **({"sets_powers": True} if sets_powers else {}),
                 **descriptions(metrics),
@@ -361,6 +362,24 @@ class ComparisonPlan:
             }
             rows.append(without_intervals(row) if self._one_drop else row)
         return rows
+
+
+def _usual_drops(scenario: Scenario) -> int:
+    """Fewer where each is long, by its slots, its warm-up or its cells."""
+    if scenario.sets_slots and scenario.slots > 1:
+        drops = _DEFAULT_DROPS_OVER_TIME
+    else:
+        for_the_same_work = DEFAULT_DROPS * scenario.slots // scenario.played_slots
+        drops = max(_DEFAULT_DROPS_OVER_TIME, for_the_same_work)
+    return max(_LEAST_LAYOUTS, drops // scenario.source.channels.cells_in_a_layout)
+
+
+def _warm_up_notes(scenario: Scenario) -> list[str]:
+    if warm_up := scenario.warm_up_slots:
+        return [f"Each drop plays a warm-up of {warm_up} slots, and then counts {scenario.slots}."]
+    if scenario.settling_slots is None and scenario.warm_up_of_the_parts:
+        return ["These channels have no time axis to warm up on, so every drop is a cold start."]
+    return []
 
 
 @contextmanager

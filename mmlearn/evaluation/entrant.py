@@ -1,7 +1,7 @@
 """A scheduler as it enters one comparison."""
 
 import copy
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any, Self
 
@@ -91,15 +91,29 @@ class Entrant:
         return {_LINK * (key in taken) + key: key for key in self.link_settings}
 
 
+def warmed_for(schedulers: Iterable[Scheduler], scenario: Scenario) -> Scenario:
+    """The scenario with one warm-up for all, which suits those of the schedulers that can run."""
+    if scenario.settling_slots is not None:
+        return scenario
+    adapted = [hook(given, "adapted_to")(scenario) for given in schedulers]
+    asking = [each for each in adapted if each.warm_up_slots(scenario) != 0]
+    entrants = [_entered(each, scenario, first_known(scenario)) for each in asking]
+    return scenario.warmed_for(each.scheduler for each in entrants if not each.obstacle())
+
+
 def enter(
     schedulers: Mapping[str, Scheduler], scenario: Scenario, backend: str = "auto"
 ) -> dict[str, Entrant]:
     """Each scheduler as a comparison in this scenario runs it, before any tuning."""
     shared_probe, entrants = first_known(scenario), {}
-    untuned = {key: values[0] for key, values in scenario.link.tuning_grid().items()}
     for name, given in schedulers.items():
         scheduler = on_backend(hook(given, "adapted_to")(scenario), backend)
-        own = scheduler.scenario_to_run_in(scenario)
-        probe = shared_probe if own.csi is scenario.csi else first_known(own)
-        entrants[name] = Entrant(scheduler, own, probe, {} if scheduler.scored_alone else untuned)
+        entrants[name] = _entered(scheduler, scenario, shared_probe)
     return entrants
+
+
+def _entered(adapted: Scheduler, scenario: Scenario, shared_probe: Drops) -> Entrant:
+    own = adapted.scenario_to_run_in(scenario)
+    probe = shared_probe if own.csi is scenario.csi else first_known(own)
+    untuned = {key: values[0] for key, values in scenario.link.tuning_grid().items()}
+    return Entrant(adapted, own, probe, {} if adapted.scored_alone else untuned)

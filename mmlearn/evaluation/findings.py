@@ -51,8 +51,8 @@ def drift_warnings(scenario: Scenario, outcomes: Mapping[str, Outcome]) -> list[
             drifting.append(f"{name} ({mean:+.3g} on a mean of {value:.3g})")
     warning = (
         f"the run has not settled: {metric.name} changes from the first half of the counted slots "
-        f"to the second, under {', '.join(drifting)}. Raise settling_slots, which is "
-        f"{scenario.settling_slots}, and slots with it."
+        f"to the second, under {', '.join(drifting)}. Set settling_slots above the "
+        f"{scenario.counted_slots.start} uncounted slots of this run, and raise slots with it."
     )
     return [warning] if drifting else []
 

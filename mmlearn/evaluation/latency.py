@@ -23,7 +23,7 @@ def decision_times(
     turn, rows = min(_TURN, scenario.source.batch_size), system.subcarriers
     for start in range(0, len(numbers), turn):
         batch = numbers[start : start + turn]
-        draw = KeptDraws() if scenario.slots == 1 else own_draw
+        draw = KeptDraws() if scenario.played_slots == 1 else own_draw
         for name, entrant in entrants.items():
             scheduler, seen = entrant.scheduler, Cell(entrant.scenario, batch, draw=draw).reset()
             alone = [seen[row : row + rows] for row in range(0, len(seen), rows)]

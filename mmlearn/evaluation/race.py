@@ -20,10 +20,9 @@ import numpy as np
 from mmlearn.cell.constraints import ranking_merit
 from mmlearn.cell.slots import Draw
 from mmlearn.core.choices import Choices
-from mmlearn.core.errors import InputError
 from mmlearn.evaluation.entrant import Entrant
 from mmlearn.evaluation.feasibility import excess_of
-from mmlearn.evaluation.runner import Outcome, opening_merits, run
+from mmlearn.evaluation.runner import Outcome, run
 from mmlearn.evaluation.statistics import mean_interval
 
 # A setting is its place in each list of a grid.
@@ -33,8 +32,8 @@ Setting = tuple[int, ...]
 # if it is behind the leader with this confidence.
 _FIRST_STAGE = 16
 _SURELY = 0.9998
-# A long drop's first fifth, if it has this many slots, cuts many settings down to a few.
-_LEAST_OPENING, _FINALISTS = 80, 5
+# One drop with this many counted slots cuts many settings down to a few.
+_LONG_DROP, _FINALISTS = 200, 5
 # Two settings further apart than this share of the objective are never a tie.
 _NEGLIGIBLE = 5e-4
 
@@ -136,22 +135,16 @@ class Race:
         return best - merit <= self._scenario.objective_metric.change_for(_NEGLIGIBLE, best, users)
 
     def _screened(self, settings: Sequence[Setting]) -> Sequence[Setting]:
-        """Of many settings on a few long drops, those that do best in the opening slots.
+        """Of many settings on a few long drops, those that do best in the first drop.
 
-        Queues take too long to fill for their opening to tell.
+        With queues, one drop says too little.
         """
-        scenario, slots = self._scenario, self._scenario.slots // 5
-        few_long_drops = len(self._numbers) < _FIRST_STAGE and slots >= _LEAST_OPENING
-        telling = scenario.objective_metric.gives_slot_rewards and not scenario.has_queues
+        scenario, is_long = self._scenario, len(self._scenario.counted_slots) >= _LONG_DROP
+        few_long_drops = is_long and 1 < len(self._numbers) < _FIRST_STAGE
         many = len(settings) > 2 * _FINALISTS
-        if scenario.constraints or not (few_long_drops and telling and many):
+        if scenario.constraints or scenario.has_queues or not (few_long_drops and many):
             return settings
-        entrants = [self._entrant.at(self.values_at(setting)) for setting in settings]
-        try:
-            merits = opening_merits(entrants, self._numbers, slots, self._draw)
-        except InputError:  # The objective has no value this early.
-            return settings
-        self._advance(len(settings) * len(self._numbers) * slots)
+        merits = self.merits([*map(self.values_at, settings)], self._numbers[:1])[:, 0]
         finalists = sorted(np.argsort(-merits, kind="stable")[:_FINALISTS])
         return [settings[place] for place in finalists]
 

@@ -2,7 +2,6 @@
 
 import time
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from dataclasses import replace
 from typing import TypeVar
 
 import numpy as np
@@ -164,7 +163,7 @@ def run(
     for start in range(0, len(numbers), first.source.batch_size):
         batch = numbers[start : start + first.source.batch_size]
         rows = slice(start, start + len(batch))
-        shared = draw or (KeptDraws() if first.slots == 1 else own_draw)
+        shared = draw or (KeptDraws() if first.played_slots == 1 else own_draw)
         for keys in teams.values():
             team = [entrants[key] for key in keys]
             settings = [entrant.link_settings for entrant in team]
@@ -180,25 +179,13 @@ def run(
                 advance(len(batch) * len(team))
 
 
-def opening_merits(
-    entrants: Sequence[Entrant], numbers: Sequence[int], slots: int, draw: Draw
-) -> np.ndarray:
-    """[entrants]: the mean merit of each in only the first `slots` slots of some tuning drops."""
-    scenario = replace(entrants[0].scenario, settling_slots=0)
-    settings = [entrant.link_settings for entrant in entrants]
-    cell = Cell(
-        scenario, numbers, "tuning", copies=len(entrants), draw=draw, link_settings=settings
-    )
-    known = cell.reset_all()
-    for _ in range(slots):
-        pairs = zip(entrants, known, strict=True)
-        known, _ = cell.step_all([each.scheduler.decide(own, cell.system) for each, own in pairs])
-    return cell.merit_so_far().mean(1).numpy()
-
-
 def _play(cell: Cell, players: Sequence[tuple[Scheduler, Outcome]], rows: slice) -> Iterator[None]:
-    """Drive a cell to its end, with a pause after each slot."""
+    """Drive a cell to its end, with a pause after each slot. Nothing is kept of the warm-up."""
     known = cell.reset_all()
+    for _ in range(cell.scenario.warm_up_slots):
+        pairs = zip(players, known, strict=True)
+        known, _ = cell.step_all([timed_decision(s, own, cell.system)[0] for (s, _), own in pairs])
+        yield
     while not cell.done:
         decisions = []
         for (scheduler, outcome), own in zip(players, known, strict=True):
@@ -210,7 +197,7 @@ def _play(cell: Cell, players: Sequence[tuple[Scheduler, Outcome]], rows: slice)
             if outcome.keeps_slots:
                 _keep_slot(cell, copy, decisions[copy], outcome, rows)
         yield
-    counted = cell.scenario.slots - cell.scenario.settling_slots
+    counted = len(cell.scenario.counted_slots)
     drift = cell.drift().numpy() if counted > 1 and players[0][1].keeps_slots else None
     figures, goodputs = cell.figures(), cell.user_goodputs().cpu().numpy()
     for copy, (_, outcome) in enumerate(players):
@@ -236,11 +223,12 @@ def _keep_slot(cell: Cell, copy: int, decision: Decision, outcome: Outcome, rows
         outcome.unread_outputs |= outputs.keys() & slot.outputs.unread
         kept |= {OUTPUT + name: x.float() for name, x in outputs.items() if outcome.traces}
     shape = (drops, cell.scenario.source.rows_in_a_drop, -1)
+    place = slot.slot - cell.scenario.warm_up_slots
     outcome.record_slot(
-        rows, slot.slot, {n: v.reshape(shape) for n, v in kept.items() if v is not None}
+        rows, place, {n: v.reshape(shape) for n, v in kept.items() if v is not None}
     )
     if slot.backlog is not None and rows.start == 0:
-        outcome.record_queues(slot.slot, slot.backlog[own.start] % ENDLESS_BITS)
+        outcome.record_queues(place, slot.backlog[own.start] % ENDLESS_BITS)
 
 
 def timed_decision(scheduler: Scheduler, known: Drops, system: System) -> tuple[Decision, float]:

@@ -25,7 +25,7 @@ def _seconds_a_decision(scenario: Scenario) -> float:
 
 def rough_seconds(scenario: Scenario, decisions: float, runs: int) -> float:
     """Of this many decisions, in this many runs through the slots."""
-    return decisions * _seconds_a_decision(scenario) + runs * scenario.slots * _SECONDS_A_SLOT
+    return decisions * _seconds_a_decision(scenario) + runs * scenario.played_slots * _SECONDS_A_SLOT
 
 
 def parts_of(numbers: range, scenario: Scenario, entrants: int) -> list[range]:
@@ -38,7 +38,7 @@ def parts_of(numbers: range, scenario: Scenario, entrants: int) -> list[range]:
     for start in range(0, len(numbers), size):
         batch = numbers[start : start + size]
         work = len(batch) * entrants * _seconds_a_decision(scenario) / (1.5 * _SECONDS_A_SLOT)
-        most = min(work, len(batch)) if scenario.slots > 1 else 1
+        most = min(work, len(batch)) if scenario.played_slots > 1 else 1
         count = 2 ** math.floor(math.log2(max(most, 1)))
         edges = [len(batch) * part // count for part in range(count + 1)]
         parts += [batch[first:end] for first, end in pairwise(edges)]

@@ -46,7 +46,9 @@ class Fold(NamedTuple):
 def default_tuning_drops(scenario: Scenario) -> int:
     """128 decisions, but at least 4 drops however large each is, or 2 if it has several cells."""
     least = 4 if scenario.source.channels.cells_in_a_layout == 1 else 2
-    return max(least, 128 // (scenario.slots * scenario.source.rows_in_a_drop))
+    # A long warm-up may make a few counted decisions dear, so all the played ones are bounded too.
+    of_one_row = min(128 // scenario.slots, 50 * 128 // scenario.played_slots)
+    return max(least, of_one_row // scenario.source.rows_in_a_drop)
 
 
 def plan_folds(drops: int, tuning_drops: int, available: int | None) -> list[Fold]:
@@ -142,7 +144,7 @@ def _turns(grid: Mapping[str, Choices]) -> list[list[str]]:
 def _tuning_draw(scenario: Scenario, schedulers: Iterable[Scheduler], drops: int) -> Draw:
     system = scenario.source.seen_system
     all_beams = any("beamspace" in (*s.needs, *s.uses) for s in schedulers)
-    rows = drops * scenario.slots * scenario.source.rows_in_a_drop
+    rows = drops * scenario.played_slots * scenario.source.rows_in_a_drop
     elements = rows * system.users * (system.rf_chains + all_beams * system.antennas)
     return own_draw if elements > _KEPT_ELEMENTS else KeptDraws(all_beams)
 

@@ -7,6 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from mmlearn.cell.scenario import Scenario
 from mmlearn.core.choices import Choices, Turn
 from mmlearn.core.decisions import Decision
 from mmlearn.core.drops import Drops
@@ -26,7 +27,8 @@ class Held(Wrapper):
 
     All cells take new senders in the same slots. In between, a sender whose queue has run dry gives
     up its place. One of those whom `scheduler` would choose now takes it, if that raises the sum
-    rate. `scheduler` is asked in every slot, so whatever it remembers stays up to date.
+    rate and leaves no more senders than `scheduler` has chosen. `scheduler` is asked in every slot,
+    so whatever it remembers stays up to date.
 
     scheduler: as for `Tuned`, it may be a class with its `parameters`.
     """
@@ -48,6 +50,10 @@ class Held(Wrapper):
     def schedule(self, drops: Drops, system: System) -> Decision:
         fresh = hook(self, "ask")(drops, system)
         return held(fresh, drops, seen_by(self, drops, system), self.slots or _SLOTS[0])
+
+    def _own_warm_up(self, scenario: Scenario) -> int:
+        """The first senders are chosen with no past, so their turn should not count."""
+        return self.slots or max(_SLOTS)
 
     def _own_grid(self, drops: Drops, system: System) -> Mapping[str, Choices]:
         return {"slots": holding_choices()} if self.slots is None else {}
@@ -83,8 +89,10 @@ def _refilled(kept: Decision, fresh: Decision, drops: Drops, system: System) -> 
     rates = None
     if "channel" in drops:
         rates = CandidateRates(drops.channel, system.snr, system.distortion, system.receiver)
+    # The scheduler within may want fewer than S senders.
+    places = (fresh.users >= 0).sum(1, keepdim=True)
     for _ in range(system.scheduled):
-        waiting = waiting & (users[:, -1:] < 0)
+        waiting = waiting & ((users >= 0).sum(1, keepdim=True) < places)
         if not waiting.any():
             break
         gain, newcomer = _gains(rates, users, waiting).max(1, keepdim=True)

@@ -6,11 +6,11 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from mmlearn.cell.outcome import THROUGHPUT_FLOOR
 from mmlearn.core.drops import Drops
 from mmlearn.core.system import System
 from mmlearn.phy.rates import single_user_rates
 from mmlearn.phy.tensors import scaled_users
+from mmlearn.scheduling.averages import WINDOW, mean_throughput, moving_mean
 from mmlearn.scheduling.priorities import log_served_rate, weights_from, with_background
 
 # What the index reads where it exists.
@@ -33,9 +33,9 @@ _LEAST_RECENT = 0.01
 class Constants(NamedTuple):
     """The weight is T^-fairness r^-slowness L^-urgency b^-brevity exp(-distrust s).
 
-    T is the mean throughput since slot 0, r the average rate when served, L the slots left, b the
-    bits left of the oldest packet, and s the staleness of the `forecast`, which takes `hearings`.
-    A packet that needs over `patience` x L slots at the rate r is given up.
+    T is the mean throughput over the last 300 slots or so, r the average rate when served, L the
+    slots left, b the bits left of the oldest packet, and s the staleness of the `forecast`, which
+    takes `hearings`. A packet that needs over `patience` x L slots at the rate r is given up.
 
     With queues the weight has the further factor a^opportunism exp(crowding q - pressure n / L).
     a is the rate that the user would get alone in this slot, n the slots that its oldest packet
@@ -109,25 +109,11 @@ def excess_db(drops: Drops, system: System) -> Tensor:
     if "mean_power" in drops and system.rf_chains == system.antennas:
         mean = drops.mean_power * system.antennas
     else:
-        # Only some beams are seen, so the mean is that of the estimates so far.
-        total, count = _summed_once(drops, "energy", torch.stack([energy, energy.sign()]))
-        mean = total / count.clamp_min(1)
+        # Only some beams are seen, so the mean is that of the recent estimates that were not 0.
+        both = torch.stack([energy, energy.sign()])
+        of_all, share = moving_mean(drops, "energy", both, drops.slot + 1, WINDOW)
+        mean = of_all / share.clamp_min(1e-30)
     return 10 * ((energy + 1e-30) / (mean + 1e-30)).log10().clamp(-2, 2)
-
-
-def mean_throughput(drops: Drops) -> Tensor:
-    """[drops, K]: each user's mean goodput since slot 0. Call it in every slot."""
-    total = _summed_once(drops, "delivered", _or_zero(drops, "delivered"))
-    return (total / max(drops.slot, 1)).clamp_min(THROUGHPUT_FLOOR)
-
-
-def _summed_once(drops: Drops, key: str, values: Tensor) -> Tensor:
-    """The sum of these values over the slots so far. A slot counts once, however often it asks."""
-    slot, total = drops.memory.get(key, (None, 0))
-    if slot != drops.slot:
-        total = total + values
-        drops.memory[key] = drops.slot, total
-    return total
 
 
 def steering(drops: Drops, system: System, constants: Constants) -> Steering:

@@ -5,8 +5,10 @@ from typing import Any, NamedTuple
 
 from torch import Tensor
 
+from mmlearn.cell.fairness import averaging_slots
 from mmlearn.cell.outcome import THROUGHPUT_FLOOR
 from mmlearn.cell.queues import ENDLESS_BITS, NO_DEADLINE
+from mmlearn.cell.scenario import Scenario
 from mmlearn.core.choices import Choices, Turn
 from mmlearn.core.decisions import Decision
 from mmlearn.core.drops import Drops, lacking
@@ -149,6 +151,11 @@ class Prioritised(Wrapper):
         logs = rule.log_weight(drops, sharpness)
         logs = self._with_given(with_background(logs, drops) if rule.needs else logs, drops)
         return hook(self, "ask")(drops.replace(weights=weights_from(logs, drops)), system)
+
+    def _own_warm_up(self, scenario: Scenario) -> int:
+        # The rules for queues go by the average throughput only among full buffers.
+        reads_averages = not _RULES[self._rule].needs or scenario.has_full_buffers
+        return averaging_slots(scenario.fairness) if reads_averages else 0
 
     def _own_grid(self, drops: Drops, system: System) -> Mapping[str, Choices]:
         values = _RULES[self._rule].sharpnesses if self.sharpness is None else ()

@@ -12,6 +12,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from mmlearn.cell.fairness import averaging_slots
 from mmlearn.cell.scenario import Scenario
 from mmlearn.cell.scoring import ScoredAlone
 from mmlearn.core.backend import BACKENDS, choose_backend
@@ -56,6 +57,15 @@ class Scheduler(ABC):
     def adapted_to(self, scenario: Scenario) -> "Scheduler":
         """Itself, or a changed copy, for the conditions of a comparison. It is asked first."""
         return self
+
+    def warm_up_slots(self, scenario: Scenario) -> int:
+        """How many slots its memory needs to forget how a drop began.
+
+        All the schedulers of a comparison play the longest warm-up that any of them asks for. By
+        default, one that reads the field `throughput` asks for the warm-up of that average.
+        """
+        may_read = "throughput" in self.uses and scenario.slots > 1
+        return averaging_slots(scenario.fairness) if may_read or "throughput" in self.needs else 0
 
     def under_given_weights(self) -> "Scheduler":
         """Itself, or a changed copy that heeds `weights`, for a wrapper that will set them."""

@@ -27,7 +27,7 @@ from mmlearn.scheduling.scheduler import Scheduler, hook, on_backend, seen_by
 
 # What goes before a setting of the scheduler within, if the wrapper has one of that name too.
 _INNER = "scheduler."
-_ONE_SLOT = "in a drop of one slot no user has a past, so a priority changes nothing. Set slots."
+_ONE_SLOT = "in a drop of one slot no user has a past, so a priority changes nothing."
 
 
 class Wrapper(Scheduler):
@@ -73,6 +73,10 @@ class Wrapper(Scheduler):
         """The values to try for this layer's open settings."""
         return {}
 
+    def _own_warm_up(self, scenario: Scenario) -> int:
+        """The slots that this layer needs to forget how a drop began."""
+        return 0
+
     # What a subclass calls.
 
     def ask(self, drops: Drops, system: System) -> Decision:
@@ -106,6 +110,9 @@ class Wrapper(Scheduler):
         adapted: Self = self._around(hook(self.scheduler, "adapted_to")(scenario))
         adapted._carried = carried_share(scenario)
         return adapted
+
+    def warm_up_slots(self, scenario: Scenario) -> int:
+        return max(self._own_warm_up(scenario), self.scheduler.warm_up_slots(scenario))
 
     def under_given_weights(self) -> Self:
         changed: Self = self._around(self.scheduler.under_given_weights())
@@ -147,7 +154,7 @@ class Wrapper(Scheduler):
         return super().settings_for_row() | self._renamed(self.scheduler.settings_for_row())
 
     def remarks_for_row(self, scenario: Scenario) -> list[str]:
-        alike = self._gives_weights and scenario.slots == 1
+        alike = self._gives_weights and scenario.played_slots == 1
         return [*self.scheduler.remarks_for_row(scenario), *([_ONE_SLOT] if alike else [])]
 
     def _rows_at_once(self, drops: Drops, system: System) -> int:

@@ -1,5 +1,6 @@
 """Traffic: when each user's data arrives, and how long it may wait."""
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -7,11 +8,17 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import ndtr, ndtri
 
+from mmlearn.cell.arrivals import budget_slots, typical_bits
 from mmlearn.cell.metrics.base import Metric
 from mmlearn.cell.metrics.packets import WITH_A_BUDGET, WITHOUT_A_BUDGET
 from mmlearn.cell.parts import SlotPart
+from mmlearn.cell.warm_up import LIFETIMES
 from mmlearn.core.errors import require_number
 from mmlearn.core.parts import departs_from
+from mmlearn.core.system import System
+
+# Short packets still queue behind each other, and the queues start empty.
+_LEAST_SLOTS_IN_A_QUEUE = 16
 
 
 class Traffic(SlotPart, ABC):
@@ -31,6 +38,17 @@ class Traffic(SlotPart, ABC):
 
         A packet of infinitely many bits, as `FullBuffer` gives, is a user who always has data.
         """
+
+    def warm_up_slots(self, system: System) -> int:
+        """Four times the slots that a packet may stay in a queue, since the queues start empty.
+
+        That stay is the budget. Without one, it is the time to send a packet at 1 bit/s/Hz.
+        """
+        if self.budget_ms is not None:
+            return LIFETIMES * int(budget_slots(self, system).max())
+        if not (bits := typical_bits(self)):
+            return 0
+        return LIFETIMES * max(math.ceil(bits / system.symbols_a_slot), _LEAST_SLOTS_IN_A_QUEUE)
 
     def classes_among(self, users: int) -> "dict[str, tuple[Traffic, range]]":
         """The traffic and the users of each class, by its name. Only `Mixed` has several."""

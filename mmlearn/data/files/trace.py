@@ -25,8 +25,8 @@ class Trace:
         if slots > length:
             what = "this part of the trace" if array.is_one_trace else "each drop"
             raise InputError(
-                f"slots is {slots}, but {what} in {array.path} has only {length} snapshots on its "
-                "time axis. Lower slots (or fairness.slots)"
+                f"{what} in {array.path} has only {length} snapshots on its time axis, so lower "
+                f"slots (or fairness.slots): a drop plays {slots} slots."
             )
         self.starts = items[: length - slots + 1 : slots] if array.is_one_trace else items
         # Two blocks, so that a look back at an earlier slot does not displace the present one.
