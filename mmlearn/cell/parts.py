@@ -1,4 +1,4 @@
-"""What the parts of a slot have in common: each can add metrics and fields, and ask for a warm-up."""
+"""What the parts of a slot have in common: metrics, fields and a warm-up of their own."""
 
 from collections.abc import Mapping, Sequence
 from typing import Any

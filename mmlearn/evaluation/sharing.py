@@ -25,7 +25,9 @@ def _seconds_a_decision(scenario: Scenario) -> float:
 
 def rough_seconds(scenario: Scenario, decisions: float, runs: int) -> float:
     """Of this many decisions, in this many runs through the slots."""
-    return decisions * _seconds_a_decision(scenario) + runs * scenario.played_slots * _SECONDS_A_SLOT
+    return (
+        decisions * _seconds_a_decision(scenario) + runs * scenario.played_slots * _SECONDS_A_SLOT
+    )
 
 
 def parts_of(numbers: range, scenario: Scenario, entrants: int) -> list[range]:
