@@ -12,6 +12,7 @@ from hydra.utils import instantiate
 from mmlearn.cell.scenario import Scenario
 from mmlearn.cli.app import Config
 from mmlearn.cli.build import Builder
+from mmlearn.cli.configs import parse
 from mmlearn.cli.job import Job
 from mmlearn.cli.keys import construct, target_of
 from mmlearn.cli.launch import launch
@@ -72,8 +73,17 @@ def prepare(job: Job) -> Callable[[], float]:
     # Lightning takes seconds to import, which --help and a refusal need not wait for.
     from mmlearn.training.run import TrainingRun
 
-    run = TrainingRun(plan, job.folder, job.recorded, builder.inputs)
+    run = TrainingRun(plan, job.folder, _recorded(job, plan), builder.inputs)
     return lambda: best_score(read_checkpoint(run.train().with_name("last.ckpt")))
+
+
+def _recorded(job: Job, plan: TrainingPlan) -> Config:
+    """The job's settings, with the policy's arguments that `start_from` has brought."""
+    if job.config["start_from"] is None:
+        return job.recorded
+    node, built_with = job.recorded["policy"], plan.architecture["arguments"]
+    brought = {k: value for k, value in built_with.items() if node.get(k) not in (None, value)}
+    return job.recorded | {"policy": node | brought}
 
 
 def _slurm_starts_each_job() -> bool:
@@ -90,7 +100,9 @@ def _policy(job: Job, builder: Builder, scenario: Scenario) -> Policy:
     def build(given: Mapping[str, Any]) -> Policy:
         return builder.instantiate("policy", {**target, **given})
 
-    policy = initial_policy(class_of("policy", target), arguments, scenario, path, build)
+    overridden = {parse(line).key_or_group for line in job.overrides}
+    typed = [key for key in arguments if f"policy.{key}" in overridden]
+    policy = initial_policy(class_of("policy", target), arguments, scenario, path, build, typed)
     if path is not None:
         builder.depend(file_input("start_from", path))
     return policy

@@ -52,15 +52,15 @@ def policy_entries(
     policy: Policy, csi: str, training: dict[str, Any], system: System | None = None
 ) -> dict[str, Any]:
     """What every checkpoint holds. That of a user's network adds what it does on `system`."""
+    # A size may be a NumPy number, which a checkpoint cannot hold.
+    sizes = json.loads(json.dumps(asdict(system or System()), default=lambda n: n.item()))
     entries = {
         "format": FORMAT,
         "architecture": architecture_of(policy, csi),
         "policy": {key: value.cpu().clone() for key, value in policy.state_dict().items()},
-        "training": training,
+        "training": training | {"system": sizes} if system else training,
     }
     if not policy_name(type(policy)).startswith("mmlearn."):
-        # A size may be a NumPy number, which a checkpoint cannot hold.
-        sizes = json.loads(json.dumps(asdict(system or System()), default=lambda n: n.item()))
         outputs = record_of(_probe(type(policy), entries, sizes))
         entries["probe"] = {"system": sizes, "outputs": outputs}
     return entries

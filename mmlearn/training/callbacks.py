@@ -27,7 +27,10 @@ class SafeCheckpointIO(TorchCheckpointIO):
 
 
 class BestAndLast(Checkpoint):
-    """After each validation: best.ckpt if it improved, then last.ckpt, which a run resumes from."""
+    """After each validation: best.ckpt unless it got worse, then last.ckpt, to resume from.
+
+    The first weights are validated too, so best.ckpt is never worse than they are.
+    """
 
     folder: Path
 
@@ -41,13 +44,13 @@ class BestAndLast(Checkpoint):
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         self._best = state_dict["best"]
 
+    def on_sanity_check_end(self, trainer: Trainer, module: LightningModule) -> None:
+        assert isinstance(module, PolicyModule)
+        self._keep_if_best(trainer, module)
+
     def on_train_epoch_end(self, trainer: Trainer, module: LightningModule) -> None:
         assert isinstance(module, PolicyModule)
-        # Until a validation has given a score, the latest weights count as the best.
-        if module.checkpoint_score > self._best or self._best == -math.inf:
-            self._best = max(self._best, module.checkpoint_score)
-            if trainer.is_global_zero:
-                write_checkpoint(self._entries(trainer, module), self.folder / "best.ckpt")
+        self._keep_if_best(trainer, module)
         # The curves on disk then reach at least as far as the step that a run resumes from.
         module.curves.flush()
         trainer.save_checkpoint(self.folder / "last.ckpt", weights_only=False)
@@ -57,6 +60,13 @@ class BestAndLast(Checkpoint):
     ) -> None:
         assert isinstance(module, PolicyModule)
         checkpoint.update(self._entries(trainer, module))
+
+    def _keep_if_best(self, trainer: Trainer, module: PolicyModule) -> None:
+        # A tie goes to the later weights, as does all until a validation has given a score.
+        if module.checkpoint_score >= self._best or self._best == -math.inf:
+            self._best = max(self._best, module.checkpoint_score)
+            if trainer.is_global_zero:
+                write_checkpoint(self._entries(trainer, module), self.folder / "best.ckpt")
 
     def _entries(self, trainer: Trainer, module: PolicyModule) -> dict[str, Any]:
         progress: dict[str, Any] = {"step": module.steps_done}
@@ -74,7 +84,7 @@ class StepBar(Callback):
     def __init__(self, steps: int, shown: bool) -> None:
         self._steps, self._shown = steps, shown
 
-    def on_train_start(self, trainer: Trainer, module: LightningModule) -> None:
+    def on_fit_start(self, trainer: Trainer, module: LightningModule) -> None:
         assert isinstance(module, PolicyModule)
         self._bar = progress_bar(
             desc="training",

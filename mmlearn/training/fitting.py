@@ -59,7 +59,6 @@ def make_trainer(
             max_epochs=math.ceil(settings.max_steps / settings.validate_every),
             reload_dataloaders_every_n_epochs=1,
             use_distributed_sampler=False,
-            num_sanity_val_steps=0,
             log_every_n_steps=math.gcd(10, settings.validate_every, settings.max_steps),
             # Under Slurm, Lightning continues from any hpc_ckpt_*.ckpt in this folder.
             default_root_dir=folder / "checkpoints",
@@ -89,10 +88,13 @@ def fit(
 ) -> None:
     """Train, from last.ckpt if it holds `done` steps. Torch's generators end as they were."""
     # TensorBoard then drops what an interrupted run logged after its last checkpoint.
+    first_new_step = done + 1 if done else 0
     curves = TensorBoardLogger(
-        folder, "tensorboard", version="", default_hp_metric=False, purge_step=done + 1
+        folder, "tensorboard", version="", default_hp_metric=False, purge_step=first_new_step
     )
     trainer.loggers = [curves, *loggers]
+    # Lightning's sanity check, on all the batches, is the validation of step 0.
+    trainer.num_sanity_val_steps = 0 if done else math.inf
     device = trainer.strategy.root_device
     devices, kind = ([], None) if device.type == "cpu" else ([device], device.type)
     resume = folder / "checkpoints" / "last.ckpt" if done else None

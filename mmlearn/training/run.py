@@ -139,6 +139,8 @@ class TrainingRun:
         summary = read_checkpoint(best)["training"]
         rates = [(type(self.plan.policy).__name__, summary["validation_rate"]), *references.items()]
         self._say(f"Best checkpoint (step {summary['step']}): {best}")
+        if summary["step"] == 0:
+            self._say("It holds the first weights, since all later ones did worse in validation.")
         objective = self.plan.mixture.base.objective_metric.name
         figure, digits = ("Sum rates", 2) if objective == "sum_rate" else (objective, 4)
         self._say(

@@ -1,7 +1,7 @@
 """The policy that a run begins with."""
 
 import inspect
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Collection, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -35,10 +35,15 @@ def initial_policy(
     scenario: Scenario,
     start_from: str | Path | None = None,
     call: Callable[[Mapping[str, Any]], Policy] | None = None,
+    typed: Collection[str] = (),
 ) -> Policy:
     """`kind(**arguments)` with weights that depend on the seed alone, or a checkpoint's.
 
+    A checkpoint brings its own arguments, in place of the constructor's defaults and of the sizes
+    (whole numbers) in `arguments`, which come from config files. Any other must agree with it.
+
     call: makes that call, for a caller that checks the arguments first.
+    typed: the arguments that the command line sets, which must agree whatever their value.
     """
     call = call or (lambda given: kind(**given))
     seed = scenario.source.seed
@@ -53,10 +58,21 @@ def initial_policy(
         policy = call(arguments)
     if not isinstance(policy, Policy):
         raise InputError(f"policy must be an mmlearn.Policy, not {type(policy).__name__}")
-    _check_arguments_for_training(policy, offered, scenario)
     if start_from is None:
+        _check_arguments_for_training(policy, offered, scenario)
         return policy
-    return _earlier_policy(policy, start_path(start_from), reading_of(scenario))
+
+    sizes = {key for key, value in arguments.items() if type(value) is int}
+    chosen_keys = {*typed, *bound, *(_departures(policy) - sizes)} - offered.keys()
+    chosen = {k: v for k, v in policy.arguments_for_checkpoint().items() if k in chosen_keys}
+    path, csi = start_path(start_from), reading_of(scenario)
+    return _earlier_policy(type(policy), chosen, offered, path, csi)
+
+
+def _departures(policy: Policy) -> set[str]:
+    """The arguments that it was built with, other than its constructor's defaults."""
+    defaults = {key: each.default for key, each in _parameters(type(policy)).items()}
+    return {k for k, value in policy.arguments_for_checkpoint().items() if value != defaults.get(k)}
 
 
 def _from_scenario(kind: Any, given: Mapping[str, Any], scenario: Scenario) -> dict[str, Any]:
@@ -104,22 +120,29 @@ def _check_size(call: Callable[..., Policy], arguments: Mapping[str, Any]) -> No
     require_memory(keys or "the policy", _COPIES * size)
 
 
-def _earlier_policy(wanted: Policy, path: Path, csi: str) -> Policy:
-    """The checkpoint's network, which must be the one asked for or its forerunner."""
-    name, arguments = policy_name(type(wanted)), wanted.arguments_for_checkpoint()
-    held = read_checkpoint(path, "start_from")["architecture"]
-    differing = {
-        key: value
-        for key, value in held["arguments"].items()
-        if key != "seed" and arguments.get(key, value) != value
-    }
-    loaded = next((kind for kind in BUILT_IN if policy_name(kind) == held["name"]), None)
+def _earlier_policy(
+    kind: type[Policy], chosen: Mapping[str, Any], offered: Mapping[str, Any], path: Path, csi: str
+) -> Policy:
+    """The checkpoint's network, which must be of this kind or its forerunner.
+
+    It has the arguments that it was trained with, and those that were `chosen` must agree.
+    """
+    name, held = policy_name(kind), read_checkpoint(path, "start_from")["architecture"]
+    loaded = next((each for each in BUILT_IN if policy_name(each) == held["name"]), None)
     if name != held["name"] and getattr(loaded, "successor_name", None) != name:
         raise InputError(f"start_from holds the network {held['name']}, but policy is {name}")
-    if differing:
-        keys = ", ".join(f"policy.{key}={value}" for key, value in differing.items())
-        raise InputError(f"start_from has {keys}, which policy does not match")
-    earlier = load_policy(path, "start_from", type(wanted) if held["name"] == name else None)
+    for key, value in held["arguments"].items():
+        if key != "seed" and chosen.get(key, value) != value:
+            raise InputError(
+                f"start_from has policy.{key}={value}, and its weights do not fit "
+                f"policy.{key}={chosen[key]}: set it to {value}, or train from scratch"
+            )
+        if offered.get(key) and offered[key] != value:
+            warn(
+                f"start_from has policy.{key}={value}, and keeps that. A network trained from "
+                f"scratch in this scenario would have policy.{key}={offered[key]}"
+            )
+    earlier = load_policy(path, "start_from", kind if held["name"] == name else None)
     if earlier.csi != csi:
         earlier.policy.ignore_hints()
     return earlier.policy

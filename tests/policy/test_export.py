@@ -1,5 +1,6 @@
 """What an export keeps, and what it refuses."""
 
+import numpy as np
 import pytest
 import torch
 
@@ -7,6 +8,8 @@ import mmlearn
 from mmlearn import InputError, Pointer, export_pointer
 from mmlearn.cli import export
 from mmlearn.policy.checkpoint import read_checkpoint
+from tests.helpers import gaussian
+from tests.training.commands import train_command
 
 SIZES = {"users": 12, "rf_chains": 3, "scheduled": 3, "bits": 4, "snr_db": -5}
 FLAGS = [f"--{key.replace('_', '-')}={value}" for key, value in SIZES.items()]
@@ -41,16 +44,33 @@ def test_an_export_keeps_the_receiver_and_the_quantiser_of_its_checkpoint(tmp_pa
     assert differences(receiver="mmse") > 0 and differences(quantiser="uniform") > 0
 
 
-def test_a_flag_wins_and_a_default_unlike_the_checkpoint_is_named(tmp_path, monkeypatch, capsys):
-    monkeypatch.setattr(export, "export_pointer", lambda pointer, system: system)
-    monkeypatch.setattr(
-        torch.export, "save", lambda system, file: file.write(repr(system).encode())
-    )
-    weights = checkpoint_with(tmp_path, bits=1, snr_db=20)
-    export.main([str(tmp_path / "n.pt2"), "--checkpoint", weights, "--receiver=zf", "--snr-db=0"])
-    assert (tmp_path / "n.pt2").read_text() == repr(mmlearn.System(snr_db=0.0))
-    (warning,) = capsys.readouterr().err.splitlines()
-    assert "trained with bits=1" in warning and "--bits" in warning
+@pytest.fixture
+def exported_system(tmp_path, monkeypatch):
+    """Gives the system that the command exports for."""
+    systems = []
+    monkeypatch.setattr(export, "export_pointer", lambda pointer, system: systems.append(system))
+    monkeypatch.setattr(torch.export, "save", lambda program, file: None)
+
+    def run(checkpoint, *flags):
+        export.main([str(tmp_path / "n.pt2"), "--checkpoint", str(checkpoint), *flags])
+        return systems.pop()
+
+    return run
+
+
+def test_the_system_is_the_checkpoints_unless_a_flag_says_otherwise(exported_system, tmp_path):
+    weights = checkpoint_with(tmp_path, **SIZES)
+    expected = mmlearn.System(**SIZES | {"snr_db": 0.0})
+    assert exported_system(weights, "--receiver=zf", "--snr-db=0") == expected
+
+
+def test_an_export_has_the_sizes_that_a_channel_file_gave(exported_system, tmp_path):
+    np.save(tmp_path / "h.npy", gaussian(0, 20, 9, 6))
+    file = ["channel=file", f"channel.path={tmp_path}/h.npy", "channel.axes=[drop,user,antenna]"]
+    keys = ["system.rf_chains=4", "system.scheduled=2", "system.bits=1", "trainer.max_steps=1"]
+    train_command.main([*file, *keys, "references=[]", f"output_dir={tmp_path / 'run'}"])
+    expected = mmlearn.System(antennas=6, rf_chains=4, users=9, scheduled=2, bits=1)
+    assert exported_system(tmp_path / "run/checkpoints/best.ckpt") == expected
 
 
 def test_a_pointer_that_the_export_would_not_equal_is_refused():

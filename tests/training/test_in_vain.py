@@ -115,14 +115,24 @@ def test_a_reward_that_is_nan_is_named(tmp_path):
 
 
 def test_a_refused_validation_keeps_the_weights(tmp_path):
+    divisors = iter([1, 0])  # at steps 0 and 4
+
     def fails_alone(batch, users):
-        return batch.rates(users).sum(-1) / (users.shape[1] > 1)
+        return batch.rates(users).sum(-1) / (users.shape[1] > 1 or next(divisors))
 
     with pytest.raises(InputError, match=r"fails_alone.*after step 4; the weights so far"):
         keys = {"reward": fails_alone, "validate_every": 4}
         mmlearn.train(Plain, ONE_SLOT, output_dir=tmp_path, **keys, **TINY)
-    best = mmlearn.Pointer(tmp_path / "checkpoints" / "best.ckpt", policy=Plain)
-    assert last_step(tmp_path) == 4 and best.network.gain != Plain().gain
+    last = mmlearn.Pointer(tmp_path / "checkpoints" / "last.ckpt", policy=Plain)
+    assert last_step(tmp_path) == 4 and last.network.gain != Plain().gain
+
+
+def test_a_validation_that_can_never_work_is_refused_before_any_step(tmp_path):
+    def fails_alone(batch, users):
+        return batch.rates(users).sum(-1) / (users.shape[1] > 1)
+
+    with pytest.raises(InputError, match=r"fails_alone.*after step 0"):
+        mmlearn.train(Plain, ONE_SLOT, output_dir=tmp_path, reward=fails_alone, **TINY)
 
 
 def test_a_drop_without_a_value_is_left_out_of_validation(tmp_path, monkeypatch):

@@ -11,6 +11,7 @@ import numpy as np
 import pytest
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
+from mmlearn.policy.checkpoint import read_checkpoint
 from tests.helpers import ROOT, gaussian
 from tests.training.commands import (
     LOOPBACK,
@@ -89,7 +90,7 @@ def test_a_killed_run_resumes_to_the_same_weights(whole, tmp_path, capsys):
     assert "Resuming" in capsys.readouterr().out
     assert same(load(folder, "best")["policy"], load(whole, "best")["policy"])
     curve = EventAccumulator(str(folder / "tensorboard")).Reload().Scalars("validation/pointer")
-    assert [event.step for event in curve] == list(range(4, 29, 4))
+    assert [event.step for event in curve] == list(range(0, 29, 4))
 
 
 @pytest.mark.parametrize("number", [signal.SIGTERM, signal.SIGINT])
@@ -183,6 +184,12 @@ def test_ddp_stops_on_every_rank_resumes_and_then_has_nothing_to_do(whole, tmp_p
     assert same(weights, load(unbroken)["policy"])
     # With the same drops on both ranks, the averaged gradient would be a single process's.
     assert max((weights[name] - alone[name]).abs().max() for name in alone) > 1e-4
+
+
+def test_ddp_keeps_a_start_that_training_spoils(tmp_path, srun):
+    ranks = srun(tmp_path / "run", "start_from=perfect", "trainer.learning_rate=1")
+    assert [rank.exit_code() for rank in ranks] == [0, 0], ranks[0].output
+    assert same(load(tmp_path / "run", "best")["policy"], read_checkpoint("perfect")["policy"])
 
 
 def test_ddp_learns_one_price_from_the_levels_of_all_ranks(tmp_path, srun):

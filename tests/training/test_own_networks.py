@@ -150,7 +150,7 @@ def test_a_loaded_network_drops_nothing_out(tmp_path):
 
 
 def test_the_best_checkpoint_outlives_worse_validations(tmp_path):
-    scores = iter([1.0, 3.0, 2.0])
+    scores = iter([0.0, 1.0, 3.0, 2.0])
 
     def scripted(batch, users):
         validating = users.shape[1] == 1

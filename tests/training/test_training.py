@@ -41,7 +41,7 @@ def test_a_run_leaves_plain_checkpoints_and_the_promised_curves(tmp_path):
     for name in ("reward", "loss", "entropy", "gradient_norm"):
         assert np.isfinite([event.value for event in events.Scalars(f"train/{name}")]).all()
     rates = {n: events.Scalars(f"validation/{n}") for n in ("pointer", "css", "formula")}
-    assert all([event.step for event in curve] == [4, 6] for curve in rates.values())
+    assert all([event.step for event in curve] == [0, 4, 6] for curve in rates.values())
     best = max(event.value for event in rates["pointer"])
     assert load(tmp_path, "best")["training"]["validation_rate"] == pytest.approx(best)
 
@@ -95,13 +95,13 @@ def test_training_can_start_from_shipped_weights(tmp_path):
 def test_a_format_1_checkpoint_is_fine_tuned_as_the_network_that_it_holds(tmp_path, refused):
     start = shutil.copy(VERSION_1 / "half_trained/checkpoints/best.ckpt", tmp_path)
     command = [tmp_path / "run", f"start_from={start}"]
-    assert "policy.width=4" in refused(train, *command)
+    assert "policy.width=4" in refused(train, *command, "policy.width=32")
     assert "LSTMPointer" in refused(train, *command, "policy=lstm_pointer")
-    weights, before = train(*command, "policy.width=4"), torch.load(start)["policy"]
+    weights, before = train(*command), torch.load(start)["policy"]
     assert 0 < max((weights[name] - before[name]).abs().max() for name in before) < 0.02
-    assert type(Pointer(tmp_path / "run/checkpoints/best.ckpt").network) is FormulaPointer
+    assert type(Pointer(tmp_path / "run/checkpoints/last.ckpt").network) is FormulaPointer
     shutil.copy(VERSION_1 / "fully_trained.ckpt", start)
-    assert "change to start_from" in refused(train, *command, "policy.width=4")
+    assert "change to start_from" in refused(train, *command)
 
 
 def test_a_half_done_run_of_format_1_ends_as_it_would_have(tmp_path, refused):
