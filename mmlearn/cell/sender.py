@@ -32,7 +32,8 @@ class Sender:
         zeros: Tensor,
     ) -> None:
         link, self._zeros = scenario.link, zeros
-        self._system, self._data_share = scenario.source.system, scenario.data_share
+        system, self._data_share = scenario.source.system, scenario.data_share
+        self._bits_at_unit_rate = self._data_share * system.symbols_a_slot / system.subcarriers
         self._link, self._copies, self._users = link, len(settings), zeros.shape[1]
         self._generators = [key.generator(Stream.LINK) for key in keys if link.adapts]
         self.memory: dict[str, Any] = {"margin_db": zeros.clone()}
@@ -62,6 +63,7 @@ class Sender:
         blocks.possible_rates = reception.possible_rates
         if backlog is not None:
             blocks.fillable_rates = self._fillable(users, backlog)
+            blocks.bits_at_unit_rate = self._bits_at_unit_rate
         arrived = self._link.send(blocks)
         if not (torch.is_tensor(arrived) and arrived.shape == rates.shape and arrived.min() >= 0):
             raise InputError(
@@ -76,9 +78,8 @@ class Sender:
 
     def _fillable(self, users: Tensor, backlog: Tensor) -> Tensor:
         """The rate at which each block would empty its user's queue, if all its blocks had it."""
-        bits_a_block = self._data_share * self._system.symbols_a_slot / self._system.subcarriers
         blocks = by_user(users, users >= 0, self._zeros).clamp_min(1)
-        return by_block(backlog / (blocks * bits_a_block), users)
+        return by_block(backlog / (blocks * self._bits_at_unit_rate), users)
 
     def _luck(self, users: Tensor) -> Tensor:
         """Drawn for every user, so that it does not depend on who was chosen."""

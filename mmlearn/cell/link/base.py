@@ -39,14 +39,16 @@ class Blocks(_Seven):
         A link that sets `memory["sent_mcs"]` to each block's MCS index gets that into the trace.
         One that sets the bool `memory["sent_again"]` keeps those blocks out of the error rate.
 
-    It unpacks into those seven. These two are attributes besides:
+    It unpacks into those seven. These three are attributes besides:
     possible_rates: with one more axis, the rates on `channel_draws` channels that the senders may
         have, by the mean and the variance that the CSI states.
     fillable_rates: with queues, the rate above which a block would hold no more data.
+    bits_at_unit_rate: with queues, the bits that a block carries at 1 bit/s/Hz.
     """
 
     possible_rates: Tensor | None = None
     fillable_rates: Tensor | None = None
+    bits_at_unit_rate: float | None = None
 
     def of_senders(self, values: Tensor) -> Tensor:
         """values [drops, K] at each block's sender. An empty place gets those of user 0."""
@@ -82,7 +84,7 @@ class Link(SlotPart, ABC):
         return [BlockErrorRate()] if self.adapts else []
 
     def check_slots(self, slots: int) -> None:
-        """Refuse a drop that plays too few slots for this link, its warm-up included."""
+        """Refuse a scenario whose `slots` are too few for this link."""
 
     @abstractmethod
     def send(self, blocks: Blocks) -> Tensor:

@@ -1,8 +1,9 @@
 """Sending blocks with an MCS, and sending again those that fail (HARQ with Chase combining)."""
 
+import math
 from dataclasses import dataclass
 from functools import cache
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -22,7 +23,8 @@ class RepeatingLink(Link):
     """The base of the links that choose an MCS from one of 5G's tables.
 
     A failed block is sent again when its user next gets that subcarrier, with the same MCS, and the
-    receiver adds the SINRs. After `harq_attempts` attempts its data starts afresh.
+    receiver adds the SINRs. It carries no data that came after its first attempt. After
+    `harq_attempts` attempts its data starts afresh.
     """
 
     table: int = 2
@@ -37,8 +39,8 @@ class RepeatingLink(Link):
     def check_slots(self, slots: int) -> None:
         if slots < self.harq_attempts:
             raise InputError(
-                f"link.harq_attempts={self.harq_attempts} needs a slot for each attempt, but a "
-                f"drop plays only {slots}: raise slots, or lower link.harq_attempts"
+                f"link.harq_attempts={self.harq_attempts} needs a slot for each attempt, but "
+                f"slots={slots}: raise slots, or lower link.harq_attempts"
             )
 
     def warm_up_slots(self, system: System) -> int:
@@ -48,49 +50,80 @@ class RepeatingLink(Link):
     def send_with_mcs(self, blocks: Blocks, mcs: Tensor) -> Tensor:
         """What arrives of each block, if those that are new take these indices of the table."""
         assert blocks.luck is not None
-        memory, sinr = blocks.memory, sinr_of(blocks.rates)
-        if self.harq_attempts > 1:
-            if "soft_buffers" not in memory:
-                memory["soft_buffers"] = _SoftBuffers(blocks)
-            earlier, kept_sinr, kept_mcs = memory["soft_buffers"].of(blocks.users)
-            memory["sent_again"] = earlier > 0
-            sinr, mcs = sinr + kept_sinr, kept_mcs.long().where(earlier > 0, mcs)
-        memory["sent_mcs"], efficiency = mcs, _efficiencies(self.table).to(sinr)[mcs]
-        failed = blocks.luck < failure_probability(sinr, efficiency)
-        if self.harq_attempts > 1:
-            waits = failed & (earlier + 1 < self.harq_attempts)
-            memory["soft_buffers"].keep(blocks.users, waits, earlier + 1, sinr, mcs)
-        return efficiency.masked_fill(failed, 0)
+        sinr = sinr_of(blocks.rates)
+        if self.harq_attempts == 1:
+            return self._decoded(blocks, mcs, sinr, blocks.luck)
+
+        if "soft_buffers" not in blocks.memory:
+            blocks.memory["soft_buffers"] = _SoftBuffers(blocks)
+        buffers = blocks.memory["soft_buffers"]
+        earlier = buffers.of(blocks.users)
+        blocks.memory["sent_again"] = is_repeat = earlier.attempts > 0
+        now = _Block(
+            attempts=earlier.attempts + 1,
+            sinr=earlier.sinr.to(sinr) + sinr,
+            mcs=earlier.mcs.long().where(is_repeat, mcs),
+            luck=earlier.luck.where(is_repeat, blocks.luck),
+            old_bits=earlier.old_bits.where(is_repeat, math.inf),
+        )
+        arrived = self._decoded(blocks, now.mcs, now.sinr, now.luck)
+        buffers.keep(blocks.users, now, (arrived == 0) & (now.attempts < self.harq_attempts))
+        if blocks.bits_at_unit_rate is None:
+            return arrived
+        # The repeats that a user gets through in one slot share its old bits.
+        repeated = blocks.of_senders(blocks.summed_by_user(arrived * is_repeat))
+        filled = now.old_bits / (repeated * blocks.bits_at_unit_rate)
+        return arrived * filled.clamp_max(1).where(is_repeat, 1).to(arrived)
 
     def learn_from_slot(self, outcome: SlotRecord, memory: dict[str, Any]) -> None:
-        """A block is not repeated once its data is discarded, or has arrived in other blocks."""
         if "soft_buffers" in memory and outcome.backlog is not None:
             delivered_bits = (outcome.delivered * outcome.system.symbols_a_slot).round()
-            has_left = (outcome.discarded > 0) | (delivered_bits >= outcome.backlog)
-            memory["soft_buffers"].empty(has_left)
+            memory["soft_buffers"].follow_queues(outcome.backlog, delivered_bits, outcome.discarded)
+
+    def _decoded(self, blocks: Blocks, mcs: Tensor, sinr: Tensor, luck: Tensor) -> Tensor:
+        blocks.memory["sent_mcs"], efficiency = mcs, _efficiencies(self.table).to(sinr)[mcs]
+        return efficiency.masked_fill(luck < failure_probability(sinr, efficiency), 0)
+
+
+class _Block(NamedTuple):
+    """A block after some attempts, whose SINRs are summed. All five are 0 where there is none.
+
+    luck: that of its first attempt. With new luck, even a silent repeat could be decoded.
+    old_bits: how many of the bits that were queued at its first attempt are queued still.
+    """
+
+    attempts: Tensor
+    sinr: Tensor
+    mcs: Tensor
+    luck: Tensor
+    old_bits: Tensor
 
 
 class _SoftBuffers:
-    """For each user on each subcarrier, the attempts, summed SINR and MCS of a block that waits.
-
-    All three are 0 where none does.
-    """
+    """The block that waits for a repeat, for each user on each subcarrier."""
 
     def __init__(self, blocks: Blocks) -> None:
         # One more than there are users, for the empty places.
         self._spare = blocks.memory["margin_db"].shape[1]
-        self._held = blocks.rates.new_zeros(3, *blocks.users.shape[:2], self._spare + 1)
+        shape = (len(_Block._fields), *blocks.users.shape[:2], self._spare + 1)
+        self._held = blocks.rates.new_zeros(shape, dtype=torch.float64)
 
-    def of(self, users: Tensor) -> tuple[Tensor, ...]:
-        return self._held.gather(-1, self._places(users)).unbind()
+    def of(self, users: Tensor) -> _Block:
+        return _Block(*self._held.gather(-1, self._places(users)))
 
-    def keep(self, users: Tensor, waits: Tensor, *attempts_sinr_and_mcs: Tensor) -> None:
-        values = torch.stack([each.to(self._held) for each in attempts_sinr_and_mcs]).detach()
-        self._held = self._held.scatter(-1, self._places(users), values * (waits & (users >= 0)))
+    def keep(self, users: Tensor, block: _Block, waits: Tensor) -> None:
+        values = torch.stack([each.to(self._held) for each in block]).detach()
+        self._held.scatter_(-1, self._places(users), values.where(waits & (users >= 0), 0))
 
-    def empty(self, users: Tensor) -> None:
-        """users: bool [drops, K]."""
-        self._held[..., :-1].masked_fill_(users[:, None], 0)
+    def follow_queues(self, backlog: Tensor, delivered_bits: Tensor, discarded: Tensor) -> None:
+        """Forget a block once its data is discarded, or has arrived in other blocks.
+
+        Each is [drops, K], and `backlog` is that before the slot.
+        """
+        of_users = self._held[..., :-1]
+        old_bits = _Block(*of_users).old_bits
+        old_bits.copy_(old_bits.minimum(backlog[:, None]) - delivered_bits[:, None])
+        of_users.masked_fill_((old_bits <= 0) | (discarded[:, None] > 0), 0)
 
     def _places(self, users: Tensor) -> Tensor:
-        return users.where(users >= 0, self._spare).expand(3, -1, -1, -1)
+        return users.where(users >= 0, self._spare).expand(len(self._held), -1, -1, -1)
