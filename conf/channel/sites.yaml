@@ -6,7 +6,7 @@ channel:
   max_power_dbm: 23  # of a user
   noise_figure_db: 7  # of the base station
   neighbours: true  # false keeps the layout, and takes the other cells' senders away
-  exact_interferers: 32  # the strongest keep their paths, and the rest are white; null is all
+  exact_interferers: auto  # how many keep their paths; auto is 32 or as many as matter, null is all
   speed_kmh: null  # a speed, or a list that each user draws from; null is fresh fading in each slot
 
 system:

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Literal
 
 import numpy as np
 
@@ -41,12 +42,14 @@ class Sites(PathChannels):
 
     A drop is a whole layout, with a row for each cell. A user belongs to the cell with the least
     loss. Its SNR at an antenna is `max_power_dbm`, less that loss, over the thermal noise of the
-    band and `noise_figure_db`. A link has three fading echoes, and perhaps a line of sight.
+    band and `noise_figure_db`. Two polarisations share what arrives, so each antenna then gets half
+    (7.3.2 of the report). A link has three fading echoes, and perhaps a line of sight.
 
     neighbours: whether the senders of each cell reach the others.
     exact_interferers: how many of those, the strongest on average, reach a cell through their own
-        paths. The rest arrive as one signal with their summed power, alike on every beam. None
-        keeps the paths of all.
+        paths. The rest arrive as one signal with their summed power, alike on every beam. `auto`
+        keeps 32, and more if the rest would be over 2% of the noise and interference, as among
+        close sites. None keeps the paths of all.
 
     A subclass may change `line_of_sight_chance`, `path_loss_db` and `element_gain_db`.
     """
@@ -56,7 +59,7 @@ class Sites(PathChannels):
     max_power_dbm: float = 23
     noise_figure_db: float = 7
     neighbours: bool = True
-    exact_interferers: int | None = 32
+    exact_interferers: int | Literal["auto"] | None = "auto"
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -67,7 +70,7 @@ class Sites(PathChannels):
         require_number("channel.max_power_dbm", self.max_power_dbm, -50, 80)
         require_number("channel.noise_figure_db", self.noise_figure_db, 0, 50)
         require_boolean("channel.neighbours", self.neighbours)
-        if self.exact_interferers is not None:
+        if self.exact_interferers not in ("auto", None):
             require_integer("channel.exact_interferers", self.exact_interferers)
         if self.snr_spread_db:
             raise InputError(SETS_THE_SNR.format("channel.snr_spread_db"))
@@ -143,13 +146,14 @@ class Sites(PathChannels):
         for _ in range(_MOST_ROUNDS):
             rounds.append(self._users(system, cells * system.users, rng))
             users = Layout(*map(np.concatenate, zip(*rounds, strict=True)))
-            serving = users.snr_db.argmax(1)
+            serving = _serving_cells(users)
             if np.bincount(serving, minlength=cells).min() >= system.users:
                 kept = [np.flatnonzero(serving == cell)[: system.users] for cell in range(cells)]
                 return Layout(*(values[np.concatenate(kept)] for values in users))
         raise InputError(
             f"under {type(self).__name__}, some cell hardly ever has the least loss to a user, so "
-            f"it cannot be given system.users={system.users}: do the loss and the gain return NaN?"
+            f"it cannot be given system.users={system.users}: check path_loss_db and "
+            "element_gain_db"
         )
 
     def _users(self, system: System, count: int, rng: np.random.Generator) -> Layout:
@@ -173,8 +177,18 @@ class Sites(PathChannels):
         gain_db = self.element_gain_db(np.degrees(azimuth), np.degrees(elevation))
         noise_dbm = _THERMAL_NOISE_DBM_HZ + 10 * math.log10(system.bandwidth_hz)
         snr_db = self.max_power_dbm + gain_db - by_cell(loss_db) - noise_dbm - self.noise_figure_db
+        if np.isnan(snr_db).any():
+            name = type(self).__name__
+            raise InputError(f"{name}.path_loss_db and element_gain_db must not return NaN")
+        snr_db -= 10 * math.log10(system.polarisations)
         azimuths = azimuth[..., None] + np.pad(by_cell(echoes), [(0, 0), (0, 0), (1, 0)])
         return Layout(positions, snr_db, by_cell(in_sight), azimuths, elevation)
+
+
+def _serving_cells(users: Layout) -> np.ndarray:
+    """Each user's cell of least loss. In a tie, as with round antennas, the one that faces it."""
+    is_best = users.snr_db == users.snr_db.max(1, keepdims=True)
+    return np.where(is_best, abs(users.azimuths[..., 0]), np.inf).argmin(1)
 
 
 def paths_to(cell: int, layout: Layout, system: System, users: slice = slice(None)) -> Geometry:

@@ -17,6 +17,9 @@ from mmlearn.data.sites.channels import Sites, paths_to
 
 # In cycles a slot. With a Doppler shift this high, one slot's fading says nothing of the next.
 _FRESH_FADING = 1e3 * math.pi
+# Merging interferers lowered the sum rate by about a quarter of their share of all that disturbs a
+# cell, with 7 and 19 sites from 30 to 200 m apart. So this share costs about 0.5%.
+_MOST_MERGED_SHARE, _FEWEST_EXACT = 0.02, 32
 
 
 class CrossLinks:
@@ -34,6 +37,7 @@ class CrossLinks:
             len(keys) // cells * sites.bytes_between_cells(system),
         )
         self._cells, self._users, self._exact = cells, users, sites.exact_interferers
+        self._noise = 1 / system.snr
         placed = []
         for layout in sites.layouts_of(system, keys):
             for cell in range(cells):
@@ -79,13 +83,28 @@ class CrossLinks:
 
         users, power = for_each_cell(numbered), for_each_cell(power)
         gains = self._mean_power.gather(1, users.flatten(1).clamp_min(0)).view_as(users)
-        arriving = gains * power
-        others = (cells - 1) * senders.shape[1]
-        places = arriving.topk(min(self._exact or others, others), sorted=False).indices
-        strongest = self.channels(users.gather(-1, places).flatten(1), slot)
+        arriving, places = (gains * power).sort(descending=True)
+        is_exact = self._is_exact(arriving.detach(), others=(cells - 1) * senders.shape[1])
+        most = int(is_exact.sum(-1).max())
+        places = places[..., :most]
+        exact_users = users.gather(-1, places).where(is_exact[..., :most], -1)
+        strongest = self.channels(exact_users.flatten(1), slot)
         strongest = strongest.view(*places.shape, -1) * _root(power.gather(-1, places))[..., None]
-        rest = _root(arriving.scatter(-1, places, 0).sum(-1))[..., None, None]
+        rest = _root(arriving.masked_fill(is_exact, 0).sum(-1))[..., None, None]
         return torch.cat([strongest, rest * self._on_every_beam], 2).transpose(0, 1).flatten(0, 1)
+
+    def _is_exact(self, arriving: Tensor, others: int) -> Tensor:
+        """Which of the mean powers [rows, copies, senders], in falling order, keep their paths.
+
+        The cells of a layout keep equally many, whatever other layouts and copies need.
+        """
+        rank = torch.arange(arriving.shape[-1])
+        if self._exact != "auto":
+            return (rank < min(self._exact or others, others)).expand_as(arriving)
+        from_here_on = arriving.flip(-1).cumsum(-1).flip(-1)
+        share = from_here_on / (self._noise + from_here_on[..., :1])
+        matters = share.unflatten(0, (-1, self._cells)).mean(1) > _MOST_MERGED_SHARE
+        return (matters | (rank < min(_FEWEST_EXACT, others))).repeat_interleave(self._cells, 0)
 
 
 def _root(power: Tensor) -> Tensor:
