@@ -20,7 +20,10 @@ class AirMemory(dict[Any, Any]):
 
     source, numbers, split: which drops these are.
     drop_count: the length of the axis of the drops, which holds every cell of every copy.
+    drawn: in `before_hearing`, the slot's true drops as they were before any part of the air.
     """
+
+    drawn: Drops
 
     def __init__(
         self, source: DropSource, numbers: Sequence[int], split: str, stream: int, copies: int = 1

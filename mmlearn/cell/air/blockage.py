@@ -14,7 +14,8 @@ from mmlearn.data.source import DropSource
 class Blockage(Air):
     """Each user is clear or blocked, by a Markov chain that starts in its stationary distribution.
 
-    A blocked user's whole channel is weaker by `loss_db`. Nobody is told: its `mean_power` stays.
+    A blocked user's whole channel is weaker by `loss_db`. Nobody is told: its `mean_power` stays,
+    unless an open loop measures the loss.
     The defaults are about those of NYU's model for a beam of 15 degrees.
 
     share: of the time that a user is blocked. duration_ms: the mean length of one blockage.

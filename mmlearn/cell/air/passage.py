@@ -26,8 +26,10 @@ def through_the_air(
         for place, part in enumerate(parts)
         if departs_from(part, Air, "before_hearing")
     ]
-    for drops in slots:
+    for drawn in slots:
+        drops = drawn
         for part, memory in acting:
+            memory.drawn = drawn
             drops = _checked_drops(part, drops, part.before_hearing(drops, memory))
         yield drops
 
