@@ -2,8 +2,10 @@
 
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
+from typing import Any
 
-from mmlearn.cell.air.base import Air, AirMemory
+from mmlearn.cell.air.base import Air
+from mmlearn.cell.air.memory import AirMemory
 from mmlearn.core.decisions import require_finite
 from mmlearn.core.drops import Drops
 from mmlearn.core.errors import InputError
@@ -11,6 +13,9 @@ from mmlearn.core.fields import CHANNELS
 from mmlearn.core.parts import departs_from, is_built_in
 from mmlearn.core.sending import Sending
 from mmlearn.data.source import DropSource
+
+# Where the true drops of a slot keep the notes of `before_hearing`, in their own memory.
+_NOTES = "notes of the air"
 
 
 def through_the_air(
@@ -20,18 +25,28 @@ def through_the_air(
     numbers: Sequence[int],
     split: str,
 ) -> Iterator[Drops]:
-    """The true drops of consecutive slots, after each part's `before_hearing`."""
+    """The true drops of consecutive slots, after each part's `before_hearing`.
+
+    parts: with the power last, whereas `Passage` has it first.
+    """
     acting = [
-        (part, AirMemory(source, numbers, split, stream=2 * place))
+        ((place + 1) % len(parts), part, AirMemory(source, numbers, split, stream=2 * place))
         for place, part in enumerate(parts)
         if departs_from(part, Air, "before_hearing")
     ]
     for drawn in slots:
-        drops = drawn
-        for part, memory in acting:
+        drops, notes = drawn, {}
+        for place_in_passage, part, memory in acting:
             memory.drawn = drawn
             drops = _checked_drops(part, drops, part.before_hearing(drops, memory))
-        yield drops
+            if _may_read_its_notes(part):
+                notes[place_in_passage] = memory.notes()
+        yield drops.with_memory({_NOTES: notes}) if notes else drops
+
+
+def _may_read_its_notes(part: Air) -> bool:
+    readers = ("sent", "expected", "offered_fields")
+    return not is_built_in(part) and any(departs_from(part, Air, method) for method in readers)
 
 
 def _checked_drops(part: Air, before: Drops, after: object) -> Drops:
@@ -66,6 +81,11 @@ class Passage:
             for place, part in enumerate(parts)
         ]
 
+    def begin_slot(self, truth: Drops) -> None:
+        """Give each part what its `before_hearing` noted when these true drops were drawn."""
+        for place, notes in truth.memory.get(_NOTES, {}).items():
+            self.memories[place][1].recall(notes)
+
     def sent(self, true: Sending) -> Sending:
         return self._changed(true, "sent")
 
@@ -81,12 +101,23 @@ class Passage:
                 shown = replace(
                     sending, users=sending.users.clone(), channel=sending.channel.clone()
                 )
+                noted = memory.used_before_hearing()
                 after = getattr(part, method)(shown, memory)
                 _check_sending(f"{type(part).__name__}.{method}", sending, after)
+                _check_memory(f"{type(part).__name__}.{method}", noted, memory)
             else:
                 continue
             sending = sending if after is sending else replace(after, is_altered=True)
         return sending
+
+
+def _check_memory(name: str, noted: dict[Any, Any], memory: AirMemory) -> None:
+    for key, value in noted.items():
+        if memory.get(key) is not value:
+            raise InputError(
+                f"{name} sets memory[{key!r}], which before_hearing uses. All schedulers share the "
+                "channels, so before_hearing cannot see what follows a decision: use another key"
+            )
 
 
 def _check_sending(name: str, before: Sending, after: object) -> None:
