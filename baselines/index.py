@@ -3,6 +3,8 @@
 from collections.abc import Mapping
 from typing import Any, Self
 
+import torch
+
 from baselines.greedy import Greedy
 from mmlearn import Choices, Decision, Drops, FullPower, InputError, Scenario, Scheduler, System
 from mmlearn.cell.fairness import averaging_slots
@@ -16,7 +18,13 @@ from mmlearn.scheduling.powers import with_priced_powers
 from mmlearn.scheduling.scheduler import hook, seen_by
 from mmlearn.scheduling.wrapper import Wrapper
 
-_LIMITS = {"patience": (1e-3,), "hope": (1e-3,), "power_price": (0,), "hold_slots": (1,)}
+_LIMITS = {
+    "patience": (1e-3,),
+    "hope": (1e-3,),
+    "power_price": (0, 1e6),
+    "hold_slots": (1, 1e9),
+    "shrink": (-10, 10),
+}
 
 
 class Index(Wrapper):
@@ -68,7 +76,10 @@ class Index(Wrapper):
         steered = steering(ahead, system, constants)
         steered = steered._replace(log_weight=self._with_given(steered.log_weight, drops))
         decision = hook(self, "ask")(steered.applied_to(ahead), system)
-        if constants.power_price > 0:
+        if constants.power_db:
+            power_db = torch.full_like(steered.log_weight, constants.power_db)
+            decision = decision._replace(power_db=power_db)
+        elif constants.power_price > 0:
             charges = self._carried, self._circuit_power
             logs = steered.log_weight
             decision = with_priced_powers(decision, ahead, system, logs, constants, *charges)

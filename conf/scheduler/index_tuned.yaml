@@ -20,6 +20,7 @@ margin_db: null
 stale_margin_db: null
 outer_loop: null
 power_price: null  # 0 sends at full power; tried only where the objective may reward less
+power_db: null  # unless 0, one power for all in place of priced ones; tried with the price
 power_ease: null
 power_focus: null
 hold_slots: null  # for how many slots it keeps its senders; tried only among neighbours

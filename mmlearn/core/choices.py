@@ -18,7 +18,8 @@ class Turn(IntEnum):
     LIMIT = 103
     HOLD = 104
     PRIORITY = 110
-    INDEX_POWER = 119
+    INDEX_POWER = 118
+    INDEX_FIXED_POWER = 119
     INDEX_PRIORITY = 120
     INDEX_LISTED = 121
     LINK = 200

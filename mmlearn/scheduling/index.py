@@ -50,7 +50,8 @@ class Constants(NamedTuple):
     and for the link. The selection is told `backoff_db` less again. The link's further margin is
     `margin_db` + `stale_margin_db` sqrt(s), plus the share `outer_loop` of the outer loop's.
 
-    With a `power_price` above 0 it also chooses powers, as `powers.with_priced_powers` says.
+    With a `power_price` above 0 it also chooses powers, as `powers.with_priced_powers` says. A
+    `power_db` other than 0 takes the place of that choice, and changes every sender's power alike.
     It keeps its senders for `hold_slots` slots, as `Held` does.
 
     With full buffers it can instead keep each sender for as long as it does well. The factor is
@@ -84,6 +85,7 @@ class Constants(NamedTuple):
     background_fairness: float = 1
     sender_bonus: float = 0
     recent_fairness: float = 0
+    power_db: float = 0
 
 
 class Steering(NamedTuple):
@@ -165,7 +167,8 @@ def _by_present_rate(drops: Drops, system: System, constants: Constants) -> Tens
     logs = logs + constants.opportunism * rate.log()
     if "slots_left" in drops:
         need = drops.oldest_bits / (system.symbols_a_slot * rate * drops.slots_left.clamp_min(1))
-        logs = logs - constants.pressure * need.clamp_max(2) - _GIVEN_UP * (need > constants.hope)
+        hope = float(constants.hope)
+        logs = logs - constants.pressure * need.clamp_max(2) - _GIVEN_UP * (need > hope)
     return logs
 
 

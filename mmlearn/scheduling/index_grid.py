@@ -40,7 +40,7 @@ _LISTED = {
     "distrust": (_ANY, (0.55, 0.3, 0.8)),
     "wariness": (_ANY, (0.1, 0, 0.25)),
     "realism": (_ANY, (0.2, 0, 0.5)),
-    "shrink": (_POSITIVE, (0.4, 0, 0.8)),
+    "shrink": ((0, 10), (0.4, 0, 0.8)),
     "stale_margin_db": (_ANY, (2.2, 1.4, 3.2)),
     "margin_db": (_ANY, (0, 0.25, -0.5, 1.5)),
     "outer_loop": (_POSITIVE, (0, 0.1, 0.5)),
@@ -57,6 +57,7 @@ _AMONG_NEIGHBOURS = {
     "wariness": (0.2, 0.1, 0.35),
     "realism": (0, 0.2),
 }
+_FIXED_POWERS_DB = (*range(0, -12, -1), -12, -14, -16, -18, -21, -24)
 _POWER_PRICES = (0, 0.02, 0.1, 0.3, 0.6, 1, 1.6, 3)
 # For an objective of which the index knows nothing.
 _ANY_FAIRNESS = (0, 0.5, 1, 2, 4)
@@ -84,6 +85,7 @@ def index_grid(
     fair = shares and not scenario.constraints and _ranks_by_our_sum_of_logs(scenario)
     judged_by = [scenario.objective_metric, *(c.metric for c in scenario.constrained_metrics)]
     may_gain = any(metric.may_reward_lower_power for metric in judged_by)
+    may_gain = may_gain and not given.get("power_db")
     prices_power = given["power_price"] > 0 if "power_price" in given else may_gain
     meets_neighbours = scenario.source.channels.hears_other_cells and link.adapts
     matters = {
@@ -125,6 +127,11 @@ def index_grid(
         search: dict[str, Any] = {"optional": True, "risky": True, "rounds": 2}
         grid["power_price"] = Choices(
             _POWER_PRICES, turn=Turn.INDEX_POWER, limits=(0, 1e3), **search
+        )
+    if prices_power and "power_price" not in given:
+        # A price goes by the known channel, so under unforeseen interference one power does better.
+        grid["power_db"] = Choices(
+            _FIXED_POWERS_DB, turn=Turn.INDEX_FIXED_POWER, limits=(-99, 0), **search
         )
     for turn, (key, (limits, values)) in enumerate(_LISTED.items(), Turn.INDEX_LISTED):
         if matters[key]:
