@@ -21,23 +21,36 @@ def offered_load(
     scenario: Scenario, split: str, numbers: Sequence[int]
 ) -> tuple[list[str], list[str]]:
     """Notes on the load in these drops, and warnings. They are refused if no packet would count."""
-    if not (scenario.has_queues and numbers):
+    if not (loads := _loads(scenario, split, numbers)):
         return [], []
-    source, traffic = scenario.source, scenario.traffic
-    classes = traffic.classes_among(source.system.users)
-    loads = [_Load(scenario, name, own, users) for name, (own, users) in classes.items()]
-    for key in source.drop_keys(numbers[:_MOST_DROPS], split)[:_MOST_DROPS]:
-        arrivals = arrivals_of(traffic, source.system, scenario.played_slots, key)
-        for load in loads:
-            load.add(arrivals)
-    for load in loads:
+    for load in loads.values():
         load.require_packets()
-    notes = [note for load in loads for note in load.notes()]
-    if classes.keys() != {""} and not scenario.names_objective:
+    notes = [note for load in loads.values() for note in load.notes()]
+    if loads.keys() != {""} and not scenario.names_objective:
         notes.append(
             f"The objective is the first class's, {scenario.objective}. objective= changes it."
         )
-    return notes, [warning for load in loads for warning in load.warnings()]
+    return notes, [warning for load in loads.values() for warning in load.warnings()]
+
+
+def unmeasurable(scenario: Scenario, numbers: Sequence[int]) -> dict[str, str]:
+    """The metrics for which these test drops have too few packets, each with the reason."""
+    loads = _loads(scenario, "test", numbers).values()
+    return {name: reason for load in loads for name, reason in load.unmeasurable().items()}
+
+
+def _loads(scenario: Scenario, split: str, numbers: Sequence[int]) -> dict[str, "_Load"]:
+    """Of each class of users, by its name."""
+    if not (scenario.has_queues and numbers):
+        return {}
+    source, traffic = scenario.source, scenario.traffic
+    classes = traffic.classes_among(source.system.users)
+    loads = {name: _Load(scenario, name, own, users) for name, (own, users) in classes.items()}
+    for key in source.drop_keys(numbers[:_MOST_DROPS], split)[:_MOST_DROPS]:
+        arrivals = arrivals_of(traffic, source.system, scenario.played_slots, key)
+        for load in loads.values():
+            load.add(arrivals)
+    return loads
 
 
 class _Load:
@@ -79,8 +92,25 @@ class _Load:
         self._earliest = arrivals.earliest[users].min(initial=self._earliest)
 
     def require_packets(self) -> None:
-        if self._counted or not self._traffic.declared_metrics():
-            return
+        """Refuse drops with no packet, or with too few for the objective or a constraint."""
+        if not self._counted and self._traffic.declared_metrics():
+            self._refuse_no_packets()
+        for name, reason in self.unmeasurable().items():
+            if name in (self._scenario.objective, *self._scenario.constraints):
+                raise InputError(f"{name} cannot be the objective or have a limit here: {reason}")
+
+    def unmeasurable(self) -> dict[str, str]:
+        # A user who is idle for a whole drop is no part of any metric of packets.
+        each = self._counted / max(self._queued - self._idle, 1)
+        prefix = f"{self._name}_" if self._name else ""
+        return {
+            prefix + metric.name: f"it needs {needed} packets from each user, and a drop counts "
+            f"{math.floor(10 * each) / 10:g}. Raise slots"
+            for metric in self._traffic.declared_metrics()
+            if each < (needed := metric.packets_needed_a_user)
+        }
+
+    def _refuse_no_packets(self) -> None:
         if self._too_late and not self._packets:
             raise InputError(
                 f"every time that {type(self._traffic).__name__}.arrivals lists is past the drop's "
@@ -104,16 +134,7 @@ class _Load:
             )
         if full := users - queued / drops:
             facts.append(f"{full:.3g} users have full buffers")
-        notes = [f"Offered load{self._of_class}: {'; '.join(facts)}."]
-        each = self._counted / max(queued, 1)
-        for metric in self._traffic.declared_metrics():
-            if each < (needed := metric.packets_needed_a_user):
-                notes.append(
-                    f"{metric.name}{self._of_class} needs about {needed} packets from each user, "
-                    f"and a drop counts {each:.2g}. A longer run may give a very different value, "
-                    "so raise slots before you quote it."
-                )
-        return notes
+        return [f"Offered load{self._of_class}: {'; '.join(facts)}."]
 
     def warnings(self) -> list[str]:
         warnings, kind = [], type(self._traffic).__name__

@@ -9,14 +9,16 @@ import copy
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, Self
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from mmlearn.cell.air.passage import Passage
 from mmlearn.cell.history import History
 from mmlearn.cell.known import Briefing
+from mmlearn.cell.metrics.samples import Sample
 from mmlearn.cell.metrics.tally import Tally
-from mmlearn.cell.outcome import SlotOutcome, SlotRecord, by_block, by_user, mean_by_user
+from mmlearn.cell.outcome import SlotOutcome, SlotRecord, by_block, by_user
 from mmlearn.cell.receiver import Receiver
 from mmlearn.cell.scenario import Scenario
 from mmlearn.cell.sender import Sender
@@ -40,7 +42,7 @@ class Cell:
     It plays the scenario's warm-up too, so step it until it is `done`.
 
     With `channel=sites` a drop has several cells. What is known, the decisions and the outcomes
-    then have them as more drops, one after another. Only the metrics are means over a drop's cells.
+    then have them as more drops, one after another. Only the metrics are of whole drops.
 
     A running cell can be deep-copied or pickled, and the copy plays on as the original would.
     Copy the cell and what is known together, as one tuple, to keep a scheduler's memory too.
@@ -164,7 +166,8 @@ class Cell:
             mcs=self._sender.memory.get("sent_mcs"),
             sent_again=self._sender.memory.get("sent_again"),
             backlog=backlog,
-            transmit_power=mean_by_user(users, true.power, self._zeros),
+            block_power=true.power,
+            transmit_power=by_user(users, true.power / band, self._zeros),
             late_packets=late,
             outputs=true.outputs,
             interference=true.interference_over_noise(),
@@ -187,7 +190,25 @@ class Cell:
         """
         if not self.done:
             raise InputError("a cell has its metrics once it is done")
-        return {name: self._by_drop(name, values) for name, values in self._tally.final().items()}
+        figures = {name: self._by_drop(name, x) for name, x in self._tally.final().items()}
+        if self.scenario.source.channels.cells_in_a_layout > 1:
+            for name, copies in self.samples().items():
+                figures[name] = torch.from_numpy(np.stack([each.of_each_drop() for each in copies]))
+        return figures
+
+    def overall_figures(self) -> dict[str, Tensor]:
+        """Once it is done: each metric [copies] over all the drops, as a result row has it.
+
+        That is the mean of `figures`, except for a pooled metric such as a percentile.
+        """
+        overall = {name: values.double().nanmean(1) for name, values in self.figures().items()}
+        for name, copies in self.samples().items():
+            overall[name] = torch.tensor([each.overall() for each in copies], dtype=torch.float64)
+        return overall
+
+    def samples(self) -> dict[str, list[Sample]]:
+        """Once it is done: each pooled metric's sample in each copy."""
+        return self._tally.samples(len(self._numbers))
 
     def user_goodputs(self) -> Tensor:
         """Once it is done: each user's mean goodput in bit/s/Hz, [copies, drops, users]."""

@@ -42,7 +42,8 @@ class SlotRecord:
     per_block: the scoring's further numbers of that shape, by name, such as `sinr_db`.
     rescored: `rates` under each scoring of `also_score`, by its name.
     backlog: [drops, K], the bits that were queued before the slot, or None with full buffers.
-    transmit_power: [drops, K], the share of its maximum that each user sent with, or 0.
+    block_power: [drops, subcarriers, S], the share of its maximum that a block was sent with.
+    transmit_power: [drops, K], each user's mean of that over the band, with 0 where it is silent.
     late_packets: [drops, K], how many of each user's packets became late in this slot.
     sent_again: [drops, subcarriers, S], the blocks that are repeats, or None if the link has none.
     outputs: those of the decision. `outputs.get(name, default)` is [drops, subcarriers, ...].
@@ -64,6 +65,7 @@ class SlotRecord:
     rescored: Mapping[str, Tensor]
     backlog: Tensor | None
     # A cell always gives these. They have defaults, since earlier programs build a record without.
+    block_power: Any = None
     transmit_power: Any = None
     late_packets: Any = None
     sent_again: Tensor | None = None
@@ -115,12 +117,6 @@ def by_user(users: Tensor, values: Tensor, start: Tensor) -> Tensor:
     An empty place must hold 0.
     """
     return start.scatter_add(1, users.flatten(1).clamp_min(0), values.flatten(1).to(start))
-
-
-def mean_by_user(users: Tensor, values: Tensor, zeros: Tensor) -> Tensor:
-    """As `by_user`, but each user's mean over its blocks. It is 0 for a user who has none."""
-    total = by_user(users, values, zeros)
-    return total if users.shape[1] == 1 else total / by_user(users, users >= 0, zeros).clamp_min(1)
 
 
 def by_block(values: Tensor, users: Tensor) -> Tensor:

@@ -25,7 +25,7 @@ def block_arrays(slot: SlotRecord) -> dict[str, Tensor]:
     arrays = {
         "block_bits": share * by_block(slot.delivered, users) * slot.system.symbols_a_slot,
         "block_counts": torch.full_like(slot.failed, slot.counts),
-        "block_power": by_block(slot.transmit_power, users),
+        "block_power": slot.block_power,
     }
     if slot.sent_again is not None:
         arrays["block_again"] = slot.sent_again

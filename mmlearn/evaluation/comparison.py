@@ -1,7 +1,7 @@
 """A fair comparison at one operating point: check, tune, run, summarise."""
 
 import warnings
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import asdict, dataclass, field
 from functools import partial
@@ -10,7 +10,7 @@ import numpy as np
 
 from mmlearn.cell.air.base import Air
 from mmlearn.cell.arrivals import require_room
-from mmlearn.cell.load import offered_load
+from mmlearn.cell.load import offered_load, unmeasurable
 from mmlearn.cell.metrics.rates import BlockMean
 from mmlearn.cell.rehearsal import rehearse
 from mmlearn.cell.scenario import Scenario
@@ -34,12 +34,11 @@ from mmlearn.evaluation.feasibility import excess_of
 from mmlearn.evaluation.latency import decision_times, summarise_times
 from mmlearn.evaluation.layouts import layout_arrays, layout_notes
 from mmlearn.evaluation.runner import Outcome, run
-from mmlearn.evaluation.seeds import Seeds, members_of, pooled
+from mmlearn.evaluation.seeds import Seeds, mean_of_seeds, members_of
 from mmlearn.evaluation.sharing import parts_of, rough_seconds
 from mmlearn.evaluation.state import snapshot
 from mmlearn.evaluation.statistics import (
     Row,
-    mean_interval,
     parameters_used,
     summarise,
     without_intervals,
@@ -128,6 +127,7 @@ class ComparisonPlan:
         for fold in self.folds:
             # Tuning needs packets to count, too.
             offered_load(scenario, "tuning", fold.tuning)
+        self._unmeasurable = unmeasurable(scenario, range(self.drops))
         rehearse(scenario)
         # A fault in these should show now, and not once the slots have been played.
         descriptions(scenario.all_metrics.values())
@@ -294,11 +294,13 @@ class ComparisonPlan:
     ) -> Results:
         """found: the warnings so far."""
         scenario = self.scenario
-        means = {name: pooled([outcomes[k] for k in keys]) for name, keys in self.members.items()}
+        means = {n: mean_of_seeds([outcomes[k] for k in keys]) for n, keys in self.members.items()}
+        unmeasured = self._unmeasurable | findings.percentiles_of_too_few(scenario, outcomes)
         times: dict[str, list[float]] = {name: [] for name in outcomes}
         with _spared("the decisions could not be timed alone", found):
             times = decision_times(scenario, tuned[0], self.folds[0].test[: self.timed_drops])
-        rows, notes = self._rows(means, tuned, times), list(self.notes)
+        rows, notes = self._rows(means, tuned, times, unmeasured), list(self.notes)
+        notes += [f"{name} is not reported: {reason}." for name, reason in unmeasured.items()]
         with _spared("the results could not be checked", found):
             more_notes, more_warnings = findings.of_a_run(scenario, tuned, outcomes, rows)
             notes += more_notes
@@ -316,6 +318,7 @@ class ComparisonPlan:
         outcomes: Mapping[str, Outcome],
         tuned: Sequence[Mapping[str, Entrant]],
         times: Mapping[str, Sequence[float]],
+        unmeasured: Collection[str],
     ) -> list[Row]:
         scenario = self.scenario
         system, objective = scenario.source.system, scenario.objective
@@ -326,9 +329,11 @@ class ComparisonPlan:
         real = [
             name for name in outcomes if not tuned[0][self.members[name][0]].scheduler.scored_alone
         ]
-        merits = {name: mean_interval(scenario.merit(outcomes[name].per_drop))[0] for name in real}
+        merits = {
+            name: scenario.objective_metric.merit(outcomes[name].value(objective)) for name in real
+        }
         ranked = [name for name in real if not np.isnan(merits[name])]
-        excess = {name: excess_of(scenario, outcomes[name].per_drop) for name in real}
+        excess = {name: excess_of(scenario, outcomes[name]) for name in real}
         best = max(ranked, key=lambda name: (-excess[name], merits[name]), default=None)
         reference = outcomes.get(self.reference)
         leader = outcomes[best] if best is not None and len(outcomes) > 1 else None
@@ -342,7 +347,9 @@ class ComparisonPlan:
             seconds = [t for key in keys for t in times[key]]
             row = {
                 "scheduler": name,
-                **summarise(outcome, reference, leader, objective, in_time, counted, shares),
+                **summarise(
+                    outcome, reference, leader, objective, in_time, counted, shares, unmeasured
+                ),
                 **(summarise_times(seconds) if seconds else {}),
                 "reference": self.reference if reference else None,
                 "best": best if leader else None,

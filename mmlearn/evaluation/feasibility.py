@@ -1,17 +1,16 @@
 """Which rows of a comparison meet its constraints, and how sure that is."""
 
-from collections.abc import Mapping, Sequence
-
-import numpy as np
+from collections.abc import Sequence
 
 from mmlearn.cell.constraints import Constraint, total_excess
 from mmlearn.cell.scenario import Scenario
-from mmlearn.evaluation.statistics import Row, interval_ends, interval_key, mean_interval
+from mmlearn.evaluation.runner import Outcome
+from mmlearn.evaluation.statistics import Row, interval_ends, interval_key
 
 
-def excess_of(scenario: Scenario, per_drop: Mapping[str, np.ndarray]) -> float:
-    """By how much the means over these drops miss the constraints. 0 if they meet them all."""
-    means = {name: mean_interval(per_drop[name])[0] for name in scenario.constraints}
+def excess_of(scenario: Scenario, outcome: Outcome) -> float:
+    """By how much an outcome's metrics miss the constraints. 0 if they meet them all."""
+    means = {name: outcome.value(name) for name in scenario.constraints}
     return total_excess(scenario.constrained_metrics, means)
 
 

@@ -4,8 +4,10 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
+from mmlearn.cell.metrics.base import Metric
 from mmlearn.cell.metrics.rates import BlockErrorRate
 from mmlearn.cell.scenario import Scenario
+from mmlearn.core.parts import departs_from
 from mmlearn.evaluation.entrant import Entrant
 from mmlearn.evaluation.feasibility import feasibility_notes
 from mmlearn.evaluation.runner import Outcome
@@ -45,7 +47,7 @@ def drift_warnings(scenario: Scenario, outcomes: Mapping[str, Outcome]) -> list[
             continue
         # The chance of a false alarm is shared out among the schedulers.
         mean, interval = mean_interval(drifts, 1 - _FALSE_ALARMS / len(outcomes))
-        value, _ = mean_interval(outcome.per_drop[metric.name])
+        value = outcome.value(metric.name)
         least = metric.change_for(_LEAST_DRIFT, value, scenario.source.system.users)
         if abs(mean) > max(interval or 0, least):
             drifting.append(f"{name} ({mean:+.3g} on a mean of {value:.3g})")
@@ -55,6 +57,19 @@ def drift_warnings(scenario: Scenario, outcomes: Mapping[str, Outcome]) -> list[
         f"{scenario.counted_slots.start} uncounted slots of this run, and raise slots with it."
     )
     return [warning] if drifting else []
+
+
+def percentiles_of_too_few(scenario: Scenario, outcomes: Mapping[str, Outcome]) -> dict[str, str]:
+    """The percentiles with not one value beyond them, each with the reason to leave it out.
+
+    The objective and a metric with a limit must be shown, and so only go without an interval.
+    """
+    return {
+        name: f"these drops have only {sample.counts.sum():.0f} values for it. Raise drops"
+        for outcome in outcomes.values()
+        for name, sample in outcome.samples.items()
+        if sample.in_the_tail < 1 and name not in (scenario.objective, *scenario.constraints)
+    }
 
 
 def unread_outputs(outcomes: Mapping[str, Outcome]) -> list[str]:
@@ -83,7 +98,7 @@ def missed_targets(entrants: Mapping[str, Entrant], outcomes: Mapping[str, Outco
         target = getattr(link, "target", None)
         if not (errors and isinstance(target, float)):
             continue
-        mean, interval = mean_interval(outcome.per_drop[errors[0]])
+        mean, interval = mean_interval(outcome.terms(errors[0]))
         why = link.why_target_is_missed(entrant.link_settings, "margins_db" in outcome.outputs)
         if why and mean - (interval or 0) > _MISSED * target:
             notes.append(f"{name} missed link.target={target:g}, with {mean:.1%} failed: {why}.")
@@ -110,8 +125,10 @@ def metric_warnings(scenario: Scenario, outcomes: Mapping[str, Outcome]) -> list
     """What the metrics themselves find wrong with their values, such as queues that grow."""
     about: dict[str, list[str]] = {}
     for metric in scenario.all_metrics.values():
+        if not departs_from(metric, Metric, "warning_if_surely_above"):
+            continue
         for name, outcome in outcomes.items():
-            mean, interval = mean_interval(outcome.per_drop[metric.name])
+            mean, interval = mean_interval(outcome.terms(metric.name))
             if not np.isnan(mean) and (
                 warning := metric.warning_if_surely_above(mean - (interval or 0))
             ):

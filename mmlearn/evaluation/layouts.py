@@ -19,8 +19,8 @@ def layout_notes(source: DropSource, numbers: Sequence[int]) -> list[str]:
         return []
     low, median, high = np.percentile([each.snr_db.max(1) for each in layouts], [5, 50, 95])
     return [
-        f"A drop is a layout of {source.channels.cells_in_a_layout} cells, and each metric is the "
-        f"mean over them. At full power, the users' SNRs at an antenna have the median "
+        f"A drop is a layout of {source.channels.cells_in_a_layout} cells, and the metrics are of "
+        f"all of them. At full power, the users' SNRs at an antenna have the median "
         f"{median:.1f} dB, and 90% of them lie between {low:.1f} and {high:.1f} dB."
     ]
 

@@ -8,7 +8,8 @@ A setting ties with the best if the 95% interval of their difference reaches zer
 A tie goes to the cheaper setting. The grid's order says which that is, and no clock is read, so the
 choice does not depend on the machine.
 
-A constraint is on a mean over all the tuning drops. So with one, no setting leaves early.
+A constraint, and a percentile as the objective, are of all the tuning drops together. So with
+either, no setting leaves early.
 """
 
 import copy
@@ -73,28 +74,30 @@ class Race:
     def merits(
         self, trials: Sequence[Mapping[str, Any]], numbers: Sequence[int] = ()
     ) -> np.ndarray:
-        """[trials, drops]: of these values, which are not entered. By default on all the drops."""
+        """[trials, terms]: of these values, which are not entered. By default on all the drops."""
         numbers = numbers or self._numbers
         entrants = dict(enumerate(map(self._entrant.at, trials)))
         outcomes = {place: Outcome(len(numbers), keeps_slots=False) for place in entrants}
         run(entrants, numbers, "tuning", outcomes, advance=self._advance, draw=self._draw)
-        merits = np.stack([self._scenario.merit(each.per_drop) for each in outcomes.values()])
+        metric = self._scenario.objective_metric
+        merits = np.stack([metric.merit(each.terms(metric.name)) for each in outcomes.values()])
         # A drop with nothing to count favours no trial, and one that alone has no value is last.
         worst = np.nan_to_num(np.fmin.reduce(merits))
         merits = np.where(np.isnan(merits), worst, merits)
-        excesses = [excess_of(self._scenario, each.per_drop) for each in outcomes.values()]
+        excesses = [excess_of(self._scenario, each) for each in outcomes.values()]
         return np.stack(list(map(ranking_merit, merits, excesses)))
 
     def enter(self, settings: Sequence[Setting]) -> None:
         """Score the settings on more and more drops, leaving those that are surely behind."""
         scores = dict.fromkeys(self._screened(settings), np.empty(0))
         total = len(self._numbers)
-        in_stages = len(settings) > 4 and not self._scenario.constraints
+        is_a_mean = self._scenario.objective_metric.pooled_percentile is None
+        in_stages = len(settings) > 4 and is_a_mean and not self._scenario.constraints
         done, stage = 0, _FIRST_STAGE if in_stages else total
         while scores and done < total:
             new = self.merits([*map(self.values_at, scores)], self._numbers[done:stage])
             scores = {s: np.append(scores[s], row) for s, row in zip(scores, new, strict=True)}
-            done, stage = done + new.shape[1], 2 * stage
+            done, stage = min(stage, total), 2 * stage
             if done < total:
                 rivals = [*scores.values(), *self._scores.values()]
                 leader = max((values[:done] for values in rivals), key=np.mean)
@@ -144,7 +147,7 @@ class Race:
         many = len(settings) > 2 * _FINALISTS
         if scenario.constraints or scenario.has_queues or not (few_long_drops and many):
             return settings
-        merits = self.merits([*map(self.values_at, settings)], self._numbers[:1])[:, 0]
+        merits = self.merits([*map(self.values_at, settings)], self._numbers[:1]).mean(1)
         finalists = sorted(np.argsort(-merits, kind="stable")[:_FINALISTS])
         return [settings[place] for place in finalists]
 

@@ -8,6 +8,7 @@ import numpy as np
 from torch import Tensor
 
 from mmlearn.cell.loop import Cell
+from mmlearn.cell.metrics.samples import Sample
 from mmlearn.cell.queues import ENDLESS_BITS
 from mmlearn.cell.scenario import Scenario
 from mmlearn.cell.slots import Draw, own_draw
@@ -19,6 +20,7 @@ from mmlearn.data.csi import CSI
 from mmlearn.data.knowledge import shared_knowledge
 from mmlearn.evaluation.blocks import OUTPUT, block_arrays
 from mmlearn.evaluation.entrant import Entrant
+from mmlearn.evaluation.resampling import terms_of
 from mmlearn.scheduling.scheduler import Scheduler
 from mmlearn.scheduling.wrapper import innermost
 
@@ -32,7 +34,8 @@ class Outcome:
     `failed` and `queued_bits` where there are any. A layout's cells stand for the subcarriers.
     per_drop: `sum_rate`, `scheduled` and the other metrics [drops]. NaN is no value.
     user_goodput: [drops, users], where a drop has several slots.
-    per_seed: the same metrics [seeds, drops], where this is the mean of several seeds.
+    samples: those of the pooled metrics, of which `per_drop` has only each drop's own value.
+    seeds: the outcomes of several seeds, where this is their mean.
     drift: [drops], as `Cell.drift` gives it.
     seconds: the time in the scheduler alone, for one cell of each drop.
     outputs: the names of all that its decisions gave. unread_outputs: those that no part read.
@@ -44,7 +47,8 @@ class Outcome:
     ) -> None:
         self.per_slot: dict[str, np.ndarray] = {}
         self.per_drop: dict[str, np.ndarray] = {}
-        self.per_seed: dict[str, np.ndarray] = {}
+        self.samples: dict[str, Sample] = {}
+        self.seeds: Sequence[Outcome] = ()
         self.seconds = 0.0
         self.outputs: set[str] = set()
         self.unread_outputs: set[str] = set()
@@ -54,9 +58,22 @@ class Outcome:
         self.keeps_slots, self.traces = keeps_slots, traces
         self.user_goodput: np.ndarray | None = None
 
+    def value(self, name: str) -> float:
+        """A metric over all the drops, as a mean over any seeds. It is NaN if no drop has it."""
+        if self.seeds:
+            return float(np.mean([seed.value(name) for seed in self.seeds]))
+        if name in self.samples:
+            return self.samples[name].overall()
+        values = self.per_drop[name][~np.isnan(self.per_drop[name])]
+        return float(values.mean()) if len(values) else np.nan
+
+    def terms(self, name: str) -> np.ndarray:
+        """Numbers whose mean is a metric's `value`, and whose spread gives its interval."""
+        return terms_of(self.samples[name]) if name in self.samples else self.per_drop[name]
+
     def by_seed(self, name: str) -> np.ndarray:
-        """A metric [seeds, drops]. A scheduler on its own is one seed."""
-        return self.per_seed.get(name, self.per_drop[name][None])
+        """A metric's `terms`, as [seeds, terms]. A scheduler on its own is one seed."""
+        return np.stack([seed.terms(name) for seed in self.seeds or [self]])
 
     @classmethod
     def joined(cls, parts: Sequence["Outcome"]) -> "Outcome":
@@ -68,6 +85,7 @@ class Outcome:
         whole.unread_outputs = {name for part in parts for name in part.unread_outputs}
         whole.drift = np.concatenate([part.drift for part in parts])
         whole.per_drop = _joined([part.per_drop for part in parts])
+        whole.samples = {n: Sample.joined([p.samples[n] for p in parts]) for n in first.samples}
         whole.per_slot = _joined([part.per_slot for part in parts])
         if "queued_bits" in first.per_slot:
             whole.per_slot["queued_bits"] = first.per_slot["queued_bits"]
@@ -93,6 +111,10 @@ class Outcome:
         if name not in self.per_drop:
             self.per_drop[name] = np.zeros(self.drops)
         self.per_drop[name][rows] = np.where(np.isfinite(values), values, np.nan)
+
+    def record_sample(self, rows: slice, name: str, sample: Sample) -> None:
+        """The batches must come in order."""
+        self.samples[name] = Sample.joined([self.samples[name], sample]) if rows.start else sample
 
     def record_users(self, rows: slice, goodput: np.ndarray) -> None:
         if self.user_goodput is None:
@@ -200,7 +222,10 @@ def _play(cell: Cell, players: Sequence[tuple[Scheduler, Outcome]], rows: slice)
     counted = len(cell.scenario.counted_slots)
     drift = cell.drift().numpy() if counted > 1 and players[0][1].keeps_slots else None
     figures, goodputs = cell.figures(), cell.user_goodputs().cpu().numpy()
+    samples = cell.samples()
     for copy, (_, outcome) in enumerate(players):
+        for name, copies in samples.items():
+            outcome.record_sample(rows, name, copies[copy])
         for name, values in figures.items():
             outcome.record_drops(rows, name, values[copy].numpy())
         if drift is not None:

@@ -56,7 +56,7 @@ def members_of(name: str, given: Scheduler | Seeds) -> dict[str, Scheduler]:
     return {seed_name(name, number): each for number, each in enumerate(schedulers, 1)}
 
 
-def pooled(outcomes: Sequence[Outcome]) -> Outcome:
+def mean_of_seeds(outcomes: Sequence[Outcome]) -> Outcome:
     """The mean of the seeds' outcomes."""
     first = outcomes[0]
     if len(outcomes) == 1:
@@ -64,9 +64,10 @@ def pooled(outcomes: Sequence[Outcome]) -> Outcome:
     mean = Outcome(first.drops, first.slots)
     mean.seconds = sum(each.seconds for each in outcomes) / len(outcomes)
     mean.outputs = {name for each in outcomes for name in each.outputs}
+    # The first seed's samples say how many values each seed has.
+    mean.seeds, mean.samples = outcomes, first.samples
     for name in first.per_drop:
-        mean.per_seed[name] = np.stack([each.per_drop[name] for each in outcomes])
-        mean.per_drop[name] = mean.per_seed[name].mean(0)
+        mean.per_drop[name] = np.mean([each.per_drop[name] for each in outcomes], 0)
     # The percentiles of the users' rates are over the picks of all seeds.
     for name in ("users", "rates"):
         mean.per_slot[name] = np.concatenate([each.per_slot[name] for each in outcomes], -1)

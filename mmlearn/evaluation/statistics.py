@@ -17,6 +17,8 @@ Row = dict[str, Any]
 _BATCHES = 20
 _FEWEST_DROPS = 10
 _FEWEST_SAMPLES = 2
+# With fewer values than this beyond a percentile, the true one too often lies beyond them all.
+FEWEST_IN_THE_TAIL = 3
 
 
 def mean_interval(
@@ -112,38 +114,37 @@ def summarise(
     in_time: bool = False,
     counted: slice = slice(None),
     shares_of_events: Collection[str] = (),
+    unmeasured: Collection[str] = (),
 ) -> Row:
     """Means with intervals. The paired differences from the two others are in the `objective`.
 
     shares_of_events: the names of the metrics that are such shares.
+    unmeasured: the names of those to leave out.
     """
-    figures = {name: [outcome.by_seed(name)] for name in outcome.per_drop}
+    names = [name for name in outcome.per_drop if name not in unmeasured]
+    figures = {name: _figure(name, outcome, None, in_time) for name in names}
     row: Row = {"drops": outcome.drops}
-    if outcome.per_seed:
-        row["seeds"] = len(outcome.by_seed(objective))
-
-    def minus(other: Outcome, name: str) -> list[np.ndarray]:
-        if other is outcome:
-            return [np.zeros((1, outcome.drops))]
-        return [outcome.by_seed(name), -other.by_seed(name)]
-
+    if outcome.seeds:
+        row["seeds"] = len(outcome.seeds)
+    if pooled := [name for name in names if name in outcome.samples]:
+        row["pooled"] = pooled
     for name, other in (("difference", reference), ("shortfall", best)):
         if other is not None:
-            figures[name] = minus(other, objective)
+            figures[name] = _figure(objective, outcome, other, in_time)
             row["difference_in"] = objective
-    for name in outcome.per_drop:
+    for name in names:
         if name.startswith("sum_rate_"):
             scoring, rate = name.removeprefix("sum_rate_"), outcome.by_seed("sum_rate")
             if rate.any():
-                figures[f"excess_{scoring}"] = [percent_of(outcome.by_seed(name), rate) - 100]
+                excess = percent_of(outcome.by_seed(name), rate) - 100
+                figures[f"excess_{scoring}"] = seeds_interval([excess], in_time=in_time)
             if reference is not None and objective == "sum_rate":
-                figures[f"difference_{scoring}"] = minus(reference, name)
-    for name, parts in figures.items():
-        mean, half_width = seeds_interval(parts, in_time=in_time)
+                figures[f"difference_{scoring}"] = _figure(name, outcome, reference, in_time)
+    for name, (mean, half_width) in figures.items():
         if not np.isnan(mean):
             row[f"mean_{name}"], row[interval_key(name)] = mean, half_width
         if name in shares_of_events and half_width is not None:
-            row |= _interval_of_a_share(name, outcome.per_drop[name], half_width)
+            row |= _interval_of_a_share(name, outcome, half_width)
     for name, other in (("difference", reference), ("shortfall", best)):
         if other is None or other is outcome or f"mean_{name}" not in row:
             continue
@@ -168,12 +169,50 @@ def summarise(
     return row
 
 
-def _interval_of_a_share(name: str, values: np.ndarray, half_width: float) -> Row:
+def _figure(
+    name: str, outcome: Outcome, other: Outcome | None, in_time: bool
+) -> tuple[float, float | None]:
+    """A metric, or its paired difference from the `other`'s, and the half-width of its interval."""
+    if other is outcome:
+        return seeds_interval([np.zeros((1, outcome.drops))], in_time=in_time)
+    signed = [(1, outcome)] if other is None else [(1, outcome), (-1, other)]
+    parts = [sign * each.by_seed(name) for sign, each in signed]
+    if (sample := outcome.samples.get(name)) is None:
+        return seeds_interval(parts, in_time=in_time)
+    # The terms' mean has rounding errors, and a delay may be exactly at its limit.
+    value = sum(sign * each.value(name) for sign, each in signed)
+    if sample.percentile is None:
+        return value, seeds_interval(parts, in_time=in_time)[1]
+    own_values = np.sum([sign * each.per_drop[name] for sign, each in signed], 0)
+    widening, half_width = _widening(own_values, in_time), seeds_interval(parts)[1]
+    if widening is None or half_width is None or sample.in_the_tail < FEWEST_IN_THE_TAIL:
+        return value, None
+    return value, widening * half_width
+
+
+def _widening(values: np.ndarray, in_time: bool) -> float | None:
+    """How much wider an interval of these drops is than if they were independent, if they have one.
+
+    Resampling takes them to be independent, which those of a trace are not.
+    """
+    half_width, if_independent = mean_interval(values, in_time=in_time)[1], mean_interval(values)[1]
+    if half_width is None:
+        return None
+    return half_width / if_independent if if_independent else 1
+
+
+def _interval_of_a_share(name: str, outcome: Outcome, half_width: float) -> Row:
     """What takes the place of Student's interval in a row, where that does not hold."""
-    values = values[~np.isnan(values)]
-    mean = float(values.mean())
+    values, sample = outcome.per_drop[name], outcome.samples.get(name)
+    sizes = np.ones(len(values)) if sample is None else sample.sizes
+    counted = ~np.isnan(values) & (sizes > 0)
+    values, sizes = values[counted], sizes[counted]
+    mean = float(np.average(values, weights=sizes))
     if shares.is_far_from_the_ends(mean, half_width) or values.min() < 0 or values.max() > 1:
         return {}
+    # A drop's events weigh as much as its part of the pooled sample.
+    nearer_end = round(mean)
+    values = nearer_end + (values - nearer_end) * sizes / sizes.mean()
     if (ends := shares.skewed_interval(values, half_width)) is None:
         return {interval_key(name): None}
     # A reader who knows only the half-width still gets an interval that holds.

@@ -1,10 +1,11 @@
 """Several runs as one table: the settings in which they differ become the axis and the variants."""
 
 import math
+import warnings
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-from mmlearn.core.errors import InputError
+from mmlearn.core.errors import InputError, InputWarning
 from mmlearn.evaluation.statistics import Row
 from mmlearn.report.results import leaves
 from mmlearn.report.table import format_value
@@ -47,7 +48,41 @@ def merge(documents: Mapping[str, dict[str, Any]], x: str | None = None) -> list
             f"{pair[0]['run']} and {pair[1]['run']} both hold {pair[0]['scheduler']} with the "
             "same settings: leave one out"
         )
+    _require_the_same_slots(rows)
+    _warn_of_earlier_definitions(rows)
     return rows
+
+
+def _require_the_same_slots(rows: Sequence[Row]) -> None:
+    """Rows at one point of one variant read as a fair comparison, so they must be one."""
+    first_at: dict[str, Row] = {}
+    for row in rows:
+        first = first_at.setdefault(repr((row["variant"], row["point"])), row)
+        one, other = first.get("warm_up_slots", 0), row.get("warm_up_slots", 0)
+        if one != other:
+            raise InputError(
+                f"{first['run']} played a warm-up of {one} slots and {row['run']} one of {other}, "
+                "so their schedulers did not meet the same slots. Run them together, or give "
+                "both the same settling_slots"
+            )
+
+
+def _warn_of_earlier_definitions(rows: Sequence[Row]) -> None:
+    """An earlier release took the mean of the drops' own values for what is now pooled."""
+    pooled = {name for row in rows for name in row.get("pooled", ())}
+    unlike = {
+        (row["run"], name)
+        for row in rows
+        for name in pooled.difference(row.get("pooled", ()))
+        if f"mean_{name}" in row
+    }
+    if unlike:
+        runs, names = (", ".join(sorted(set(each))) for each in zip(*unlike, strict=True))
+        message = (
+            f"the runs do not compare in {names}: {runs} took the mean of each drop's own value, "
+            "and the others pooled all their drops. Run that again"
+        )
+        warnings.warn(message, InputWarning, stacklevel=3)
 
 
 def _merged(

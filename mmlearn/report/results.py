@@ -27,6 +27,7 @@ _NOT_IN_CSV = (
     "user_rate_percentiles",
     "user_goodput_percentiles",
     "metrics",
+    "pooled",
     "mean_candidates",
     "candidates_ci95",
 )

@@ -178,10 +178,11 @@ def test_drops_without_packets_are_left_out_for_everyone():
     cell.reset()
     empty = ~cell.queues.counted.flatten(1).any(1).numpy()
     assert 0 < empty.sum() < 29 and f"{empty.sum()} of 32 drops had no packet" in str(result)
+    packets = cell.queues.counted.sum((1, 2)).numpy()[~empty]
     for name, row in zip("ab", result.rows, strict=True):
         late = result.arrays[f"{name}.late_share"]
         assert (np.isnan(late) == empty).all()
-        assert row["mean_late_share"] == pytest.approx(late[~empty].mean())
+        assert row["mean_late_share"] == pytest.approx(np.average(late[~empty], weights=packets))
 
 
 def test_drops_without_packets_end_no_training(tmp_path):
@@ -225,20 +226,28 @@ class Capture(mmlearn.Traffic):
 def test_one_capture_for_all_users_is_warned_of_and_a_long_one_is_not():
     def warned(traffic):
         with warnings.catch_warnings(action="ignore"):
-            scenario = Scenario(SOURCE, traffic=traffic, slots=40)
+            scenario = Scenario(SOURCE, traffic=traffic, slots=40, settling_slots=0)
             return " ".join(compare({"a": RoundRobin()}, scenario, drops=2).notes)
 
     assert "the same times" in warned(Capture()) and "in seconds" not in warned(Capture())
     assert "the same times" not in warned(Capture(latest_start=0.004))
 
 
-def test_satisfied_users_are_doubted_below_a_hundred_packets_each():
-    def doubted(per_second):
+def test_satisfied_users_are_not_reported_below_a_hundred_packets_each():
+    def compared(per_second, **settings):
         traffic = Mixed({"video": replace(BUSY, per_second=per_second)})
-        result = compare({"a": RoundRobin()}, Scenario(SOURCE, traffic=traffic, slots=20), drops=1)
-        return "satisfied_share of video needs about 100" in " ".join(result.notes)
+        scenario = Scenario(SOURCE, traffic=traffic, slots=20, settling_slots=0, **settings)
+        return compare({"a": RoundRobin()}, scenario, drops=1)
 
-    assert doubted(40_000) and not doubted(55_000)
+    few, enough = compared(40_000), compared(55_000)
+    assert "video_satisfied_share is not reported: it needs 100 packets" in str(few)
+    assert "mean_video_satisfied_share" in enough.rows[0].keys() - few.rows[0].keys()
+    for use in (
+        {"objective": "video_satisfied_share"},
+        {"constraints": {"video_satisfied_share": 0.9}},
+    ):
+        with pytest.raises(InputError, match=r"cannot be the objective .* Raise slots"):
+            compared(40_000, **use)
 
 
 def test_the_trace_has_the_standard_s_mcs_indices():

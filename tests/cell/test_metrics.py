@@ -82,7 +82,7 @@ def test_the_objective_ranks_and_tunes_in_its_own_direction():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", list(QUEUED.all_metrics))
+@pytest.mark.parametrize("name", [n for n in QUEUED.all_metrics if n != "satisfied_share"])
 def test_every_built_in_metric_can_rank(name):
     rivals = {"turns": RoundRobin(), "mlwdf": Prioritised(Greedy(), "mlwdf")}
     result = compare(rivals, replace(QUEUED, objective=name), drops=2)

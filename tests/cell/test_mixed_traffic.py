@@ -83,7 +83,7 @@ def test_a_users_traffic_may_give_some_users_full_buffers():
 
     result = compare({"a": RoundRobin()}, Scenario(SOURCE, traffic=Half(), slots=40), drops=2)
     assert result.arrays["a.user_goodput"][:, 7:].min() > 0
-    assert "7 users have full buffers" in result.notes[0]
+    assert "7 users have full buffers" in str(result)
 
 
 @pytest.mark.slow
@@ -129,13 +129,12 @@ class Listed(Traffic):
 
 def test_the_offered_load_is_stated_and_times_in_another_unit_are_noticed():
     def notes(times):
-        return compare(
-            {"a": Random()}, Scenario(SOURCE, traffic=Listed(times), slots=80), drops=1
-        ).notes
+        scenario = Scenario(SOURCE, traffic=Listed(times), slots=80, settling_slots=0)
+        return compare({"a": Random()}, scenario, drops=1).notes
 
     times = np.arange(20) / 2000
     # 13 of the 14 users have 20 packets of 1,000 bits in 10 ms.
-    assert [note for note in notes(times) if "satisfied" not in note] == [
+    assert [note for note in notes(times) if "not reported" not in note] == [
         "Offered load: 1.86 Mbit/s for each user, in 1.86e+03 packets a second; "
         "1 of 14 users in a drop had none."
     ]
@@ -174,7 +173,7 @@ def drifts(scenario, drops=12):
 
 def test_queues_that_are_still_filling_are_warned_of_and_settled_ones_are_not():
     heavy = Scenario(SOURCE, traffic=Packets(rate_mbps=22, per_second=4000, budget_ms=3), slots=90)
-    assert drifts(heavy) and not drifts(replace(heavy, slots=240, settling_slots=150))
+    assert drifts(replace(heavy, settling_slots=0)) and not drifts(heavy)
 
 
 def test_the_check_for_drift_seldom_fires_on_a_settled_run():
@@ -190,7 +189,8 @@ def test_the_check_for_drift_seldom_fires_on_a_settled_run():
 
 
 def test_a_file_is_paid_for_in_the_slot_in_which_it_is_finished():
-    env = mmlearn.CellEnv(Scenario(SOURCE, traffic=Files(rate_mbps=8, megabytes=0.004), slots=40))
+    files = Files(rate_mbps=8, megabytes=0.004)
+    env = mmlearn.CellEnv(Scenario(SOURCE, traffic=files, slots=40, settling_slots=0))
     env.reset(seed=0)
     steps = [env.step(np.zeros(28)) for _ in range(40)]
     assert steps[0][1] == 0 <= min(step[1] for step in steps)

@@ -96,7 +96,7 @@ def test_folds_cover_the_test_drops_once(available):
 
 def test_proportional_fairness_against_a_literal_loop():
     source = small_source(GeometricChannels(snr_spread_db=20))
-    scenario = Scenario(source, fairness=ProportionalFair(slots=25, window=10))
+    scenario = Scenario(source, fairness=ProportionalFair(slots=25, window=10), settling_slots=0)
     arrays = compare({"greedy": Greedy(), "turns": RoundRobin()}, scenario, drops=2).arrays
     average, total = np.zeros(14), np.zeros(14)
     for slot in range(25):

@@ -8,10 +8,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from mmlearn.cell.metrics.samples import Sample
 from mmlearn.cell.outcome import SlotRecord
 from mmlearn.cell.parts import SlotPart
 from mmlearn.cell.queues import Queues
-from mmlearn.core.errors import InputError, require_boolean
+from mmlearn.core.errors import InputError, require_boolean, require_number
 from mmlearn.core.parts import departs_from, is_built_in, name_after_class
 
 # Names, and starts of names, that result rows and their arrays use for something else.
@@ -52,16 +53,19 @@ class Metric(SlotPart):
     """One number for each drop, which is reported with an interval and can be the objective.
 
     A subclass writes `in_slot`, and the metric is the mean of that over the slots that count.
-    A metric that is no mean, such as a percentile, also writes `over_slots`.
+    One that is another function of a drop's slots also writes `over_slots`. A *pooled* metric is a
+    statistic of all the drops' values together: it sets `pooled_percentile`, or writes
+    `pooled_sample`, or both.
 
     name: the key in result files, and what `objective` calls it. By default the class's name.
     label, heading: of its axis and of its column. By default they are made from the name.
     unit: that of the number as shown, which is `shown_scale` times the number as stored.
     shown_unasked: whether tables and plots show it, and not only the result files.
-    keeps_slots: whether `over_slots` needs the value of every slot, which takes memory.
+    keeps_slots: whether it needs the value of every slot, which takes memory.
+    pooled_percentile: the percentile of the pooled sample that it is, or None for the mean.
     is_share_of_events: whether it lies between 0 and 1 and may be near an end, as the share of
         late packets does. It then gets an interval that holds there.
-    packets_needed_a_user: with fewer in a drop it misleads, and a note says so.
+    packets_needed_a_user: with fewer in a drop it cannot be measured, and is not reported.
     lacks_a_value_without_packets: whether it is meant to be NaN in a drop with no packet to count.
 
     A drop whose value is NaN is left out of the mean, with a warning unless that is meant.
@@ -75,6 +79,7 @@ class Metric(SlotPart):
     shown_scale: float = 1
     shown_unasked: bool = True
     keeps_slots: bool = False
+    pooled_percentile: float | None = None
     is_share_of_events: bool = False
     packets_needed_a_user: int = 0
     lacks_a_value_without_packets: bool = False
@@ -93,12 +98,44 @@ class Metric(SlotPart):
 
     def over_slots(self, totals: Totals) -> Tensor:
         """Its value [drops] for the whole drop."""
+        if self.is_pooled:
+            return torch.from_numpy(
+                self.samples(totals, len(totals.user_goodput))[0].of_each_drop()
+            )
         return totals.mean
+
+    def pooled_sample(self, totals: Totals) -> tuple[Tensor, Tensor | int]:
+        """The values [drops, ...] to pool, and how many times each counts, which may be 0.
+
+        The counts broadcast to the values. By default, all that `in_slot` returned counts once.
+        """
+        return totals.each_slot.movedim(0, 1), 1
+
+    @property
+    def is_pooled(self) -> bool:
+        return self.pooled_percentile is not None or departs_from(self, Metric, "pooled_sample")
+
+    def samples(self, totals: Totals, drops: int, copies: int = 1) -> list[Sample]:
+        """`pooled_sample`, checked, for each copy. The cells of a layout are pooled as one drop."""
+        rows, given = len(totals.user_goodput), self.pooled_sample(totals)
+        try:
+            values, counts = given if isinstance(given, tuple) else ()
+            counts = torch.as_tensor(counts).expand_as(values)
+            fits = values.shape[:1] == (rows,)
+        except (ValueError, TypeError, RuntimeError):
+            fits = False
+        if not fits or (self.pooled_percentile is not None and counts.double().frac().any()):
+            raise InputError(
+                f"{self.name}.pooled_sample must return a tensor of values, here [{rows}, ...], "
+                "and their counts, such as 1 or a mask. A percentile needs whole counts"
+            )
+        by_copy = (x.detach().cpu().reshape(copies, drops, -1).numpy() for x in (values, counts))
+        return [Sample.of(*pair, self.pooled_percentile) for pair in zip(*by_copy, strict=True)]
 
     @property
     def writes_over_slots(self) -> bool:
         """Whether it is anything but the mean of `in_slot`."""
-        return departs_from(self, Metric, "over_slots")
+        return self.is_pooled or departs_from(self, Metric, "over_slots")
 
     @property
     def may_reward_lower_power(self) -> bool:
@@ -156,4 +193,8 @@ def check_metrics(metrics: Iterable[Any], taken: Iterable[str], prefix: str = ""
         if name in names or _TAKEN.match(prefix + name):
             raise InputError(f"the name {name} is taken: give the metric {kind.__name__} another")
         require_boolean(f"{kind.__name__}.lower_is_better", metric.lower_is_better)
+        if metric.pooled_percentile is not None:
+            require_number(
+                f"{kind.__name__}.pooled_percentile", metric.pooled_percentile, 1e-6, 100 - 1e-6
+            )
         names.add(name)

@@ -1,9 +1,5 @@
 """The built-in metrics of queued packets."""
 
-import math
-import warnings
-
-import numpy as np
 import torch
 from torch import Tensor
 
@@ -17,18 +13,24 @@ _GROWTH = 0.02
 
 
 class OfQueues(Metric):
-    """A metric that depends on the queues alone. A drop with no packet to count has no value."""
+    """A pooled metric of the queues alone. A drop with no packet to count has no value."""
 
     lacks_a_value_without_packets = True
 
-    def of(self, queues: Queues) -> Tensor:
-        """[drops, copies]."""
+    def sample_of(self, queues: Queues) -> tuple[Tensor, Tensor]:
+        """Values [drops, K or 1, copies, n], and their counts."""
         raise NotImplementedError
 
-    def over_slots(self, totals: Totals) -> Tensor:
+    def pooled_sample(self, totals: Totals) -> tuple[Tensor, Tensor]:
         assert totals.queues is not None
-        has_packets = totals.queues.counted.flatten(1).any(1, keepdim=True)
-        return self.of(totals.queues).where(has_packets, math.nan).T.flatten()
+        values, counts = torch.broadcast_tensors(*self.sample_of(totals.queues))
+        return values.movedim(2, 0).flatten(0, 1), counts.movedim(2, 0).flatten(0, 1)
+
+    def of(self, queues: Queues) -> Tensor:
+        """[drops, copies]: each drop's own value."""
+        rows = queues.backlog.flatten(0, 1)
+        totals = Totals(mean=None, memory={}, user_goodput=rows, queues=queues, kept=None)
+        return self.over_slots(totals).view(len(queues.backlog), -1).T
 
 
 class PacketMean(OfQueues):
@@ -40,8 +42,9 @@ class PacketMean(OfQueues):
         """[drops, K, copies, packets]."""
         raise NotImplementedError
 
-    def of(self, queues: Queues) -> Tensor:
-        return self._sum(queues.fates()) / _count(queues)
+    def sample_of(self, queues: Queues) -> tuple[Tensor, Tensor]:
+        packets = queues.fates()
+        return self.of_each(packets), packets.counted
 
     def over_slots(self, totals: Totals) -> Tensor:
         """For a reward, a packet is paid for once it has left, or else at the drop's end."""
@@ -50,7 +53,7 @@ class PacketMean(OfQueues):
         if not totals.for_reward:
             return super().over_slots(totals)
         if queues.is_over:
-            return self.of(queues).T.flatten()
+            return (self._sum(queues.fates()) / _count(queues)).T.flatten()
         # A running sum, so that a reward costs the same in a drop of any length.
         if not memory:
             memory.update(count=_count(queues), total=0, mark=None)
@@ -90,11 +93,10 @@ class SatisfiedShare(OfQueues):
     # With fewer, it is the share of the users with no late packet, which falls as a drop goes on.
     packets_needed_a_user = 100
 
-    def of(self, queues: Queues) -> Tensor:
+    def sample_of(self, queues: Queues) -> tuple[Tensor, Tensor]:
         late, counted = queues.late, queues.counted[:, :, None]
-        packets, missed = counted.sum(3).double(), (late & counted).sum(3)
-        satisfied = (packets > 0) & (missed <= (1 - _SATISFIED) * packets)
-        return satisfied.sum(1) / (packets > 0).sum(1).double()
+        packets, missed = counted.sum(3, True).double(), (late & counted).sum(3, True)
+        return missed <= (1 - _SATISFIED) * packets, packets > 0
 
 
 class PerceivedThroughput(PacketMean):
@@ -115,15 +117,11 @@ class Delay(OfQueues):
     lower_is_better, unit = True, "ms"
 
     def __init__(self, percentile: int) -> None:
-        self.percentile, self.name = percentile, f"delay_p{percentile}_ms"
+        self.pooled_percentile, self.name = percentile, f"delay_p{percentile}_ms"
         self.label, self.heading = f"{percentile}th-percentile delay", f"delay p{percentile}"
 
-    def of(self, queues: Queues) -> Tensor:
-        delays = queues.delays()
-        delays_ms = (delays * queues.slot_us / 1e3).where(queues.counted[:, :, None], math.nan)
-        pooled = delays_ms.transpose(1, 2).flatten(2).numpy()
-        with warnings.catch_warnings(action="ignore"):  # A drop may have no packet.
-            return torch.from_numpy(np.nanpercentile(pooled, [self.percentile], axis=2)[0])
+    def sample_of(self, queues: Queues) -> tuple[Tensor, Tensor]:
+        return queues.delays() * queues.slot_us / 1e3, queues.counted[:, :, None]
 
 
 class QueueGrowth(OfQueues):
@@ -132,17 +130,20 @@ class QueueGrowth(OfQueues):
     name, label, heading = "queue_growth", "Offered bits left queued", "left queued"
     lower_is_better, unit, shown_scale = True, "%", 100
 
-    def of(self, queues: Queues) -> Tensor:
-        grown, offered = queues.since_halfway()
-        return grown.sum(1).double() / offered.sum(1).clamp_min(1)
+    def sample_of(self, queues: Queues) -> tuple[Tensor, Tensor]:
+        grown, offered = (bits.sum(1, True)[..., None] for bits in queues.since_halfway())
+        # A queue that only drains must count too, so a drop is offered at least one bit.
+        offered = offered.clamp_min(1)
+        has_packets = queues.counted.flatten(1).any(1).view(-1, 1, 1, 1)
+        return grown.double() / offered, offered * has_packets
 
     def warning_if_surely_above(self, value: float) -> str | None:
         if value <= _GROWTH:
             return None
         return (
             "the queues were still growing in the second half of the run, so the delays and the "
-            "perceived throughput depend on its length. Lower the traffic, or raise slots and "
-            "settling_slots."
+            "perceived throughput depend on its length. Lower the traffic, or give the queues "
+            "longer to fill with settling_slots."
         )
 
 

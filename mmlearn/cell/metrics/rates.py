@@ -77,7 +77,7 @@ class Served(Metric):
 
 
 class UserEnergy(Metric):
-    """What the senders draw together, in units of one user's maximum transmit power."""
+    """What the senders draw together, in units of one user's maximum power on the whole band."""
 
     name, label, heading = "user_energy", "Users' energy", "user energy"
     lower_is_better = may_reward_lower_power = True
@@ -118,17 +118,32 @@ class BlockErrorRate(Metric):
         failed, sent = totals.mean.unbind(1)
         return failed / sent.clamp_min(1e-30)
 
+    def pooled_sample(self, totals: Totals) -> tuple[Tensor, Tensor]:
+        return self.over_slots(totals), totals.mean[:, 1]
+
 
 class BlockMean(Metric):
-    """The mean over the users who send of one of the numbers in a scoring's `Score.per_user`."""
+    """The mean over all the blocks sent of one of the numbers in a scoring's `Score.per_user`."""
+
+    gives_slot_rewards = True
 
     def __init__(self, name: str | None = None) -> None:
         self.name = name or self.name
 
     def in_slot(self, outcome: SlotRecord, memory: dict[Any, Any]) -> Tensor:
         present = outcome.users >= 0
-        total = (outcome.per_block[self.name] * present).sum((1, 2))
-        return total / present.sum((1, 2)).clamp_min(1)
+        total, blocks = (outcome.per_block[self.name] * present).sum((1, 2)), present.sum((1, 2))
+        return torch.stack([total, blocks, total / blocks.clamp_min(1)], 1)
+
+    def over_slots(self, totals: Totals) -> Tensor:
+        """A slot's reward is its own mean, since the blocks still to come are not known."""
+        if totals.mean.ndim == 1:  # No slot has counted yet.
+            return totals.mean
+        total, blocks, mean_of_slots = totals.mean.unbind(1)
+        return mean_of_slots if totals.for_reward else total / blocks.clamp_min(1e-30)
+
+    def pooled_sample(self, totals: Totals) -> tuple[Tensor, Tensor]:
+        return self.over_slots(totals), totals.mean[:, 1]
 
 
 class MeasuredSINR(BlockMean):

@@ -49,10 +49,14 @@ class FifthPercentile(OfUserGoodputs):
     """The 5th percentile of the users' goodputs."""
 
     name, label, heading = "rate_p5", "5th-percentile throughput", "5th percentile"
-    unit = "bit/s/Hz"
+    unit, pooled_percentile = "bit/s/Hz", 5
 
     def of(self, goodput: Tensor) -> Tensor:
-        return goodput.quantile(0.05, dim=-1)
+        """Of one cell's users, which is all that a reward can be."""
+        return goodput.quantile(self.pooled_percentile / 100, dim=-1)
+
+    def pooled_sample(self, totals: Totals) -> tuple[Tensor, int]:
+        return totals.user_goodput, 1
 
 
 class SumLogThroughput(OfUserGoodputs):

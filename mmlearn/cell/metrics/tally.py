@@ -10,6 +10,7 @@ from torch import Tensor
 
 from mmlearn.cell.metrics.base import Metric, Totals
 from mmlearn.cell.metrics.rates import BlockMean
+from mmlearn.cell.metrics.samples import Sample
 from mmlearn.cell.outcome import SlotRecord
 from mmlearn.cell.queues import Queues
 from mmlearn.core.errors import InputError
@@ -79,6 +80,14 @@ class Tally:
     def final(self) -> dict[str, Tensor]:
         """Each metric [drops], on the CPU. It is NaN in a drop that has nothing to count."""
         return {name: self._value(name, self._totals(name)) for name in self.metrics}
+
+    def samples(self, drops: int) -> dict[str, list[Sample]]:
+        """Each pooled metric's sample in each copy, of which each has this many whole drops."""
+        return {
+            name: metric.samples(self._totals(name), drops, self._copies)
+            for name, metric in self.metrics.items()
+            if metric.is_pooled
+        }
 
     def so_far(self, name: str) -> Tensor:
         """A metric [drops] as if nothing more happened. Its rise in a slot is a reward."""

@@ -112,6 +112,7 @@ class _OfClass(Metric):
         self.lower_is_better, self.keeps_slots = metric.lower_is_better, metric.keeps_slots
         self.unit, self.shown_scale = metric.unit, metric.shown_scale
         self.is_share_of_events = metric.is_share_of_events
+        self.pooled_percentile = metric.pooled_percentile
         self.lacks_a_value_without_packets = metric.lacks_a_value_without_packets
 
     def in_slot(self, outcome: SlotRecord, memory: dict[Any, Any]) -> Tensor | None:
@@ -120,10 +121,13 @@ class _OfClass(Metric):
         return self._metric.in_slot(outcome.among(self._users(outcome.system.users)), memory)
 
     def over_slots(self, totals: Totals) -> Tensor:
-        users = self._users(totals.user_goodput.shape[1])
-        queues = totals.queues and totals.queues.counting(users=users)
-        goodput = totals.user_goodput[:, users.start : users.stop]
-        return self._metric.over_slots(replace(totals, user_goodput=goodput, queues=queues))
+        return self._metric.over_slots(self._own_part(totals))
+
+    def pooled_sample(self, totals: Totals) -> tuple[Tensor, Tensor | int]:
+        return self._metric.pooled_sample(self._own_part(totals))
+
+    def warm_up_slots(self, system: System) -> int:
+        return self._metric.warm_up_slots(self._own_system(system))
 
     def offered_fields(self, memory: dict[Any, Any], system: System) -> Mapping[Field | str, Any]:
         """Its fields take the class's name in front, and are 0 for the other users."""
@@ -131,15 +135,17 @@ class _OfClass(Metric):
             return {}
         users = self._users(system.users)
         fields: dict[Field | str, Tensor] = {}
-        places = min(system.scheduled, len(users))
-        own_system = replace(system, users=len(users), scheduled=places)
-        for key, given in self._metric.offered_fields(memory, own_system).items():
+        for key, given in self._metric.offered_fields(memory, self._own_system(system)).items():
             field, values = key if isinstance(key, Field) else Field(key), torch.as_tensor(given)
             if field.per_user:
                 values = values.expand(*values.shape[:-1], len(users))
                 values = torch.nn.functional.pad(values, (users.start, system.users - users.stop))
             fields[replace(field, name=f"{self._group}_{field.name}")] = values
         return fields
+
+    @property
+    def is_pooled(self) -> bool:
+        return self._metric.is_pooled
 
     @property
     def writes_over_slots(self) -> bool:
@@ -165,6 +171,16 @@ class _OfClass(Metric):
     def warning_if_surely_above(self, value: float) -> str | None:
         warning = self._metric.warning_if_surely_above(value)
         return warning and f"in the class {self._group}, {warning}"
+
+    def _own_part(self, totals: Totals) -> Totals:
+        users = self._users(totals.user_goodput.shape[1])
+        queues = totals.queues and totals.queues.counting(users=users)
+        goodput = totals.user_goodput[:, users.start : users.stop]
+        return replace(totals, user_goodput=goodput, queues=queues)
+
+    def _own_system(self, system: System) -> System:
+        users = len(self._users(system.users))
+        return replace(system, users=users, scheduled=min(system.scheduled, users))
 
     def _users(self, in_the_cell: int) -> range:
         return self._mix.classes_among(in_the_cell)[self._group][1]
