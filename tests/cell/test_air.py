@@ -131,7 +131,8 @@ def test_the_real_quantiser_takes_an_interferer_as_simulated_symbols_do():
 def test_0_db_changes_nothing_and_copies_of_a_cell_do_not_meet(setting):
     def arrays(rules, **parts):
         rules = {name: mmlearn.Prioritised(rule) for name, rule in rules.items()}
-        return compare(rules, Scenario(**SETTINGS[setting], slots=6, **parts), drops=2).arrays
+        scenario = Scenario(**SETTINGS[setting], slots=6, settling_slots=0, **parts)
+        return compare(rules, scenario, drops=2).arrays
 
     plain = arrays({"a": Greedy()})
     idle = [Blockage(loss_db=0), Jammer(duty=0)]
@@ -179,7 +180,7 @@ def test_the_rates_are_differentiable_in_the_powers(precision):
 
 @pytest.mark.slow
 def test_outputs_survive_wrappers_and_the_band_and_reach_the_trace():
-    scenario = Scenario(**SETTINGS["a band"], slots=6)
+    scenario = Scenario(**SETTINGS["a band"], slots=6, settling_slots=0)
     wrapped = mmlearn.Tuned(Index(Lowering(rows=1), backoff_db=0), 0, limit=3, stop=True)
     result = compare({"a": wrapped}, scenario, drops=2, tuning_drops=1, trace=True)
     blocks, tags = result.blocks(), result.arrays["a.block_output_tag"]
@@ -315,6 +316,61 @@ def test_the_open_loop_measures_the_users_of_a_file(band):
     assert known.headroom_db.numpy() == pytest.approx(np.tile(expected, (3 * band, 1)), abs=1e-6)
 
 
+@dataclass(frozen=True)
+class Wall(Air):
+    """13 dB from slot `start` on, without `attenuated`."""
+
+    start: int
+
+    def before_hearing(self, drops, memory):
+        return drops.replace(channel=drops.channel * 10 ** (-0.65 * (drops.slot >= self.start)))
+
+
+class Unstated(mmlearn.Channels):
+    def generate(self, system, lasting, fading, slot):
+        return np.exp(2j * np.pi * fading.random((system.subcarriers, 14, 16)))
+
+
+def recording(levels):
+    """A trace whose users all have these amplitudes, one in each snapshot."""
+    values = levels[:, None, None] * np.exp(1j * np.angle(gaussian(0, 14, 16)))
+    return mmlearn.ArrayChannels(values, ["time", "user", "antenna"], normalize="none")
+
+
+def headrooms(source, slots, air=()):
+    """[slots, rows, K], with a filter of 8 slots."""
+    loop = OpenLoop(target_db=-20, filter_ms=1)
+    scenario = Scenario(source, transmit=loop, air=air, slots=slots)
+    return np.stack([truth.headroom_db for truth, _ in scenario.draw_slots([0], "test")])
+
+
+@pytest.mark.parametrize("start", [0, 3, 12])
+@pytest.mark.parametrize("band", [1, 2])
+@pytest.mark.parametrize("channels", [mmlearn.GeometricChannels(speed_kmh=30), Unstated()])
+def test_the_open_loop_follows_the_average_of_what_the_air_leaves(channels, band, start):
+    average, expected = 0, []
+    for slot in range(60):
+        average += (10 ** (-1.3 * (slot >= start)) - average) / min(slot + 1, 8)
+        expected.append(0.7 * (26 + 10 * np.log10(average)))
+    found = headrooms(small_source(channels, subcarriers=band), 60, [Wall(start)])
+    assert found == pytest.approx(np.broadcast_to(np.array(expected)[:, None, None], found.shape))
+    assert found[-1] == pytest.approx(0.7 * (26 - 13), abs=0.2)
+
+
+def test_the_open_loop_follows_a_blockage_that_a_trace_recorded():
+    found = headrooms(small_source(recording(np.repeat([1, 10**-0.65], 60))), 120)
+    assert found[59] == pytest.approx(0.7 * 26, abs=0.01)
+    assert found[119] == pytest.approx(0.7 * (26 - 13), abs=0.05)
+
+
+def test_the_open_loop_refuses_a_target_in_dbm_and_users_who_were_made_equal():
+    with pytest.raises(InputError, match=r"target_db, which is an SNR in dB"):
+        OpenLoop(target_db=-90)
+    levelled = mmlearn.ArrayChannels(gaussian(0, 3, 14, 16), ["drop", "user", "antenna"])
+    with pytest.raises(InputError, match=r"channel\.normalize=drop"):
+        Scenario(small_source(levelled), transmit=OpenLoop())
+
+
 def test_the_open_loop_is_sionnas():
     sionna = pytest.importorskip("sionna.sys")
     snr_db = 6 + 10 * SOURCE.draw(range(3)).mean_power.log10()
@@ -415,7 +471,7 @@ def test_the_index_prices_power_only_where_the_objective_may_reward_it():
 
 @pytest.mark.parametrize("setting", ["plain", "a band"])
 def test_a_higher_price_spends_less_energy_and_the_highest_sends_nothing(setting):
-    scenario = Scenario(**SETTINGS[setting], slots=30, objective="user_energy")
+    scenario = Scenario(**SETTINGS[setting], slots=30, settling_slots=0, objective="user_energy")
     energies = []
     for price in (0, 0.3, 99):
         index, cell = (

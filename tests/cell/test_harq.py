@@ -46,33 +46,82 @@ def test_a_cell_repeats_as_a_literal_replay_does(kind, queued):
     traffic = mmlearn.Packets(rate_mbps=1200, per_second=4000, budget_ms=0.5)
     parts = {"traffic": traffic} if queued else {}
     link = Watched(table=1, step_db=0.5, harq_attempts=3)
-    cell = Cell(Scenario(source, mmlearn.SoundedCSI(period=4), link=link, slots=50, **parts))
+    csi = mmlearn.SoundedCSI(period=4)
+    cell = Cell(Scenario(source, csi, link=link, slots=50, settling_slots=0, **parts))
     known, efficiencies = cell.reset(), phy.mcs_efficiencies(1)
     waiting, firsts, margins, emptied, third = {}, [], np.zeros(6), 0, 0
+    # How many bits have left each queue. A block notes where the queue ended when it was made.
+    gone, bits_a_block = np.zeros(6), 125_000 / 2
     while not cell.done:
         known, _ = cell.step(Random()(known, cell.system))
         slot, changes = cell.last_slot, np.zeros(6)
+        repeats = {user: [] for user in range(6)}
         for band, place in (slot.users[0] >= 0).nonzero().tolist():
             at, user = (0, band, place), slot.users[0, band, place].item()
-            earlier, sinr, mcs = waiting.pop((band, user), (0, 0, slot.mcs[at]))
+            end = gone[user] + slot.backlog[0, user].item() if queued else math.inf
+            new = 0, 0, slot.mcs[at], lucks[-1][band, place], end
+            earlier, sinr, mcs, luck, end = waiting.pop((band, user), new)
             sinr = sinr + 2 ** slot.rates[at] - 1
-            fails = lucks[-1][band, place] < phy.failure_probability(sinr, efficiencies[mcs])
+            fails = luck < phy.failure_probability(sinr, efficiencies[mcs])
             assert (slot.mcs[at], slot.sent_again[at]) == (mcs, earlier > 0)
-            assert slot.arrived[at] == (0 if fails else efficiencies[mcs])
+            if earlier and not fails:
+                repeats[user].append((slot.arrived[at], efficiencies[mcs], end - gone[user]))
+            else:
+                assert slot.arrived[at] == (0 if fails else efficiencies[mcs])
             third += earlier == 2
             if fails and earlier < 2:
-                waiting[band, user] = earlier + 1, sinr, mcs
+                waiting[band, user] = earlier + 1, sinr, mcs, luck, end
             if not earlier:
                 firsts.append(float(fails))
                 changes[user] += 0.5 if fails else -0.5 / 9
+        for own in repeats.values():
+            room = bits_a_block * sum(efficiency for _, efficiency, _ in own)
+            for arrived, efficiency, old_bits in own:
+                assert arrived == pytest.approx(efficiency * min(1, old_bits / room))
         margins += changes
-        for band, user in list(waiting) if queued else ():
-            is_empty = slot.delivered[0, user] * 125_000 > slot.backlog[0, user] - 0.5
-            if slot.discarded[0, user] or is_empty:
+        gone += ((slot.delivered + slot.discarded)[0].numpy() * 125_000).round()
+        for band, user in list(waiting):
+            if slot.discarded[0, user] or gone[user] >= waiting[band, user][-1]:
                 emptied += bool(waiting.pop((band, user)))
     assert emptied if queued else third
     assert cell.figures()["block_error_rate"].item() == pytest.approx(np.mean(firsts))
     assert known.margin_db[0].numpy() == pytest.approx(margins)
+
+
+def test_only_added_sinr_decodes_a_repeat():
+    """Half of the first attempts fail, and every later one has the best of luck."""
+    link, memory = MCSLink(step_db=0, harq_attempts=3), {"margin_db": torch.zeros(200, 1)}
+    needed = phy.mcs.thresholds(2, 0.5)[1][0].float().expand(200)
+    luck = torch.linspace(0.01, 0.99, 200).double().view(-1, 1, 1)
+    failed = link.send(blocks_of(needed, memory, expected=0)._replace(luck=luck)) == 0
+    assert failed.sum() == 100
+    for sinr, is_decoded in ((0 * needed, False), (9 * needed, True)):
+        arrived = link.send(blocks_of(sinr, memory, expected=0)._replace(luck=0 * luck + 0.999))
+        assert ((arrived[failed] > 0) == is_decoded).all()
+
+
+@pytest.mark.parametrize("band", [1, 3])
+def test_repeats_deliver_no_data_that_came_after_them(band):
+    """The first slot fails for lack of power, and the second repeats all its blocks."""
+
+    class Growing(mmlearn.Traffic):
+        def arrivals(self, user, seconds, rng):
+            return np.array([0, 1.5 * 125e-6]), np.array([100, 10**6])
+
+    source = small_source(mmlearn.RayleighChannels(speed_kmh=0), subcarriers=band, snr_db=20)
+    parts = {"link": MCSLink(step_db=0, harq_attempts=2), "traffic": Growing()}
+    cell = Cell(Scenario(source, slots=3, settling_slots=0, **parts))
+    cell.reset()
+    users, silence = torch.tensor([[0, -1, -1, -1]] * band), torch.full((band, 14), -100.0)
+    assert cell.step(mmlearn.Decision(users, power_db=silence))[1].failed[0, :, 0].all()
+    bits = [cell.step(users)[1].delivered[0, 0].item() * 125_000 for _ in range(2)]
+    assert bits[0] == pytest.approx(100) and bits[1] > 10_000
+
+
+@pytest.mark.parametrize("kind", [MCSLink, RobustLink])
+def test_attempts_that_no_drop_has_room_for_are_refused(kind):
+    with pytest.raises(mmlearn.InputError, match="harq_attempts=4 needs a slot for each"):
+        Scenario(small_source(), link=kind(harq_attempts=4))
 
 
 def test_the_robust_link_takes_the_most_data_for_each_attempt():

@@ -89,6 +89,33 @@ def test_folded_interferers_keep_their_mean_power_and_are_alike_on_every_beam():
     assert found.shape[1] == 6 and found[:, -1] == pytest.approx(np.tile(weaker[:, None], 16))
 
 
+def test_the_default_keeps_as_many_interferers_as_matter_whatever_the_batch():
+    def received(numbers, **layout):
+        sites = Sites(distance_m=40, **layout)
+        source = small_source(sites, "follow", scheduled=8, bandwidth_hz=1e8)
+        cell = Cell(Scenario(source, settling_slots=0), numbers)
+        cell.reset()
+        return cell.step(torch.arange(8).repeat(21 * len(numbers), 1))[1].rates
+
+    usual, exact = received([0, 1]), received([0, 1], exact_interferers=None).mean().item()
+    assert usual.mean().item() == pytest.approx(exact, rel=0.007)
+    assert received([0, 1], exact_interferers=32).mean().item() != pytest.approx(exact, rel=0.01)
+    torch.testing.assert_close(torch.cat([received([0]), received([1])]), usual)
+
+
+def test_the_meter_is_full_when_the_counting_begins():
+    scenario = Scenario(source_of(beams="random"), PILOTS)
+    cell, heard = Cell(scenario), []
+    known = cell.reset()
+    while cell.slot not in scenario.counted_slots:
+        known, _ = cell.step(RoundRobin()(known, cell.system))
+        heard.append(cell.last_slot.interference[:, 0])
+    # With a delay of 2, the slot before this one is not heard yet.
+    expected = (10 * (1 + torch.stack(heard[-17:-1])).log10()).mean(0)
+    assert len(heard) >= 17
+    torch.testing.assert_close(known.interference_db.gather(1, cell.truth.chosen_beams), expected)
+
+
 def test_a_beam_s_field_is_the_mean_in_db_of_its_last_16_measurements_that_have_arrived():
     cell = Cell(Scenario(source_of(beams="random"), PILOTS, slots=24), [0])
     known, measured = cell.reset(), []
@@ -162,7 +189,8 @@ def test_holding_wins_back_much_of_what_neighbours_cost_a_real_link():
 
 def test_a_layout_is_one_drop_whatever_its_batch_and_whoever_runs_beside_it(monkeypatch):
     source = source_of({"exact_interferers": 3, "speed_kmh": (3, 30)})
-    scenario = Scenario(source, PILOTS, link=mmlearn.RobustLink(), traffic=PACKETS, slots=8)
+    parts = {"link": mmlearn.RobustLink(), "traffic": PACKETS}
+    scenario = Scenario(source, PILOTS, slots=8, settling_slots=0, **parts)
     together = compare({"other": Greedy(), "fair": FAIR}, scenario, drops=3, trace=True)
     monkeypatch.setattr(mmlearn.DropSource, "batch_size", 1)
     apart = compare({"fair": FAIR}, scenario, drops=3).arrays
@@ -192,9 +220,10 @@ def test_a_layout_is_one_drop_whatever_its_batch_and_whoever_runs_beside_it(monk
     ],
 )
 def test_neighbours_lower_the_rates_under_every_part(parts):
+    cold = {"slots": 3, "settling_slots": 0}
     alone = replace(parts["source"], channels=replace(parts["source"].channels, neighbours=False))
     rates = [
-        compare({"a": RoundRobin()}, Scenario(**each, slots=3), drops=2).arrays["a.rates"]
+        compare({"a": RoundRobin()}, Scenario(**each, **cold), drops=2).arrays["a.rates"]
         for each in (parts, parts | {"source": alone})
     ]
     assert 0.5 * rates[1].mean() < rates[0].mean() < 0.97 * rates[1].mean()
@@ -214,7 +243,7 @@ def test_every_cell_gets_its_layout_s_reward(by_user):
     def delivered(batch, users):
         return batch.outcome.delivered[:, None]
 
-    cell = Cell(Scenario(source_of(), slots=3), range(2))
+    cell = Cell(Scenario(source_of(), slots=3, settling_slots=0), range(2))
     reward = delivered if by_user else weighted_sum_rate
     episode = play(cell, lambda known: Greedy()(known, cell.system), reward, 3)
     by_layout = episode.outcomes.delivered.sum(-1).view(3, 2, 3).mean(-1)
@@ -224,7 +253,7 @@ def test_every_cell_gets_its_layout_s_reward(by_user):
 @pytest.mark.slow
 @pytest.mark.parametrize("kind", ["over time", "one slot"])
 def test_a_network_trains_among_neighbours(kind, tmp_path):
-    scenario = Scenario(source_of(), link=mmlearn.RobustLink(), slots=4)
+    scenario = Scenario(source_of(), link=mmlearn.RobustLink(), slots=4, settling_slots=0)
     policy, loss = PointerNetwork, mmlearn.Reinforce()
     if kind == "over time":
         policy, loss = partial(mmlearn.PointerOverTime, powers=True), mmlearn.EpisodePPO(epochs=1)
@@ -238,7 +267,7 @@ def test_a_network_trains_among_neighbours(kind, tmp_path):
 
 
 def test_what_cannot_run_among_neighbours_is_refused_or_left_out():
-    scenario = Scenario(source_of(beams="random"))
+    scenario = Scenario(source_of(beams="random"), settling_slots=0)
     with pytest.raises(InputError, match="would ignore the neighbours"):
         replace(scenario, also_score=[mmlearn.SymbolScoring()])
     own = type("Own", (mmlearn.RayleighChannels,), {"hears_other_cells": True})
@@ -254,7 +283,8 @@ def test_what_cannot_run_among_neighbours_is_refused_or_left_out():
 
 
 def test_the_map_shows_each_user_where_it_is_with_its_goodput():
-    result = compare({"fair": FAIR}, Scenario(source_of({"sites": 7}), slots=4), drops=2)
+    scenario = Scenario(source_of({"sites": 7}), slots=4, settling_slots=0)
+    result = compare({"fair": FAIR}, scenario, drops=2)
     (users,) = result.plot_map().axes[0].collections
     assert users.get_offsets().data == pytest.approx(result.arrays["layout.user_positions"][0])
     assert users.get_array().data == pytest.approx(result.arrays["fair.user_goodput"][0])
@@ -266,6 +296,7 @@ def test_the_map_shows_each_user_where_it_is_with_its_goodput():
 @pytest.mark.renders
 def test_the_command_runs_a_layout_and_refuses_an_snr_beside_it(evaluate, refused, tmp_path):
     keys = ["channel=sites", "channel.sites=1", "slots=4", "link=robust", "scheduler=held"]
+    keys.append("settling_slots=0")
     (row,) = evaluate(*keys, "write_mat=true")["results"]
     assert row["parameters"]["slots"] >= 1 and row["mean_interference_rise_db"] > 0
     assert loadmat(tmp_path / "run/drops.mat")["layout"]["user_positions"][0, 0].shape == (6, 42, 2)

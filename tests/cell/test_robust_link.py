@@ -7,7 +7,7 @@ import pytest
 import torch
 
 import mmlearn
-from baselines import Greedy, Index, TunedFairness
+from baselines import Greedy, Index, RoundRobin, TunedFairness
 from examples.parts import PhaseError
 from mmlearn import Blocks, InputError, MCSLink, Prioritised, RobustLink, Scenario, compare
 from mmlearn.phy.mcs import failure_probability, thresholds
@@ -82,9 +82,27 @@ def test_tuned_fairness_weights_by_its_own_window():
     assert weights_given(TunedFairness, known, cell.system).max() == 1
 
 
+def test_the_outer_loop_has_settled_when_the_counting_begins():
+    source = small_source(users=4, rf_chains=16, precision="single")
+
+    def errors(**length):
+        scenario = Scenario(source, mmlearn.NoisyCSI(), link=MCSLink(step_db=0.3), **length)
+        return compare({"a": RoundRobin()}, scenario, drops=32).rows[0]["mean_block_error_rate"]
+
+    assert errors(slots=10) == pytest.approx(0.1, abs=0.025)
+    assert errors(slots=10, settling_slots=0) > 0.2
+
+
+def test_a_link_with_no_state_asks_for_no_warm_up():
+    links = mmlearn.ShannonLink(), MCSLink(step_db=0), RobustLink()
+    assert [Scenario(MOVING, link=link).played_slots for link in links] == [1, 1, 1]
+    assert Scenario(MOVING, link=RobustLink(step_db=1)).played_slots > 1
+
+
 def test_a_missed_target_is_noted_with_its_cause():
     def notes(scheduler, **link):
-        scenario = Scenario(MOVING, mmlearn.SoundedCSI(), link=MCSLink(**link), slots=30)
+        cold = {"slots": 30, "settling_slots": 0}
+        scenario = Scenario(MOVING, mmlearn.SoundedCSI(), link=MCSLink(**link), **cold)
         return " ".join(compare({"a": scheduler}, scenario, drops=4, tuning_drops=1).notes)
 
     fair = Prioritised(Greedy())
@@ -95,8 +113,10 @@ def test_a_missed_target_is_noted_with_its_cause():
 
 
 def test_a_priority_in_one_slot_and_the_changed_spread_are_noted(evaluate):
-    (note,) = compare({"a": Prioritised(Greedy())}, Scenario(MOVING), drops=1).notes
+    (note,) = compare(
+        {"a": Prioritised(Greedy())}, Scenario(MOVING, settling_slots=0), drops=1
+    ).notes
     assert "a priority changes nothing" in note
-    fair = ["fairness=proportional", "fairness.slots=2", "scheduler=random"]
+    fair = ["fairness=proportional", "fairness.slots=2", "settling_slots=0", "scheduler=random"]
     assert "snr_spread_db=20" in evaluate(*fair)["notes"][0]
     assert not evaluate(*fair, "channel.snr_spread_db=20", folder="typed")["notes"]

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 import torch
 
+import mmlearn
 from mmlearn import DropSource, InputError, Sites, System
 from mmlearn.data.sites import grid
 from mmlearn.data.sites.links import CrossLinks
@@ -103,6 +104,40 @@ def test_every_link_has_the_power_and_the_direction_that_the_layout_gives_it(spe
     assert layout.line_of_sight.any()
 
 
+@pytest.mark.parametrize("speed", [None, 100])
+def test_two_polarisations_share_the_power_of_every_link(speed):
+    def received(count):
+        system = replace(SYSTEM, antennas=8 * count, polarisations=count)
+        source = DropSource(system, Sites(sites=1, speed_kmh=speed), "follow")
+        links = CrossLinks(source.channels, system, source.drop_keys([0], "test"), source.dtype)
+        slots, everyone = range(0, 2000, 10), torch.arange(18).expand(3, -1)
+        own = [drops.channel for drops in source.draw_slots([0], "test", slots)]
+        others = [links.channels(everyone, slot) for slot in slots]
+        return torch.cat([torch.stack(own), torch.stack(others)], 2).abs().square().sum(-1).mean(0)
+
+    ratio = received(2) / received(1)
+    assert ratio.nanmean() == pytest.approx(1, abs=0.03)
+
+
+@pytest.mark.parametrize("speed", [None, 100])
+@pytest.mark.parametrize("kind", ["Geometric", "Clustered", "Rayleigh"])
+def test_a_model_that_is_given_its_snr_has_it_at_each_antenna_of_two_polarisations(kind, speed):
+    channels = getattr(mmlearn, f"{kind}Channels")(speed_kmh=speed, snr_spread_db=0)
+    source = DropSource(replace(SYSTEM, polarisations=2, users=50), channels, "follow")
+    assert source.draw(range(20)).channel.abs().square().mean() == pytest.approx(1, abs=0.06)
+
+
+def test_with_round_antennas_a_user_belongs_to_the_cell_that_faces_it():
+    class Round(Sites):
+        def element_gain_db(self, azimuth_deg, elevation_deg):
+            return 0
+
+    (layout,) = layouts(1, sites=Round(sites=1))
+    assert (np.degrees(np.angle(layout.positions)) + 30) % 360 // 120 == pytest.approx(
+        np.repeat(range(3), 6)
+    )
+
+
 def test_a_subclass_changes_the_loss_and_one_that_fills_no_cell_is_refused():
     class Foggy(Sites):
         def path_loss_db(self, *arguments):
@@ -121,6 +156,7 @@ def test_a_subclass_changes_the_loss_and_one_that_fills_no_cell_is_refused():
     [
         (lambda: Sites(sites=3), "1, 7 or 19"),
         (lambda: Sites(distance_m=0.2), "channel.distance_m"),
+        (lambda: Sites(exact_interferers="all"), "channel.exact_interferers"),
         (lambda: Sites(neighbours="no"), "true or false"),
         (lambda: Sites(snr_spread_db=20), "sets each user's SNR"),
         (lambda: DropSource(replace(SYSTEM, snr_db=10), Sites()), "sets each user's SNR"),

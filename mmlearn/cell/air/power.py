@@ -88,17 +88,16 @@ class OpenLoop(FullPower):
         source, drawn = memory.source, memory.drawn
         window = max(1, 1e3 * self.filter_ms / source.system.slot_us)
         stated, gain = drawn.get("mean_power"), _gain_of_the_air(drawn, drops, source)
-        # What a model states is free of fading, and true of every slot. What a recording states
-        # is only its average, which may hide a blockage, and so serves as the filter's start.
-        is_modelled = stated is not None and source.channels.drop_count is None
-        measured = gain * (stated if is_modelled else _power_at_an_antenna(memory))
-        if "power" not in memory:
-            has_a_start = stated is not None and not is_modelled
-            memory["power"] = gain * stated if has_a_start else measured
-            memory["slots"] = window if has_a_start else 1
+        if stated is not None and source.channels.drop_count is None:
+            # What a model states is free of fading, and true of every slot.
+            measured = gain * stated
         else:
-            memory["slots"] = min(memory["slots"] + 1, window)
-            memory["power"] = memory["power"].lerp(measured, 1 / memory["slots"])
+            measured = gain * _power_at_an_antenna(memory)
+            if stated is not None and "power" not in memory:
+                # A recording states only its average, which may hide a blockage. That is a start.
+                memory["power"], memory["slots"] = gain * stated, window
+        memory["slots"] = min(memory.get("slots", 0) + 1, window)
+        memory["power"] = memory.get("power", measured).lerp(measured, 1 / memory["slots"])
         return memory["power"]
 
 

@@ -18,7 +18,7 @@ from mmlearn.phy.rates import sinr_of
 _STEPS_DB = (0.3, 0.1, 0.03, 0.0, 1.0)
 _MARGINS_DB = (-10, 30)
 # The outer loop's warm-up gives a user the blocks whose steps add up to this, within a limit.
-_WARM_UP_DB, _MOST_WARM_UP_BLOCKS = 9, 90
+_WARM_UP_DB, _MOST_WARM_UP_BLOCKS = 15, 150
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -68,8 +68,8 @@ class MCSLink(RepeatingLink):
         if step == 0:
             return f"the outer loop is off, with link.step_db=0{tuned}"
         return (
-            f"with link.step_db={step:g}{tuned}, the outer loop has not caught up within the drop, "
-            "or even the lowest MCS fails. Raise link.step_db, or slots and settling_slots"
+            "even the lowest MCS fails on some blocks, or the margins move too slowly with "
+            f"link.step_db={step:g}{tuned}"
         )
 
 
@@ -82,9 +82,9 @@ def check_outer_loop(target: object, step_db: object) -> None:
 def outer_loop_warm_up(step_db: float, system: System) -> int:
     """The slots that the margins need to get from 0 to where they settle.
 
-    They move by a step a block at most, so the time is inverse to the step. After 9 dB / `step_db`
-    blocks of each user, the goodput was within 2% of its steady value, with perfect, noisy and
-    stale knowledge and steps from 0.1 to 1 dB.
+    They move by a step a block at most, so the time is inverse to the step. After 15 dB / `step_db`
+    blocks of each user, the goodput was within 4% of its steady value and the error rate within
+    0.07, with perfect, noisy and stale knowledge and steps from 0.1 to 1 dB.
     """
     blocks = min(_WARM_UP_DB / step_db, _MOST_WARM_UP_BLOCKS) if step_db else 0
     return slots_for_turns(blocks / system.subcarriers, system)
