@@ -24,7 +24,7 @@ defaults:
 output_dir: outputs/train/${now:%Y-%m-%d_%H-%M-%S_%f}
 start_from: null  # weights to begin with: a checkpoint, or the name of shipped ones
 slots: null  # the length of a drop; null is fairness.slots, which is 1 without fairness
-settling_slots: 0  # the first slots, which validation does not count
+settling_slots: null  # the first slots, which validation does not count; null plays a warm-up before them all
 air: {}  # choose files of air/ with air=[blockage]
 metrics: []  # your own, each the name of a file in metric/
 objective: null  # the metric that ranks, tunes and rewards; null follows from the other settings

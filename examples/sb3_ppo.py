@@ -4,6 +4,7 @@ Usage: pip install stable-baselines3 && python examples/sb3_ppo.py [STEPS [DROPS
 """
 
 import sys
+from dataclasses import replace
 from functools import partial
 
 import torch
@@ -29,7 +30,8 @@ def main(steps: int = 40_000, drops: int = 32, slots: int = 100) -> mmlearn.Comp
     system = mmlearn.System(antennas=16, rf_chains=4, users=6, scheduled=2)
     source = mmlearn.DropSource(system, mmlearn.GeometricChannels(snr_spread_db=20))
     scenario = mmlearn.Scenario(source, fairness=mmlearn.ProportionalFair(slots=slots))
-    workers = SubprocVecEnv([partial(make_env, scenario)] * WORKERS)
+    # A warm-up would take longer than the episode, so only the comparison below has one.
+    workers = SubprocVecEnv([partial(make_env, replace(scenario, settling_slots=0))] * WORKERS)
     # The observations are scaled already, so the agent needs no statistics to go with it.
     scaled = VecNormalize(workers, norm_obs=False, gamma=DISCOUNT)
     # The usual spread of 1 would swing a weight by a factor of 150.

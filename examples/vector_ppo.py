@@ -22,7 +22,7 @@ EPOCHS, PARTS, LEARNING_RATE = 3, 8, 0.004
 FIRST_NOISE, LAST_NOISE = 1.0, 0.4  # on the logarithm of a weight
 
 
-def deadline_cell(slots: int, settling_slots: int = 0) -> mmlearn.Scenario:
+def deadline_cell(slots: int, settling_slots: int) -> mmlearn.Scenario:
     """The cell of experiment=deadlines, at 70 Mbit/s a user."""
     system = mmlearn.System(antennas=16, rf_chains=16, users=16, scheduled=4, bandwidth_hz=1e8)
     source = mmlearn.DropSource(system, mmlearn.GeometricChannels(speed_kmh=3, snr_spread_db=20))
@@ -84,7 +84,8 @@ def advantages(rewards: Tensor, values: Tensor) -> Tensor:
 def main(rounds: int = 100, drops: int = 96) -> mmlearn.Comparison:
     torch.manual_seed(0)
     # The environment draws from the train split, which shares no drop with the test below.
-    env = mmlearn.VectorCellEnv(deadline_cell(SLOTS), CELLS, features=FEATURES, truncate=True)
+    # It starts with empty queues, which saves a warm-up in every round.
+    env = mmlearn.VectorCellEnv(deadline_cell(SLOTS, 0), CELLS, features=FEATURES, truncate=True)
     env.reset(seed=0)
     actor, critic = Network(), Network()
     optimizer = torch.optim.Adam([*actor.parameters(), *critic.parameters()])

@@ -38,9 +38,11 @@ class Bursts(mmlearn.Traffic):
 SCENARIOS = {
     "one slot": Scenario(STILL),
     "goodput": Scenario(MOVING, SoundedCSI(period=4), link=MCSLink(), slots=8, settling_slots=2),
-    "fair band": Scenario(BAND, fairness=ProportionalFair(slots=8), link=MCSLink(step_db=1)),
+    "fair band": Scenario(
+        BAND, fairness=ProportionalFair(slots=8), link=MCSLink(step_db=1), settling_slots=0
+    ),
     "deadlines": Scenario(MOVING, traffic=Bursts(0.5), slots=12, settling_slots=2),
-    "files": Scenario(STILL, traffic=Bursts(None), slots=12),
+    "files": Scenario(STILL, traffic=Bursts(None), slots=12, settling_slots=0),
 }
 every_scenario = pytest.mark.parametrize("scenario", SCENARIOS.values(), ids=SCENARIOS)
 
@@ -95,7 +97,8 @@ MIX = mmlearn.Mixed(
 
 
 @pytest.mark.parametrize(
-    "scenario", [*list(SCENARIOS.values())[1:], Scenario(MOVING, traffic=MIX, slots=9)]
+    "scenario",
+    [*list(SCENARIOS.values())[1:], Scenario(MOVING, traffic=MIX, slots=9, settling_slots=0)],
 )
 def test_a_truncated_episode_is_the_same_drop(scenario):
     seen, _, terminated, truncated = steps(mmlearn.CellEnv(scenario))
@@ -116,13 +119,17 @@ def test_the_last_observation_of_a_truncated_episode_is_the_next_slot():
             times = np.arange(rng.uniform(0, 250e-6), seconds, 250e-6)
             return times, np.full(len(times), 60_000)
 
-    cut = mmlearn.CellEnv(Scenario(MOVING, traffic=Beats(), slots=8), truncate=True)
-    longer = mmlearn.CellEnv(Scenario(MOVING, traffic=Beats(), slots=10))
+    cut = mmlearn.CellEnv(
+        Scenario(MOVING, traffic=Beats(), slots=8, settling_slots=0), truncate=True
+    )
+    longer = mmlearn.CellEnv(Scenario(MOVING, traffic=Beats(), slots=10, settling_slots=0))
     np.testing.assert_allclose(steps(cut)[0], steps(longer)[0][:8], atol=1e-6)
 
 
 def test_a_truncated_episode_pays_for_no_unfinished_file():
-    scenario = Scenario(STILL, traffic=mmlearn.Files(rate_mbps=1e5, megabytes=5), slots=6)
+    scenario = Scenario(
+        STILL, traffic=mmlearn.Files(rate_mbps=1e5, megabytes=5), slots=6, settling_slots=0
+    )
     assert steps(mmlearn.CellEnv(scenario))[1][-1] > 0
     assert not steps(mmlearn.CellEnv(scenario, truncate=True))[1].any()
 
@@ -130,7 +137,10 @@ def test_a_truncated_episode_pays_for_no_unfinished_file():
 def test_poisson_packets_after_the_cut_are_as_many_and_new():
     traffic = mmlearn.Files(rate_mbps=4e5, megabytes=10)
     env = mmlearn.VectorCellEnv(
-        Scenario(STILL, traffic=traffic, slots=4), 200, features=["backlog"], truncate=True
+        Scenario(STILL, traffic=traffic, slots=4, settling_slots=0),
+        200,
+        features=["backlog"],
+        truncate=True,
     )
     env.reset(seed=0)
     seen = np.stack([env.step(np.zeros((200, 12)))[0].ravel() for _ in range(4)]).astype(float)
@@ -139,6 +149,64 @@ def test_poisson_packets_after_the_cut_are_as_many_and_new():
     # 5,000 files a second for 125 us, at 1,200 users. The limits are 4 standard errors.
     assert after.mean() == pytest.approx(0.625, abs=0.09)
     assert abs(np.corrcoef(before, after)[0, 1]) < 0.12
+
+
+WARM = Scenario(
+    MOVING, traffic=mmlearn.Frames(rate_mbps=300, per_second=4000, budget_ms=0.5), slots=6
+)
+
+
+def play_out(envs, act):
+    """The observations and the rewards of one episode, by slot, and its last `info`."""
+    seen, rewards = [envs.reset(options={"drop": range(envs.num_envs)})[0]], []
+    while True:
+        observations, reward, terminated, truncated, info = envs.step(act(seen[-1]))
+        seen.append(observations)
+        rewards.append(reward)
+        if (terminated | truncated).all():
+            return np.stack(seen), np.stack(rewards), info
+
+
+def zeros(observations):
+    return np.zeros((len(observations), 12))
+
+
+def test_an_episode_is_the_slots_after_the_warm_up():
+    envs = mmlearn.VectorCellEnv(WARM, 3, "test", features=["backlog"])
+    seen, rewards, info = play_out(envs, zeros)
+    assert WARM.warm_up_slots == 16 and len(rewards) == 6
+    # Greedy plays the warm-up, and an action of zeros is greedy too.
+    late = mmlearn.compare({"a": envs.scheduler(zeros)}, WARM, drops=3).arrays["a.late_share"]
+    assert late.any() and info["late_share"] == pytest.approx(late)
+    assert -rewards.sum(0) == pytest.approx(late)
+    cut = mmlearn.VectorCellEnv(WARM, 3, "test", features=["backlog"], truncate=True)
+    np.testing.assert_allclose(play_out(cut, zeros)[0][:-1], seen[:-1], atol=1e-6)
+
+
+def test_an_agent_observes_in_a_comparison_what_it_did_in_its_environment():
+    scenario = Scenario(STILL, slots=3)
+    envs = mmlearn.VectorCellEnv(scenario, 2, "test", features=["mean_throughput", "slot"])
+    seen, compared = play_out(envs, zeros)[0], []
+
+    def watching(observations):
+        compared.append(observations)
+        return zeros(observations)
+
+    (row,) = mmlearn.compare({"a": envs.scheduler(watching)}, scenario, drops=2).rows
+    assert scenario.warm_up_slots == 0 and row["warm_up_slots"] == 400
+    np.testing.assert_allclose(compared[-3:], seen[:3], atol=1e-5)
+    assert seen[:3, 0, 0, 1] == pytest.approx([0, 1 / 201, 2 / 202])
+
+
+def test_the_slot_that_an_agent_sees_does_not_depend_on_a_longer_warm_up():
+    envs, slots = mmlearn.VectorCellEnv(WARM, 1, features=["slot"]), []
+
+    def watching(observations):
+        slots.append(observations[0, 0, 0])
+        return zeros(observations)
+
+    mmlearn.compare({"a": envs.scheduler(watching)}, replace(WARM, least_warm_up=20), drops=2)
+    assert slots[-26:] == pytest.approx([0] * 20 + [slot / (slot + 200) for slot in range(6)])
 
 
 def test_what_libraries_hand_over_is_taken():
@@ -200,7 +268,9 @@ def test_bad_input_is_refused():
         mmlearn.CellEnv(env.scenario, truncate=True)
     trace = mmlearn.ArrayChannels(gaussian(0, 9, 3, 6, 8), ["drop", "time", "user", "antenna"])
     with pytest.raises(InputError, match="truncate=True needs one slot after"):
-        mmlearn.CellEnv(Scenario(mmlearn.DropSource(SYSTEM, trace), slots=3), truncate=True)
+        mmlearn.CellEnv(
+            Scenario(mmlearn.DropSource(SYSTEM, trace), slots=3, settling_slots=0), truncate=True
+        )
     with pytest.raises(InputError, match="needs the channel"):
         mmlearn.CellEnv(Scenario(STILL, mmlearn.AngleCSI()))
     with pytest.raises(InputError, match="6 users"):
@@ -245,7 +315,7 @@ def test_a_vector_of_cells_is_gymnasiums_own_vector_of_single_ones(truncate):
 
 
 def test_features_are_chosen_by_name_and_the_agent_gets_a_whole_batch():
-    scenario = replace(SCENARIOS["one slot"], slots=5, metrics=[Age()])
+    scenario = replace(SCENARIOS["one slot"], slots=5, settling_slots=0, metrics=[Age()])
     env = mmlearn.VectorCellEnv(scenario, 4, "test", features=["rate", "information_age"])
     seen, _ = env.reset(options={"drop": range(4)})
     channel = STILL.draw(range(4)).channel.numpy()

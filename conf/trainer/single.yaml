@@ -8,8 +8,8 @@ validation_points: 32  # further operating points, drawn from `vary`
 validation_share: 0.2  # of a file, held out for validation
 clip_norm: 1.0  # a longer gradient is cut to this length; null cuts none
 episode_slots: 256  # over time: a step plays at most this many slots of its drops
-warm_up_slots: 0  # slots played before those, without exploring or learning, to settle the cell
-long_run_reward: false  # for an objective of the users' goodputs: pay for data at its long-run worth
+warm_up_slots: null  # played before those, without exploring or learning; null is the scenario's, up to an episode's length
+long_run_reward: null  # under fairness, pay for data at its long-run worth; null does so after the scenario's warm-up
 learned_slots: 8  # how many of an episode's slots, drawn at random, the loss is given
 discount: 0.95  # of a reward, for each slot that it comes later
 validation_episodes: 16  # over time: the most validation drops, and twice the most further points

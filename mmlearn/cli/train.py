@@ -61,7 +61,7 @@ def prepare(job: Job) -> Callable[[], float]:
         weighted_share=config["weighted_share"],
         settings=settings,
         device=config["device"],
-        # The references change no weight, so the run does not depend on them.
+        # A reference is only logged, so a change to its code does not make this another run.
         references=Builder().schedulers(job, references),
         notes=notes,
         optimising=Optimising(

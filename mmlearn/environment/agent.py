@@ -1,21 +1,23 @@
 """What an agent observes, and what its action does. It is the same in and out of an environment."""
 
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import torch
 from torch import Tensor
 from torch.utils._pytree import tree_map_only
 
+from mmlearn.cell.fairness import averaging_slots
 from mmlearn.cell.loop import first_known
 from mmlearn.cell.scenario import Scenario
 from mmlearn.core.decisions import Decision
 from mmlearn.core.drops import Drops, lacking
 from mmlearn.core.errors import InputError, require_choice
 from mmlearn.core.system import System
+from mmlearn.scheduling.averages import WINDOW, mean_throughput
 from mmlearn.scheduling.band import carried_share
-from mmlearn.scheduling.index import USES, energy_of, excess_db, mean_throughput, present_rate
+from mmlearn.scheduling.index import USES, energy_of, excess_db, present_rate
 from mmlearn.scheduling.priorities import weights_from
 from mmlearn.scheduling.scheduler import seen_by
 from mmlearn.scheduling.wrapper import Wrapper
@@ -40,6 +42,8 @@ USUAL = {
 _SCALES = USUAL | {"rate": 3, "slots_needed": 5}
 # That of any other field that is asked for by name.
 _OTHER_SCALE = 5
+# The features that are averages over past slots, and so need a warm-up.
+_AVERAGES = {"excess_db", "mean_throughput", "throughput", "served_rate", "failures"}
 # What an action of 1 stands for: the logarithm of a weight, a margin and a power in dB.
 _LOG_WEIGHT, _MARGIN_DB, _POWER_DB = 5, 10, 20
 
@@ -86,6 +90,16 @@ class Agent(Wrapper):
                 require_choice("a feature", name, [*dict.fromkeys([*_SCALES, *per_user])])
         self._flat, self.features = features is None, tuple(features or USUAL)
         self._own_fields = [name for name in self.features if name not in _SCALES]
+        self._warm_up_played = scenario.warm_up_slots
+
+    def adapted_to(self, scenario: Scenario) -> Self:
+        adapted: Self = super().adapted_to(scenario)
+        adapted._warm_up_played = scenario.warm_up_slots
+        return adapted
+
+    def _own_warm_up(self, scenario: Scenario) -> int:
+        reads_averages = scenario.slots > 1 and not _AVERAGES.isdisjoint(self.features)
+        return max(WINDOW, averaging_slots(scenario.fairness)) if reads_averages else 0
 
     @property
     def observation_shape(self) -> tuple[int, ...]:
@@ -115,7 +129,9 @@ class Agent(Wrapper):
     def observe(self, drops: Drops, system: System) -> np.ndarray:
         """[drops, *observation_shape], averaged over the subcarriers. Call it in every slot."""
         told, zeros = seen_by(self, drops, system), torch.zeros_like(drops.channel.real[..., 0])
-        values = [_feature(name, drops, told, zeros) for name in self.features]
+        # Counted from the end of the warm-up, whose length depends on the rivals.
+        slot = zeros + max(drops.slot - self._warm_up_played, 0)
+        values = [slot if n == "slot" else _feature(n, drops, told, zeros) for n in self.features]
         rows = torch.stack(values, 1).unflatten(0, (-1, system.subcarriers)).mean(1)
         scales = rows.new_tensor([_SCALES.get(name, _OTHER_SCALE) for name in self.features])
         rows = rows / (rows.abs() + scales[:, None])
@@ -156,8 +172,6 @@ def _feature(name: str, drops: Drops, system: System, zeros: Tensor) -> Tensor:
             return excess_db(drops, system)
         case "mean_throughput":
             return mean_throughput(drops)
-        case "slot":
-            return zeros + drops.slot
         case "rate":
             return present_rate(drops, system)
         case "slots_needed":

@@ -66,6 +66,7 @@ class _Episodes:
         self._scenario, self._split, self._features = scenario, split, features
         self._truncate, self._powers, source = truncate, powers, scenario.source
         _require_room(scenario, count)
+        scenario = self._scenario = scenario.warmed_for([self.scheduler(np.asarray)])
         self.agent = self.scheduler(np.asarray)
         self.observation_space = Box(-1, 1, self.agent.observation_shape, np.float32)
         self.action_space = Box(-1, 1, (self.agent.action_size,), np.float32)
@@ -73,12 +74,12 @@ class _Episodes:
         # The longer drop is never over, so no metric settles what is unfinished.
         self._played = one_slot_longer(scenario) if truncate else scenario
         self._cell = Cell(self._played)
-        for warning in (*channel_warnings(source, scenario.csi, scenario.slots), *doubts):
+        for warning in (*channel_warnings(source, scenario.csi, scenario.played_slots), *doubts):
             warnings.warn(warning, InputWarning, stacklevel=3)
 
     @property
     def done(self) -> bool:
-        return self._cell.slot >= self._scenario.slots
+        return self._cell.slot >= self._scenario.played_slots
 
     @property
     def ends(self) -> tuple[bool, bool]:
@@ -93,10 +94,16 @@ class _Episodes:
     def start(self, drops: Sequence[int]) -> np.ndarray:
         for drop in drops:
             require_integer("the drop", drop, 0)
-        self._cell = Cell(self._played, drops, self._split)
-        self._known = self._cell.reset()
-        self._paid = self._cell.merit_so_far()[0].numpy()
-        return self.agent.observe(self._known, self._cell.system)
+        cell = self._cell = Cell(self._played, drops, self._split)
+        self._known = cell.reset()
+        # No action earns a reward in the warm-up, so greedy plays it, under the scenario's
+        # fairness. It is still observed, since some features are averages.
+        for _ in range(self._scenario.warm_up_slots):
+            self.agent.observe(self._known, cell.system)
+            greedy = self.agent.ask(self._known, cell.system)
+            (self._known,), _ = cell.step_all([greedy])
+        self._paid = cell.merit_so_far()[0].numpy()
+        return self.agent.observe(self._known, cell.system)
 
     def step(self, actions: Any) -> tuple[np.ndarray, np.ndarray, dict[str, np.ndarray]]:
         """The observations, the rewards, and once the drops are over the metrics."""
@@ -112,7 +119,9 @@ class _Episodes:
 
 
 class CellEnv(gymnasium.Env[np.ndarray, np.ndarray]):
-    """An episode is one drop of `scenario`, and a step is one slot.
+    """An episode is one drop of `scenario`, and a step is one of its `slots`.
+
+    `reset` plays the drop's warm-up, with greedy under the scenario's fairness.
 
     observation: float32 in [-1, 1]. Reshaped to [len(features), K], it has a row for each feature.
     action: 2K numbers a in [-1, 1]. The first K give the weights exp(5a), under which greedy

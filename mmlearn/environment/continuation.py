@@ -20,7 +20,7 @@ def one_slot_longer(scenario: Scenario) -> Scenario:
         raise InputError("truncate=True cuts off a cell that runs on, so it needs slots above 1")
     traffic = scenario.traffic
     if scenario.has_queues:
-        traffic = _Continued(traffic, scenario.slots * scenario.source.system.slot_us / 1e6)
+        traffic = _Continued(traffic, scenario.played_slots * scenario.source.system.slot_us / 1e6)
     try:
         return replace(scenario, given_slots=scenario.slots + 1, traffic=traffic)
     except InputError as error:
@@ -66,6 +66,9 @@ class _Continued(Traffic):
             name: (_Continued(traffic, self._seconds), own_users)
             for name, (traffic, own_users) in self._traffic.classes_among(users).items()
         }
+
+    def warm_up_slots(self, system: System) -> int:
+        return self._traffic.warm_up_slots(system)
 
     def objective_under(self, fairness: str) -> str | None:
         return self._traffic.objective_under(fairness)

@@ -5,7 +5,7 @@ import inspect
 import pkgutil
 import warnings
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import fields
+from dataclasses import fields, replace
 from datetime import datetime
 from functools import partial
 from pathlib import Path
@@ -16,6 +16,7 @@ from torch.optim import Optimizer
 from torch.optim.lr_scheduler import LRScheduler
 
 from mmlearn.cell.scenario import Scenario
+from mmlearn.compat.training import recorded_as_then, settings_before_warm_ups
 from mmlearn.core.errors import InputError, InputWarning, suggestion
 from mmlearn.data.knowledge import channel_warnings
 from mmlearn.policy.base import Policy
@@ -71,13 +72,15 @@ def train(
     _check_arguments(
         policy, scenario, references, {"callbacks": callbacks, "loggers": loggers}, trainer
     )
-    source = scenario.source
     if references is None and scenario.slots > 1:
         # By name, since the baselines are built on this package.
         references = {"index_tuned": pkgutil.resolve_name("baselines.Index")()}
     if output_dir is None:
         output_dir = f"outputs/train/{datetime.now():%Y-%m-%d_%H-%M-%S_%f}"
     folder = Path(output_dir).expanduser()
+    if (earlier := settings_before_warm_ups(folder)) and scenario.settling_slots is None:
+        scenario = replace(scenario, settling_slots=0)
+    source = scenario.source
 
     given_weights = isinstance(policy, nn.Module)
     build: Any = partial(copy.deepcopy, policy) if given_weights else policy
@@ -98,10 +101,12 @@ def train(
     )
     # The scheduler that is returned is read from a checkpoint, which must not fail only then.
     require_restorable(plan.policy, plan.objective.csi)
-    for warning in channel_warnings(source, scenario.csi, scenario.slots):
+    for warning in channel_warnings(source, scenario.csi, plan.mixture.base.played_slots):
         warnings.warn(warning, InputWarning, stacklevel=2)
 
     settings = record.settings_of(plan, scenario, start_from, begun_in(folder))
+    if earlier:
+        settings = recorded_as_then(settings, earlier)
     inputs = record.inputs_of(plan, start_from, given_weights)
     best = TrainingRun(plan, folder, settings, inputs, progress).train()
     return Pointer(best, policy=type(plan.policy))

@@ -65,11 +65,11 @@ class DropsModule(LightningDataModule):
         mixture, settings, draw = self.validation, self._settings, self._draw
         batches = [draw(Setting(mixture.base, False), range(self.validation_drops), "validation")]
         points, drops = settings.validation_points, DROPS_PER_VARIED_POINT
-        if mixture.base.slots > 1:
+        if mixture.base.played_slots > 1:
             points = min(points, settings.validation_episodes // 2)
         for point in range(points if mixture.varies else 0):
             setting = mixture.setting("validation", point)
-            most = _EPISODES_PER_VARIED_POINT if setting.scenario.slots > 1 else drops
+            most = _EPISODES_PER_VARIED_POINT if setting.scenario.played_slots > 1 else drops
             count = min(most, self.validation_drops)
             batches.append(draw(setting, range(point * count, (point + 1) * count), "validation"))
         return ValidationBatches(batches)

@@ -81,6 +81,14 @@ class CellDrops:
         source = replace(self.scenario.source, device=str(device))
         return replace(self, scenario=replace(self.scenario, source=source))
 
+    def counting_every_slot(self) -> "CellDrops":
+        """The same drops for an episode, which may lie wholly in slots that no metric counts."""
+        scenario = self.scenario
+        if not scenario.counted_slots.start:
+            return self
+        whole = replace(scenario, given_slots=scenario.played_slots, settling_slots=0)
+        return replace(self, scenario=whole)
+
     def cell(self, repeats: int = 1) -> Cell:
         """All the drops `repeats` times over. Repeats share fading, arrivals and error draws."""
         return Cell(self.scenario, [*self.numbers] * repeats, self.split)
@@ -115,7 +123,7 @@ def play(
 ) -> Episode:
     """Run `slots` slots, after `warm_up_slots` that are no part of the episode.
 
-    The default reward is the objective's rise in a slot, times the slots of a drop.
+    The default reward is the objective's rise in a slot, times the counted slots of a drop.
     watch: called after the reset, and after every slot.
     """
     known, outcomes, rewards = cell.reset(), [], []
@@ -131,7 +139,7 @@ def play(
         watch()
         if merit is not None:
             before, merit = merit, cell.merit_so_far()[0]
-            rise = ((merit - before) * cell.scenario.slots).to(outcome.rates)
+            rise = ((merit - before) * len(cell.scenario.counted_slots)).to(outcome.rates)
             rewards.append(rise.repeat_interleave(len(outcome.rates) // len(rise)))
         elif batch is not None:
             senders = outcome.users.flatten(0, 1)[:, None]

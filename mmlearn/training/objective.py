@@ -106,7 +106,7 @@ class Objective:
             differ = _differ(reward, axis=1)
         elif isinstance(self.loss, EpisodeLoss):
             explore = partial(self.loss.decision_in_episode, policy)
-            episode, figures = self._play(policy, drops.cell(), lambda x, _: explore(x), settings)
+            episode, figures = self._play(policy, drops, 1, lambda x, *_: explore(x), settings)
             losses = self._checked(self.loss.learn(policy, episode))
             figures["reward"] = episode.rewards.mean()
             return Lesson(losses, figures, _differ(episode.rewards, 1))
@@ -148,7 +148,8 @@ class Objective:
         # An objective that was named picks the checkpoint, whatever the reward.
         by_reward = own_reward and not scenario.names_objective
         if by_reward:
-            rewards = play(cell, decide, self.reward, scenario.slots).rewards
+            counted = scenario.counted_slots
+            rewards = play(cell, decide, self.reward, len(counted), counted.start).rewards
         else:
             known = cell.reset()
             while not cell.done:
@@ -157,7 +158,7 @@ class Objective:
         value = float(figures[metric.name].nanmean())
         constrained = {name: float(figures[name].nanmean()) for name in scenario.constraints}
         if by_reward:
-            merit, gain = float(rewards[scenario.settling_slots :].mean()), None
+            merit, gain = float(rewards.mean()), None
         else:
             merit, gain = metric.merit(value), metric.as_gain(value, cell.system.users)
         return Validated(value, merit, gain, constrained)
@@ -168,26 +169,28 @@ class Objective:
     def _play(
         self,
         policy: Policy,
-        cell: Cell,
-        explore: Callable[[PolicyInputs, Drops], Decision],
+        drops: CellDrops,
+        repeats: int,
+        explore: Callable[[PolicyInputs, Drops, Cell], Decision],
         settings: TrainerSettings,
     ) -> tuple[Episode, dict[str, Tensor]]:
         """An episode whose rewards hold the constraints' terms, and their figures to log.
 
-        explore: decides a slot, given the policy's inputs and all that is known.
+        explore: decides a slot, given the policy's inputs, all that is known, and the cell.
         """
-        warm_up, slots = settings.slots_played(cell.scenario.slots)
+        warm_up, slots = settings.slots_played(drops.scenario)
+        cell = drops.counting_every_slot().cell(repeats)
 
         def decide(known: Drops) -> Decision:
             inputs = self._inputs(policy, known, cell)
             if known.slot >= warm_up:
-                return explore(inputs, known)
+                return explore(inputs, known, cell)
             with not_training(policy):
                 return act(policy, inputs)
 
         ledger = Ledger(cell)
         episode = play(cell, decide, self.reward, slots, warm_up, ledger)
-        if settings.long_run_reward and self.reward is weighted_sum_rate:
+        if settings.pays_long_run_worth(drops.scenario) and self.reward is weighted_sum_rate:
             episode = with_long_run_rewards(episode, cell)
         return self.multipliers.charged(episode, ledger)
 
@@ -195,11 +198,11 @@ class Objective:
         self, policy: Policy, drops: CellDrops, settings: TrainerSettings
     ) -> tuple[list[tuple[Samples, Batch]], Tensor, dict[str, Tensor]]:
         """Play each drop `samples` times. A few slots keep their gradients, and earn the return."""
-        warm_up, slots = settings.slots_played(drops.scenario.slots)
+        warm_up, slots = settings.slots_played(drops.scenario)
         chosen = torch.randperm(slots)[: settings.learned_slots].tolist()
-        cell, kept = drops.cell(settings.samples), {}
+        kept = {}
 
-        def explore(inputs: PolicyInputs, known: Drops) -> Decision:
+        def explore(inputs: PolicyInputs, known: Drops, cell: Cell) -> Decision:
             slot = known.slot - warm_up
             if slot not in chosen:
                 return act(policy, inputs, explore=True)
@@ -210,8 +213,9 @@ class Objective:
             kept[slot] = rollout, first
             return rollout.decision()
 
-        episode, figures = self._play(policy, cell, explore, settings)
-        returns = episode.returns(settings.discount).repeat_interleave(cell.system.subcarriers, 1)
+        episode, figures = self._play(policy, drops, settings.samples, explore, settings)
+        subcarriers = drops.scenario.source.system.subcarriers
+        returns = episode.returns(settings.discount).repeat_interleave(subcarriers, 1)
         parts = [
             (Samples.of(rollout, returns[slot].view(settings.samples, -1).T), batch)
             for slot, (rollout, batch) in kept.items()

@@ -12,11 +12,12 @@ from mmlearn.cell.metrics.shares import OfUserGoodputs
 from mmlearn.cell.rehearsal import rehearse
 from mmlearn.cell.scenario import Scenario
 from mmlearn.core.errors import InputError
-from mmlearn.evaluation.entrant import Entrant, enter
-from mmlearn.policy.base import DirectPolicy, Policy, check_overrides
+from mmlearn.evaluation.entrant import Entrant, enter, warmed_for
+from mmlearn.policy.base import DirectPolicy, Policy
 from mmlearn.policy.checkpoint import architecture_of
 from mmlearn.policy.inputs import reading_of
 from mmlearn.policy.probe import awakened, policy_outputs
+from mmlearn.policy.schedulers import Pointer
 from mmlearn.runs.probes import Probes, spare
 from mmlearn.scheduling.scheduler import Scheduler
 from mmlearn.training.batches import Batch, Setting, draw_batch
@@ -75,7 +76,6 @@ class TrainingPlan:
             loss = loss.prepared_for_training(self.policy, scenario.source.seed)
         multipliers = Multipliers(scenario.constrained_metrics)
         self.objective = Objective(loss, reward, reading_of(scenario), multipliers)
-        check_overrides(self.policy)
         check_loss(loss)
         if reward is weighted_sum_rate:
             scenario.require_slot_rewards("name a mean over the slots, or give a `reward` too")
@@ -97,18 +97,20 @@ class TrainingPlan:
         optimising.check(self.policy, settings)
         self.architecture = architecture_of(self.policy, self.objective.csi)
         self.mixture = Mixture(scenario, vary, weighted_share, self.policy.needs)
+        self._warm_up_for(references)
         self.references = self._usable(references)
 
     def draw(self, setting: Setting, numbers: Sequence[int], split: str) -> Batch | CellDrops:
         """One slot's batch where that tells all, and otherwise drops to play in a cell."""
-        loss = self.objective.loss
-        if not (needs_cell(setting.scenario) or isinstance(loss, EpisodeLoss)):
-            return draw_batch(setting, numbers, split, self.policy.needs)
-        if isinstance(loss, Relaxed):
+        loss, scenario = self.objective.loss, setting.scenario
+        learns_in_cell = needs_cell(scenario) or isinstance(loss, EpisodeLoss)
+        if learns_in_cell and isinstance(loss, Relaxed):
             raise InputError("loss=relaxed is for one slot with fixed beams and no link")
-        # A policy learns from the settling slots too, which may be all of a short episode.
-        settling = setting.scenario.settling_slots if split == "validation" else 0
-        return CellDrops(replace(setting.scenario, settling_slots=settling), numbers, split)
+        # The references are scored on the slot after the warm-up, so the policy must be too.
+        validates_warm = split == "validation" and scenario.warm_up_slots and not setting.weighted
+        if learns_in_cell or validates_warm:
+            return CellDrops(scenario, numbers, split)
+        return draw_batch(setting, numbers, split, self.policy.needs)
 
     def probes(self) -> Probes:
         probes = Probes()
@@ -123,10 +125,28 @@ class TrainingPlan:
         probes.add("the loss", self.objective.loss, self._loss_outputs)
         return probes
 
-    def _usable(self, references: Mapping[str, Scheduler]) -> dict[str, Entrant]:
+    def _warm_up_for(self, references: Mapping[str, Scheduler]) -> None:
+        """Give the drops the warm-up of a comparison between the policy and its references."""
         for name, scheduler in references.items():
             if not isinstance(scheduler, Scheduler):
                 raise InputError(f"references: {name} is not an instance of mmlearn.Scheduler")
+        pointer = Pointer(csi=self.objective.csi)
+        pointer.network = copy.copy(self.policy)
+        given = self.mixture.base
+        warmed = warmed_for(references.values(), given.warmed_for([pointer]))
+        if warmed is not given:
+            self.mixture = replace(self.mixture, base=warmed)
+        # A trace is now cut into longer drops, which its notes describe.
+        if warmed.source is not given.source:
+            before, after = (s.source.channels.notes(s.source.system) for s in (given, warmed))
+            self.notes = [*after, *(note for note in self.notes if note not in before)]
+        if warmed.warm_up_slots:
+            self.notes.append(
+                f"Validation plays a warm-up of {warmed.warm_up_slots} slots before "
+                f"slots={warmed.slots}."
+            )
+
+    def _usable(self, references: Mapping[str, Scheduler]) -> dict[str, Entrant]:
         usable = {}
         for name, entrant in enter(references, self.mixture.base).items():
             if reason := entrant.obstacle():

@@ -39,6 +39,8 @@ def settings_of(
         **{key: getattr(source, key) for key in of_source},
         "channel": channels,
         **{key: getattr(scenario, key) for key in of_scenario},
+        # The references may ask for it, and it decides the slots that are validated.
+        "least_warm_up": plan.mixture.base.least_warm_up,
         "slots": int(scenario.slots) if scenario.sets_slots else None,
         "objective": scenario.objective if scenario.names_objective else None,
         "optimizer": plan.optimising.optimizer,

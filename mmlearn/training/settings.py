@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 
+from mmlearn.cell.scenario import Scenario
 from mmlearn.core.errors import (
     InputError,
     require_boolean,
@@ -25,8 +26,8 @@ class TrainerSettings:
     validation_share: float = 0.2
     clip_norm: float | None = 1.0
     episode_slots: int = 256
-    warm_up_slots: int = 0
-    long_run_reward: bool = False
+    warm_up_slots: int | None = None
+    long_run_reward: bool | None = None
     learned_slots: int = 8
     discount: float = 0.95
     validation_episodes: int = 16
@@ -39,8 +40,10 @@ class TrainerSettings:
             require_integer(f"trainer.{name}", getattr(self, name))
         for name in ("episode_slots", "learned_slots", "validation_episodes"):
             require_integer(f"trainer.{name}", getattr(self, name))
-        require_integer("trainer.warm_up_slots", self.warm_up_slots, 0)
-        require_boolean("trainer.long_run_reward", self.long_run_reward)
+        if self.warm_up_slots is not None:
+            require_integer("trainer.warm_up_slots", self.warm_up_slots, 0)
+        if self.long_run_reward is not None:
+            require_boolean("trainer.long_run_reward", self.long_run_reward)
         require_number("trainer.discount", self.discount, 0, 1)
         if self.clip_norm is not None:
             require_number("trainer.clip_norm", self.clip_norm, 1e-12, 1e12)
@@ -55,13 +58,27 @@ class TrainerSettings:
         if self.strategy == "auto" and self.ranks > 1:
             raise InputError("trainer.devices and trainer.num_nodes above 1 need trainer=ddp")
 
-    def slots_played(self, slots: int) -> tuple[int, int]:
-        """In a drop of this length: the slots of the warm-up, and those of the episode after it."""
-        if self.warm_up_slots >= slots:
+    def slots_played(self, scenario: Scenario) -> tuple[int, int]:
+        """In a training drop: the slots of the warm-up, and those of the episode after it.
+
+        By default the warm-up is the scenario's, cut to the episode's length. Every step plays it
+        anew, so a longer one would take most of the run's time.
+        """
+        episode, warm_up = min(scenario.slots, self.episode_slots), self.warm_up_slots
+        if warm_up is None:
+            warm_up = min(scenario.warm_up_slots, episode)
+        if warm_up >= scenario.played_slots:
             raise InputError(
-                f"trainer.warm_up_slots={self.warm_up_slots} leaves none of slots={slots}"
+                f"trainer.warm_up_slots={warm_up} leaves none of the {scenario.played_slots} slots "
+                "that a drop plays: lower it, or raise slots"
             )
-        return self.warm_up_slots, min(slots - self.warm_up_slots, self.episode_slots)
+        return warm_up, min(episode, scenario.played_slots - warm_up)
+
+    def pays_long_run_worth(self, scenario: Scenario) -> bool:
+        """By default it does after the scenario's warm-up, which shows what each user's mean is."""
+        if self.long_run_reward is None:
+            return scenario.warm_up_slots > 0 and self.warm_up_slots != 0
+        return self.long_run_reward
 
     @property
     def ranks(self) -> int:

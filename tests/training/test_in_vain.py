@@ -18,9 +18,9 @@ from mmlearn.training.settings import TrainerSettings
 
 SYSTEM = mmlearn.System(antennas=8, rf_chains=4, users=6, scheduled=2, bandwidth_hz=1e8)
 ONE_SLOT = mmlearn.Scenario(mmlearn.DropSource(SYSTEM))
-OVER_TIME = replace(ONE_SLOT, slots=3)
+OVER_TIME = replace(ONE_SLOT, slots=3, settling_slots=0)
 # No packet can be late within an episode of 2 slots.
-PATIENT = replace(ONE_SLOT, slots=12, traffic=mmlearn.Frames(budget_ms=0.5, per_second=4000))
+PATIENT = replace(OVER_TIME, slots=12, traffic=mmlearn.Frames(budget_ms=0.5, per_second=4000))
 TINY = {"max_steps": 8, "drops_per_step": 2, "samples": 4, "validation_drops": 2}
 TINY |= {"episode_slots": 2, "progress": False, "references": {}}
 

@@ -18,9 +18,8 @@ from tests.training.commands import train
 
 SYSTEM = mmlearn.System(antennas=8, rf_chains=4, users=6, scheduled=2, bandwidth_hz=1e8)
 MOVING = mmlearn.DropSource(SYSTEM, mmlearn.GeometricChannels(speed_kmh=30), beams="follow")
-CELL = mmlearn.Scenario(
-    MOVING, mmlearn.SoundedCSI(period=2, delay=1), link=mmlearn.MCSLink(), slots=6
-)
+SOUNDED = mmlearn.SoundedCSI(period=2, delay=1)
+CELL = mmlearn.Scenario(MOVING, SOUNDED, link=mmlearn.MCSLink(), slots=6, settling_slots=0)
 FRAMES = mmlearn.Frames(rate_mbps=300, budget_ms=0.25, per_second=4000)
 TINY = {"max_steps": 2, "drops_per_step": 2, "samples": 2, "validation_drops": 2}
 TINY |= {"validation_points": 2, "progress": False, "references": {}}
@@ -178,7 +177,14 @@ def test_vary_draws_kinds_of_traffic():
 
 
 def test_the_command_trains_over_time_beside_the_tuned_index(tmp_path, capsys):
-    cell = ["slots=3", "link=mcs", "link.step_db=0.3", "beams=follow", "system.subcarriers=2"]
+    cell = [
+        "slots=3",
+        "settling_slots=0",
+        "link=mcs",
+        "link.step_db=0.3",
+        "beams=follow",
+        "system.subcarriers=2",
+    ]
     brief = ["trainer.max_steps=1", "trainer.drops_per_step=2", "trainer.validation_episodes=2"]
     train(tmp_path, *cell, *brief, "loss=ppo", "references=null")
     summary = capsys.readouterr().out.splitlines()[-1]
