@@ -122,8 +122,9 @@ def test_a_table_with_a_row_for_each_number(table):
     np.testing.assert_array_equal(values_of(table("user,antenna,re,im", rows)), POOL)
     with pytest.raises(InputError, match="one row for each combination"):
         table("user,antenna,re,im", rows[1:])
-    with pytest.raises(InputError, match="has user where the file has antenna"):
-        table("antenna,user,re,im", rows)
+    np.testing.assert_array_equal(values_of(table("antenna,user,re,im", rows)), POOL.T)
+    with pytest.raises(InputError, match="has antenna where the file has user"):
+        table("element,user,re,im", rows)
 
 
 @pytest.mark.parametrize(

@@ -117,6 +117,8 @@ def opened(tmp_path):
     [
         ("user,gain_re,gain_im,Azimuth (deg),elevation [rad],delay_ms",),
         ("user,gain_re,gain_im,azimuth_deg,elevation,delay/ms", "--,--,--,--,--,--"),
+        (HEADER, "-,[V],[V],[°],rad,ms"),
+        ("user,gain_re,gain_im,azimuth_deg,elevation,delay", ",,,degrees,,ms"),
     ],
 )
 def test_units_are_honoured(above, opened):
@@ -128,17 +130,18 @@ def test_units_are_honoured(above, opened):
 
 
 @pytest.mark.parametrize(
-    "units, delimiter",
+    "above, delimiter, message",
     [
-        ("-,-,-,deg,rad,ms", ","),
-        ("[-],[V],[V],[°]", ","),
-        ("id,x,x,gon,gon,x", ","),
-        ("deg,deg", " "),
+        ((HEADER, "id,-,-,gon,gon,s"), ",", "'gon' under azimuth"),
+        ((HEADER, "-,dB,deg,rad,rad,s"), ",", "'dB' on line 2"),
+        ((HEADER + "_ns", "-,-,-,rad,rad,ms"), ",", "'ms' under delay_ns"),
+        ((HEADER, "deg,deg"), " ", "line 2 .* a unit for each column"),
+        ((HEADER.replace("azimuth", "azimuth (deg)"),), " ", "no name for each column"),
     ],
 )
-def test_a_row_of_units_is_refused_by_its_line(units, delimiter, opened):
-    with pytest.raises(InputError, match="line 2"):
-        opened(HEADER, units, delimiter=delimiter)
+def test_units_that_do_not_fit_their_columns_are_refused(above, delimiter, message, opened):
+    with pytest.raises(InputError, match=message):
+        opened(*above, delimiter=delimiter)
 
 
 def test_a_matrix_keeps_its_header_above_a_row_of_units(tmp_path):

@@ -1,6 +1,7 @@
 """Drops from a user's file."""
 
 import copy
+import re
 from collections.abc import Mapping, Sequence
 from functools import cache
 from pathlib import Path
@@ -104,6 +105,8 @@ class FileChannels(Channels):
             if not array.is_trace:
                 raise InputError("channel.align_phases needs a trace, which has a time axis")
             self._aligned_phases = surveyed, phases.common_phases(array, surveyed)
+        if normalize == "user":
+            doubts.check_stations(array, self._items)
         self._trace = Trace(array, self._items, 1) if array.is_trace else None
         self._doubts = doubts.about_the_reading(array, self._survey)
         self._doubts += about_the_outcome(array, self._items, self._survey)
@@ -135,7 +138,9 @@ class FileChannels(Channels):
 
     def settings_of_reading(self, system: System) -> list[str]:
         """What tells this reading of the data from another, for the record of a run."""
-        return [self._normalize, *self.notes(system)]
+        # A record has never held the name of a table's column of labels.
+        notes = [re.sub(r"(?<=its first column) \(.*?\)", "", note) for note in self.notes(system)]
+        return [self._normalize, *notes]
 
     def _catalogue(self, path: str | Path | None) -> Catalogue:
         if path is None:

@@ -8,11 +8,14 @@ from mmlearn.data.files.catalogue import named_like_a_channel
 from mmlearn.data.files.delays import delays_along
 from mmlearn.data.files.layout import ChannelArray
 from mmlearn.data.files.outcome import likeness
+from mmlearn.data.files.stations import names_a_station
 from mmlearn.data.files.stored import StoredArray
 from mmlearn.data.files.survey import Survey
 
 # Per antenna. Below, no array's gain lifts a user out of the noise; above, no receiver is linear.
 USUAL_SNR_DB = (-40, 70)
+# A user that another station hears ten times as well is not this station's.
+_FOREIGN_RATIO, _FOREIGN_SHARE = 10, 0.1
 
 
 def about_the_reading(array: ChannelArray, survey: Survey) -> list[str]:
@@ -61,6 +64,27 @@ def about_the_snr(survey: Survey, normalize: str, snr_db: float) -> list[str]:
         f"The median received SNR is {snr_db + gain:.0f} dB per antenna, far outside any use. "
         f"{advice[normalize]}."
     ]
+
+
+def check_stations(array: ChannelArray, items: range) -> None:
+    """Refuse to give other stations' users the same power as this station's own."""
+    for axis, index in array.selected.items():
+        if not names_a_station(axis) or array.lengths[axis] == 1 or _downlink(array):
+            continue
+        count = min(len(items), array.chunk_length, 256)
+        some = np.linspace(items[0], items[-1], count).round().astype(int)
+        stations = (array.cut(axis, other).read(some) for other in range(array.lengths[axis]))
+        powers = np.array([(np.abs(values) ** 2).sum((1, 3)) for values in stations])
+        heard = powers[index] > 0
+        foreign = (powers.max(0) > _FOREIGN_RATIO * powers[index])[heard]
+        if foreign.sum() > _FOREIGN_SHARE * foreign.size:
+            raise InputError(
+                f"channel.path: {array.path} holds {len(powers)} stations along {axis}, and "
+                f"{foreign.mean():.0%} of the users are heard far better by another than by "
+                f"station {index}. channel.normalize=user would make them as strong as its own. "
+                "Save one station with only its own users, or keep the others weak with "
+                "channel.normalize=drop"
+            )
 
 
 def _real(array: ChannelArray) -> str:
@@ -133,18 +157,13 @@ def _phase(array: ChannelArray) -> str | None:
 
 
 def _downlink(array: ChannelArray) -> str | None:
-    """The users' side has more antennas than the base station, or there are more stations."""
+    """The users' side has more antennas than the base station, or as many with more stations."""
     lengths = array.lengths
     if lengths.get("ue_ant", 0) > array.elements:
-        stations = {"user": "tx", "tx": "user"} if "tx" in lengths else {}
-        return (
-            f"ue_ant ({lengths['ue_ant']}) is longer than antenna ({array.elements}). If the base "
-            f"station's antennas come first, set "
-            f"{override(lengths, {'ue_ant': 'antenna', 'antenna': 'ue_ant'} | stations)}"
-        )
+        return _misplaced_antennas(array)
     if not {"rx", "tx_ant", "antenna"} <= lengths.keys():
         return None
-    if lengths["tx_ant"] <= array.elements and lengths["rx"] <= lengths["user"]:
+    if (lengths["tx_ant"], lengths["rx"]) <= (array.elements, lengths["user"]):
         return None
     swapped = {"rx": "user", "user": "rx", "antenna": "tx_ant", "tx_ant": "antenna"}
     return (
@@ -152,6 +171,23 @@ def _downlink(array: ChannelArray) -> str | None:
         f"but is read as an uplink of {lengths['user']} users on {array.elements} antennas. For "
         f"the uplink that reciprocity gives, set {override(lengths, swapped)}"
     )
+
+
+def _misplaced_antennas(array: ChannelArray) -> str:
+    """A long ue_ant holds the station's antennas, or the users if stations come first."""
+    lengths, axes = array.lengths, list(array.lengths)
+    stations = {"user": "tx", "tx": "user"} if "tx" in lengths else {}
+    swapped = override(axes, {"ue_ant": "antenna", "antenna": "ue_ant"} | stations)
+    advice = [f"If the base station's antennas come first, set {swapped}"]
+    if axes[:2] == ["user", "ue_ant"] and not stations and lengths["user"] < lengths["ue_ant"]:
+        shifted = ["station", *axes[:-1]] if axes[-1] == "time" else ["station", "user", *axes[2:]]
+        advice.insert(
+            0,
+            f"If these are {lengths['user']} stations with {lengths['ue_ant']} users, set "
+            f"{override(shifted)} +channel.select.station=0",
+        )
+    doubt = f"ue_ant ({lengths['ue_ant']}) is longer than antenna ({array.elements})"
+    return ". ".join([doubt, *advice])
 
 
 def _passed_over(array: ChannelArray) -> str | None:

@@ -71,6 +71,9 @@ class ChannelArray:
         places = positions(self.stored, len(axes))
         if places is None:
             raise misfit(self.name, self.stored, axes)
+        if sorted(self.stored.axes) == sorted(axes):
+            # A table that names its axes has them in no order but that of its columns.
+            places = tuple(map(self.stored.axes.index, axes))
         shape = (*self.stored.shape, *[1] * len(axes))
         self._positions = dict(zip(axes, places, strict=True))
         self.lengths = {axis: shape[position] for axis, position in self._positions.items()}
@@ -179,9 +182,10 @@ class ChannelArray:
         what = f"{self.name} {self.stored.describe()}"
         if 0 in self.stored.shape:
             raise InputError(f"channel.path: {what} is empty")
-        for axis, own in zip(self.lengths, self.stored.axes, strict=False):
-            if own != axis and own in self.lengths:
-                raise InputError(f"channel.axes has {axis} where the file has {own}: {what}")
+        for axis, place in self._positions.items():
+            for own in self.stored.axes[place : place + 1]:
+                if own != axis and own in self.lengths:
+                    raise InputError(f"channel.axes has {axis} where the file has {own}: {what}")
         parts = self.lengths["complex"] if has_parts else 1
         if parts > 1 and (parts > 2 or self.stored.is_complex):
             raise InputError(

@@ -1,13 +1,15 @@
 """From the layouts in which people keep their paths to arrays [user, path]."""
 
+import re
 from collections.abc import Mapping, Sequence
 
 import numpy as np
 
 from mmlearn.core.errors import InputError
+from mmlearn.data.files.stations import names_a_moment, names_a_station
 
-# Columns that tell one list from another, where a table holds several.
-SEPARATORS = ("tx", "bs", "station", "time", "snapshot", "drop", "frequency", "polarisation")
+# Columns that rightly put a user's paths into groups.
+_OF_A_PATH = re.compile(r"(?i)path|ray|cluster|bounce|reflect|interact|order|los|type|kind|tap")
 
 
 def from_cells(cells: Mapping[str, Sequence[np.ndarray]], origin: str) -> dict[str, np.ndarray]:
@@ -32,7 +34,7 @@ def from_cells(cells: Mapping[str, Sequence[np.ndarray]], origin: str) -> dict[s
 def from_rows(
     columns: Mapping[str, np.ndarray], labels: Mapping[str, np.ndarray], origin: str
 ) -> dict[str, np.ndarray]:
-    """Vectors with an entry for each path. labels: `user`, and any of `path` and `SEPARATORS`.
+    """Vectors with an entry for each path. labels: `user`, and any other columns.
 
     Users come in the order of their numbers, and so do the paths if they have any.
     """
@@ -43,9 +45,12 @@ def from_rows(
         raise InputError(f"{origin} needs a whole number in user for each path")
     labels = {name: values.ravel() for name, values in labels.items() if values.size == user.size}
     advice = "Save the rows of one station at one moment, each once"
-    for name in SEPARATORS:
-        if name in labels and len(np.unique(labels[name])) > 1:
-            raise InputError(f"{origin} holds several lists, which differ in {name}. {advice}")
+    for name, values in labels.items():
+        if _separates_lists(name.rpartition(".")[2], values, user):
+            raise InputError(
+                f"{origin} holds several lists, which differ in {name}. {advice}, or delete {name} "
+                "if it only describes the paths"
+            )
     number = labels.get("path", np.arange(user.size))
     order = np.lexsort((number, user))
     new_user = np.diff(user[order]) != 0
@@ -55,6 +60,23 @@ def from_rows(
         )
     starts = np.flatnonzero(new_user) + 1
     return from_cells({n: np.split(v.ravel()[order], starts) for n, v in columns.items()}, origin)
+
+
+def _separates_lists(name: str, values: np.ndarray, user: np.ndarray) -> bool:
+    """Whether a column tells stations or moments apart, by its name or by how it groups rows."""
+    users, kinds = (np.unique(own, return_inverse=True)[1] for own in (user, values))
+    user_count, kind_count = users.max() + 1, kinds.max() + 1
+    groups = (users * kind_count + kinds)[np.argsort(users, kind="stable")]
+    sizes = np.unique(groups, return_counts=True)[1]
+    # In an uplink, tx may be another name for the user.
+    if kind_count == 1 or len(sizes) == user_count == kind_count:
+        return False
+    if names_a_station(name) or names_a_moment(name):
+        return True
+    # Under any other name, most users have a run of several paths for each of a few shared values.
+    in_runs = np.count_nonzero(np.diff(groups)) + 1 == len(sizes) and (sizes > 1).mean() > 0.75
+    is_shared = len(sizes) >= max(1.5 * user_count, 4 * kind_count)
+    return bool(in_runs and is_shared and not _OF_A_PATH.search(name))
 
 
 def looks_transposed(gain: np.ndarray) -> bool:

@@ -38,7 +38,7 @@ class PathPool(Channels):
     # What a part that `hold_out` gave is kept for.
     _purpose = ""
     # These follow from the data. Out of `vars`, they are no settings in the record of a training.
-    __slots__ = ("_is_deepmimo", "_transposed")
+    __slots__ = ("_is_deepmimo", "_left_out", "_transposed")
 
     def __post_init__(self) -> None:
         if self.path is None:
@@ -50,7 +50,7 @@ class PathPool(Channels):
         if self.carrier_hz is not None:
             require_number("channel.carrier_hz", self.carrier_hz, 1, 1e15)
         path = Path(self.path).expanduser()
-        arrays = read_paths(path, self.pair, self.axes)
+        arrays, self._left_out = read_paths(path, self.pair, self.axes)
         # As saved. `_seen` applies the settings.
         self._paths = checked(arrays, f"channel.path: {path}", self.carrier_hz is not None)
         self._carrier_hz, self._is_deepmimo = traced_carrier_hz(path), bool(deepmimo_pairs(path))
@@ -100,9 +100,10 @@ class PathPool(Channels):
         present = self._paths["gain"][self._users] != 0
         behind = present & (np.cos(self._seen(self._paths)["azimuth"][self._users]) < 0)
         phase = f", given their delays' phase at {self.carrier_hz:g} Hz" if self.carrier_hz else ""
+        left_out = f" ({self._left_out})" if self._left_out else ""
         return [
-            f"Read {', '.join(self._paths)} from {self.path}: a pool of {len(present)} users with "
-            f"up to {present.sum(1).max()} paths each{phase}.",
+            f"Read {', '.join(self._paths)} from {self.path}{left_out}: a pool of {len(present)} "
+            f"users with up to {present.sum(1).max()} paths each{phase}.",
             f"{(~present.any(1)).sum()} users are blocked (they have no path). {behind.sum()} of "
             f"the {present.sum()} paths come from behind the array, which hears them in full. "
             f"It faces channel.bearing_deg={self.bearing_deg:g}, with "

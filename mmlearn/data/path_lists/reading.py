@@ -13,20 +13,25 @@ from mmlearn.data.files.catalogue import Catalogue
 from mmlearn.data.files.formats import read_file
 from mmlearn.data.files.parts import can_join, join, pairs
 from mmlearn.data.files.stored import WAY_IN, Entry, StoredArray, Unread, reading
-from mmlearn.data.path_lists.layouts import SEPARATORS, from_cells, from_rows
+from mmlearn.data.path_lists.layouts import from_cells, from_rows
 from mmlearn.data.path_lists.path_list import NAMES, REQUIRED
 
 _DEEPMIMO_POWER = re.compile(r"power_(t\d+_tx\d+_r\d+)\.\w+")
 _DEEPMIMO_NAMES = ("power", "phase", "aod_az", "aod_el", "aoa_az", "aoa_el", "delay")
-_LABELS = ("user", "path", *SEPARATORS)
+_LABELS = ("user", "path")
 _WHAT_TO_SAVE = (
     "Save arrays [user, path] named gain, azimuth and elevation as NPZ or MAT, or a CSV file with "
     "a row for each path under the header user,gain_re,gain_im,azimuth,elevation"
 )
 
 
-def read_paths(path: Path, pair: str | None, axes: Sequence[str] | None) -> dict[str, np.ndarray]:
-    """Arrays [user, path], not yet checked. `PathListChannels` describes the settings."""
+def read_paths(
+    path: Path, pair: str | None, axes: Sequence[str] | None
+) -> tuple[dict[str, np.ndarray], str]:
+    """Arrays [user, path], not yet checked, and a remark on what was left out, which may be empty.
+
+    `PathListChannels` describes the settings.
+    """
     order = ["user", "path"] if axes is None else checked_names("channel.axes", axes, "[path,user]")
     if sorted(order) != ["path", "user"]:
         raise InputError(f"channel.axes must be [user,path] or [path,user] here, not {order}")
@@ -39,16 +44,18 @@ def read_paths(path: Path, pair: str | None, axes: Sequence[str] | None) -> dict
     try:
         if scenario:
             arrays, has_axes = _deepmimo(scenario[pair or next(iter(scenario))]), False
+            remark = ""
         else:
-            arrays, has_axes = _arranged(_entries(path), path)
+            entries = _entries(path)
+            (arrays, has_axes), remark = _arranged(entries, path), _left_out(entries)
     except InputError as error:
         # The readers' advice for a format that they do not know is about channel matrices.
         raise InputError(str(error).replace(WAY_IN, _WHAT_TO_SAVE)) from None
     if order[0] == "user":
-        return arrays
+        return arrays, remark
     if not has_axes:
         raise InputError(f"channel.axes does not apply: {path} itself says which are the users")
-    return {name: values.T for name, values in arrays.items()}
+    return {name: values.T for name, values in arrays.items()}, remark
 
 
 def deepmimo_pairs(path: Path) -> dict[str, Path]:
@@ -68,7 +75,7 @@ def traced_carrier_hz(path: Path) -> float | None:
 
 
 def _entries(path: Path) -> dict[str, Entry]:
-    """What a file or a folder holds, under our names."""
+    """What a file or a folder holds, under our names where it has them."""
     files = sorted(path.iterdir()) if path.is_dir() else []
     entries = {file.stem: _only_entry(file) for file in files if file.stem in NAMES}
     if entries:
@@ -93,18 +100,25 @@ def _entries(path: Path) -> dict[str, Entry]:
 
 def _by_name(listed: Mapping[str, Entry], path: Path) -> dict[str, Entry]:
     """A name may lie inside a struct, as paths.gain, or be in two parts, as gain_re+gain_im."""
-    entries = {}
+    entries, others = {}, dict(listed)
     for name in (*NAMES, *_LABELS):
         found = [n for n in listed if re.fullmatch(rf"(.*\.)?{name}([._]?\w+\+.*)?", n)]
         if len(found) > 1 and name in NAMES:
             raise InputError(f"channel.path: {path} holds several lists: {found}")
         if len(found) == 1:
-            entries[name] = listed[found[0]]
+            entries[name] = others.pop(found[0])
     # The catalogue joins two parts only if both are plain arrays.
     for real, imaginary, stem in pairs(listed):
         if stem.rpartition(".")[2] == "gain" and "gain" not in entries:
-            entries["gain"] = _joined_cells(listed[real], listed[imaginary], path)
-    return entries
+            entries["gain"] = _joined_cells(others.pop(real), others.pop(imaginary), path)
+    return others | entries
+
+
+def _left_out(entries: Mapping[str, Entry]) -> str:
+    """The columns or arrays that are not read, and any rows of a table."""
+    unused = ", ".join(name for name in entries if name not in (*NAMES, *_LABELS))
+    rows = re.findall(r"without line .*", entries["gain"].remark)
+    return ", ".join([f"without {unused}"] * bool(unused) + rows)
 
 
 def _joined_cells(real: Entry, imaginary: Entry, path: Path) -> Entry:

@@ -3,18 +3,22 @@
 import gzip
 import re
 import zipfile
-from collections.abc import Collection
+from collections.abc import Collection, Iterator
 from pathlib import Path
 
+import chardet
 import h5py
 
 from mmlearn.core.errors import InputError
-from mmlearn.data.files.formats import hdf5, mat, npy, octave, pt, table, text
-from mmlearn.data.files.stored import WAY_IN, Node, Unread, reading
+from mmlearn.data.files.formats import columns, hdf5, mat, npy, octave, pt, table
+from mmlearn.data.files.stored import WAY_IN, Node, Unread, check_size, reading
 
 _START_BYTES = 4096
 _SHORTEST_BYTES = 16
 _KNOWN = "MAT, NPY, NPZ, HDF5, .pt, Octave text or CSV"
+# Numbers are spelled alike in every legacy code page, so one stands for them all.
+_ENCODINGS = ("utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "cp1252")
+_MAX_LINE = 2**28
 _JSON_OR_XML = re.compile(r'[\s\[]*\{\s*"|\s*<\?xml')
 
 
@@ -59,19 +63,32 @@ def _read(path: Path, start: bytes, labels: Collection[str]) -> Node:
         return Unread("a Git LFS pointer, not the data. Fetch them with git lfs pull")
     if start.startswith(b"\xd0\xcf\x11\xe0"):
         return Unread("a spreadsheet. Save the sheet as CSV")
-    encoding = text.encoding(start)
-    if encoding is None:
+    encoding = chardet.detect(start, include_encodings=_ENCODINGS)["encoding"]
+    if encoding is None or not start:
         if zipped:
             return Unread("a gzipped file that is not text. Unpack it with gunzip")
         if len(start) < _SHORTEST_BYTES:
             return Unread(f"empty or cut off: it has {len(start)} bytes")
         return Unread(f"not a {_KNOWN} file. {WAY_IN}")
-    opening, lines = start.decode(encoding, "replace"), text.lines(path, encoding, zipped)
+    opening, lines = start.decode(encoding, "replace"), _lines(path, encoding, zipped)
     if _JSON_OR_XML.match(opening):
         return Unread(f"JSON or XML, which is no format that we read. {WAY_IN}")
     if octave.recognises(opening):
         return octave.read(path, lines)
-    return table.read_columns(path, lines, labels) if labels else table.read(path, lines)
+    found = table.read(path, lines, labels)
+    return columns.vectors_of(*found, labels) if labels else columns.array_of(path, *found)
+
+
+def _lines(path: Path, encoding: str, zipped: bool) -> Iterator[str]:
+    """Each with its line end, unless the file stops without one."""
+    size = 0
+    with (gzip.open if zipped else open)(path, "rt", encoding=encoding, errors="replace") as file:
+        while line := file.readline(_MAX_LINE):
+            size += len(line)
+            check_size(path, size)
+            if len(line) == _MAX_LINE:
+                raise ValueError("a line has no end")
+            yield line
 
 
 def _read_zip(path: Path) -> Node:

@@ -1,67 +1,109 @@
-"""Which columns of a table are the channel. One that differs in name or kind is not."""
+"""From a table's columns to one matrix, or to a vector for each name."""
 
 import math
 import re
 from collections import Counter
-from dataclasses import dataclass, replace
+from collections.abc import Collection
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 
 from mmlearn.core.errors import InputError
+from mmlearn.data.files.formats import units
+from mmlearn.data.files.formats.table import Column, are_labels
 from mmlearn.data.files.parts import pairs
-from mmlearn.data.files.stored import StoredArray, in_memory
+from mmlearn.data.files.stations import names_a_station
+from mmlearn.data.files.stored import WAY_IN, Entry, Node, StoredArray, Unread, in_memory
+
+_NUMERIC = re.compile(r"(?i)#|\W*(\d|(nan|inf)$)")
 
 
-@dataclass(frozen=True, eq=False)
-class Column:
-    """is_complex: as it is spelled. fault: what is wrong with its first cell that is no number."""
+def vectors_of(columns: list[Column], remarks: list[str], labels: Collection[str]) -> Node:
+    """A vector for each column, under its name in lower case, in radians and seconds.
 
-    place: int
-    name: str
-    values: np.ndarray
-    is_complex: bool
-    fault: str
+    Words become numbers. labels: the columns that must hold only words or only numbers.
+    """
+    if not any(column.name for column in columns):
+        return Unread(
+            f"text with no name for each column, which is no format that we read. {WAY_IN}"
+        )
+    names = ["_".join(column.label.strip("'\"").lower().split()) for column in columns]
+    vectors: dict[str, Entry] = {}
+    for name, column in zip(names, columns, strict=True):
+        stem, unit = units.split_name(name)
+        name, unit = (name, "") if stem in (*names, *vectors) else (stem, unit)
+        values, fault, factors = column.values, column.fault, units.factors(name)
+        scales = {factors.get(own) for own in (unit, column.unit) if own and factors} or {1}
+        if len(scales) > 1 or None in scales:
+            fault = fault or f"the unit {column.unit!r} under {column.name} does not fit it"
+        elif fault and not factors and (name not in labels or _is_words(column)):
+            values, fault = _numbered(column), ""
+        values = (values if values.imag.any() else values.real) * (scales.pop() or 1)
+        fault = f"{names.count(name)} columns have this name" if names.count(name) > 1 else fault
+        vectors[name] = Unread(fault) if fault else in_memory(values, remark=", ".join(remarks))
+    return vectors
 
-    @property
-    def family(self) -> str:
-        """What h1 and h12 share."""
-        return re.sub(r"[\W\d_]", "", self.name.lower())
 
-    @property
-    def is_whole(self) -> bool:
-        return not self.is_complex and bool((self.values == self.values.round()).all())
-
-    @property
-    def label(self) -> str:
-        return self.name or f"column {self.place + 1}"
-
-
-def array_of(path: Path, columns: list[Column], labelled: bool, remarks: list[str]) -> StoredArray:
-    """labelled: the first column holds labels or row numbers."""
+def array_of(path: Path, columns: list[Column], remarks: list[str]) -> StoredArray:
+    """The columns that are the channel. One that differs in name or kind is not."""
+    first = columns[0]
+    labelled = len(columns) > 1 and are_labels(first.cells, (c.cells for c in columns[1:]))
     body = columns[labelled:]
     joined = _joined(body)
     kept = _channel(path, joined or body)
     if joined and not all(column.is_complex for column in kept):
         joined, kept = [], body
-    for column in kept:
+    others = [column for column in joined or body if column not in kept]
+    # With one number in each row, the columns of whole numbers say where it belongs.
+    indices = [column for column in others if _is_whole(column)] if len(kept) == 1 else []
+    if len(indices) == 1 and labelled and len(set(first.cells)) < len(first.cells):
+        labelled, indices = False, [replace(first, values=_numbered(first), fault=""), *indices]
+    indices = indices if len(indices) > 1 else []
+    others = [column for column in others if column not in indices]
+    for column in (*kept, *indices):
         if column.fault:
             raise InputError(f"channel.path: {column.fault}")
+    for column in [first] * labelled + others:
+        if names_a_station(column.name) and 1 < len(set(column.cells)) < len(column.cells):
+            raise InputError(
+                f"channel.path: {path} holds several stations, which differ in {column.name}. Save "
+                "the rows of one station, or delete that column if it means something else"
+            )
     if (ordered := _by_number(kept)) != kept:
         kept, remarks = ordered, [*remarks, "with the columns in the order of their numbers"]
-    others = [column for column in joined or body if column not in kept]
     values = np.stack([column.values for column in kept], 1)
     values = values if values.imag.any() else values.real
-    indices = [column for column in others if column.is_whole] if len(kept) == 1 else []
-    if len(indices) > 1:
-        values = _gridded(path, indices, values[:, 0])
-        others = [column for column in others if column not in indices]
-    axes = tuple(column.family.removesuffix("s") for column in indices) * (len(indices) > 1)
-    remarks = remarks + ["without its first column"] * labelled
+    values = _gridded(path, indices, values[:, 0]) if indices else values
+    axes = tuple(_family(column).removesuffix("s") for column in indices)
+    named = f" ({first.name})" if first.name else ""
+    remarks = remarks + [f"without its first column{named}"] * labelled
     remarks += [f"without {', '.join(column.label for column in others)}"] * bool(others)
     remarks += ["with real and imaginary columns joined"] * bool(joined)
     remarks += [f"with the axes {', '.join(axes)}"] * bool(axes)
     return replace(in_memory(values, matlab=True, remark=", ".join(remarks)), axes=axes)
+
+
+def _family(column: Column) -> str:
+    """What h1 and h12 share."""
+    return re.sub(r"[\W\d_]", "", column.name.lower())
+
+
+def _is_whole(column: Column) -> bool:
+    """Whether most of its cells are numbers, and all of those are whole."""
+    numbers = column.values[~np.isnan(column.values)]
+    is_whole = not column.is_complex and (numbers == numbers.round()).all()
+    return bool(is_whole) and 2 * len(numbers) > len(column.cells)
+
+
+def _is_words(column: Column) -> bool:
+    return all(column.cells) and bool(np.isnan(column.values).all())
+
+
+def _numbered(column: Column) -> np.ndarray:
+    """Each distinct cell gets a number, in the order in which they first appear."""
+    numbers = {cell: number for number, cell in enumerate(dict.fromkeys(column.cells))}
+    return np.array([numbers[cell] for cell in column.cells])
 
 
 def _by_number(columns: list[Column]) -> list[Column]:
@@ -85,24 +127,26 @@ def _joined(columns: list[Column]) -> list[Column]:
             named[pair.real] = replace(real, values=values, is_complex=True, fault=fault)
     # Half a pair is a fault of the table, and no column to leave out.
     halves = {
-        column.family
+        _family(column)
         for column in columns
         for pair in found
         if column.name in (pair.real, pair.imaginary)
     }
-    alone = any(c.family in halves and not c.is_complex for c in named.values())
+    alone = any(_family(c) in halves and not c.is_complex for c in named.values())
     return [] if alone else list(named.values())
 
 
 def _channel(path: Path, columns: list[Column]) -> list[Column]:
     complex_ones = [column for column in columns if column.is_complex]
-    families = Counter(column.family for column in complex_ones or columns)
+    families = Counter(_family(column) for column in complex_ones or columns)
+    # Remarks and empty columns are left out, but not a spreadsheet's #NUM! or a mistyped number.
+    numeric = [c for c in columns if c.is_complex or any(map(_NUMERIC.match, c.cells))]
     if not complex_ones:
-        alike = [column for column in columns if families[column.family] > 1]
-        return alike if 2 * len(alike) > len(columns) else columns
+        alike = [column for column in columns if families[_family(column)] > 1]
+        return alike if 2 * len(alike) > len(columns) else numeric or columns
     # Names tell only where the complex columns share theirs.
     if "" not in families and (len(families) == 1 or len(families) < len(complex_ones)):
-        return [column for column in columns if column.family in families]
+        return [column for column in columns if _family(column) in families]
     unlike = [c for c in columns if not (c.is_complex or c.fault) and np.ptp(c.values.real) > 0]
     largest = max(np.abs(column.values).max() for column in complex_ones)
     # A single real column of the others' size is the antenna that their phases refer to.
@@ -112,7 +156,7 @@ def _channel(path: Path, columns: list[Column]) -> list[Column]:
             "numbers beside complex ones. If that is not the channel, delete it. If it is, add a "
             "header that names all the columns alike, such as h0,h1,h2"
         )
-    return columns
+    return numeric
 
 
 def _gridded(path: Path, indices: list[Column], values: np.ndarray) -> np.ndarray:

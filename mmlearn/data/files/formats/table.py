@@ -1,256 +1,182 @@
-"""One matrix as delimited text, with complex numbers as MATLAB, NumPy and spreadsheets spell them.
+"""A table's columns, without the titles, units and totals that stand around its numbers."""
 
-Titles, a header and units are left out, with a remark. `columns` decides which columns are the
-channel. A table of another kind, such as a list of paths, is read by the names of its columns.
-"""
-
-import csv
 import re
-from collections.abc import Collection, Iterator
-from dataclasses import replace
+from collections import Counter
+from collections.abc import Collection, Iterable
+from dataclasses import dataclass
 from pathlib import Path
-from typing import NamedTuple
 
 import numpy as np
 
 from mmlearn.core.errors import InputError
 from mmlearn.data.files.formats import units
-from mmlearn.data.files.formats.columns import Column, array_of
-from mmlearn.data.files.stored import WAY_IN, Entry, Node, Unread, in_memory
+from mmlearn.data.files.formats.text import Row, number, rows_of
+from mmlearn.data.files.stored import WAY_IN
 
-# Spaces beside the sign of an imaginary part, as in 1 + 2i, do not separate two numbers.
-_LOOSE_SIGN = re.compile(r"(?<=[\d.])\s*([+-])\s+(?=[\d.])")
-# A spreadsheet's #N/A or #NUM! is a faulty value, and no comment.
-_COMMENT = re.compile(r"\s*(%|#(?!N/A|[A-Z/0]+[!?]))")
+_SUMMARY = re.compile(r"(?i)((.* )?(sub)?totals?|sum|mean|average|avg|median|std|min|max):?")
 _BRACKETED_REAL = re.compile(r"\(\s*[\d.,]+([eE][+-]?\d+)?\s*\)")
-_MINUS = str.maketrans({"\u2212": "-", "\u2013": "-", "\u00a0": " ", "\x1a": None, "\ufeff": None})
+_DECIMAL_MARKS = re.compile(r",\d+(?![\d.,])"), re.compile(r"\.\d+(?![\d.,])")
+_MAYBE_THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
+_NO_TABLE = "text that is not one table, such as a ray tracer's own, is no format that we read"
 
 
-class _Row(NamedTuple):
-    line: int
+@dataclass(frozen=True, eq=False)
+class Column:
+    """unit: from a row of units. is_complex: as it is spelled. fault: of its first bad cell."""
+
+    label: str
+    name: str
+    unit: str
     cells: list[str]
+    values: np.ndarray
+    is_complex: bool
+    fault: str
 
 
-class _Table(NamedTuple):
-    """above: titles and the header. rows: from the first that holds numbers."""
-
-    comments: list[_Row]
-    above: list[_Row]
-    rows: list[_Row]
-    delimiter: str | None
-
-
-def read(path: Path, lines: Iterator[str]) -> Node:
-    comments, above, rows, _ = _table(path, lines)
-    if len(rows) > 1 and _is_numbered_header(rows):
-        above, rows = [*above, rows[0]], rows[1:]
-    _check_widths(path, rows)
-    width = len(rows[0].cells)
-    unit_row = _unit_row(comments, above, rows[0])
-    headers = [row for row in above if row is not unit_row and not _is_rule(row)]
-    header = headers[-1].cells if headers else []
-    labelled = _has_labels(rows)
-    # R gives its column of labels no name, and a comment mark may stand before the first name.
-    names = ([""] * labelled + header)[-width:]
-    names = names if len(names) == width else [""] * width
-    columns = [_column(path, rows, place, name) for place, name in enumerate(names)]
-    for place, unit in enumerate(unit_row.cells[:width] if unit_row else ()):
-        if unit_row and units.is_polar(units.unit_in(unit)):
-            fault = (
-                f"{path} has the unit {unit!r} on line {unit_row.line}, column {place + 1}. Save "
-                "the channel's real and imaginary parts, and no levels or phases"
-            )
-            columns[place] = replace(columns[place], fault=fault)
-    return array_of(path, columns, labelled, [f"from line {rows[0].line}"] * bool(above))
-
-
-def read_columns(path: Path, lines: Iterator[str], labels: Collection[str]) -> Node:
-    """A vector for each name in the header, in lower case. Words under `labels` become numbers.
-
-    Angles and delays whose names state a unit become radians and seconds.
-    """
-    comments, above, rows, delimiter = _table(path, lines)
-    # NumPy writes its header as a comment.
-    headers = [row for row in (*comments, *above) if row.line < rows[0].line and len(row.cells) > 1]
-    unit_row = _unit_row(comments, above, rows[0])
-    headers = [row for row in headers if row is not unit_row and not _is_rule(row)]
-    if not headers:
-        return Unread(f"text with no header, which is no format that we read. {WAY_IN}")
-    headers = [row for row in headers if set(_names(row)) & set(labels)] or headers
-    header = max(reversed(headers), key=lambda row: (row in above, len(row.cells)))
-    # Whatever stands under each name is its unit, even one that we do not know.
-    under = [row for row in above if row.line > header.line and not _is_rule(row)]
-    unit_row = unit_row or next((row for row in under if len(row.cells) == len(header.cells)), None)
-    if unit_row:
-        raise InputError(
-            f"channel.path: line {unit_row.line} of {path} is a row of units. Delete it, and put "
-            "any unit but radians and seconds in its column's name, as in azimuth (deg)"
-        )
-    # R gives its column of labels no name.
-    if len(rows[0].cells) == len(header.cells) + 1 and _counts([row.cells[0] for row in rows]):
-        header = _Row(header.line, ["", *header.cells])
-    if delimiter:
-        # The last cells of a row may be empty.
-        rows = [_Row(n, cells + [""] * (len(header.cells) - len(cells))) for n, cells in rows]
-    _check_widths(path, [header, *rows])
-    names = _names(header)
-    vectors: dict[str, Entry] = {}
-    for place, name in enumerate(names):
-        column = _column(path, rows, place, name)
-        stem, unit = units.split_name(name)
-        if stem not in (*names, *vectors):
-            column = replace(column, values=column.values * units.factor(stem, unit))
-            name = stem
-        values = column.values if column.values.imag.any() else column.values.real
-        vectors[name] = Unread(column.fault) if column.fault else in_memory(values)
-        words = [row.cells[place] for row in rows]
-        if name in labels and all(word and _number(word) is None for word in words):
-            numbers = {word: number for number, word in enumerate(dict.fromkeys(words))}
-            vectors[name] = in_memory(np.array([numbers[word] for word in words]))
-        if names.count(name) > 1:
-            vectors[name] = Unread(f"{names.count(name)} columns have this name")
-    return {name: vector for name, vector in vectors.items() if name}
-
-
-def _names(header: _Row) -> list[str]:
-    return ["_".join(cell.strip("'\"").lower().split()) for cell in header.cells]
-
-
-def _is_rule(row: _Row) -> bool:
-    """Whether it holds only dashes and the like."""
-    return not any(map(units.unit_in, row.cells))
-
-
-def _unit_row(comments: list[_Row], above: list[_Row], first: _Row) -> _Row | None:
-    """A row before the numbers that is mostly units. A comment may be prose, so all must be."""
-    found = [row for row in above if units.share_of_units(row.cells) > 0.5]
-    found += [row for row in comments if units.share_of_units(row.cells) == 1]
-    found = [row for row in found if row.line < first.line and len(row.cells) > 1]
-    return next((row for row in found if not _is_rule(row)), None)
-
-
-def _table(path: Path, lines: Iterator[str]) -> _Table:
-    texts = {number: line.translate(_MINUS).rstrip("\n") for number, line in enumerate(lines, 1)}
-    comments = {n: t.lstrip("#% \t") for n, t in texts.items() if _COMMENT.match(t)}
-    texts = {n: t for n, t in texts.items() if t.strip() and n not in comments}
-    delimiter = _delimiter(list(texts.values()))
-    rows = [_Row(number, _cells(text, delimiter)) for number, text in texts.items()]
-    rows = [row for row in rows if row.cells]
-    first = next((n for n, row in enumerate(rows) if _holds_numbers(row)), None)
-    if first is None:
+def read(path: Path, lines: Iterable[str], keys: Collection[str]) -> tuple[list[Column], list[str]]:
+    """The columns, and remarks on the rows that were left out. keys: names that mark the header."""
+    rows = rows_of(lines)
+    start = next((n for n, row in enumerate(rows) if _holds_numbers(row)), None)
+    if start is None:
         raise InputError(f"channel.path: {path} is text with no rows of numbers. {WAY_IN}")
-    _check_decimal_marks(path, rows[first:])
-    remarks = [_Row(number, _cells(text, delimiter)) for number, text in comments.items()]
-    return _Table(remarks, rows[:first], rows[first:], delimiter)
+    above, body = rows[:start], [row for row in rows[start:] if not row.is_comment]
+    # pandas heads a matrix with 0, 1, 2 and so on.
+    numbers = body[0].cells[number(body[0].cells[0]) is None : body[0].filled]
+    if len(body) > 1 and are_labels(numbers, (row.cells[1:] for row in body[1:])):
+        above.append(body.pop(0))
+    remarks = [f"from line {body[0].line}"] * any(not row.is_comment for row in above)
+    for row in _summaries(body):
+        body.remove(row)
+        remarks.append(f"without line {row.line} ({row.cells[0][:40] or 'totals'})")
+    names, unit_row = _header(path, above, body, keys)
+    width = max(len(names), body[0].filled)
+    _check(path, body, width)
+    return [_column(path, body, place, names, unit_row) for place in range(width)], remarks
 
 
-def _check_widths(path: Path, rows: list[_Row]) -> None:
-    """A cut shortens only the last row."""
-    width = len(rows[0].cells)
-    for row in rows:
-        if len(row.cells) != width:
-            cause = (
-                "it may be cut off"
-                if row is rows[-1] and len(row.cells) < width
-                else "text that is not one table, such as a ray tracer's own, is no format that "
-                f"we read. {WAY_IN}"
-            )
-            raise InputError(
-                f"channel.path: {path} has {len(row.cells)} values on line {row.line}, but "
-                f"{width} on line {rows[0].line}; {cause}"
-            )
+def are_labels(cells: list[str], others: Iterable[list[str]]) -> bool:
+    """Whether these are all words, or count from 0 or 1 beside numbers that are not all whole."""
+    if len(cells) > 1 and any(cells == [str(n + k) for n in range(len(cells))] for k in (0, 1)):
+        return not all(re.fullmatch(r"[+-]?\d*", cell) for own in others for cell in own)
+    return all(number(cell) is None for cell in cells)
 
 
-def _delimiter(texts: list[str]) -> str | None:
-    """The one that most lines hold outside quotes, or None for spaces."""
-    bare = [re.sub(r'"[^"]*"', "", text).strip() for text in texts[-50:]]
-    for delimiter in ";\t|,":
-        holding = [text for text in bare if delimiter in text]
-        # In 1,5 2,5 the comma is a decimal mark.
-        spaced = delimiter == "," and all(re.search(r",\d\S* +[-(]?\d+,\d", t) for t in holding)
-        if 2 * len(holding) >= len(bare) and not spaced:
-            return delimiter
-    return None
-
-
-def _cells(text: str, delimiter: str | None) -> list[str]:
-    if delimiter is None:
-        return _LOOSE_SIGN.sub(r"\1", text).split()
-    cells = [
-        c.strip() for c in next(csv.reader([text], delimiter=delimiter, skipinitialspace=True))
-    ]
-    while cells and not cells[-1]:
-        cells.pop()
-    return cells
-
-
-def _number(cell: str) -> complex | None:
-    text = _LOOSE_SIGN.sub(r"\1", cell.strip("'\"()[] ")).replace(",", ".").replace("+-", "-")
-    text = re.sub(r"\*?(i|im|I)$", "j", re.sub(r"\s+(?=[+-])", "", text))
-    try:
-        return None if "_" in text else complex(text)
-    except ValueError:
-        return None
-
-
-def _holds_numbers(row: _Row) -> bool:
+def _holds_numbers(row: Row) -> bool:
     """A header may call a column i, j or im, and a title may hold a year."""
-    values = [None if cell.lower() in ("", "i", "j", "im") else _number(cell) for cell in row.cells]
+    values = [number(cell) for cell in row.cells if cell.lower() not in ("i", "j", "im")]
     numbers = [value for value in values if value is not None]
-    return 2 * len(numbers) > len(values) or any(not n.real.is_integer() or n.imag for n in numbers)
+    has_fraction = any(value.imag or not value.real.is_integer() for value in numbers)
+    return not row.is_comment and (2 * len(numbers) > row.filled or has_fraction)
 
 
-def _counts(cells: list[str]) -> bool:
-    """Whether these are 0, 1, 2 and so on, or 1, 2, 3."""
-    counts = ([str(start + n) for n in range(len(cells))] for start in (0, 1))
-    return len(cells) > 1 and cells in counts
+def _summaries(rows: list[Row]) -> list[Row]:
+    """Rows that sum up the others, by their label or their values, and a closing line of text."""
+    uses = Counter(row.cells[0] for row in rows)
+    found = [row for row in rows[1:] if _SUMMARY.fullmatch(row.cells[0]) and uses[row.cells[0]] < 2]
+    rest = [row for row in rows if row not in found]
+    while rest[-1].filled == 1 < rest[0].filled and rest[-1].cells[0][0].isalpha():
+        found.append(rest.pop())
+    return [*found, rest[-1]] if len(rest) > 4 and _ends_in_totals(rest) else found
 
 
-def _all_whole(rows: list[_Row]) -> bool:
-    return all(re.fullmatch(r"[+-]?\d+", cell) for row in rows for cell in row.cells[1:])
+@np.errstate(all="ignore")
+def _ends_in_totals(rows: list[Row]) -> bool:
+    """Whether the last row is the sum or the mean of the rest, in too many columns for chance."""
+    lead = 0
+    for cells in zip(*(row.cells for row in rows), strict=False):
+        numbers = np.array([number(cell) for cell in cells], complex)
+        values, last = numbers[:-1], numbers[-1]
+        if np.isfinite(numbers).all() and values.std() > 0:
+            miss = min(abs(values.sum() - last), abs(values.mean() - last))
+            lead += 1 if miss < 0.01 * min(abs(last), values.std()) else -1
+        if abs(lead) == 3:
+            break
+    return lead == 3
 
 
-def _is_numbered_header(rows: list[_Row]) -> bool:
-    cells = rows[0].cells
-    numbered = _counts(cells) or (_number(cells[0]) is None and _counts(cells[1:]))
-    return numbered and not _all_whole(rows[1:])
+def _header(
+    path: Path, above: list[Row], body: list[Row], keys: Collection[str]
+) -> tuple[list[str], Row | None]:
+    """The columns' names, if a row has one for each column of numbers, and any row of units."""
+    first = body[0]
+    is_labelled = are_labels([row.cells[0] for row in body], (row.cells[1:] for row in body))
 
+    def names(row: Row) -> list[str]:
+        # R gives its column of labels no name.
+        lacks_one = row.filled == first.filled - 1 and len(row.cells) < len(first.cells)
+        cells = [""] * (is_labelled and lacks_one) + row.cells[: row.filled]
+        is_prose = row.may_be_prose and len(cells) != first.filled
+        return [] if is_prose or len(cells) < _needed(first) else cells
 
-def _has_labels(rows: list[_Row]) -> bool:
-    column = [row.cells[0] for row in rows]
-    if all(_number(cell) is None for cell in column):
-        return len(rows[0].cells) > 1
-    return _counts(column) and not _all_whole(rows)
+    def rank(row: Row) -> tuple[bool, bool, int]:
+        return any(cell.lower() in keys for cell in row.cells), row in plain[-1:], row.line
 
-
-def _check_decimal_marks(path: Path, rows: list[_Row]) -> None:
-    comma, point = (
-        next(((r.line, c) for r in rows for c in r.cells if re.search(mark, c)), None)
-        for mark in (r"\d,\d", r"\d\.\d")
-    )
-    if comma and point:
+    # A rule of dashes says nothing.
+    above = [row for row in above if any(map(units.unit_in, row.cells))]
+    unit_rows = [r for r in above if r.filled > 1 and units.are_units(r.cells, r.is_comment)]
+    plain = [row for row in above if not row.is_comment and row not in unit_rows]
+    header = max((r for r in above if names(r) and r not in unit_rows), key=rank, default=None)
+    if header:
+        # Whatever stands under the names holds their units, even ones that we do not know.
+        unit_rows += [row for row in plain if row.line > header.line and names(row)]
+    unit_row = next(iter(unit_rows), None)
+    if header and unit_row and unit_row.may_be_prose and not names(unit_row):
         raise InputError(
-            f"channel.path: {path} has {comma[1]!r} on line {comma[0]} and {point[1]!r} on line "
-            f"{point[0]}. Save it with one decimal mark, and no separator of thousands"
+            f"channel.path: line {unit_row.line} of {path} needs a unit for each column"
         )
+    return names(header) if header else [], unit_row
 
 
-def _column(path: Path, rows: list[_Row], place: int, name: str) -> Column:
-    cells = [row.cells[place] for row in rows]
-    values = [_number(cell) for cell in cells]
-    fault = ""
+def _needed(row: Row) -> int:
+    """How many cells there are up to the last number. Remarks after it may be left off."""
+    return max(place + 1 for place, cell in enumerate(row.cells) if number(cell) is not None)
+
+
+def _check(path: Path, rows: list[Row], width: int) -> None:
+    """Refuse rows of another width, and a point or a comma that may mark either of two things."""
+    needed = _needed(rows[0])
+    for row in rows:
+        if len(row.cells) < needed or row.filled > width:
+            is_cut = row is rows[-1] and row.filled < width
+            cause = "it may be cut off" if is_cut else f"{_NO_TABLE}. {WAY_IN}"
+            raise InputError(
+                f"channel.path: {path} has {row.filled} values on line {row.line}, but {width} on "
+                f"line {rows[0].line}; {cause}"
+            )
+    cells = [(row.line, cell) for row in rows for cell in row.cells]
+    if all(any(mark.search(cell) and number(cell) for _, cell in cells) for mark in _DECIMAL_MARKS):
+        for line, cell in cells:
+            if _MAYBE_THOUSANDS.fullmatch(cell):
+                raise InputError(
+                    f"channel.path: {path} has both commas and points in its numbers, so {cell!r} "
+                    f"on line {line} has two readings. Save it with one decimal mark, and no "
+                    "separator of thousands"
+                )
+
+
+def _column(
+    path: Path, rows: list[Row], place: int, names: list[str], unit_row: Row | None
+) -> Column:
+    cells = [row.cell(place) for row in rows]
+    values = [number(cell) for cell in cells]
+    name = names[place] if place < len(names) else ""
+    unit, fault = units.unit_in(unit_row.cell(place)) if unit_row else "", ""
+    if unit_row and unit in units.POLAR and unit not in units.factors(name.lower()):
+        fault = (
+            f"{path} has the unit {unit_row.cell(place)!r} on line {unit_row.line}, column "
+            f"{place + 1}. Save the channel's real and imaginary parts, and no levels or phases"
+        )
     for row, cell, value in zip(rows, cells, values, strict=True):
-        if value is None or _BRACKETED_REAL.fullmatch(cell):
+        if not fault and (value is None or _BRACKETED_REAL.fullmatch(cell)):
             fault = f"{path} has {cell[:40]!r} on line {row.line}, column {place + 1}"
             fault += (
                 ", where a number such as 1.5-2i should be"
                 if value is None
                 else ". Brackets may be a spreadsheet's minus: save the numbers with minus signs"
             )
-            break
     is_complex = any(
         value is not None and cell.strip("'\"()[] ").endswith(("i", "I", "j", "J", "im"))
         for cell, value in zip(cells, values, strict=True)
     )
-    numbers = np.array([np.nan if value is None else value for value in values], np.complex128)
-    return Column(place, name, numbers, is_complex, fault)
+    numbers = np.array([np.nan if value is None else value for value in values], complex)
+    return Column(name or f"column {place + 1}", name, unit, cells, numbers, is_complex, fault)

@@ -1,45 +1,74 @@
-"""The lines of a text file, gzipped or not, in whichever encoding it was saved."""
+"""From delimited text to rows of cells, and from a cell to a number."""
 
-import codecs
-import gzip
+import csv
 import re
-from collections.abc import Iterator
-from pathlib import Path
+import unicodedata
+from collections.abc import Iterable
+from typing import NamedTuple
 
-from mmlearn.data.files.stored import check_size
-
-_MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-}
-_CONTROL = re.compile("[\x00-\x08\x0e-\x19]")
-_MAX_LINE = 2**28
+# Spaces beside the sign of an imaginary part, as in 1 + 2i, do not separate two numbers.
+_LOOSE_SIGN = re.compile(r"(?<=[\d.]) *([+-]) +(?=[\d.])")
+# A spreadsheet's #N/A or #NUM! is a faulty value, and no comment.
+_COMMENT = re.compile(r"\s*(%|//|!|```|#(?!N/A|[A-Z/0]+[!?]))[#%\s]*")
+# Thousands are beyond doubt only where a different decimal mark follows, as in 1.234,5.
+_THOUSANDS = re.compile(r"[+-]?\d{1,3}([,. '])\d{3}(\1\d{3})*(?!\1)[.,]\d+")
+_PLAIN = str.maketrans("\u2212\u2013\u00a0", "-- ", "\0\x1a\ufeff")
 
 
-def encoding(start: bytes) -> str | None:
-    """That of a file which starts so, or None if it is not text.
+class Row(NamedTuple):
+    """filled: its cells up to the last that is not empty. may_be_prose: they may be mere words."""
 
-    Numbers are spelled alike in UTF-8 and in every legacy code page.
-    """
-    marked = [name for mark, name in _MARKS.items() if start.startswith(mark)]
-    for name in marked[:1] or ("utf-8-sig", "utf-16-le", "utf-16-be"):
-        decoded = start.decode(name, "replace")
-        if not _CONTROL.search(decoded) and re.search("[0-9\n\r]", decoded):
-            mostly_ascii = 2 * len(decoded.encode("ascii", "ignore")) > len(decoded)
-            if marked or mostly_ascii:
-                return name
-    return None
+    line: int
+    cells: list[str]
+    filled: int
+    is_comment: bool
+    may_be_prose: bool
+
+    def cell(self, place: int) -> str:
+        return self.cells[place] if place < self.filled else ""
 
 
-def lines(path: Path, encoding: str, zipped: bool) -> Iterator[str]:
-    """Each with its line end, unless the file stops without one."""
-    size = 0
-    with (gzip.open if zipped else open)(path, "rt", encoding=encoding, errors="replace") as file:
-        while line := file.readline(_MAX_LINE):
-            size += len(line)
-            check_size(path, size)
-            if len(line) == _MAX_LINE:
-                raise ValueError("a line has no end")
-            yield line
+def rows_of(lines: Iterable[str]) -> list[Row]:
+    """The rows that are not empty. A quoted cell may run over several lines."""
+    texts = [_LOOSE_SIGN.sub(r"\1", line.translate(_PLAIN)) for line in lines]
+    delimiter = _delimiter([text for text in texts if text.strip() and not _COMMENT.match(text)])
+    if delimiter == " ":
+        texts = [" ".join(text.split()) + "\n" for text in texts]
+    marks = [_COMMENT.match(text) for text in texts]
+    for place, mark in enumerate(marks):
+        if mark:
+            texts[place] = texts[place][mark.end() :].replace('"', "")
+    reader, rows, line = csv.reader(texts, delimiter=delimiter, skipinitialspace=True), [], 1
+    for cells in reader:
+        if any(cell.count(delimiter) > max(len(cells) - 2, 2) for cell in cells if "\n" in cell):
+            raise ValueError(f"a quotation mark on line {line} is not closed")
+        cells = [unicodedata.normalize("NFKC", cell).strip() for cell in cells]
+        if filled := max((place + 1 for place, cell in enumerate(cells) if cell), default=0):
+            is_comment = bool(marks[line - 1])
+            rows.append(Row(line, cells, filled, is_comment, is_comment or delimiter == " "))
+        line = reader.line_num + 1
+    return rows
+
+
+def _delimiter(texts: list[str]) -> str:
+    """The one that most rows hold outside quotes."""
+    bare = re.sub(r'"[^"]*"', "", "".join(texts[-50:])).splitlines()
+    for delimiter in ";\t|,":
+        holding = [text for text in bare if delimiter in text.strip()]
+        # In 1,5 2,5 the comma is a decimal mark.
+        spaced = delimiter == "," and all(re.search(r",\d\S* +[-(]?\d+,\d", t) for t in holding)
+        if 2 * len(holding) >= len(bare) and not spaced:
+            return delimiter
+    return " "
+
+
+def number(cell: str) -> complex | None:
+    """As MATLAB, NumPy, Julia or a spreadsheet spells it, with either decimal mark."""
+    text = cell.strip("'\"()[] ")
+    if grouped := _THOUSANDS.fullmatch(text):
+        text = text.replace(grouped[1], "")
+    text = re.sub(r"\s+(?=[+-])", "", text).replace(",", ".").replace("+-", "-")
+    try:
+        return None if "_" in text else complex(re.sub(r"\*?(i|im|I)$", "j", text))
+    except ValueError:
+        return None
