@@ -93,6 +93,12 @@ def test_the_drops_of_a_trace_widen_a_percentile_s_interval():
     assert in_time["x_ci95"] > 2 * alone["x_ci95"]
 
 
+def test_the_parts_that_workers_play_join_into_the_same_row():
+    values = np.random.default_rng(0).normal(size=(9, 20))
+    joined = Outcome.joined([outcome_of(part, 5) for part in np.split(values, [2, 3])])
+    assert summarise(joined, None, None, "x") == summarise(outcome_of(values, 5), None, None, "x")
+
+
 def test_a_percentile_needs_values_beyond_it():
     none, few, enough = (compare({"a": RoundRobin()}, OVER_TIME, drops=n) for n in (1, 2, 5))
     assert "mean_rate_p5" not in none.rows[0] and "rate_p5 is not reported" in str(none)
