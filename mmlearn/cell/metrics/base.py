@@ -119,8 +119,8 @@ class Metric(SlotPart):
         """`pooled_sample`, checked, for each copy. The cells of a layout are pooled as one drop."""
         rows, given = len(totals.user_goodput), self.pooled_sample(totals)
         try:
-            values, counts = given if isinstance(given, tuple) else ()
-            counts = torch.as_tensor(counts).expand_as(values)
+            values, given_counts = given if isinstance(given, tuple) else ()
+            counts = torch.as_tensor(given_counts).expand_as(values)
             fits = values.shape[:1] == (rows,)
         except (ValueError, TypeError, RuntimeError):
             fits = False
@@ -130,7 +130,10 @@ class Metric(SlotPart):
                 "and their counts, such as 1 or a mask. A percentile needs whole counts"
             )
         by_copy = (x.detach().cpu().reshape(copies, drops, -1).numpy() for x in (values, counts))
-        return [Sample.of(*pair, self.pooled_percentile) for pair in zip(*by_copy, strict=True)]
+        return [
+            Sample.of(own, times, self.pooled_percentile)
+            for own, times in zip(*by_copy, strict=True)
+        ]
 
     @property
     def writes_over_slots(self) -> bool:

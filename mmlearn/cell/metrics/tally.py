@@ -143,7 +143,7 @@ class Tally:
         )
 
     def _checked(self, metric: Metric, method: str, values: object) -> Tensor:
-        """Only a metric with an `over_slots` of its own may keep more than a number a slot."""
+        """Only a metric that is no plain mean may keep more than a number a slot."""
         drops = len(self.user_goodput)
         any_shape = method == "in_slot" and metric.writes_over_slots
         if isinstance(values, Tensor) and not values.is_complex():
