@@ -2,6 +2,7 @@
 
 import argparse
 import io
+import math
 import re
 from collections.abc import Sequence
 from contextlib import redirect_stderr, redirect_stdout
@@ -12,11 +13,12 @@ from tqdm import tqdm
 
 from mmlearn.cli import evaluate
 from mmlearn.cli.app import user_errors
+from mmlearn.cli.build import Builder
 from mmlearn.cli.job import Job as Run
 from mmlearn.cli.launch import job_of
-from mmlearn.core.cores import affordable_workers
 from mmlearn.core.errors import InputError, require_integer
 from mmlearn.core.storage import write_text
+from mmlearn.evaluation.sharing import worker_count
 from mmlearn.evaluation.workers import Advance, Job, Task, Workers
 from mmlearn.report.claims import FIGURES, claims_table, judge
 from mmlearn.runs import signals
@@ -54,9 +56,8 @@ def _figures_at_once(job: Run, given: int | None) -> int:
     if given is not None:
         require_integer("--jobs", given)
         return given
-    if (workers := evaluate.workers_of(job)) != "auto":
-        return int(workers)
-    return affordable_workers(job.config["threads"]) if job.config["device"] == "cpu" else 1
+    workers = evaluate.workers_of(job)
+    return worker_count(workers, [Builder().scenario(job)], math.inf, job.config["threads"])
 
 
 def evaluate_all(runs: Sequence[Sequence[str]], jobs: int) -> None:

@@ -6,8 +6,8 @@ import loky
 
 from mmlearn.core.memory import memory_in_use, memory_limit
 
-# About what a worker takes before its first drop, and what its drops take at their usual sizes.
-_BYTES_A_WORKER = 1.2e9
+# A worker takes 0.3 GB before its first drop, and about as much for the tuning drops that it keeps.
+_BYTES_A_WORKER = 0.7e9
 
 
 def available_cores() -> int:
@@ -17,8 +17,11 @@ def available_cores() -> int:
     return min(cores, int(granted)) if granted.isdigit() and int(granted) else cores
 
 
-def affordable_workers(threads: int = 1) -> int:
-    """For workers of this many threads. Each may need a copy of what this process holds."""
+def affordable_workers(threads: int, task_bytes: float) -> int:
+    """For workers of this many threads, each of whose tasks takes this much at its peak.
+
+    Each may also need a copy of what this process holds.
+    """
     held = memory_in_use()
-    by_memory = (memory_limit() - held) / max(_BYTES_A_WORKER, 2 * held)
+    by_memory = (memory_limit() - held) / (max(_BYTES_A_WORKER, 2 * held) + task_bytes)
     return max(1, int(min(available_cores() // threads, by_memory)))

@@ -2,7 +2,7 @@
 
 import math
 import multiprocessing
-from collections.abc import Iterable
+from collections.abc import Sequence
 from itertools import pairwise
 
 from mmlearn.cell.scenario import Scenario
@@ -14,6 +14,9 @@ from mmlearn.core.errors import InputError, require_integer
 _ELEMENTS_A_USER, _SECONDS_AN_ELEMENT, _SECONDS_A_SLOT = 32, 1.5e-8, 2e-3
 # Starting the workers takes a few seconds, which a shorter run would not win back.
 _SHORTEST_SHARED_SECONDS = 12
+# At its peak, a task was measured to hold up to this many real numbers for each element of its
+# channels, and this many times the size of the links between its cells, while they are made.
+_NUMBERS_AN_ELEMENT, _LINKS_AT_THE_PEAK = 24, 1.4
 
 
 def _seconds_a_decision(scenario: Scenario) -> float:
@@ -47,6 +50,15 @@ def parts_of(numbers: range, scenario: Scenario, entrants: int) -> list[range]:
     return parts
 
 
+def task_bytes(scenario: Scenario) -> float:
+    """About the most memory that a task takes. It plays one batch of drops at a time."""
+    source, system = scenario.source, scenario.source.system
+    elements = source.rows_in_a_drop * system.users * system.antennas
+    channels = _NUMBERS_AN_ELEMENT * elements * source.dtype.itemsize
+    links = _LINKS_AT_THE_PEAK * source.channels.bytes_between_cells(system)
+    return source.batch_size * (channels + links)
+
+
 def check_workers(workers: object) -> None:
     if isinstance(workers, str) and workers != "auto":
         raise InputError(f"workers must be auto or a whole number, not {workers!r}")
@@ -55,7 +67,7 @@ def check_workers(workers: object) -> None:
 
 
 def worker_count(
-    workers: int | str, scenarios: Iterable[Scenario], seconds: float, threads: int = 1
+    workers: int | str, scenarios: Sequence[Scenario], seconds: float, threads: int = 1
 ) -> int:
     """What `workers` stands for, in a run of about this many seconds in one process."""
     if workers != "auto":
@@ -65,4 +77,4 @@ def worker_count(
     is_a_worker = multiprocessing.parent_process() is not None
     if not on_the_cpu or is_a_worker or seconds < _SHORTEST_SHARED_SECONDS:
         return 1
-    return affordable_workers(threads)
+    return affordable_workers(threads, max(map(task_bytes, scenarios)))

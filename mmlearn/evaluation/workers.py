@@ -9,6 +9,8 @@ import itertools
 import multiprocessing
 import os
 import signal
+import site
+import sys
 import threading
 import time
 import warnings
@@ -16,6 +18,7 @@ from collections.abc import Callable, Generator, Iterator, Mapping, Sequence
 from concurrent.futures import FIRST_COMPLETED, Future, ProcessPoolExecutor, wait
 from concurrent.futures.process import BrokenProcessPool
 from contextlib import contextmanager, suppress
+from types import ModuleType
 from typing import Any, NamedTuple, Self, TypeVar, cast
 
 import cloudpickle
@@ -26,6 +29,7 @@ from tqdm import tqdm
 
 from mmlearn.core.cores import available_cores
 from mmlearn.core.errors import InputError, InputWarning
+from mmlearn.core.parts import PACKAGES
 from mmlearn.evaluation.progress import progress_bar
 
 Key = TypeVar("Key")
@@ -82,10 +86,17 @@ class Workers:
         self._others = set(multiprocessing.active_children())
         # Unlike Python's own, loky's processes do not run the user's script again.
         context = get_context("loky")
-        self._pool = ProcessPoolExecutor(self.count, context, _start_worker, (os.getpid(), threads))
+        settings = (os.getpid(), threads, torch.get_default_dtype())
+        self._pool = ProcessPoolExecutor(self.count, context, _start_worker, settings)
+        # Imported afresh, they would lack whatever the program has changed in them since.
+        self._copied = _users_modules()
+        for module in self._copied:
+            cloudpickle.register_pickle_by_value(module)
         return self
 
     def __exit__(self, *error: object) -> None:
+        for module in self._copied:
+            cloudpickle.unregister_pickle_by_value(module)
         # Whatever has been finished is with this process, so nothing is worth waiting for.
         for worker in set(multiprocessing.active_children()) - self._others:
             # Loky's processes have no `kill`. On Windows, any signal ends a process.
@@ -168,6 +179,21 @@ class Workers:
         return result
 
 
+def _users_modules() -> list[ModuleType]:
+    """The imported modules and packages that are in plain Python, and are not installed."""
+    installed = (*site.getsitepackages(), site.getusersitepackages())
+    left_alone = {*PACKAGES, *sys.stdlib_module_names, *cloudpickle.list_registry_pickle_by_value()}
+    own = set()
+    for name, module in list(sys.modules.items()):
+        # Asking a lazy module for an attribute could import more.
+        file = getattr(module, "__dict__", {}).get("__file__")
+        if isinstance(file, str):
+            is_own = file.endswith(".py") and not file.startswith(installed)
+            (own if is_own else left_alone).add(name.partition(".")[0])
+    modules = [sys.modules.get(name) for name in own - left_alone - {"__main__", "__mp_main__"}]
+    return [m for m in modules if isinstance(m, ModuleType) and sys.modules.get(m.__name__) is m]
+
+
 def _bar(label: str | None, size: float, unit: str) -> tqdm:
     desc = label and f"{label}: "
     return progress_bar(desc=desc, total=size, disable=label is None, unit=unit, leave=False)
@@ -189,10 +215,11 @@ def _stops_held_back() -> Iterator[None]:
 # The rest runs in a worker.
 
 
-def _start_worker(parent: int, threads: int) -> None:
+def _start_worker(parent: int, threads: int, dtype: torch.dtype) -> None:
     for stop in _STOPS:
         signal.signal(stop, signal.SIG_IGN)
     torch.set_num_threads(threads)
+    torch.set_default_dtype(dtype)
     threadpool_limits(threads)
     # The lock that tqdm makes by default is a named semaphore, which an ended worker would leak.
     tqdm.set_lock(threading.RLock())

@@ -1,5 +1,6 @@
 """Several processes give the results, warnings and errors of one."""
 
+import importlib
 import os
 import signal
 import subprocess
@@ -26,12 +27,25 @@ TRAFFIC = mmlearn.Packets(rate_mbps=900, per_second=4000, budget_ms=0.5)
 CELL = Scenario(SOURCE, mmlearn.PilotCSI(period=4), traffic=TRAFFIC, slots=8)
 
 
+MY_RULES = """
+import mmlearn, my_constants
+OFFSET = 0
+
+class Spread(mmlearn.Scheduler):
+    exponent = 1.0
+
+    def schedule(self, drops, system):
+        score = (drops.channel.abs() ** self.exponent).sum(-1)
+        return (my_constants.SIGN * score).roll(OFFSET, -1).topk(system.scheduled).indices
+"""
+
+
 def without_times(rows):
     return [{key: value for key, value in row.items() if key != "ms_per_drop"} for row in rows]
 
 
 @pytest.mark.slow
-def test_the_results_warnings_and_errors_are_those_of_one_process(monkeypatch):
+def test_the_results_warnings_and_errors_are_those_of_one_process(monkeypatch, tmp_path):
     """One pool serves all the cases, because it takes seconds to start."""
 
     class Local(mmlearn.Scheduler):
@@ -53,7 +67,14 @@ def test_the_results_warnings_and_errors_are_those_of_one_process(monkeypatch):
         return dict(pool.finish({0: job()}, None, 1, 1))[0]
 
     monkeypatch.setattr(sharing, "_SECONDS_A_SLOT", 1e-5)
+    (tmp_path / "my_rules.py").write_text(MY_RULES)
+    (tmp_path / "my_constants.py").write_text("SIGN = 1")
+    monkeypatch.syspath_prepend(tmp_path)
+    my_rules = importlib.import_module("my_rules")
+    # A worker that imported the files would see none of these.
+    my_rules.Spread.exponent, my_rules.OFFSET, my_rules.my_constants.SIGN = 4.0, 1, -1
     rules = {"own": Local(), "css": CSS(), "edf": mmlearn.Prioritised(Greedy(), "exp_rule")}
+    rules["changed"] = my_rules.Spread()
     plans = [ComparisonPlan(rules, replace(CELL, slots=n), 7, 2, trace=True) for n in (8, 6)]
     assert len(sharing.parts_of(range(7), CELL, 3)) == 4
     with warnings.catch_warnings(action="ignore"):
@@ -173,8 +194,12 @@ def test_auto_heeds_slurm_the_memory_the_device_and_the_length(monkeypatch):
     assert auto(scenario=elsewhere) == 1
     monkeypatch.setenv("SLURM_CPUS_PER_TASK", "6")
     assert auto() == 6
-    monkeypatch.setattr(cores, "memory_limit", lambda: 4e9)
+    monkeypatch.setattr(cores, "memory_limit", lambda: 3e9)
     assert auto() == 3
+    # One layout of 19 sites takes more than 4 GB.
+    monkeypatch.setattr(cores, "memory_limit", lambda: 16e9)
+    city = Scenario(mmlearn.DropSource(mmlearn.System(), mmlearn.Sites(sites=19)))
+    assert auto() == 6 and 2 <= auto(scenario=city) <= 3
 
 
 @pytest.mark.parametrize("workers", ["0", "-1", "2.5", "all", "null", "true"])
