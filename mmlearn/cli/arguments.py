@@ -17,6 +17,8 @@ _TEXT_OVERRIDE = re.compile(
 )
 _NETWORK_OVERRIDE = re.compile(r"(\+{0,2}networks\.[^=]+=)(.+)", re.DOTALL)
 _AIR_OVERRIDE = re.compile(r"\+{0,2}air=([^{]*)")
+# To Hydra, this changes nothing.
+ONLY_THIS_AIR = "air={}"
 _FLAGS_WITH_PATHS = ("--config-dir", "-cd", "--config-path", "-cp")
 
 
@@ -38,7 +40,8 @@ def for_hydra(arguments: Sequence[str]) -> list[str]:
 def with_air_spelled_out(overrides: Sequence[str]) -> list[str]:
     """`air=[a,b]` in Hydra's words, which put each file under a key of its own, such as `air.a`.
 
-    A later list replaces an earlier one, with any settings of the parts that it leaves out.
+    A later list replaces an earlier one, with any settings of the parts that it leaves out. It
+    replaces a file's parts too, for which it leaves the mark `ONLY_THIS_AIR`.
     """
     spelled: list[str] = []
     for line in overrides:
@@ -57,7 +60,7 @@ def with_air_spelled_out(overrides: Sequence[str]) -> list[str]:
             for earlier in spelled
             if not earlier.lstrip("+").startswith(("air@", "air.")) or earlier.startswith(kept)
         ]
-        spelled += [f"+air@air.{name}={name}" for name in names]
+        spelled += [ONLY_THIS_AIR, *(f"+air@air.{name}={name}" for name in names)]
     return spelled
 
 

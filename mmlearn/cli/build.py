@@ -113,12 +113,14 @@ class Builder:
         node = dict(job.config["scheduler"])
         names = [*_names("names", node.pop("names", [])), *_names("extra", node.pop("extra", []))]
         # Schedulers chosen on the command line replace a preset's list. The preset's keys that were
-        # meant for the list's other members go with it.
+        # meant for the list's other members go with it, though a saved config still has them.
         typed = {line.lstrip("+").partition("=")[0] for line in job.overrides}
-        replaced = names and ("_target_" in node or "scheduler.names" in typed)
-        keys = package_defaults("evaluate")["scheduler"] if replaced else {}
+        replaced = "_target_" in node or "scheduler.names" in typed or job.configs.saved
+        keys = package_defaults("evaluate")["scheduler"] if names and replaced else {}
         spare = {key for key in keys if f"scheduler.{key}" not in typed}
         if "_target_" in node:
+            for key in sorted(typed & {"scheduler.names", "scheduler.extra"}):
+                raise InputError(f"{key} is for several schedulers, but scheduler= chooses one")
             name = job.choice("scheduler")
             unused = spare and spare - job.option("scheduler", name).keys()
             return {name: self._scheduler(job, name, {k: node[k] for k in node if k not in unused})}
@@ -126,11 +128,13 @@ class Builder:
             raise InputError("scheduler.names is empty")
         shared = {key: value for key, value in node.items() if value is not None}
         members = {name: self._option(job, "scheduler", name) for name in names}
+        taken = {key for member in members.values() for key in member}
+        taken |= network_settings(job).keys() if job.config["networks"] else set()
         for key in shared:
-            if key not in spare and not any(key in member for member in members.values()):
-                hint = suggestion(
-                    key, {*(k for m in members.values() for k in m), "names", "extra"}
-                )
+            if key not in spare and key not in taken:
+                hint = suggestion(key, {*taken, "names", "extra"})
+                if takers := {*job.configs.options_with("scheduler", key)} - {"all"}:
+                    hint = f". It is a key of {', '.join(sorted(takers))}"
                 raise InputError(
                     f"scheduler.{key} is set, but none of {', '.join(names)} takes it{hint}"
                 )
@@ -184,6 +188,17 @@ class Builder:
     def _scheduler(self, job: Job, name: str, node: Config) -> Scheduler:
         node = scheduler_then(node, job.format)
         return self.instantiate(f"scheduler={name}", _with_network(job, node))
+
+
+def network_settings(job: Job) -> Config:
+    """The keys under `scheduler` that the run sets for the pointer, and so for every network.
+
+    Each network has its own checkpoint. What one scheduler's file says holds for it alone.
+    """
+    node, pointer = job.config["scheduler"], job.option("scheduler", "pointer")
+    file = job.option("scheduler", job.choice("scheduler"))
+    keys = (node.keys() & pointer.keys()) - {"_target_", "checkpoint"}
+    return {key: node[key] for key in sorted(keys) if node[key] not in (None, file.get(key))}
 
 
 def spread_note(job: Job) -> list[str]:

@@ -8,11 +8,11 @@ from hydra.core.hydra_config import HydraConfig
 from mmlearn.cell.scenario import Scenario
 from mmlearn.cli.app import Config
 from mmlearn.cli.build import Builder, spread_note
+from mmlearn.cli.configs import parse
 from mmlearn.cli.job import Job
-from mmlearn.cli.keys import construct
+from mmlearn.cli.keys import UnknownKeyError, construct
 from mmlearn.cli.launch import launch
 from mmlearn.cli.networks import networks
-from mmlearn.compat.replay import carry_over
 from mmlearn.core.errors import InputError, require_choice, require_number, suggestion
 from mmlearn.evaluation.comparison import ComparisonPlan
 from mmlearn.evaluation.sharing import check_workers
@@ -26,8 +26,11 @@ from mmlearn.runs import folder as folders
 from mmlearn.runs.inputs import Inputs, digest
 from mmlearn.runs.probes import Probes
 from mmlearn.runs.sweep import CLOSED_FORMS, Point, run_points, saved_rows
+from mmlearn.runs.upgrade import carry_over
 
 _RESUMED = "Resumed: "
+# These are read once, so no variant or point of a sweep can have its own.
+_OF_THE_WHOLE_RUN = (*folders.INCIDENTAL, "write_mat", "variants", "plot")
 
 
 def prepare(job: Job) -> Callable[[], None]:
@@ -53,12 +56,17 @@ def _run(
     job: Job, points: Sequence[Point], plot: PlotSettings, inputs: Inputs, probes: Probes
 ) -> None:
     folder, config = job.folder, job.recorded
-    notes = [note for point in points for note in point.plan.notes]
+    notes = [*(note for point in points for note in point.plan.notes), *_overruled(job)]
 
-    def on_upgrade(inputs_known: bool) -> None:
+    def on_upgrade(inputs_known: bool) -> bool:
+        rows = saved_rows(folder)
         # The jobs of a multirun are one curve, so even a finished one has more to come.
-        note = carry_over(points, folder, inputs_known, more_to_come=job.multirun)
-        notes.extend([_RESUMED + note] if note else [])
+        finished = len({row["arrays"] for row in rows}) == len(points) and not job.multirun
+        if finished:
+            notes.append("Other code of mmlearn finished this run, and these are its results.")
+        elif rows:
+            notes.append(_RESUMED + carry_over(points, rows, folder, workers_of(job)))
+        return finished
 
     with folders.claim(folder, config, inputs, on_upgrade) as claim:
         probes.save(folder)
@@ -106,6 +114,8 @@ def _points(job: Job, builder: Builder) -> Iterator[Point]:
     for label, overrides in (job.config["variants"] or {None: []}).items():
         if not isinstance(overrides, list) or not all(isinstance(o, str) for o in overrides):
             raise InputError(f"variants.{label} must be a list of overrides, as text")
+        for line in overrides:
+            _require_of_a_point(f"variants.{label}", line)
         variant = job.changed(overrides)
         if overrides:
             # A variant may choose a file that config.yaml knows only by name.
@@ -113,7 +123,10 @@ def _points(job: Job, builder: Builder) -> Iterator[Point]:
             builder.depend({f"the settings of variant {label}": digest(settings)})
         swept, values = construct("sweep", _sweep, variant.config["sweep"])
         for setting in _settings(swept, values, variant.config):
-            point = variant.changed([f"{key}={value}" for key, value in setting.items()])
+            lines = [f"{key}={value}" for key, value in setting.items()]
+            for line in lines:
+                _require_of_a_point("sweep.key", line)
+            point = variant.changed(lines)
             config = point.config
             names = point.options("scheduler")
             own = networks(point, builder, taken=names)
@@ -133,6 +146,31 @@ def _points(job: Job, builder: Builder) -> Iterator[Point]:
             )
             plan.notes += spread_note(point)
             yield Point(plan, None if label is None else str(label), setting, theory)
+
+
+def _require_of_a_point(source: str, line: str) -> None:
+    """Refuse an override that one point cannot heed. source: the key that it comes from."""
+    override = parse(line)
+    key = override.key_or_group
+    if override.is_sweep_override():
+        raise InputError(f"{source}: {line} has several values, so give each its own variant")
+    if key.partition(".")[0] in _OF_THE_WHOLE_RUN and key != "plot.theory":
+        raise InputError(f"{source} cannot change {key}, which holds for the whole run")
+
+
+def _overruled(job: Job) -> list[str]:
+    """A note for each setting of the command line that the sweep or every variant replaces."""
+    variants = [
+        {parse(line).key_or_group for line in own} for own in job.config["variants"].values()
+    ]
+    setters = dict.fromkeys(set.intersection(*variants) if variants else (), "every variant")
+    setters[job.config["sweep"].get("key")] = "the sweep"
+    typed = {parse(line).key_or_group: line for line in job.overrides}
+    return [
+        f"{line} has no effect, since {setters[key]} sets {key}."
+        for key, line in typed.items()
+        if key in setters
+    ]
 
 
 def _sweep(
@@ -156,10 +194,9 @@ def _settings(key: str | None, values: Sequence[float], config: Config) -> list[
     numeric = [name for name, value in leaves(config) if isinstance(value, int | float | None)]
     if key not in numeric:
         same_ending = [name for name in numeric if name.endswith(f".{key}")]
-        raise InputError(
-            f"sweep.key must be a numeric key such as system.snr_db, not {key!r}"
-            + (suggestion(key, same_ending, 0) or suggestion(key, numeric, 0.8))
-        )
+        hint = suggestion(key, same_ending, 0) or suggestion(key, numeric, 0.8)
+        message = f"sweep.key must be a numeric key such as system.snr_db, not {key!r}{hint}"
+        raise InputError(message) if key in dict(leaves(config)) else UnknownKeyError(message, key)
     return [{key: value} for value in values]
 
 

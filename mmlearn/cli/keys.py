@@ -7,6 +7,7 @@ annotation of the constructor that takes it, and that constructor checks its ran
 import inspect
 import logging
 import os
+import warnings
 from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from contextlib import suppress
 from types import NoneType, UnionType
@@ -14,7 +15,7 @@ from typing import Any, Union, get_args, get_origin
 
 from hydra.utils import get_object
 
-from mmlearn.core.errors import InputError, suggestion
+from mmlearn.core.errors import InputError, InputWarning, suggestion
 from mmlearn.runs.inputs import is_built_in
 
 # `get_object` would log each error as well as raise it.
@@ -31,7 +32,15 @@ _WORDS: dict[type, str] = {
 }
 
 
-def unknown_key(key: str, known: Iterable[str]) -> InputError:
+class UnknownKeyError(InputError):
+    """It keeps the key, so that whoever knows the config files can say which option has it."""
+
+    def __init__(self, message: str, key: str = "") -> None:
+        super().__init__(message)
+        self.key = key
+
+
+def unknown_key(key: str, known: Iterable[str]) -> UnknownKeyError:
     """The nearest key may be in another node, as `bits` is."""
     known = list(known)
     last = key.rpartition(".")[2]
@@ -39,23 +48,33 @@ def unknown_key(key: str, known: Iterable[str]) -> InputError:
     hint = suggestion(key, [name for name in known if name.rpartition(".")[2] == last], 0)
     if near := suggestion(last, siblings):
         hint = hint or near.replace("mean ", f"mean {_node(key)}", 1)
-    return InputError(f"there is no key {key}{hint or suggestion(key, known, 0.8)}")
+    return UnknownKeyError(f"there is no key {key}{hint or suggestion(key, known, 0.8)}", key)
 
 
 def checked_top_level(
-    config: Mapping[str, Any], defaults: Mapping[str, Any], added: Collection[str]
+    config: Mapping[str, Any],
+    defaults: Mapping[str, Any],
+    added: Collection[str],
+    other_keys: Callable[[], Collection[str]],
 ) -> dict[str, Any]:
     """`config`, with the defaults that it lacks.
 
-    An unknown key is a label, unless it looks like a mistyped one. added: the unknown keys of the
-    command line, which are also refused if they belong within a node, as `bits` does.
+    An unknown key is a label, unless it is mistyped, holds settings or belongs within a node, as
+    `bits` does. added: the unknown keys of the command line, which are labels on purpose.
+    other_keys: gives the keys of the options that are not chosen.
     """
-    known = [key for key in all_keys(defaults) if not key.startswith("plot.")]
-    nested = {key.rpartition(".")[2] for key in known} - {"name"}
-    for key in config.keys() - defaults.keys():
-        misplaced = key in added and key in nested
-        if not str(key).startswith("_") and (misplaced or suggestion(key, defaults, 0.8)):
+    for key in sorted(map(str, config.keys() - defaults.keys())):
+        # The file of fairness=proportional serves both commands, and gives evaluation its drops.
+        if key.startswith("_") or (key == "drops" and key not in added):
+            continue
+        known = [name for name in all_keys(defaults) if not name.startswith("plot.")]
+        known += sorted(other_keys())
+        misplaced = key != "name" and any(name.endswith(f".{key}") for name in known)
+        if misplaced or isinstance(config.get(key), dict) or suggestion(key, defaults, 0.8):
             raise unknown_key(key, known)
+        if key not in added:
+            message = f"{key} is no setting, so it is only a label. To say so, name it _{key}"
+            warnings.warn(message, InputWarning, stacklevel=1)
     checked = dict(config)
     for key, default in defaults.items():
         value = config.get(key, default)
@@ -101,7 +120,7 @@ def construct(key: str, factory: Callable[..., Any], arguments: Mapping[str, Any
                 checked[name] = _conformed(f"{node}.{name}", value, {bool, NoneType})
         elif not takes_any:
             error = unknown_key(f"{node}.{name}", (f"{node}.{known}" for known in parameters))
-            raise error if key == node else InputError(f"{key}: {error}")
+            raise error if key == node else UnknownKeyError(f"{key}: {error}", error.key)
     try:
         signature.bind(**checked)
     except TypeError as error:
@@ -152,5 +171,6 @@ def _conformed(key: str, value: Any, kinds: set[type]) -> Any:
     shown = (
         {True: "true", False: "false", None: "null"}[value] if kind in (bool, NoneType) else None
     )
-    example = f". Did you mean '{key}=[{value}]'?" if list in kinds and kind is str else ""
+    lacks_brackets = list in kinds and kind is str and not kinds & {int, float}
+    example = f". Did you mean '{key}=[{value}]'?" if lacks_brackets else ""
     raise InputError(f"{key} must be {wanted}, not {shown or repr(value)}{example}")

@@ -36,8 +36,8 @@ from mmlearn.runs.inputs import digest
 Prepare = Callable[[Job], Callable[[], float | None]]
 # With one of these flags Hydra prints something, and nothing is run.
 _INFORMATION = (
-    *("--help", "--hydra-help", "--version", "--cfg", "--resolve", "--package", "--info"),
-    *("--shell-completion", "-h", "-c", "-p", "-i", "-sc"),
+    *("--help", "--hydra-help", "--version", "--info", "--shell-completion"),
+    *("-h", "-i", "-sc"),
 )
 
 
@@ -48,9 +48,14 @@ def launch(command: str, prepare: Prepare, arguments: Sequence[str] | None) -> N
         flags = _flags(given)
         configs = _configs(command, flags)
         tree, own = configs.compose(flags.overrides)
-        if flags.information is not None:
+        if flags.cfg == "job":
+            shown = OmegaConf.select(tree, (flags.package or "").removeprefix("_global_"))
+            return print(OmegaConf.to_yaml(shown, resolve=flags.resolve), end="")
+        if flags.cfg or flags.information is not None:
             with _as_argv(given):
                 return hydra.main(str(config_folder()), command, version_base="1.3")(print)()
+        if any(line.startswith("hydra.run.dir=") for line in flags.overrides):
+            raise InputError("hydra.run.dir is not where the results go: set output_dir")
         pinned = _pinned_folder(tree, given)
         overrides = [*flags.overrides, *pinned]
         multirun = flags.multirun or own.mode == RunMode.MULTIRUN
@@ -86,10 +91,12 @@ def _flags(arguments: Sequence[str]) -> Namespace:
     """Hydra's flags, which it has no public way to read."""
     parser = ArgumentParser(add_help=False)
     parser.add_argument("overrides", nargs="*")
-    for names in ("--multirun -m", "--run -r"):
+    for names in ("--multirun -m", "--run -r", "--resolve"):
         parser.add_argument(*names.split(), action="store_true")
     for names in ("--config-path -cp", "--config-name -cn", "--config-dir -cd"):
         parser.add_argument(*names.split())
+    parser.add_argument("--cfg", "-c", nargs="?", const="job")
+    parser.add_argument("--package", "-p")
     parser.add_argument(*_INFORMATION, dest="information", nargs="?", const="")
     flags, unknown = parser.parse_known_args(arguments)
     if unknown:
@@ -98,26 +105,37 @@ def _flags(arguments: Sequence[str]) -> Namespace:
             f"cannot use {unknown[0]}: a setting is key=value, with no dashes and no spaces"
             + suggestion(unknown[0], known, 0.8)
         )
+    if (flags.resolve or flags.package) and not flags.cfg and flags.information is None:
+        raise InputError("--resolve and --package go with --cfg job, which prints the settings")
     return flags
 
 
 def _configs(command: str, flags: Namespace) -> Configs:
-    # Hydra takes a relative --config-path from the module that starts it.
-    main = Path(__file__).parent / flags.config_path if flags.config_path else None
-    # A user's class may lie in the working folder, or beside or in its config folder.
-    folders, more = [Path.cwd()], []
-    if flags.config_dir is not None:
-        folder = Path(flags.config_dir).expanduser().resolve()
-        if not folder.is_dir():
-            raise InputError(f"--config-dir: there is no folder {folder}")
-        folders, more = [*folders, folder, folder.parent], [f"file://{folder}"]
-    configs = Configs(command, flags.config_name, main, more)
+    main, extra = (
+        _folder("--config-path", flags.config_path),
+        _folder("--config-dir", flags.config_dir),
+    )
+    name = flags.config_name
+    if main and not name and (main / "config.yaml").is_file():
+        name = "config"
+    configs = Configs(command, name, main, [extra] if extra else [])
     # Only a user's own main file, or an override, can have set `hydra.searchpath`.
     paths = [line for line in flags.overrides if "hydra.searchpath=" in line]
-    if paths or main or flags.config_name:
+    if paths or main or name:
         configs = configs.changed(list(configs.compose(paths).hydra.searchpath))
-    configs.code_folders = folders
+    # A user's class may lie in the working folder, or beside or in its config folder.
+    beside = [place for own in (main, extra) if own for place in (own, own.parent)]
+    configs.code_folders = [Path.cwd(), *beside]
     return configs
+
+
+def _folder(flag: str, given: str | None) -> Path | None:
+    if given is None:
+        return None
+    folder = Path(given).expanduser().resolve()
+    if not folder.is_dir():
+        raise InputError(f"{flag}: there is no folder {folder}")
+    return folder
 
 
 def _pinned_folder(tree: DictConfig, arguments: Sequence[str]) -> list[str]:
@@ -160,7 +178,8 @@ def _check_jobs(
             folder = Path(str(composed.hydra.sweep.dir), str(composed.hydra.sweep.subdir))
             HydraConfig.instance().set_config(composed)
             try:
-                prepare(_job(configs, own, folder, multirun=True))
+                with configs.naming_options():
+                    prepare(_job(configs, own, folder, multirun=True))
             except InputError as error:
                 differing = [line for line in own if line not in overrides]
                 raise InputError(f"job {number} ({' '.join(differing)}): {error}") from None
@@ -193,7 +212,7 @@ def _run_job(configs: Configs, prepare: Prepare, composed: DictConfig) -> InputE
     try:
         folder = Path(state.runtime.output_dir if multirun else str(composed.output_dir))
         # A launcher may have started this in another process.
-        with plain_output():
+        with plain_output(), configs.naming_options():
             score = prepare(_job(configs, _as_written(state.overrides.task), folder, multirun))()
     except Exception as error:
         # A sweeper that searches would take a returned refusal for a number.

@@ -2,7 +2,7 @@
 
 from collections.abc import Collection
 
-from mmlearn.cli.build import Builder
+from mmlearn.cli.build import Builder, network_settings
 from mmlearn.cli.job import Job
 from mmlearn.cli.policies import policy_class
 from mmlearn.core.errors import InputError
@@ -18,7 +18,7 @@ def networks(job: Job, builder: Builder, taken: Collection[str]) -> dict[str, Se
             raise InputError(f"{key} must be a checkpoint, or a list such as [a.ckpt,b.ckpt]")
         if name in taken:
             raise InputError(f"{key}: a scheduler already has this name, so choose another")
-        pointer = job.option("scheduler", "pointer")
+        pointer = job.option("scheduler", "pointer") | network_settings(job)
         try:
             nodes = [pointer | {"checkpoint": p, "policy": policy_class(job, p)} for p in paths]
             rows[str(name)] = Seeds([builder.instantiate(key, node) for node in nodes])

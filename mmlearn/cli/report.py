@@ -19,7 +19,7 @@ from mmlearn.report.results import read_results, write_results, write_tex
 from mmlearn.report.selection import selected
 from mmlearn.report.table import footer
 from mmlearn.report.trainings import ranking, trainings_under
-from mmlearn.runs.folder import recorded_inputs
+from mmlearn.runs.folder import recorded_inputs, recorded_package
 
 
 def main(arguments: Sequence[str] | None = None) -> None:
@@ -102,11 +102,13 @@ def _holds_a_run(folder: Path) -> bool:
 
 
 def _differing_inputs(folders: Iterable[str]) -> list[str]:
-    """Runs with the same settings may still have had other data, weights or code of the user's."""
+    """Runs with the same settings may still have had other data, weights or code."""
     digests = defaultdict(set)
     for folder in folders:
         for name, digest in recorded_inputs(Path(folder)).items():
             digests[name].add(digest)
+        if package := recorded_package(Path(folder)):
+            digests["the code of mmlearn"].add(package)
     # What settings resolve to differs wherever the settings do.
     kinds = ("the code", "the shipped", "scheduler.", "networks.", "channel.")
     return [name for name, found in digests.items() if len(found) > 1 and name.startswith(kinds)]

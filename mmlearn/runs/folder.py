@@ -22,7 +22,7 @@ from mmlearn.core.storage import write_text
 from mmlearn.report.results import leaves
 from mmlearn.runs.inputs import Inputs, package_digest
 
-FORMAT = 5
+FORMAT = 6
 # These change where and how fast a run goes, and not what it computes.
 INCIDENTAL = ("output_dir", "threads", "workers")
 _OUTPUTS = ("results.json", "results.csv", "drops.npz", "points", "checkpoints")
@@ -115,12 +115,13 @@ def claim(
     folder: Path,
     config: Mapping[str, Any],
     inputs: Inputs,
-    on_upgrade: Callable[[bool], None] = lambda inputs_known: None,
+    on_upgrade: Callable[[bool], bool | None] = lambda inputs_known: None,
 ) -> Iterator[Claim]:
     """Hold the folder for this run, recording the run if it is new.
 
     on_upgrade: called first if other code of this package wrote the folder, and told whether that
-    code recorded the inputs. It may refuse.
+    code recorded the inputs. It may refuse. It returns True if today's code will add nothing,
+    and the folder then keeps the record of the code that wrote it.
     """
     check(folder, config, inputs)
     with locked(folder):
@@ -134,8 +135,8 @@ def claim(
             "package": package_digest(),
             "inputs": inputs,
         }
-        if resumed and earlier.get("package") != record["package"]:
-            on_upgrade(bool(earlier))
+        if resumed and earlier.get("package") != record["package"] and on_upgrade(bool(earlier)):
+            record = earlier
         # This goes first, since config.yaml alone is format 1.
         if record != earlier:
             write_text(folder / "run.json", json.dumps(record, indent=1) + "\n")
@@ -146,6 +147,11 @@ def claim(
 
 def recorded_inputs(folder: Path) -> Inputs:
     return _record(folder).get("inputs", {})
+
+
+def recorded_package(folder: Path) -> str | None:
+    """The digest of the code of this package that gave the folder's results, if it is known."""
+    return _record(folder).get("package")
 
 
 def _as_yaml(config: Mapping[str, Any]) -> str:

@@ -69,8 +69,8 @@ def run_points(
     missing = {index: point for index, point in enumerate(points) if not rows[index]}
     closed_forms = {index: _closed_forms(point) for index, point in missing.items()}
 
-    with closing(_comparisons(missing, len(points), workers)) as comparisons:
-        for index, comparison in comparisons:
+    with closing(comparisons(missing, len(points), workers)) as finished:
+        for index, comparison in finished:
             point, arrays = points[index], names[index]
             write_arrays(folder / arrays, comparison.arrays)
             if config["write_mat"]:
@@ -96,7 +96,7 @@ def _closed_forms(point: Point) -> dict[str, float]:
     return {name: CLOSED_FORMS[name](system) for name in point.closed_forms}
 
 
-def _comparisons(
+def comparisons(
     points: Mapping[int, Point], total: int, workers: int | str
 ) -> Generator[tuple[int, Results], None, None]:
     """Each point's index and results, in the order in which they end."""

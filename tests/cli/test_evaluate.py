@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 from scipy.io import loadmat
 
-from mmlearn import InputError, read_results
+from mmlearn import InputError, Pointer, read_results
 from mmlearn.cli import evaluate as evaluate_command
 from mmlearn.cli import report
 from mmlearn.cli.build import Builder
@@ -152,7 +152,7 @@ def test_networks_are_named_rows_whose_files_count_as_inputs(
 
     monkeypatch.setattr("mmlearn.runs.folder.package_digest", lambda: "upgraded")
     evaluate(*run)
-    assert "gave the same rates" in capsys.readouterr().out
+    assert "Other code of mmlearn finished this run" in capsys.readouterr().out
 
     monkeypatch.setattr(report, "draw", lambda *arguments: None)
     evaluate("scheduler=pointer", f"+networks.other={b}", "reference=other", folder="second")
@@ -166,6 +166,30 @@ def test_networks_are_named_rows_whose_files_count_as_inputs(
     assert "already has this name" in refused(evaluate, f"+networks.pointer={a}")
     assert "networks.x: " in refused(evaluate, "+networks.x=missing.ckpt")
     assert "must be a checkpoint" in refused(evaluate, "+networks.x=[]")
+
+
+@pytest.mark.parametrize(
+    "choice, shortlist",
+    [
+        ("scheduler.names=[greedy,pointer] scheduler.shortlist=5", 5),
+        ("scheduler.names=[greedy] scheduler.shortlist=5", 5),
+        ("scheduler=pointer scheduler.shortlist=5", 5),
+        ("scheduler=greedy_shortlist", None),
+    ],
+)
+def test_a_setting_of_the_pointer_holds_for_a_users_network(choice, shortlist):
+    job = job_of("evaluate", [*SMALL_OVERRIDES, "+networks.mine=perfect", *choice.split()])
+    (point,) = evaluate_command._points(job, Builder())
+    (key,) = point.plan.members["mine"]
+    assert point.plan.entrants[key].scheduler.shortlist == Pointer(shortlist=shortlist).shortlist
+
+
+@pytest.mark.usefixtures("no_plots")
+def test_a_setting_that_the_sweep_replaces_is_pointed_out(evaluate):
+    notes = evaluate(*SWEEP, "system.bits=5")["notes"]
+    assert [note for note in notes if "no effect" in note] == [
+        "system.bits=5 has no effect, since the sweep sets system.bits."
+    ]
 
 
 def test_chosen_schedulers_take_only_their_own_keys_from_a_presets_list():

@@ -10,13 +10,10 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-import torch
 
-from baselines import SUS
 from mmlearn import read_results
 from mmlearn.cli import build, report
 from mmlearn.cli import evaluate as evaluate_command
-from mmlearn.cli.launch import job_of
 from mmlearn.runs.folder import locked
 from tests.helpers import FIXTURES, ROOT, SMALL_OVERRIDES, gaussian
 
@@ -144,13 +141,16 @@ def test_a_format_1_sweep_finishes_as_it_would_have(evaluate, refused, signal_at
     saved = read_results("run")["results"]
     assert "drops was 8" in refused(evaluate, *OLD_DEFAULT, "drops=9")
     assert "earlier release" in refused(evaluate, *OLD_DEFAULT, "combiner=two_stage")
-    # The first point is the saved one, so this stops the new point.
-    signal_at_second_point().append("saved")
+    # The first point is the saved one, which is run again to be compared.
+    signal_at_second_point()
     with pytest.raises(SystemExit):
         evaluate(*OLD_DEFAULT)
     document = evaluate(*OLD_DEFAULT)
     rows = document["results"]
-    assert document["complete"] and rows[:12] == saved
+    rates = [row["mean_sum_rate"] for row in saved]
+    assert document["complete"] and [row["mean_sum_rate"] for row in rows[:12]] == pytest.approx(
+        rates, rel=1e-4
+    )
     assert [row["scheduler"] for row in rows[12:]] == [row["scheduler"] for row in saved]
     assert Path("run/config.yaml").read_bytes() == (OLD / "default/config.yaml").read_bytes()
     expected, found = np.load(OLD / "default_second_point.npz"), np.load("run/points/001.npz")
@@ -160,45 +160,44 @@ def test_a_format_1_sweep_finishes_as_it_would_have(evaluate, refused, signal_at
 
 
 @pytest.mark.slow
-def test_a_format_1_sweep_notices_another_file_by_its_rates(evaluate, refused):
+def test_a_format_1_sweep_notices_another_file_by_its_results(evaluate):
     shutil.copytree(OLD / "file", "run")
-    np.save("h.npy", gaussian(1, 16, 14, 10))
-    assert "channel.path" in refused(evaluate, *OLD_FILE, small=False)
-    np.save("h.npy", gaussian(0, 16, 14, 10))
-    document = evaluate(*OLD_FILE, small=False)
-    assert document["complete"] and "gave the same rates" in document["notes"][-1]
-
-
-def test_a_built_in_scheduler_that_has_changed_is_run_again(evaluate, monkeypatch):
-    shutil.copytree(OLD / "default", "run")
     saved = read_results("run")["results"]
-    monkeypatch.setattr(SUS, "backend_for", lambda *arguments: "torch")
-    monkeypatch.setattr(SUS, "schedule", lambda _, d, s: torch.arange(4).repeat(len(d), 1))
-    document = evaluate(*OLD_DEFAULT)
-    again = document["results"][:12]
-    assert [new["scheduler"] for new, old in zip(again, saved, strict=True) if new != old] == [
-        "sus"
-    ]
-    assert (np.load("run/points/000.npz")["sus.users"] == np.arange(4)).all()
-    assert "the rates of sus have changed" in document["notes"][-1]
-    assert read_results("run/replaced/0")["results"] == saved
+    np.save("h.npy", gaussian(1, 16, 14, 10))
+    document = evaluate(*OLD_FILE, small=False)
+    assert document["complete"] and read_results("run/replaced/0")["results"] == saved
+    assert document["results"][0]["mean_sum_rate"] != saved[0]["mean_sum_rate"]
 
 
-def test_a_users_scheduler_that_changed_since_format_1_is_refused(evaluate, refused):
-    Path("mine.py").write_text(MINE)
-    Path("my_helper.py").write_text("FIRST = 0\n")
-    own = ["scheduler=random", "scheduler._target_=mine.Mine"]
-    evaluate(*own)
-    # Its config.yaml must be as it was then: that of the fixture, with this command's settings.
-    Path("run/run.json").unlink()
-    job = job_of("evaluate", [*SMALL_OVERRIDES, *own, "output_dir=run"])
-    Path("run/config.yaml").write_text(
-        json.dumps(job.changed(["drops=6", "tuning_drops=4"]).recorded)
-    )
-    sys.modules["mine"].FIRST = 1
-    assert "scheduler=random" in refused(evaluate, *own)
-    sys.modules["mine"].FIRST = 0
-    assert evaluate(*own)["complete"]
+@pytest.mark.parametrize("changed", [False, True])
+def test_saved_points_outlast_an_upgrade_only_if_their_results_do(
+    changed, evaluate, monkeypatch, signal_at_second_point
+):
+    sweep = ["scheduler=greedy", "slots=8", "settling_slots=0", "sweep.key=system.bits"]
+    sweep += ["sweep.values=[1,2]"]
+    signal_at_second_point()
+    with pytest.raises(SystemExit):
+        evaluate(*sweep)
+    document = json.loads(Path("run/results.json").read_text())
+    # As if earlier code had counted otherwise, though it chose the same users in every slot.
+    (saved,) = document["results"]
+    saved["mean_sum_rate"] *= 1 + 0.01 * changed
+    Path("run/results.json").write_text(json.dumps(document))
+    monkeypatch.setattr("mmlearn.runs.folder.package_digest", lambda: "upgraded")
+    first, _ = evaluate(*sweep)["results"]
+    assert first["mean_sum_rate"] * (1 + 0.01 * changed) == pytest.approx(saved["mean_sum_rate"])
+    assert (read_results("run/replaced/0")["results"][0] if changed else first) == saved
+
+
+def test_a_finished_run_keeps_its_results_and_merging_it_warns(evaluate, capsys, monkeypatch):
+    monkeypatch.setattr(report, "draw", lambda *arguments: None)
+    first = evaluate("scheduler=random", folder="runs/1")
+    monkeypatch.setattr("mmlearn.runs.folder.package_digest", lambda: "upgraded")
+    assert evaluate("scheduler=random", folder="runs/1") == first
+    assert "Other code of mmlearn finished this run" in capsys.readouterr().out
+    evaluate("scheduler=random", "system.bits=1", folder="runs/2")
+    report.main(["runs"])
+    assert "the code of mmlearn was not the same" in capsys.readouterr().out
 
 
 @pytest.mark.slow

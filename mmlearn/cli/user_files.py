@@ -1,0 +1,86 @@
+"""Reading a user's folder of config files, however an editor has saved them.
+
+Hydra's own reader heeds `# @package` only above all else in a file, and without that line it
+would put an experiment's settings under a key `experiment`, where nothing reads them.
+"""
+
+import io
+import re
+from pathlib import Path
+
+import yaml
+from hydra.core.object_type import ObjectType
+from hydra.errors import HydraException
+from hydra.plugins.config_source import ConfigResult, ConfigSource
+from omegaconf import DictConfig, OmegaConf
+
+from mmlearn.cli.app import config_folder
+
+# A file of these groups holds settings of the whole run, and not those of one part.
+_WHOLE_RUN_GROUPS = ("experiment", "recipe")
+_SUFFIXES = (".yaml", ".yml")
+_PACKAGE_LINE = re.compile(r"^(?:---)?\s*#+\s*@package\s+([\w.]+)", re.MULTILINE)
+
+
+class UserFiles(ConfigSource):
+    """A plugin of Hydra's, which serves the places on its search path that `place` names."""
+
+    @staticmethod
+    def scheme() -> str:
+        return "mmlearn"
+
+    @classmethod
+    def place(cls, folder: str | Path) -> str:
+        """A folder as Hydra's search path takes it. A place such as pkg://name stays as it is."""
+        path = str(folder).removeprefix("file://")
+        return path if "://" in path else f"{cls.scheme()}://{path}"
+
+    def load_config(self, config_path: str) -> ConfigResult:
+        file = self._file(config_path)
+        if file is None:
+            raise HydraException(f"there is no file {config_path} in {self.path}")
+        try:
+            # Text copied from a web page has no-break spaces, which YAML takes for letters.
+            text = file.read_text("utf-8-sig").replace("\N{NO-BREAK SPACE}", " ")
+            config = OmegaConf.load(io.StringIO(text))
+        except (UnicodeError, yaml.YAMLError) as error:
+            raise HydraException(f"{file} is not YAML in UTF-8: {error}") from None
+        package = line[1] if (line := _PACKAGE_LINE.search(text)) else None
+        if config_path.partition("/")[0] in _WHOLE_RUN_GROUPS:
+            if not isinstance(config, DictConfig) or not config:
+                raise HydraException(f"{file} holds no settings, such as drops: 100")
+            _choose_named_options(config)
+            package = package or "_global_"
+        return ConfigResult(self.provider, self.full_path(), config, {"package": package})
+
+    def available(self) -> bool:
+        return self.is_group("")
+
+    def is_group(self, config_path: str) -> bool:
+        return Path(self.path, config_path).is_dir()
+
+    def is_config(self, config_path: str) -> bool:
+        return self._file(config_path) is not None
+
+    def list(self, config_path: str, results_filter: ObjectType | None) -> list[str]:
+        entries = [*Path(self.path, config_path).iterdir()]
+        groups = {entry.name for entry in entries if entry.is_dir()} - {"__pycache__"}
+        configs = {entry.stem for entry in entries if entry.suffix.lower() in _SUFFIXES}
+        by_kind = {ObjectType.GROUP: groups, ObjectType.CONFIG: configs, None: groups | configs}
+        return sorted(by_kind[results_filter])
+
+    def _file(self, config_path: str) -> Path | None:
+        """The name may come with its suffix or without."""
+        wanted = Path(self.path, config_path)
+        for file in sorted(wanted.parent.glob("*")):
+            if file.suffix.lower() in _SUFFIXES and wanted.name in (file.stem, file.name):
+                return file
+        return None
+
+
+def _choose_named_options(config: DictConfig) -> None:
+    """`link: mcs` means what `link=mcs` does, and so gives way to the command line's choice."""
+    for key, value in list(config.items_ex(resolve=False)):
+        if isinstance(value, str) and "${" not in value and (config_folder() / str(key)).is_dir():
+            config.defaults = [*config.get("defaults", []), {f"override /{key!s}": value}]
+            del config[key]
