@@ -13,3 +13,4 @@ channel:
 
 system:
   users: null  # 200, or about half of a smaller pool
+  carrier_hz: null  # a DeepMIMO scenario's own, or else channel.carrier_hz, or else 28 GHz

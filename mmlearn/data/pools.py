@@ -10,6 +10,8 @@ from mmlearn.data.channels import DropKey, Stream
 
 # A small pool's default K stays above the default S where it can.
 _FEWEST_USERS = 16
+# Drops that hold more of the pool than this hardly differ.
+_LARGEST_SHARE = 0.9
 
 
 def check_settings(normalize: str, portion: Sequence[float]) -> None:
@@ -36,8 +38,10 @@ def held_out(items: range, share: float, least: int = 1) -> tuple[range, range]:
 
 
 def default_users(pool: int) -> int:
-    """A drop of the whole pool would be the same drop every time, so a small pool gives a part."""
-    return System.users if pool > System.users else max(pool // 2, min(pool - 1, _FEWEST_USERS), 1)
+    """Drops of nearly the whole pool would all be alike, so a small pool gives a part."""
+    if System.users <= _LARGEST_SHARE * pool:
+        return System.users
+    return max(pool // 2, min(pool - 1, _FEWEST_USERS), 1)
 
 
 def check_users(users: int, pool: int, path: object, purpose: str = "") -> None:
@@ -54,7 +58,7 @@ def check_users(users: int, pool: int, path: object, purpose: str = "") -> None:
 
 
 def overlap_warnings(users: int, pool: int) -> list[str]:
-    if users != pool and users <= max(0.9 * pool, _FEWEST_USERS):
+    if users != pool and users <= max(_LARGEST_SHARE * pool, _FEWEST_USERS):
         return []
     return [
         f"Each drop holds {users} of the pool's {pool} users, so drops hardly differ and the "

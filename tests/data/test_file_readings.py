@@ -143,7 +143,9 @@ def test_an_snr_outside_any_use_gets_the_setting_that_mends_it(opened):
     assert "normalize=none" in warnings_of(opened(weak, normalize="user"), snr_db=126)[0]
 
 
-@pytest.mark.parametrize("pool, users", [(14, 13), (20, 16), (150, 75), (200, 100), (400, 200)])
+@pytest.mark.parametrize(
+    "pool, users", [(14, 13), (20, 16), (150, 75), (205, 102), (223, 200), (400, 200)]
+)
 def test_a_pool_is_never_drawn_whole_unless_that_is_asked_for(pool, users, opened):
     channels = opened(gaussian(4, pool, 4), AXES[1:])
     assert channels.sizes()["users"] == users and not warnings_of(channels)
@@ -153,7 +155,7 @@ def test_a_pool_is_never_drawn_whole_unless_that_is_asked_for(pool, users, opene
 
 
 def test_a_pool_that_is_drawn_nearly_whole_gets_a_warning(opened):
-    assert "hardly differ" in warnings_of(opened(gaussian(4, 205, 4), AXES[1:]))[0]
+    assert "hardly differ" in warnings_of(opened(gaussian(4, 205, 4), AXES[1:]), users=200)[0]
 
 
 @pytest.mark.parametrize("scale", [1, 1e-200])

@@ -62,11 +62,14 @@ def test_any_other_column_is_left_out_by_name(name, value, listed):
 def test_vectors_of_two_stations_are_refused_too(tmp_path):
     station, user, _ = np.transpose(BY_STATION)
     gain = gaussian(0, len(user))
-    np.savez(
-        tmp_path / "p.npz", site=station, user=user, gain=gain, azimuth=0 * user, elevation=0 * user
-    )
-    with pytest.raises(InputError, match="differ in site"):
-        PathListChannels(tmp_path / "p.npz")
+    vectors = {"site": station, "user": user, "gain": gain, "azimuth": 0 * user}
+    vectors["elevation"] = vectors["azimuth"]
+    np.savez(tmp_path / "p.npz", **vectors)
+    for name, values in vectors.items():
+        np.save(tmp_path / name, values)
+    for path in (tmp_path / "p.npz", tmp_path):
+        with pytest.raises(InputError, match="differ in site"):
+            PathListChannels(path)
 
 
 def test_the_rows_of_two_stations_are_not_one_pool(tmp_path):

@@ -8,7 +8,6 @@ import numpy as np
 import pytest
 
 from mmlearn import FileChannels, InputError, PathListChannels
-from tests.data.writers import system_of
 from tests.helpers import gaussian
 
 H = gaussian(0, 6, 4).round(4)
@@ -105,10 +104,9 @@ def test_the_note_names_a_row_of_totals(kind, opened):
     assert f"without line {len(rows)} (Total)" in opened(kind, text_of(rows)).notes()[0]
 
 
-def test_the_note_names_a_column_of_labels_but_the_record_of_a_run_is_as_before(opened):
+def test_the_note_names_a_column_of_labels(opened):
     channels = opened("matrix", text_of(TABLES["matrix"]))
     assert "without its first column (name), " in channels.notes()[0]
-    assert "without its first column, " in channels.settings_of_reading(system_of(channels))[1]
 
 
 def test_a_weak_last_user_is_no_row_of_means(opened):

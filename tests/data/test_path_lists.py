@@ -133,6 +133,7 @@ def test_a_deepmimo_scenario_gives_deepmimos_matrix(tmp_path):
     assert_close(at_antennas(tmp_path), expected)
     warnings = PathListChannels(tmp_path, speed_kmh=3).warnings(WHOLE)
     assert "system.carrier_hz=3500000000" in warnings[-1]
+    assert PathListChannels(tmp_path).sizes()["carrier_hz"] == 3.5e9
     deepmimo_scenario(tmp_path, "t001_tx001_r000")
     with pytest.raises(InputError, match=r"channel\.pair.*t001_tx000_r000, t001_tx001_r000"):
         PathListChannels(tmp_path)
@@ -287,6 +288,13 @@ def test_training_and_test_share_no_user(saved):
     for part, own in ((first, powers[:9]), (second, powers[9:])):
         met = DropSource(system, part).draw(range(40)).mean_power
         assert set(met.flatten().tolist()) == set(own)
+
+
+def test_the_command_moves_users_at_the_traced_carrier(saved, evaluate):
+    keys = ["channel=paths", f"channel.path={saved(60)}", "channel.carrier_hz=3.5e9"]
+    keys += ["channel.speed_kmh=30", "scheduler=random", "reference=random"]
+    assert "Doppler" not in str(evaluate(*keys))
+    assert "Doppler" in str(evaluate(*keys, "system.carrier_hz=28e9", folder="other"))
 
 
 @pytest.mark.slow

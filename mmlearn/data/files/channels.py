@@ -1,7 +1,6 @@
 """Drops from a user's file."""
 
 import copy
-import re
 from collections.abc import Mapping, Sequence
 from functools import cache
 from pathlib import Path
@@ -138,9 +137,7 @@ class FileChannels(Channels):
 
     def settings_of_reading(self, system: System) -> list[str]:
         """What tells this reading of the data from another, for the record of a run."""
-        # A record has never held the name of a table's column of labels.
-        notes = [re.sub(r"(?<=its first column) \(.*?\)", "", note) for note in self.notes(system)]
-        return [self._normalize, *notes]
+        return [self._normalize, *self.notes(system)]
 
     def _catalogue(self, path: str | Path | None) -> Catalogue:
         if path is None:

@@ -19,6 +19,9 @@ from mmlearn.data.path_lists.layouts import looks_transposed
 from mmlearn.data.path_lists.path_list import PathList, checked, identity, turned, with_delay_phase
 from mmlearn.data.path_lists.reading import deepmimo_pairs, read_paths, traced_carrier_hz
 
+# A lower one was not given in hertz, which has a warning of its own.
+_LOWEST_CARRIER_HZ = 1e6
+
 
 @dataclass(eq=False)
 class PathPool(Channels):
@@ -66,7 +69,10 @@ class PathPool(Channels):
         return self._paths["gain"].shape[1]
 
     def sizes(self) -> dict[str, int]:
-        return {"users": pools.default_users(len(self._users))}
+        sizes = {"users": pools.default_users(len(self._users))}
+        # Doppler shifts must be for the carrier at which the paths were traced.
+        traced_hz = self._carrier_hz or self.carrier_hz or 0
+        return sizes | ({"carrier_hz": round(traced_hz)} if traced_hz >= _LOWEST_CARRIER_HZ else {})
 
     def check(self, system: System) -> None:
         pools.check_users(system.users, len(self._users), self.path, self._purpose)

@@ -12,6 +12,7 @@ from mmlearn.data.files.axes import checked_names
 from mmlearn.data.files.catalogue import Catalogue
 from mmlearn.data.files.formats import read_file
 from mmlearn.data.files.parts import can_join, join, pairs
+from mmlearn.data.files.stations import names_a_station
 from mmlearn.data.files.stored import WAY_IN, Entry, StoredArray, Unread, reading
 from mmlearn.data.path_lists.layouts import from_cells, from_rows
 from mmlearn.data.path_lists.path_list import NAMES, REQUIRED
@@ -79,7 +80,9 @@ def _entries(path: Path) -> dict[str, Entry]:
     files = sorted(path.iterdir()) if path.is_dir() else []
     entries = {file.stem: _only_entry(file) for file in files if file.stem in NAMES}
     if entries:
-        entries |= {f.stem: _only_entry(f) for f in files if f.stem == "user" and f.is_file()}
+        if any(file.stem == "user" for file in files):
+            labels = [f for f in files if f.stem == "user" or names_a_station(f.stem)]
+            entries |= {file.stem: _only_entry(file) for file in labels if file.is_file()}
         held = [file.name for file in files]
     elif snapshots := [file for file in files if deepmimo_pairs(file)]:
         raise InputError(

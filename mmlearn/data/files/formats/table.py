@@ -160,7 +160,8 @@ def _column(
     cells = [row.cell(place) for row in rows]
     values = [number(cell) for cell in cells]
     name = names[place] if place < len(names) else ""
-    unit, fault = units.unit_in(unit_row.cell(place)) if unit_row else "", ""
+    unit = units.unit_in(unit_row.cell(place)) if unit_row else ""
+    fault = ""
     if unit_row and unit in units.POLAR and unit not in units.factors(name.lower()):
         fault = (
             f"{path} has the unit {unit_row.cell(place)!r} on line {unit_row.line}, column "
