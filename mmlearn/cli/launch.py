@@ -48,10 +48,9 @@ def launch(command: str, prepare: Prepare, arguments: Sequence[str] | None) -> N
         flags = _flags(given)
         configs = _configs(command, flags)
         tree, own = configs.compose(flags.overrides)
-        if flags.cfg == "job":
-            shown = OmegaConf.select(tree, (flags.package or "").removeprefix("_global_"))
-            return print(OmegaConf.to_yaml(shown, resolve=flags.resolve), end="")
-        if flags.cfg or flags.information is not None:
+        if flags.cfg:
+            return _print_config(tree, own, flags)
+        if flags.information is not None:
             with _as_argv(given):
                 return hydra.main(str(config_folder()), command, version_base="1.3")(print)()
         if any(line.startswith("hydra.run.dir=") for line in flags.overrides):
@@ -95,7 +94,7 @@ def _flags(arguments: Sequence[str]) -> Namespace:
         parser.add_argument(*names.split(), action="store_true")
     for names in ("--config-path -cp", "--config-name -cn", "--config-dir -cd"):
         parser.add_argument(*names.split())
-    parser.add_argument("--cfg", "-c", nargs="?", const="job")
+    parser.add_argument("--cfg", "-c", nargs="?", const="job", choices=("job", "hydra", "all"))
     parser.add_argument("--package", "-p")
     parser.add_argument(*_INFORMATION, dest="information", nargs="?", const="")
     flags, unknown = parser.parse_known_args(arguments)
@@ -108,6 +107,16 @@ def _flags(arguments: Sequence[str]) -> Namespace:
     if (flags.resolve or flags.package) and not flags.cfg and flags.information is None:
         raise InputError("--resolve and --package go with --cfg job, which prints the settings")
     return flags
+
+
+def _print_config(tree: DictConfig, own: DictConfig, flags: Namespace) -> None:
+    """For --cfg. Hydra would read the user's files by its own rules, and not as a run does."""
+    shown = {"job": [tree], "hydra": [{"hydra": own}], "all": [{"hydra": own}, tree]}[flags.cfg]
+    package = (flags.package or "").removeprefix("_global_")
+    selected = OmegaConf.select(OmegaConf.merge(*shown), package)
+    if not OmegaConf.is_config(selected):
+        raise InputError(f"--package takes a group of settings, such as system, not {package}")
+    print(OmegaConf.to_yaml(selected, resolve=flags.resolve), end="")
 
 
 def _configs(command: str, flags: Namespace) -> Configs:

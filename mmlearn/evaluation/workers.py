@@ -183,7 +183,7 @@ def _users_modules() -> list[ModuleType]:
     """The imported modules and packages that are in plain Python, and are not installed."""
     installed = (*site.getsitepackages(), site.getusersitepackages())
     left_alone = {*PACKAGES, *sys.stdlib_module_names, *cloudpickle.list_registry_pickle_by_value()}
-    own = set()
+    own: set[str] = set()
     for name, module in list(sys.modules.items()):
         # Asking a lazy module for an attribute could import more.
         file = getattr(module, "__dict__", {}).get("__file__")

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 from scipy.io import loadmat
 
-from mmlearn import InputError, Pointer, read_results
+from mmlearn import InputError, Pointer, compare, read_results
 from mmlearn.cli import evaluate as evaluate_command
 from mmlearn.cli import report
 from mmlearn.cli.build import Builder
@@ -178,10 +178,16 @@ def test_networks_are_named_rows_whose_files_count_as_inputs(
     ],
 )
 def test_a_setting_of_the_pointer_holds_for_a_users_network(choice, shortlist):
-    job = job_of("evaluate", [*SMALL_OVERRIDES, "+networks.mine=perfect", *choice.split()])
-    (point,) = evaluate_command._points(job, Builder())
-    (key,) = point.plan.members["mine"]
-    assert point.plan.entrants[key].scheduler.shortlist == Pointer(shortlist=shortlist).shortlist
+    own = ["+networks.mine=perfect", "drops=6", "tuning_drops=1", *choice.split()]
+    (point,) = evaluate_command._points(job_of("evaluate", [*SMALL_OVERRIDES, *own]), Builder())
+    pointers = {size: Pointer(shortlist=size) for size in (5, None)}
+    ours = compare(
+        {str(size): each for size, each in pointers.items()}, point.plan.scenario, drops=6
+    )
+    assert (ours.arrays["5.users"] != ours.arrays["None.users"]).any()
+    assert point.plan.run().arrays["mine.sum_rate"] == pytest.approx(
+        ours.arrays[f"{shortlist}.sum_rate"]
+    )
 
 
 @pytest.mark.usefixtures("no_plots")

@@ -23,7 +23,7 @@ def small_job(preset):
     config = job.config
     changes = [f"sweep.values={config['sweep']['values'][:1]}"]
     if preset == "fairness":
-        changes += ["fairness.slots=3"]
+        changes += ["fairness.slots=3", "settling_slots=0"]
     elif (config["slots"] or 1) > 1:
         # Long slots, so that a short drop holds packets.
         changes += ["slots=8", "settling_slots=1", "system.slot_us=5000"]
