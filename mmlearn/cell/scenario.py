@@ -360,9 +360,19 @@ class Scenario(metaclass=KeepsWhatWasGiven):
         shares: dict[str, Metric] = {metric.name: metric for metric in SHARES}
         if type(self.fairness) is ProportionalFair:
             return list(shares.values())
-        own = self.fairness.figures(torch.ones(1, 1, self.source.system.users))
+        goodputs = torch.arange(1.0, self.source.system.users + 1)[None, None]
+        own = self.fairness.figures(goodputs.clone())
+        # A percentile that it has only inherited stays ours, which is pooled over the drops.
+        inherited = {
+            metric.name: metric
+            for metric in SHARES
+            if metric.is_pooled
+            and metric.name in own
+            and own[metric.name].equal(metric.of(goodputs))
+        }
         shares = shares if self.slots > 1 else {}
-        return list((shares | {name: FairnessFigure(name, self.fairness) for name in own}).values())
+        shares |= {name: FairnessFigure(name, self.fairness) for name in own}
+        return list((shares | inherited).values())
 
     def merit(self, figures: Any) -> Any:
         """The objective among a cell's figures, with the sign that makes more better."""

@@ -56,7 +56,7 @@ class PolicyModule(LightningModule):
 
     @property
     def validated_constraints(self) -> dict[str, float]:
-        """The mean of each metric that has a limit, at the configured operating point."""
+        """The value of each metric that has a limit, at the configured operating point."""
         found = self._validated[0].constrained
         return {c.metric.name: found.get(c.metric.name, math.nan) for c in self._constraints}
 

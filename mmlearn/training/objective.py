@@ -41,7 +41,7 @@ class Validated(NamedTuple):
 
     value: the scenario's objective. merit: what picks the checkpoint, of which more is better.
     gain: that as a positive number which compares across points, where there is one.
-    constrained: the mean of each metric that has a limit.
+    constrained: the value of each metric that has a limit.
     """
 
     value: float
@@ -154,9 +154,9 @@ class Objective:
             known = cell.reset()
             while not cell.done:
                 known, _ = cell.step(decide(known))
-        metric, figures = scenario.objective_metric, cell.figures()
-        value = float(figures[metric.name].nanmean())
-        constrained = {name: float(figures[name].nanmean()) for name in scenario.constraints}
+        metric, figures = scenario.objective_metric, cell.overall_figures()
+        value = float(figures[metric.name])
+        constrained = {name: float(figures[name]) for name in scenario.constraints}
         if by_reward:
             merit, gain = float(rewards.mean()), None
         else:

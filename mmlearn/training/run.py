@@ -6,7 +6,6 @@ from contextlib import ExitStack
 from pathlib import Path
 from typing import Any, NamedTuple
 
-import numpy as np
 from lightning import Callback
 from lightning.pytorch.loggers import Logger
 
@@ -122,7 +121,7 @@ class TrainingRun:
         return read_checkpoint(path, "output_dir")["training"] if path.exists() else {}
 
     def _reference_rates(self) -> dict[str, float]:
-        """Mean objectives on the validation drops, after tuning on others."""
+        """The objectives on the validation drops, after tuning on others."""
         if not self.plan.references:
             return {}
         training, drops = self._data.training.base, self._data.validation_drops
@@ -130,9 +129,7 @@ class TrainingRun:
         outcomes = {name: Outcome(drops, keeps_slots=False) for name in tuned}
         tuned = {name: each.moved_to(self._data.validation.base) for name, each in tuned.items()}
         run(tuned, range(drops), "validation", outcomes)
-        # A drop without packets has no value.
-        values = {name: outcome.per_drop[training.objective] for name, outcome in outcomes.items()}
-        return {name: float(np.nanmean(each)) for name, each in values.items()}
+        return {name: outcome.value(training.objective) for name, outcome in outcomes.items()}
 
     def _summarise(self, references: Mapping[str, float]) -> None:
         best = self.folder / "checkpoints" / "best.ckpt"
