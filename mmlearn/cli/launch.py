@@ -111,7 +111,8 @@ def _flags(arguments: Sequence[str]) -> Namespace:
 
 def _print_config(tree: DictConfig, own: DictConfig, flags: Namespace) -> None:
     """For --cfg. Hydra would read the user's files by its own rules, and not as a run does."""
-    shown = {"job": [tree], "hydra": [{"hydra": own}], "all": [{"hydra": own}, tree]}[flags.cfg]
+    of_hydra = OmegaConf.create({"hydra": own})
+    shown = {"job": [tree], "hydra": [of_hydra], "all": [of_hydra, tree]}[flags.cfg]
     package = (flags.package or "").removeprefix("_global_")
     selected = OmegaConf.select(OmegaConf.merge(*shown), package)
     if not OmegaConf.is_config(selected):
