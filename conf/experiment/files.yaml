@@ -9,8 +9,7 @@ defaults:
   - _self_
 
 system: {antennas: 64, rf_chains: 16, bandwidth_hz: 4.0e+8}
-slots: 1000
-settling_slots: 400
+slots: 600
 reference: index_tuned
 scheduler:
   names: [proportional_fair, max_weight, mlwdf, index_tuned, pointer]

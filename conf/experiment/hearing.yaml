@@ -4,8 +4,6 @@ defaults:
   - mobility
   - _self_
 
-slots: 650
-settling_slots: 300  # the outer loop is slow to settle
 reference: proportional_fair
 scheduler:
   names: [proportional_fair]

@@ -10,8 +10,7 @@ defaults:
 system: {antennas: 64, rf_chains: 16}
 channel:
   speed_kmh: 3
-slots: 500
-settling_slots: 150
+slots: 350
 reference: proportional_fair_tuned
 scheduler:
   names: [mbas, sus, css, proportional_fair, proportional_fair_tuned, index_tuned, pointer]

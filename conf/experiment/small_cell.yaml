@@ -9,8 +9,7 @@ system: {antennas: 32, rf_chains: 32, users: 64, scheduled: 8, bandwidth_hz: 1.0
 channel:
   speed_kmh: [3, 3, 3, 3, 30]
 drops: 16
-slots: 1200
-settling_slots: 200
+slots: 1000
 reference: index_tuned
 scheduler:
   names: [proportional_fair, index_tuned, pointer]

@@ -254,6 +254,7 @@ class Cell:
 
     def _known(self) -> list[Drops]:
         scenario, tally = self.scenario, self._tally
+        self._air.begin_slot(self.truth)
         state = self._history.known() | {"margin_db": self._sender.memory["margin_db"]}
         # The air gives it for each subcarrier, and a user has one.
         headroom = self.truth.get("headroom_db")

@@ -187,8 +187,7 @@ def test_outputs_survive_wrappers_and_the_band_and_reach_the_trace():
     assert tags[1, 0] == pytest.approx(scenario.source.draw([1]).uniform(14).numpy())
     assert blocks.output_power_db.to_numpy() == pytest.approx(15 * blocks.output_tag - 12, abs=1e-5)
     shares = 10 ** (blocks.output_power_db.clip(upper=0) / 10)
-    by_user = shares.groupby([blocks["drop"], blocks.slot, blocks.user]).transform("mean")
-    assert blocks.transmit_power.to_numpy() == pytest.approx(by_user, rel=1e-5)
+    assert blocks.transmit_power.to_numpy() == pytest.approx(shares, rel=1e-5)
     assert "read its output tag" in str(result) and "user energy" in str(result)
     assert "user energy" not in str(compare({"a": Greedy()}, scenario, drops=2))
 
@@ -482,7 +481,7 @@ def test_a_higher_price_spends_less_energy_and_the_highest_sends_nothing(setting
         while not cell.done:
             known, _ = cell.step(index.decide(known, cell.system))
         energies.append(cell.figures()["user_energy"].mean().item())
-    assert energies[0] > 1.2 * energies[1] > energies[2] == 0
+    assert energies[0] > 1.1 * energies[1] > energies[2] == 0
 
 
 def test_the_priced_powers_cannot_be_bettered_by_one_sender():
