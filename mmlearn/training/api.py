@@ -16,13 +16,11 @@ from torch.optim import Optimizer
 from torch.optim.lr_scheduler import LRScheduler
 
 from mmlearn.cell.scenario import Scenario
-from mmlearn.compat.training import recorded_as_then, settings_before_warm_ups
 from mmlearn.core.errors import InputError, InputWarning, suggestion
 from mmlearn.data.knowledge import channel_warnings
 from mmlearn.policy.base import Policy
 from mmlearn.policy.checkpoint import require_restorable
 from mmlearn.policy.schedulers import Pointer
-from mmlearn.runs.folder import begun_in
 from mmlearn.scheduling.scheduler import Scheduler
 from mmlearn.training import record
 from mmlearn.training.losses import Loss, Reinforce
@@ -78,7 +76,9 @@ def train(
     if output_dir is None:
         output_dir = f"outputs/train/{datetime.now():%Y-%m-%d_%H-%M-%S_%f}"
     folder = Path(output_dir).expanduser()
-    if (earlier := settings_before_warm_ups(folder)) and scenario.settling_slots is None:
+    earlier = record.settings_before_warm_ups(folder)
+    if earlier and scenario.settling_slots is None:
+        # That run goes on without a warm-up, so that its scores compare with those that it has.
         scenario = replace(scenario, settling_slots=0)
     source = scenario.source
 
@@ -104,9 +104,9 @@ def train(
     for warning in channel_warnings(source, scenario.csi, plan.mixture.base.played_slots):
         warnings.warn(warning, InputWarning, stacklevel=2)
 
-    settings = record.settings_of(plan, scenario, start_from, begun_in(folder))
+    settings = record.settings_of(plan, scenario, start_from, folder)
     if earlier:
-        settings = recorded_as_then(settings, earlier)
+        settings = record.spelled_as_then(settings, earlier)
     inputs = record.inputs_of(plan, start_from, given_weights)
     best = TrainingRun(plan, folder, settings, inputs, progress).train()
     return Pointer(best, policy=type(plan.policy))

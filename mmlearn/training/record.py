@@ -11,22 +11,26 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import yaml
 from torch import Tensor, nn
 
 from mmlearn.cell.scenario import Scenario
 from mmlearn.data.files.channels import FileChannels
+from mmlearn.runs.folder import begun_in
 from mmlearn.runs.inputs import Inputs, channel_inputs, code_inputs, digest, file_input
 from mmlearn.training.plan import TrainingPlan
 from mmlearn.training.start import start_path
 
 # How far `_described` looks into objects that hold other objects.
 _DEPTH = 4
+# The first format of a folder in which a warm-up was the default.
+_WARM_UPS_FROM = 6
 
 
 def settings_of(
-    plan: TrainingPlan, scenario: Scenario, start_from: str | Path | None, begun_in: int
+    plan: TrainingPlan, scenario: Scenario, start_from: str | Path | None, folder: Path
 ) -> dict[str, Any]:
-    """What goes into config.yaml. begun_in: the format of the run's folder."""
+    """What goes into the folder's config.yaml."""
     source, objective = scenario.source, plan.objective
     channels: Any = source.channels
     if isinstance(channels, FileChannels):
@@ -52,8 +56,32 @@ def settings_of(
         "trainer": asdict(plan.settings),
     }
     # Before format 3, the weights that a loss held were not trained, and so were settings.
-    loss = _described(objective.loss, trained=begun_in >= 3)
+    loss = _described(objective.loss, trained=begun_in(folder) >= 3)
     return {key: _described(value) for key, value in settings.items()} | {"loss": loss}
+
+
+def settings_before_warm_ups(folder: Path) -> dict[str, Any]:
+    """Those of a training in this folder that began before warm-ups were the default, or {}."""
+    if begun_in(folder) >= _WARM_UPS_FROM:
+        return {}
+    # The check of the folder refuses whatever is not a training's config.
+    try:
+        stored = yaml.safe_load((folder / "config.yaml").read_bytes())
+    except yaml.YAMLError:
+        return {}
+    return stored if isinstance(stored, dict) and isinstance(stored.get("trainer"), dict) else {}
+
+
+def spelled_as_then(now: dict[str, Any], then: dict[str, Any]) -> dict[str, Any]:
+    """`now`, with each way of asking for no warm-up spelled as in `then`: by 0, or by no key."""
+
+    def respelled(now: dict[str, Any], then: dict[str, Any], *keys: str) -> dict[str, Any]:
+        unset = [key for key in keys if not now[key] and not then.get(key)]
+        kept = {key: value for key, value in now.items() if key not in unset}
+        return kept | {key: then[key] for key in unset if key in then}
+
+    trainer = respelled(now["trainer"], then["trainer"], "warm_up_slots", "long_run_reward")
+    return respelled(now, then, "settling_slots", "least_warm_up") | {"trainer": trainer}
 
 
 def inputs_of(plan: TrainingPlan, start_from: str | Path | None, given_weights: bool) -> Inputs:

@@ -1,5 +1,6 @@
 """Validation counts the slots that a comparison would, and an episode begins in a running cell."""
 
+import json
 from dataclasses import replace
 
 import pytest
@@ -181,6 +182,8 @@ def test_a_run_from_before_the_warm_up_goes_on_without_one(tmp_path):
     config = yaml.safe_load((tmp_path / "config.yaml").read_text())
     del config["least_warm_up"]
     (tmp_path / "config.yaml").write_text(yaml.safe_dump(config))
+    record = json.loads((tmp_path / "run.json").read_text())
+    (tmp_path / "run.json").write_text(json.dumps(record | {"format": 5, "begun_in": 5}))
     (tmp_path / "checkpoints/last.ckpt").unlink()
 
     mmlearn.train(Strongest, FAIR, **keys)
