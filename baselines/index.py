@@ -94,7 +94,8 @@ class Index(Wrapper):
 
     def _own_warm_up(self, scenario: Scenario) -> int:
         of_averages = ("fairness", "recent_fairness")
-        weighs_them = any(key in self._grid or getattr(self, key, 0) for key in of_averages)
+        may_be_tuned = scenario.slots > 1 and any(key in self._grid for key in of_averages)
+        weighs_them = may_be_tuned or any(getattr(self, key, 0) for key in of_averages)
         in_a_mix = scenario.has_queues and scenario.has_full_buffers
         return max(WINDOW, averaging_slots(scenario.fairness)) if weighs_them or in_a_mix else 0
 

@@ -59,7 +59,7 @@ def speed() -> Iterator[list[str]]:
 
 
 def folding(scheduler: mmlearn.Scheduler, slots: int) -> Iterator[list[str]]:
-    """Each result with the usual 32 exact interferers, as a percentage of that with all exact."""
+    """Each result with the usual exact interferers, as a percentage of that with all exact."""
     rivals = {"new senders": scheduler, "held": mmlearn.Held(scheduler, 16)}
     parts = PILOTS | {"slots": slots, "settling_slots": slots // 4}
     cases = {

@@ -98,7 +98,9 @@ def test_the_loss_and_the_reward_of_the_manual_raise_the_weakest_rate(tmp_path, 
 def test_the_episode_loss_of_the_manual_learns_a_margin_for_stale_channels(tmp_path, monkeypatch):
     page = with_fragments("networks", tmp_path, monkeypatch)
     source = small_source(mmlearn.GeometricChannels(speed_kmh=30))
-    scenario = mmlearn.Scenario(source, mmlearn.SoundedCSI(), link=mmlearn.MCSLink(), slots=6)
+    scenario = mmlearn.Scenario(
+        source, mmlearn.SoundedCSI(), link=mmlearn.MCSLink(), slots=6, settling_slots=0
+    )
     own = {"loss": page.Nudge(), "learning_rate": 0.1}
     trained = mmlearn.train(page.Strongest, scenario, output_dir="nudged", **own, **BRIEF)
     assert trained.network.margin > 0.2

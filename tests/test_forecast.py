@@ -26,7 +26,7 @@ def cell(speed_kmh=10, kind=mmlearn.SoundedCSI, error_db=None, **parts):
     channels = mmlearn.RayleighChannels(speed_kmh=speed_kmh)
     source = small_source(channels, "follow", precision="single", bandwidth_hz=1e8)
     csi, link = kind(period=6, delay=2, error_db=error_db), mmlearn.MCSLink(step_db=0.3)
-    return mmlearn.Scenario(source, csi, link=link, **{"slots": 30} | parts)
+    return mmlearn.Scenario(source, csi, link=link, **{"slots": 30, "settling_slots": 0} | parts)
 
 
 def slots_of(scenario, drops, hearings=8):

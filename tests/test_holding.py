@@ -32,7 +32,7 @@ class Restless(mmlearn.Scheduler):
 
 
 def test_it_keeps_the_users_and_powers_of_the_first_slot_of_each_stretch():
-    cell, held = Cell(Scenario(SOURCE, slots=7), range(2)), Held(Restless(), 3)
+    cell, held = Cell(Scenario(SOURCE, slots=7, settling_slots=0), range(2)), Held(Restless(), 3)
     known = cell.reset()
     for slot in range(7):
         decision, first = held.decide(known, SMALL), slot - slot % 3
@@ -43,7 +43,7 @@ def test_it_keeps_the_users_and_powers_of_the_first_slot_of_each_stretch():
 
 def test_one_slot_changes_nothing_and_is_what_tuning_finds_where_holding_only_harms():
     rivals = {"plain": Greedy(), "one": Held(Greedy(), 1), "tuned": Held(Greedy)}
-    result = compare(rivals, Scenario(small_source(), slots=20), drops=2)
+    result = compare(rivals, Scenario(small_source(), slots=20, settling_slots=0), drops=2)
     assert (result.arrays["one.users"] == result.arrays["plain.users"]).all()
     assert result.rows[2]["parameters"]["slots"] == 1
 
@@ -54,7 +54,7 @@ def test_one_slot_changes_nothing_and_is_what_tuning_finds_where_holding_only_ha
 )
 def test_with_queues_a_sender_stays_until_it_runs_dry_and_another_takes_its_place(held):
     traffic = mmlearn.Packets(rate_mbps=600, per_second=1500, budget_ms=1)
-    cell = Cell(Scenario(SOURCE, traffic=traffic, slots=32), range(6))
+    cell = Cell(Scenario(SOURCE, traffic=traffic, slots=32, settling_slots=0), range(6))
     known, last, newcomers = cell.reset(), None, 0
     while not cell.done:
         users, has_data = held(known, SMALL), (known.backlog > 0).numpy()
@@ -83,7 +83,9 @@ def test_a_newcomer_that_would_spoil_a_held_sender_waits():
 def test_the_index_keeps_senders_only_among_neighbours_that_its_link_must_foresee(key):
     def tunes_it(link, **layout):
         source = small_source(mmlearn.Sites(sites=1, **layout))
-        scenario = Scenario(source, fairness=mmlearn.ProportionalFair(slots=4), link=link)
+        scenario = Scenario(
+            source, fairness=mmlearn.ProportionalFair(slots=4), settling_slots=0, link=link
+        )
         return key in Index().adapted_to(scenario).tuning_grid(scenario.probe(), SMALL)
 
     assert tunes_it(mmlearn.RobustLink())

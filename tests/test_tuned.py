@@ -151,7 +151,10 @@ def test_bad_arguments_are_named(make, message):
 
 @pytest.mark.parametrize(
     "condition",
-    [{"csi": NoisyCSI(error_db=5)}, {"fairness": ProportionalFair(slots=6, window=4)}],
+    [
+        {"csi": NoisyCSI(error_db=5)},
+        {"fairness": ProportionalFair(slots=6, window=4), "settling_slots": 0},
+    ],
     ids=["noisy", "fairness"],
 )
 def test_on_the_tuning_drops_it_is_never_below_its_plain_form(condition):

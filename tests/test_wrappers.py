@@ -19,6 +19,7 @@ CELL = Scenario(
     link=mmlearn.MCSLink(step_db=0.3),
     traffic=mmlearn.Frames(rate_mbps=25, budget_ms=1, per_second=900),
     slots=14,
+    settling_slots=0,
 )
 # Each wrapper, with one setting that must show in the picks.
 LAYERS = {

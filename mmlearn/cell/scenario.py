@@ -243,9 +243,10 @@ class Scenario(metaclass=KeepsWhatWasGiven):
         """The longest warm-up that a part asks for."""
         system = self.source.system
         traffic = [own for own, _ in self.traffic.classes_among(system.users).values()]
-        parts = [self.csi, self.fairness, self.scoring, self.link, *self.parts_of_the_air, *traffic]
+        of_a_slot = [self.scoring, self.link, *self.parts_of_the_air, *traffic]
         # Anything in `metrics` that is no metric is refused later.
-        parts += [m for m in (*declared_by(parts[2:]), *self.metrics) if isinstance(m, Metric)]
+        metrics = [m for m in (*declared_by(of_a_slot), *self.metrics) if isinstance(m, Metric)]
+        parts: list[Any] = [self.csi, self.fairness, *of_a_slot, *metrics]
         return max(checked_warm_up(part, part.warm_up_slots(system)) for part in parts)
 
     @property

@@ -46,9 +46,12 @@ class DropsModule(LightningDataModule):
         super().__init__()
         self._draw, self._settings = draw, settings
         self.training, self.validation = mixture.hold_out(settings.validation_share)
+        # One slot says little, so it gets more drops, as far as the cost of its warm-up allows.
+        for_the_same_work = settings.validation_drops // mixture.base.played_slots
+        of_one_slot = max(for_the_same_work, 2 * settings.validation_episodes)
         self.validation_drops = min(
             settings.validation_drops,
-            settings.validation_episodes if mixture.base.slots > 1 else settings.validation_drops,
+            settings.validation_episodes if mixture.base.slots > 1 else of_one_slot,
             self.validation.base.source.channels.drop_count or settings.validation_drops,
         )
 

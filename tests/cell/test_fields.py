@@ -152,7 +152,13 @@ def test_a_copy_of_a_running_cell_plays_on_identically(twin, kind, tmp_path):
     csi = mmlearn.NoisyCSI() if kind == "fresh" else mmlearn.SoundedCSI(period=5, error_db=-10)
     frames = mmlearn.Frames(rate_mbps=15, budget_ms=1, per_second=900)
     scenario = Scenario(
-        source, csi, link=mmlearn.MCSLink(), traffic=frames, slots=24, metrics=[Age()]
+        source,
+        csi,
+        link=mmlearn.MCSLink(),
+        traffic=frames,
+        slots=24,
+        settling_slots=0,
+        metrics=[Age()],
     )
     cell, index = Cell(scenario, range(2)), Index().adapted_to(scenario)
     known, _ = played(cell, cell.reset(), index, 9)

@@ -44,7 +44,8 @@ FRAMES = Frames(rate_mbps=0.7, budget_ms=8, per_second=100)
 def moving(slots=40, step_db=0.5, precision="single", **parts):
     source = small_source(GeometricChannels(speed_kmh=[3, 30]), precision=precision, **SLOW)
     link = MCSLink(step_db=step_db)
-    return Scenario(source, SoundedCSI(period=10, delay=2), slots=slots, **{"link": link} | parts)
+    parts = {"link": link, "settling_slots": 0} | parts
+    return Scenario(source, SoundedCSI(period=10, delay=2), slots=slots, **parts)
 
 
 def failure(sinr, efficiency):

@@ -17,7 +17,7 @@ from mmlearn import (
 from tests import literal
 from tests.helpers import SMALL, small_source
 
-FAIR = Scenario(small_source(), fairness=ProportionalFair(slots=5, window=3))
+FAIR = Scenario(small_source(), fairness=ProportionalFair(slots=5, window=3), settling_slots=0)
 
 
 class LeastServed(Scheduler):

@@ -102,7 +102,8 @@ def test_stale_knowledge_gives_the_known_answers(delay):
 @pytest.mark.parametrize("period, delay", [(5, 0), (20, 3)])
 def test_each_user_is_known_as_it_was_last_sounded_or_heard(period, delay):
     source = small_source(GeometricChannels(speed_kmh=10), scheduled=1)
-    cell = Cell(Scenario(source, SoundedCSI(period=period, delay=delay), slots=30), copies=2)
+    csi = SoundedCSI(period=period, delay=delay)
+    cell = Cell(Scenario(source, csi, slots=30, settling_slots=0), copies=2)
     truth = {d.slot: d.channel[0] for d in source.draw_slots([0], "test", range(-25, 30))}
     known, served = cell.reset_all(), [{}, {}]
     while not cell.done:
@@ -193,7 +194,7 @@ def test_what_has_no_meaning_is_refused_by_name(make, message):
 
 
 def test_slots_follow_the_fairness_unless_given_and_can_still_be_called():
-    fair = replace(Scenario(small_source()), fairness=ProportionalFair(slots=3))
+    fair = replace(Scenario(small_source(), settling_slots=0), fairness=ProportionalFair(slots=3))
     assert (
         fair.slots == 3 and replace(replace(fair, slots=7), fairness=ProportionalFair()).slots == 7
     )

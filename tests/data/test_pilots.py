@@ -129,7 +129,7 @@ def test_the_same_channels_give_the_same_result_from_a_trace():
     results = [
         compare(
             {"a": Prioritised(Greedy())},
-            replace(moving(), source=replace(source, channels=c)),
+            replace(moving(), source=replace(source, channels=c), settling_slots=0),
             drops=1,
         )
         for c in (trace, StillBeforeSlot0(), source.channels)

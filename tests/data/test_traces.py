@@ -107,8 +107,12 @@ def test_a_fingerprint_covers_every_snapshot_and_knows_the_drops_with_time_cut(o
 
 def test_bad_traces_are_refused_by_name(opened):
     for values, axes in ((H, AXES), (H[0], LONG)):
-        with pytest.raises(InputError, match=r"slots is 24, .* only 23 snapshots"):
-            Scenario(source_of(opened(values, axes)), fairness=ProportionalFair(slots=24))
+        with pytest.raises(InputError, match=r"only 23 snapshots .* plays 24 slots\.$"):
+            Scenario(
+                source_of(opened(values, axes)),
+                fairness=ProportionalFair(slots=24),
+                settling_slots=0,
+            )
     broken = H.copy()
     broken[2, 20, 0, 3] = np.nan
     with pytest.raises(InputError, match="NaN or infinity at drop 2, user 3"):
@@ -135,7 +139,7 @@ def test_fairness_runs_on_a_trace_and_a_slow_one_gets_no_interval(opened):
     drifting = np.linspace(0.9, 1, 60)[:, None, None] * gaussian(1, 5, 4)
     for values, has_interval in ((gaussian(2, 60, 5, 4), True), (drifting, False)):
         source = source_of(opened(values, ["time", "user", "antenna"]))
-        scenario = Scenario(source, fairness=ProportionalFair(slots=3))
+        scenario = Scenario(source, fairness=ProportionalFair(slots=3), settling_slots=0)
         rows = compare({"greedy": Greedy(), "random": Random()}, scenario).rows
         assert [row["drops"] for row in rows] == [20, 20]
         assert [row["ci95"] is not None for row in rows] == [has_interval] * 2
@@ -143,7 +147,12 @@ def test_fairness_runs_on_a_trace_and_a_slow_one_gets_no_interval(opened):
 
 def test_the_inspector_cuts_a_trace_as_evaluate_would(tmp_path, capsys):
     save_npy(tmp_path / "h.npy", H[0])
-    keys = ["fairness=proportional", "fairness.slots=5", f"output_dir={tmp_path}"]
+    keys = [
+        "fairness=proportional",
+        "fairness.slots=5",
+        "settling_slots=0",
+        f"output_dir={tmp_path}",
+    ]
     inspect([str(tmp_path / "h.npy"), "--axes", ",".join(LONG), *keys])
     assert "that makes 4, with 3 left over" in capsys.readouterr().out
 

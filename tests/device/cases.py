@@ -22,7 +22,7 @@ from tests.training.commands import train
 
 # Each operation is slow on this device, whatever its size, and each pick takes many.
 FEW_PICKS = "system.scheduled=2"
-OVER_TIME = "slots=4 channel.speed_kmh=30"
+OVER_TIME = "slots=4 settling_slots=0 channel.speed_kmh=30"
 HEARD = f"{OVER_TIME} beams=follow csi=pilots csi.period=4 csi.delay=1 link=robust"
 AIR = f"{HEARD} transmit=open_loop air=[blockage] air.blockage.share=0.4"
 PACKETS = "traffic=packets traffic.per_second=8000 traffic.budget_ms=0.25"
@@ -172,7 +172,9 @@ def test_a_cell_moves_a_decision_from_the_cpu(device):
     delivered = []
     for name in ("cpu", NAME):
         source = replace(small_source(), device=name)
-        cell = mmlearn.Cell(mmlearn.Scenario(source, link=mmlearn.MCSLink(step_db=0.1), slots=2))
+        cell = mmlearn.Cell(
+            mmlearn.Scenario(source, link=mmlearn.MCSLink(step_db=0.1), slots=2, settling_slots=0)
+        )
         cell.reset()
         delivered.append(cell.step(decision)[1].delivered.cpu())
     assert delivered[0].any()
@@ -181,7 +183,9 @@ def test_a_cell_moves_a_decision_from_the_cpu(device):
 
 def test_the_environments_run_on_the_device(device):
     source = replace(small_source(), device=NAME)
-    scenario = mmlearn.Scenario(source, fairness=mmlearn.ProportionalFair(), slots=3)
+    scenario = mmlearn.Scenario(
+        source, fairness=mmlearn.ProportionalFair(), slots=3, settling_slots=0
+    )
     for environment in (mmlearn.CellEnv(scenario), mmlearn.VectorCellEnv(scenario, 2)):
         environment.reset(seed=0)
         environment.action_space.seed(0)

@@ -129,7 +129,7 @@ def test_a_bad_limit_is_refused(constraints, message):
 
 
 def test_the_command_takes_limits_and_finds_the_file_of_a_limited_metric(evaluate):
-    keys = ["--config-dir", str(ROOT / "examples/conf"), "slots=20"]
+    keys = ["--config-dir", str(ROOT / "examples/conf"), "slots=20", "settling_slots=0"]
     keys += ["scheduler.names=[greedy,round_robin]", "+constraints.age_of_information=1.5"]
     greedy, turns = evaluate(*keys)["results"]
     assert (greedy["feasible"], turns["feasible"], turns["best"]) == (False, True, "round_robin")
@@ -188,6 +188,8 @@ def test_the_price_is_resumed_and_a_limit_that_no_checkpoint_meets_is_told(tmp_p
 
 def test_training_refuses_a_limit_that_no_slot_can_be_charged_for(tmp_path):
     limits = {"delay_p95_ms": 1}
-    scenario = Scenario(SOURCE, traffic=mmlearn.Packets(), slots=20, constraints=limits)
+    scenario = Scenario(
+        SOURCE, traffic=mmlearn.Packets(), slots=20, settling_slots=0, constraints=limits
+    )
     with pytest.raises(InputError, match=r"constraints\.delay_p95_ms is known only at the end"):
         trained(scenario, tmp_path, 1)

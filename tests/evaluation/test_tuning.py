@@ -115,7 +115,7 @@ def test_stopping_never_loses_through_the_real_quantiser(bits):
     ],
 )
 def test_work_that_cannot_fit_is_refused_at_once(options, slots, key):
-    scenario = Scenario(small_source(), fairness=ProportionalFair(slots=slots))
+    scenario = Scenario(small_source(), fairness=ProportionalFair(slots=slots), settling_slots=0)
     with pytest.raises(InputError, match=f"{key}.*memory"):
         compare({"sus": SUS()}, scenario, **options)
 

@@ -15,7 +15,9 @@ def cell(speed_kmh=(3, 3, 30), slots=60, **parts):
     channels = mmlearn.GeometricChannels(speed_kmh=speed_kmh, snr_spread_db=20)
     source = small_source(channels, "follow", precision="single", bandwidth_hz=1e8)
     link, fairness = mmlearn.MCSLink(step_db=0.3), mmlearn.ProportionalFair()
-    return mmlearn.Scenario(source, mmlearn.SoundedCSI(), fairness, link=link, slots=slots, **parts)
+    return mmlearn.Scenario(
+        source, mmlearn.SoundedCSI(), fairness, link=link, slots=slots, settling_slots=0, **parts
+    )
 
 
 @pytest.mark.parametrize(

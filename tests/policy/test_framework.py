@@ -121,7 +121,7 @@ def test_a_version_2_checkpoint_still_makes_its_picks(backend):
 @pytest.mark.parametrize("checkpoint", [None, FIXTURES / "format1" / "best.ckpt"])
 def test_the_exported_program_picks_the_same_users(checkpoint, tmp_path):
     source = small_source(precision="single", users=120, bits=2, scheduled=2)
-    sizes = ["--users=120", "--rf-chains=8", "--scheduled=2", "--bits=2"]
+    sizes = ["--users=120", "--rf-chains=8", "--scheduled=2", "--bits=2", "--snr-db=6"]
     chosen = [f"--checkpoint={checkpoint}"] if checkpoint else []
     export.main([str(tmp_path / "pointer.pt2"), *sizes, *chosen])
     program = torch.export.load(tmp_path / "pointer.pt2").module()

@@ -28,7 +28,7 @@ sys.path.pop(0)
 
 MOVING = mmlearn.GeometricChannels(speed_kmh=3, snr_spread_db=20)
 PACKETS = mmlearn.Packets(rate_mbps=500, per_second=2000, budget_ms=0.5)
-QUEUED = Scenario(small_source(MOVING), traffic=PACKETS, slots=12)
+QUEUED = Scenario(small_source(MOVING), traffic=PACKETS, slots=12, settling_slots=0)
 
 
 def network(powers=True):
@@ -153,7 +153,9 @@ def test_the_shipped_weights_of_many_cells_beat_proportional_fairness():
 @pytest.mark.slow
 def test_it_learns_a_users_objective_from_that_users_field(tmp_path):
     source = small_source(MOVING, precision="single")
-    scenario = Scenario(source, slots=24, metrics=[Age()], objective="age_of_information")
+    scenario = Scenario(
+        source, slots=24, settling_slots=0, metrics=[Age()], objective="age_of_information"
+    )
     pointer = trained(partial(PointerOverTime, width=16), scenario, tmp_path, 16)
     control = Pointer()
     control.network = PointerOverTime(16, ["information_age"])
@@ -163,7 +165,7 @@ def test_it_learns_a_users_objective_from_that_users_field(tmp_path):
 
 @pytest.mark.slow
 def test_a_policy_that_decodes_step_by_step_learns_by_it_too(tmp_path):
-    scenario = Scenario(small_source(precision="single"), slots=4)
+    scenario = Scenario(small_source(precision="single"), slots=4, settling_slots=0)
     rivals = {
         str(rate): trained(GraphPolicy, scenario, tmp_path / str(rate), 12, learning_rate=rate)
         for rate in (0, 0.03)
@@ -178,7 +180,9 @@ def test_it_trains_on_a_band_with_pilots_a_mix_and_an_open_loop(policy, tmp_path
     mix = mmlearn.Mixed({"urgent": PACKETS, "bulk": mmlearn.FullBuffer()})
     parts = {"csi": mmlearn.PilotCSI(period=4, delay=1), "link": mmlearn.RobustLink()}
     source = small_source(MOVING, "follow", subcarriers=2, receiver="mmse")
-    scenario = Scenario(source, traffic=mix, transmit=mmlearn.OpenLoop(), slots=10, **parts)
+    scenario = Scenario(
+        source, traffic=mix, transmit=mmlearn.OpenLoop(), slots=10, settling_slots=0, **parts
+    )
     pointer = trained(policy, scenario, tmp_path, 1, drops_per_step=2, warm_up_slots=3)
     assert "traffic_class" in pointer.network.needs
     assert compare({"a": pointer}, scenario, drops=2).rows[0]["mean_goodput"] > 0
@@ -207,7 +211,12 @@ def test_a_network_that_was_left_in_training_mode_explores_nothing_in_a_comparis
 
 
 def test_in_the_long_run_a_bit_is_worth_one_over_its_user_s_mean_so_far():
-    scenario = Scenario(small_source(beams="follow"), fairness=mmlearn.ProportionalFair(), slots=60)
+    scenario = Scenario(
+        small_source(beams="follow"),
+        fairness=mmlearn.ProportionalFair(),
+        slots=60,
+        settling_slots=0,
+    )
     cell, turns = Cell(scenario, range(3)), partial(RoundRobin(), system=scenario.source.system)
     all_slots = play(cell, turns, weighted_sum_rate, 50).outcomes.delivered
     episode = play(cell, turns, weighted_sum_rate, 40, warm_up_slots=10)
@@ -238,7 +247,10 @@ def test_it_learns_from_a_reward_for_each_user(tmp_path):
             parts.append(episode.user_rewards.sum(-1).equal(episode.rewards))
             return super().learn(policy, episode)
 
-    parts, scenario = [], Scenario(small_source(MOVING, precision="single"), slots=6)
+    parts, scenario = (
+        [],
+        Scenario(small_source(MOVING, precision="single"), slots=6, settling_slots=0),
+    )
     options = {"reward": weakest_served, "loss": Noting(epochs=2, parts=4)}
     pointer = trained(partial(PointerOverTime, width=16), scenario, tmp_path, 12, **options)
     known, system = known_after(0, scenario, drops=30)

@@ -20,7 +20,7 @@ from tests.helpers import SMALL_OVERRIDES, perturbed, saved, small_source
 
 SOURCE = small_source(mmlearn.GeometricChannels(speed_kmh=3, snr_spread_db=20), bandwidth_hz=2e7)
 PACKETS = mmlearn.Packets(rate_mbps=12, per_second=1500, budget_ms=0.75)
-QUEUED = Scenario(SOURCE, traffic=PACKETS, slots=30)
+QUEUED = Scenario(SOURCE, traffic=PACKETS, slots=30, settling_slots=0)
 
 
 def pointer_of(network, tmp_path):
@@ -77,7 +77,9 @@ def trained(scenario, folder, steps, **options):
 @pytest.mark.slow
 def test_it_learns_a_users_own_objective_from_that_users_own_field(tmp_path):
     source = replace(SOURCE, precision="single")
-    scenario = Scenario(source, slots=24, metrics=[Age()], objective="age_of_information")
+    scenario = Scenario(
+        source, slots=24, settling_slots=0, metrics=[Age()], objective="age_of_information"
+    )
     pointer = trained(scenario, tmp_path, 20)
     arguments = read_checkpoint(pointer.checkpoint)["architecture"]["arguments"]
     assert arguments["fields"] == ["information_age"]
@@ -88,7 +90,7 @@ def test_it_learns_a_users_own_objective_from_that_users_own_field(tmp_path):
 def test_it_trains_on_a_band_and_a_mix(tmp_path):
     source = replace(SOURCE, system=replace(SOURCE.system, subcarriers=2))
     mix = mmlearn.Mixed({"urgent": PACKETS, "bulk": mmlearn.FullBuffer()})
-    scenario = Scenario(source, traffic=mix, slots=14)
+    scenario = Scenario(source, traffic=mix, slots=14, settling_slots=0)
     network = trained(scenario, tmp_path, 1).network
     assert network.needs == ("channel", "traffic_class") and network.actor.out.weight.any()
 

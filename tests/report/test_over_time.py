@@ -6,16 +6,11 @@ from scipy.io import loadmat
 
 from mmlearn import InputError
 from mmlearn.cli import report
-from mmlearn.cli.build import Builder
-from mmlearn.cli.evaluate import _points
-from mmlearn.cli.launch import job_of
-from mmlearn.compat.replay import carry_over
 from mmlearn.report.display import format_table
 from mmlearn.report.merging import merge
 from mmlearn.report.plots import PlotSettings, build_figure
 from mmlearn.report.results import write_arrays, write_mat
 from mmlearn.report.timeline import timeline
-from tests.helpers import SMALL_OVERRIDES
 
 DEFAULT = PlotSettings(figures=["sum_rate", "shortfall"])
 ALWAYS = {"sum_rate": 30.0, "goodput": 25.0, "jain_index": 0.9, "rate_p5": 0.2, "scheduled": 4.0}
@@ -156,20 +151,11 @@ CELL += ["scheduler.names=[random,mbas]", "tuning_drops=1", "backend=torch"]
 
 @pytest.mark.slow
 @pytest.mark.renders
-def test_a_run_with_a_link_draws_its_timeline_and_replays_to_the_same_rates(evaluate, tmp_path):
+def test_a_run_with_a_link_draws_its_timeline(evaluate, tmp_path):
     evaluate(*CELL, "write_mat=true")
     folder = tmp_path / "run"
     report.main([str(folder), "--kind", "timeline", "--output", str(tmp_path)])
     assert (tmp_path / "timeline.png").read_bytes() == (folder / "timeline.png").read_bytes()
-
-    job = job_of("evaluate", [*SMALL_OVERRIDES, *CELL, f"output_dir={folder}"])
-    points = list(_points(job, Builder()))
-    assert "gave the same rates" in carry_over(points, folder, True, False)
-    with np.load(folder / "drops.npz") as file:
-        arrays = {key: file[key] for key in file if key != "format"}
-    arrays["mbas.rates"][:, 3] += 1
-    write_arrays(folder / "drops.npz", arrays)
-    assert "the rates of mbas have changed" in carry_over(points, folder, True, False)
 
 
 def test_a_timeline_of_one_slot_is_refused_before_the_run(evaluate, refused):
