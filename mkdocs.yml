@@ -27,7 +27,7 @@ nav:
   - glossary.md
   - How to do a thing:
       [evaluating.md, result_files.md, publishing.md, channels.md, paths.md, python.md, networks.md,
-       parts.md, metrics.md, fields.md, training.md, gymnasium.md, clusters.md, upgrading.md]
+       parts.md, metrics.md, fields.md, training.md, gymnasium.md, clusters.md]
   - What the model is:
       [model.md, hardware.md, conditions.md, cells.md, air.md, sites.md, schedulers.md, tuning.md, pointer.md]
   - What was found:

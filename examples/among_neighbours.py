@@ -18,8 +18,7 @@ SCENARIO = mmlearn.Scenario(
     mmlearn.ProportionalFair(),
     link=mmlearn.RobustLink(),
     transmit=mmlearn.OpenLoop(),
-    slots=512,
-    settling_slots=192,
+    slots=320,
 )
 FEATURES = 9
 
@@ -40,11 +39,13 @@ class Steered(mmlearn.Scheduler):
         self.weights = weights
 
     def schedule(self, drops: mmlearn.Drops, system: mmlearn.System) -> torch.Tensor:
-        drops.memory["total"] = drops.memory.get("total", 1) + drops.delivered
-        log_total = drops.memory["total"].log()
+        # The mean over the slots so far, and later over the last 300 or so.
+        mean = drops.memory.get("mean", torch.ones_like(drops.delivered))
+        drops.memory["mean"] = mean.lerp(drops.delivered, 1 / min(drops.slot + 2, 300))
+        log_mean = drops.memory["mean"].clamp_min(1e-3).log()
         alone = (system.snr * drops.channel.abs().square().sum(-1)).log1p()
         by_user = [
-            log_total,
+            log_mean,
             drops.throughput.clamp_min(0.01).log(),
             alone.clamp_min(0.1).log(),
             drops.served_rate.clamp_min(0.1).log(),
@@ -58,7 +59,7 @@ class Steered(mmlearn.Scheduler):
         features = torch.cat([features, torch.ones_like(features[..., :1])], -1)
         of_anyone, of_a_sender, log_gain = (features @ self.weights.to(features)).unbind(-1)
 
-        log_weight = of_anyone + drops.memory.get("sent", 0) * of_a_sender - log_total
+        log_weight = of_anyone + drops.memory.get("sent", 0) * of_a_sender - log_mean
         channel = drops.channel * log_gain.exp()[..., None]
         users = Greedy()(mmlearn.Drops(channel=channel, weights=log_weight.softmax(1)), system)
         everyone = torch.arange(system.users, device=users.device)
@@ -98,5 +99,5 @@ if __name__ == "__main__":
         "index": Index(),
         "evolved": evolve(SCENARIO),
     }
-    for slots in (512, 1024):
+    for slots in (320, 1280):
         print(mmlearn.compare(rivals, replace(SCENARIO, slots=slots), drops=8, reference="held"))

@@ -16,7 +16,7 @@ from mmlearn import read_results
 from mmlearn.phy import take_users, user_rates
 from tests.helpers import ROOT, gaussian, small_source
 
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", ROOT / "CHANGELOG.md", *sorted((ROOT / "docs").glob("*.md"))]
 TUTORIAL = ROOT / "docs/tutorial.md"
 BRIEF = {"max_steps": 20, "references": {}, "progress": False}
 
@@ -46,6 +46,7 @@ BLOCKS = [
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings("error:the run has not settled")
 @pytest.mark.parametrize("code", BLOCKS)
 def test_a_python_block_runs_and_prints_numbers(code, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)

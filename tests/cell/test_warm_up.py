@@ -97,7 +97,7 @@ def test_a_scheduler_asks_only_for_the_past_that_it_reads(scheduler, parts, slot
 
 
 def test_an_overloaded_queue_is_counted_at_its_steady_late_share():
-    """Each user is offered twice what its turns carry, so in the long run half its bits are lost."""
+    """Each user is offered twice what its turns carry, so in the long run half of it is lost."""
 
     class Steady(mmlearn.Traffic):
         budget_ms = 5
@@ -174,7 +174,8 @@ def test_holding_keeps_the_limit_of_the_scheduler_within():
 def test_under_unforeseen_interference_the_index_saves_as_much_as_any_fixed_power():
     class Noise(mmlearn.Air):
         def sent(self, sending, memory):
-            return sending.with_interferers(torch.exp(-1j * math.pi * 0.3 * torch.arange(16)) * 2)
+            jammer = 2 * torch.exp(-1j * math.pi * 0.3 * torch.arange(16))
+            return sending.with_interferers(jammer.expand(len(sending.users), 1, 16))
 
     aim = {"objective": "user_energy", "constraints": {"late_share": 0.1}, "air": [Noise()]}
     traffic = mmlearn.Packets(rate_mbps=10, per_second=2000, budget_ms=0.5)
