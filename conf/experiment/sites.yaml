@@ -12,7 +12,7 @@ system: {antennas: 64, rf_chains: 16, users: 32, scheduled: 8, bandwidth_hz: 1.0
 channel:
   speed_kmh: 3
 drops: 6
-slots: 320
+slots: 480
 reference: proportional_fair
 scheduler:
   names: [proportional_fair]

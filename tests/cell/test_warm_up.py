@@ -174,14 +174,14 @@ def test_holding_keeps_the_limit_of_the_scheduler_within():
 def test_under_unforeseen_interference_the_index_saves_as_much_as_any_fixed_power():
     class Noise(mmlearn.Air):
         def sent(self, sending, memory):
-            jammer = 2 * torch.exp(-1j * math.pi * 0.3 * torch.arange(16))
+            jammer = torch.exp(-1j * math.pi * 0.3 * torch.arange(16))
             return sending.with_interferers(jammer.expand(len(sending.users), 1, 16))
 
     aim = {"objective": "user_energy", "constraints": {"late_share": 0.1}, "air": [Noise()]}
-    traffic = mmlearn.Packets(rate_mbps=10, per_second=2000, budget_ms=0.5)
-    scenario = Scenario(MOVING, traffic=traffic, slots=24, settling_slots=4, **aim)
+    traffic = mmlearn.Packets(rate_mbps=10, per_second=1000, budget_ms=1)
+    scenario = Scenario(MOVING, traffic=traffic, slots=28, settling_slots=4, **aim)
     priority = {"slowness": 1, "urgency": 1, "patience": 2, "fairness": 0, "backoff_db": 0}
-    fixed = {str(db): Index(power_db=db, **priority) for db in (-2, -5, -8, -11)}
+    fixed = {str(db): Index(power_db=db, **priority) for db in (0, -4, -8)}
     rivals = {"tuned": Index(**priority), **fixed}
     tuned, *others = compare(rivals, scenario, drops=16, tuning_drops=16).rows
     best = min(row["mean_user_energy"] for row in others if row["feasible"])

@@ -105,10 +105,10 @@ def test_tuning_takes_the_best_setting_that_meets_the_limit(limit, count):
     assert row["parameters"]["count"] == count
 
 
-def test_a_limit_on_energy_makes_the_index_price_power():
+def test_a_limit_on_energy_makes_the_index_lower_its_powers():
     (row,) = compare({"index": Index()}, LIMITED, drops=32, tuning_drops=32).rows
     (two,) = compare({"two": First(2)}, LIMITED, drops=32).rows
-    assert row["parameters"]["power_price"] > 0 and row["feasible"]
+    assert row["mean_scheduled"] > 2 and row["feasible"]
     assert row["mean_sum_rate"] > two["mean_sum_rate"]
 
 
