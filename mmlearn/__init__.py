@@ -22,6 +22,13 @@ from mmlearn.cell.scenario import Scenario
 from mmlearn.cell.scoring import AQNMScoring, BussgangScoring, Score, Scoring, SymbolScoring
 from mmlearn.cell.traffic.base import Files, Frames, FullBuffer, Packets, Traffic
 from mmlearn.cell.traffic.mixed import Mixed
+from mmlearn.channels.base import Channels
+from mmlearn.channels.clustered import ClusteredChannels
+from mmlearn.channels.geometric import GeometricChannels
+from mmlearn.channels.rayleigh import RayleighChannels
+from mmlearn.channels.sites.channels import Sites
+from mmlearn.channels.source import DropSource
+from mmlearn.comparison import Comparison, compare
 from mmlearn.core.choices import Choices
 from mmlearn.core.decisions import Decision, Outputs
 from mmlearn.core.drops import Drops
@@ -29,18 +36,9 @@ from mmlearn.core.errors import InputError, InputWarning
 from mmlearn.core.fields import Field
 from mmlearn.core.sending import Sending
 from mmlearn.core.system import System
-from mmlearn.data.channels import Channels
-from mmlearn.data.clustered import ClusteredChannels
-from mmlearn.data.csi import CSI, AngleCSI, NoisyCSI, PerfectCSI, ReportedCSI, TrackingCSI
-from mmlearn.data.files.channels import FileChannels
-from mmlearn.data.files.memory import ArrayChannels
-from mmlearn.data.geometric import GeometricChannels
-from mmlearn.data.path_lists.channels import PathListChannels
-from mmlearn.data.pilots import PilotCSI
-from mmlearn.data.rayleigh import RayleighChannels
-from mmlearn.data.sites.channels import Sites
-from mmlearn.data.sounding import SoundedCSI
-from mmlearn.data.source import DropSource
+from mmlearn.csi.base import CSI, AngleCSI, NoisyCSI, PerfectCSI, ReportedCSI, TrackingCSI
+from mmlearn.csi.pilots import PilotCSI
+from mmlearn.csi.sounding import SoundedCSI
 from mmlearn.evaluation.seeds import Seeds
 from mmlearn.policy.base import DirectPolicy, Policy, PolicyStep
 from mmlearn.policy.export import export_pointer
@@ -51,8 +49,10 @@ from mmlearn.policy.networks.priority import PriorityNetwork
 from mmlearn.policy.networks.user_state import UserState
 from mmlearn.policy.pointer_search import PointerSearch
 from mmlearn.policy.schedulers import Formula, Pointer
+from mmlearn.readers.files.channels import FileChannels
+from mmlearn.readers.files.memory import ArrayChannels
+from mmlearn.readers.path_lists.channels import PathListChannels
 from mmlearn.report.blocks import read_blocks
-from mmlearn.report.comparison import Comparison, compare
 from mmlearn.report.results import read_results
 from mmlearn.scheduling.conformance import check_scheduler
 from mmlearn.scheduling.holding import Held

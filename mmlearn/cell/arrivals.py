@@ -7,9 +7,9 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
+from mmlearn.channels.base import DropKey, Stream
 from mmlearn.core.errors import InputError, require_memory, require_number
 from mmlearn.core.system import System
-from mmlearn.data.channels import DropKey, Stream
 
 # A drop holds all its packets at once, at about 40 bytes each. An hour of the presets has fewer.
 MOST_PACKETS, MOST_SLOTS = 50_000_000, 100_000_000

@@ -27,7 +27,7 @@ from mmlearn.compat.cell import QueuesWithFigures
 from mmlearn.core.decisions import Decision, check_decision, moved
 from mmlearn.core.drops import Drops
 from mmlearn.core.errors import InputError, require_integer
-from mmlearn.data.knowledge import Knowledge
+from mmlearn.csi.knowledge import Knowledge
 
 
 class Cell:

@@ -10,8 +10,8 @@ from torch import Tensor
 
 from mmlearn.cell.arrivals import PacketSource, arrivals_of, budget_slots, require_room
 from mmlearn.cell.outcome import THROUGHPUT_FLOOR
+from mmlearn.channels.base import DropKey
 from mmlearn.core.system import System
-from mmlearn.data.channels import DropKey
 
 _NEVER = 2**30
 # What a scheduler is told of a user who always has data, and of a packet with no deadline.

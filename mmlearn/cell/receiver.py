@@ -17,7 +17,7 @@ from mmlearn.core.errors import InputWarning
 from mmlearn.core.overrides import overrides
 from mmlearn.core.parts import is_built_in
 from mmlearn.core.sending import Sending
-from mmlearn.data.knowledge import Knowledge, mean_and_variance
+from mmlearn.csi.knowledge import Knowledge, mean_and_variance
 from mmlearn.phy.beams import following_beams
 from mmlearn.phy.combiner import beams_to_chains
 from mmlearn.phy.rates import sinr_of

@@ -23,16 +23,16 @@ from mmlearn.cell.metrics.shares import SHARES, FairnessFigure
 from mmlearn.cell.scoring import AQNMScoring, Scoring
 from mmlearn.cell.traffic.base import FullBuffer, Traffic
 from mmlearn.cell.warm_up import checked_warm_up
+from mmlearn.channels.source import DropSource
 from mmlearn.compat.cell import CallableSlots
 from mmlearn.core.drops import FOLLOW, Drops
 from mmlearn.core.errors import InputError, require_choice, require_integer
 from mmlearn.core.given import KeepsWhatWasGiven, is_given
 from mmlearn.core.overrides import refuse_ignored
 from mmlearn.core.parts import departs_from
-from mmlearn.data.csi import CSI, PerfectCSI, TrackingCSI
-from mmlearn.data.knowledge import Knowledge, shared_knowledge, states_its_error
-from mmlearn.data.sounding import TakingTurns
-from mmlearn.data.source import DropSource
+from mmlearn.csi.base import CSI, PerfectCSI, TrackingCSI
+from mmlearn.csi.knowledge import Knowledge, shared_knowledge, states_its_error
+from mmlearn.csi.sounding import TakingTurns
 
 _BASES = {
     "source": DropSource,

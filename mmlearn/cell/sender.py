@@ -11,10 +11,10 @@ from mmlearn.cell.link.base import Blocks
 from mmlearn.cell.outcome import SlotRecord, by_block, by_user
 from mmlearn.cell.receiver import Reception
 from mmlearn.cell.scenario import Scenario
+from mmlearn.channels.base import DropKey, Stream
 from mmlearn.core.errors import InputError
 from mmlearn.core.parts import is_built_in
 from mmlearn.core.sending import Sending
-from mmlearn.data.channels import DropKey, Stream
 
 
 class Sender:

@@ -9,6 +9,9 @@ from typing import Any
 
 from mmlearn.cell.metrics.base import Metric
 from mmlearn.cell.scenario import Scenario
+from mmlearn.channels.base import Channels
+from mmlearn.channels.sites.channels import SETS_THE_SNR, Sites
+from mmlearn.channels.source import DropSource
 from mmlearn.cli.app import Config
 from mmlearn.cli.configs import package_defaults
 from mmlearn.cli.job import Job
@@ -17,11 +20,8 @@ from mmlearn.cli.policies import policy_class
 from mmlearn.compat.configs import scheduler_then, sizes_then
 from mmlearn.core.errors import InputError, suggestion
 from mmlearn.core.system import System
-from mmlearn.data.channels import Channels
-from mmlearn.data.files.channels import FileChannels
-from mmlearn.data.knowledge import channel_warnings
-from mmlearn.data.sites.channels import SETS_THE_SNR, Sites
-from mmlearn.data.source import DropSource
+from mmlearn.csi.knowledge import channel_warnings
+from mmlearn.readers.files.channels import FileChannels
 from mmlearn.report.results import leaves
 from mmlearn.runs.inputs import Inputs, channel_inputs, code_inputs, digest, file_input, is_built_in
 from mmlearn.scheduling.scheduler import Scheduler

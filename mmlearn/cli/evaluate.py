@@ -14,7 +14,7 @@ from mmlearn.cli.keys import UnknownKeyError, construct
 from mmlearn.cli.launch import launch
 from mmlearn.cli.networks import networks
 from mmlearn.core.errors import InputError, require_choice, require_number, suggestion
-from mmlearn.evaluation.comparison import ComparisonPlan
+from mmlearn.evaluation.plan import ComparisonPlan
 from mmlearn.evaluation.sharing import check_workers
 from mmlearn.report.display import format_table
 from mmlearn.report.figures import quantities, require_quantities

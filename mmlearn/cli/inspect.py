@@ -17,9 +17,9 @@ from mmlearn.cli.launch import job_of
 from mmlearn.core.errors import InputError
 from mmlearn.core.storage import atomic_write
 from mmlearn.core.system import System
-from mmlearn.data.files.catalogue import Catalogue
-from mmlearn.data.files.channels import FileChannels
-from mmlearn.data.files.inspection import Inspection, Reading
+from mmlearn.readers.files.catalogue import Catalogue
+from mmlearn.readers.files.channels import FileChannels
+from mmlearn.readers.files.inspection import Inspection, Reading
 
 _PRESETS = ("file", "sionna", "sionna_rt", "deepmimo")
 

@@ -16,8 +16,8 @@ from typing import Any
 
 import yaml
 
-from mmlearn.data.channels import Channels
-from mmlearn.data.files.channels import FileChannels
+from mmlearn.channels.base import Channels
+from mmlearn.readers.files.channels import FileChannels
 
 _WEIGHTS = Path(__file__).parents[1] / "checkpoints"
 # In format 1 the recipes listed this key. Today they read it only where it is set.

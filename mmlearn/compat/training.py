@@ -5,7 +5,7 @@ from typing import Any
 
 from torch import nn
 
-from mmlearn.data.files.fingerprint import same_data
+from mmlearn.readers.files.fingerprint import same_data
 from mmlearn.runs.folder import changed
 
 # Policy files had no _target_ while there was one network.

@@ -16,6 +16,7 @@ from mmlearn.cell.load import offered_load
 from mmlearn.cell.loop import Cell
 from mmlearn.cell.rehearsal import rehearse
 from mmlearn.cell.scenario import Scenario
+from mmlearn.channels.base import SPLITS
 from mmlearn.core.errors import (
     InputError,
     InputWarning,
@@ -24,8 +25,7 @@ from mmlearn.core.errors import (
     require_integer,
     require_memory,
 )
-from mmlearn.data.channels import SPLITS
-from mmlearn.data.knowledge import channel_warnings
+from mmlearn.csi.knowledge import channel_warnings
 from mmlearn.environment.agent import USUAL, Agent
 from mmlearn.environment.continuation import one_slot_longer
 from mmlearn.scheduling.scheduler import Scheduler

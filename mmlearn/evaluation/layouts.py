@@ -5,10 +5,10 @@ from typing import cast
 
 import numpy as np
 
-from mmlearn.data.channels import Layout
-from mmlearn.data.sites.channels import Sites
-from mmlearn.data.sites.grid import site_positions
-from mmlearn.data.source import DropSource
+from mmlearn.channels.base import Layout
+from mmlearn.channels.sites.channels import Sites
+from mmlearn.channels.sites.grid import site_positions
+from mmlearn.channels.source import DropSource
 
 # More layouts than this would say no more about the SNRs.
 _MOST_LAYOUTS = 16

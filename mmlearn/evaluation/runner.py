@@ -16,8 +16,8 @@ from mmlearn.core.decisions import Decision, outputs_of
 from mmlearn.core.drops import Drops
 from mmlearn.core.parts import is_built_in
 from mmlearn.core.system import System
-from mmlearn.data.csi import CSI
-from mmlearn.data.knowledge import shared_knowledge
+from mmlearn.csi.base import CSI
+from mmlearn.csi.knowledge import shared_knowledge
 from mmlearn.evaluation.blocks import OUTPUT, block_arrays
 from mmlearn.evaluation.entrant import Entrant
 from mmlearn.evaluation.resampling import terms_of

@@ -12,7 +12,7 @@ from mmlearn.core.drops import Drops
 from mmlearn.core.errors import InputError
 from mmlearn.core.parts import is_built_in
 from mmlearn.core.system import System
-from mmlearn.data.csi import chain_responses
+from mmlearn.csi.base import chain_responses
 from mmlearn.phy.combiner import chains_to_beams
 from mmlearn.phy.tensors import power, take_users
 

@@ -3,10 +3,10 @@
 import torch
 from torch import Tensor
 
+from mmlearn.channels.source import DropSource
 from mmlearn.core.decisions import outputs_of
 from mmlearn.core.fields import FIELDS
 from mmlearn.core.system import System
-from mmlearn.data.source import DropSource
 from mmlearn.policy.base import DirectPolicy, Policy
 from mmlearn.policy.decoding import act, decode
 from mmlearn.policy.inputs import CELL_FIELDS, policy_inputs

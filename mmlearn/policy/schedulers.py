@@ -25,7 +25,7 @@ from mmlearn.core.errors import (
 from mmlearn.core.overrides import overrides, with_declared_needs
 from mmlearn.core.parts import is_built_in
 from mmlearn.core.system import System
-from mmlearn.data.csi import with_denoised
+from mmlearn.csi.base import with_denoised
 from mmlearn.phy.combiner import chains_to_beams
 from mmlearn.policy.base import DirectPolicy, Policy, not_training
 from mmlearn.policy.decoding import act, decode

@@ -7,8 +7,8 @@ from matplotlib.axes import Axes
 from matplotlib.colors import Normalize
 from matplotlib.figure import Figure
 
+from mmlearn.channels.sites.grid import BEARINGS
 from mmlearn.core.errors import InputError
-from mmlearn.data.sites.grid import BEARINGS
 from mmlearn.evaluation.seeds import seed_name
 from mmlearn.evaluation.statistics import Row
 from mmlearn.report.styles import first_name, label_of

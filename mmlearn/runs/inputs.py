@@ -15,8 +15,8 @@ from pathlib import Path
 from types import ModuleType
 from typing import Any
 
+from mmlearn.channels.base import Channels
 from mmlearn.core.parts import PACKAGES, is_built_in
-from mmlearn.data.channels import Channels
 
 Inputs = dict[str, str]
 

@@ -26,7 +26,7 @@ from mmlearn.core.errors import InputError
 from mmlearn.core.fields import FIELDS
 from mmlearn.core.probing import Probe, has_changed, record_of
 from mmlearn.core.storage import write_text
-from mmlearn.evaluation.comparison import ComparisonPlan
+from mmlearn.evaluation.plan import ComparisonPlan
 from mmlearn.runs import folder as folders
 from mmlearn.runs.inputs import Inputs, code_inputs
 from mmlearn.scheduling.scheduler import Scheduler

@@ -10,7 +10,7 @@ from typing import Any
 import torch
 
 from mmlearn import theory
-from mmlearn.evaluation.comparison import UNDER_LOAD, ComparisonPlan, Results
+from mmlearn.evaluation.plan import UNDER_LOAD, ComparisonPlan, Results
 from mmlearn.evaluation.sharing import worker_count
 from mmlearn.evaluation.statistics import Row
 from mmlearn.evaluation.workers import Workers

@@ -10,12 +10,12 @@ from torch import Tensor
 
 from mmlearn.cell.loop import Cell
 from mmlearn.cell.scenario import Scenario
+from mmlearn.channels.source import DropSource
 from mmlearn.core.drops import Drops
 from mmlearn.core.errors import InputError
 from mmlearn.core.fields import CHANNELS
 from mmlearn.core.system import System
-from mmlearn.data.csi import CSI, NoisyCSI, PerfectCSI
-from mmlearn.data.source import DropSource
+from mmlearn.csi.base import CSI, NoisyCSI, PerfectCSI
 from mmlearn.scheduling.scheduler import Scheduler, hook
 
 _DROPS = 12

@@ -15,6 +15,7 @@ from torch import Tensor
 from mmlearn.cell.fairness import averaging_slots
 from mmlearn.cell.scenario import Scenario
 from mmlearn.cell.scoring import ScoredAlone
+from mmlearn.channels.source import on_all_beams
 from mmlearn.core.backend import BACKENDS, choose_backend
 from mmlearn.core.decisions import Decision, check_decision, joined, moved, require_finite
 from mmlearn.core.drops import FOLLOW, Drops, check_field_names, lacking
@@ -22,7 +23,6 @@ from mmlearn.core.errors import InputError, require_choice
 from mmlearn.core.overrides import check_hidden_settings, overrides, warn
 from mmlearn.core.parts import is_built_in
 from mmlearn.core.system import System
-from mmlearn.data.source import on_all_beams
 
 _Scheduler = TypeVar("_Scheduler", bound="Scheduler")
 

@@ -17,7 +17,7 @@ from torch.optim.lr_scheduler import LRScheduler
 
 from mmlearn.cell.scenario import Scenario
 from mmlearn.core.errors import InputError, InputWarning, suggestion
-from mmlearn.data.knowledge import channel_warnings
+from mmlearn.csi.knowledge import channel_warnings
 from mmlearn.policy.base import Policy
 from mmlearn.policy.checkpoint import require_restorable
 from mmlearn.policy.schedulers import Pointer

@@ -13,8 +13,8 @@ from lightning import Callback, Trainer
 from lightning.pytorch.loggers import Logger, TensorBoardLogger
 from lightning.pytorch.plugins.environments import LightningEnvironment
 
+from mmlearn.channels.source import check_device
 from mmlearn.core.errors import InputError
-from mmlearn.data.source import check_device
 from mmlearn.training.callbacks import SafeCheckpointIO
 from mmlearn.training.data import DropsModule
 from mmlearn.training.module import PolicyModule

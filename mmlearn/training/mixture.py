@@ -18,16 +18,16 @@ from mmlearn.cell.loop import first_known
 from mmlearn.cell.scenario import Scenario
 from mmlearn.cell.scoring import scoring_named
 from mmlearn.cell.traffic.base import Files, Frames, FullBuffer, Packets
+from mmlearn.channels.base import DropKey, Stream
+from mmlearn.channels.clustered import ClusteredChannels
+from mmlearn.channels.geometric import GeometricChannels
+from mmlearn.channels.rayleigh import RayleighChannels
 from mmlearn.core.drops import check_field_names, lacking
 from mmlearn.core.errors import InputError, InputWarning, require_choice, require_number, suggestion
 from mmlearn.core.system import System
-from mmlearn.data.channels import DropKey, Stream
-from mmlearn.data.clustered import ClusteredChannels
-from mmlearn.data.csi import PerfectCSI
-from mmlearn.data.geometric import GeometricChannels
-from mmlearn.data.pilots import PilotCSI
-from mmlearn.data.rayleigh import RayleighChannels
-from mmlearn.data.sounding import SoundedCSI
+from mmlearn.csi.base import PerfectCSI
+from mmlearn.csi.pilots import PilotCSI
+from mmlearn.csi.sounding import SoundedCSI
 from mmlearn.policy.inputs import NEEDS, reading_of
 from mmlearn.training.batches import Setting
 from mmlearn.training.episodes import needs_cell

@@ -15,7 +15,7 @@ import yaml
 from torch import Tensor, nn
 
 from mmlearn.cell.scenario import Scenario
-from mmlearn.data.files.channels import FileChannels
+from mmlearn.readers.files.channels import FileChannels
 from mmlearn.runs.folder import begun_in
 from mmlearn.runs.inputs import Inputs, channel_inputs, code_inputs, digest, file_input
 from mmlearn.training.plan import TrainingPlan

@@ -32,7 +32,7 @@ from mmlearn import (
 from mmlearn.cell.metrics.packets import Delay, LateShare, PerceivedThroughput
 from mmlearn.cell.queues import Queues
 from mmlearn.cell.scoring import AQNMScoring, quickest
-from mmlearn.data.channels import DropKey
+from mmlearn.channels.base import DropKey
 from mmlearn.phy.mcs import TABLES, thresholds
 from tests.helpers import SMALL, gaussian, small_source, weights_given
 

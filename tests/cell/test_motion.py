@@ -26,7 +26,7 @@ from mmlearn import (
     Tuned,
     compare,
 )
-from mmlearn.data.motion import Tones
+from mmlearn.channels.motion import Tones
 from tests import literal
 from tests.helpers import SMALL, small_source
 

@@ -12,8 +12,8 @@ from scipy.io import loadmat
 import mmlearn
 from baselines import CSS, Greedy, Index, RoundRobin, SingleUserBound
 from mmlearn import Cell, Decision, Held, InputError, Prioritised, Scenario, Sites, compare
+from mmlearn.channels.sites.links import CrossLinks
 from mmlearn.cli import report
-from mmlearn.data.sites.links import CrossLinks
 from mmlearn.phy.rates import sinr_of
 from mmlearn.policy.networks import PointerNetwork
 from mmlearn.training.episodes import play

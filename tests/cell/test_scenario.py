@@ -14,7 +14,7 @@ import mmlearn
 from baselines import Greedy, RoundRobin
 from mmlearn import Cell, InputError, MCSLink, PowerModel, ProportionalFair, Scenario, compare
 from mmlearn.cell.rehearsal import taking_turns
-from mmlearn.evaluation.comparison import ComparisonPlan
+from mmlearn.evaluation.plan import ComparisonPlan
 from tests.helpers import small_source
 
 SOURCE = small_source()

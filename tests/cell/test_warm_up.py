@@ -10,7 +10,7 @@ import torch
 import mmlearn
 from baselines import Greedy, Index, RoundRobin, TunedFairness
 from mmlearn import Cell, InputError, Prioritised, ProportionalFair, Scenario, compare
-from mmlearn.evaluation.comparison import ComparisonPlan
+from mmlearn.evaluation.plan import ComparisonPlan
 from mmlearn.scheduling.averages import mean_throughput
 from tests.helpers import gaussian, small_source
 

@@ -3,7 +3,7 @@ import signal
 import pytest
 
 from mmlearn.cli import evaluate as evaluate_command
-from mmlearn.evaluation.comparison import ComparisonPlan
+from mmlearn.evaluation.plan import ComparisonPlan
 
 
 @pytest.fixture(autouse=True)

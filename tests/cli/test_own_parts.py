@@ -14,7 +14,7 @@ from tests.helpers import SMALL_OVERRIDES
 pytestmark = pytest.mark.usefixtures("no_plots")
 PARTS = """
 import mmlearn
-from mmlearn.data.channels import Channels
+from mmlearn.channels.base import Channels
 
 class channel(Channels):
     has_slots = True

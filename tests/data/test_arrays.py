@@ -23,10 +23,10 @@ from mmlearn import (
     theory,
 )
 from mmlearn.cell.scoring import scheduled_channel
+from mmlearn.channels.base import DropKey, Stream
+from mmlearn.channels.generated import BeamwiseChannels
 from mmlearn.core import errors
-from mmlearn.data.channels import DropKey, Stream
-from mmlearn.data.csi import chain_responses
-from mmlearn.data.generated import BeamwiseChannels
+from mmlearn.csi.base import chain_responses
 from mmlearn.phy import to_antennas, to_beamspace
 from mmlearn.scheduling.scheduler import Decision
 from tests import literal

@@ -13,9 +13,9 @@ import torch
 from scipy.io import savemat
 
 from mmlearn import FileChannels, InputError
-from mmlearn.data.files import naming
-from mmlearn.data.files.catalogue import Catalogue
-from mmlearn.data.files.layout import ChannelArray
+from mmlearn.readers.files import naming
+from mmlearn.readers.files.catalogue import Catalogue
+from mmlearn.readers.files.layout import ChannelArray
 from tests.data import writers
 from tests.data.writers import advised_axes, cell_array
 from tests.helpers import gaussian

@@ -9,7 +9,7 @@ import pytest
 import yaml
 
 from mmlearn import FileChannels, InputError
-from mmlearn.data.files.fingerprint import overlaps
+from mmlearn.readers.files.fingerprint import overlaps
 from tests import literal
 from tests.data.writers import advised_axes, on_all_beams, system_of
 from tests.helpers import ROOT, gaussian

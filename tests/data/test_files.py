@@ -7,8 +7,8 @@ from scipy.io import savemat
 
 from baselines import Chordal, Greedy
 from mmlearn import DropSource, FileChannels, InputError, Pointer, Scenario, System, compare
-from mmlearn.data.files import stored
-from mmlearn.data.files.catalogue import Catalogue
+from mmlearn.readers.files import stored
+from mmlearn.readers.files.catalogue import Catalogue
 from tests import literal
 from tests.data.writers import save_hdf5, save_npy, save_v73
 from tests.helpers import RAY_TRACED, gaussian

@@ -8,8 +8,8 @@ import torch
 
 import mmlearn
 from mmlearn import ArrayChannels, DropSource, FileChannels, InputError, PathListChannels, System
-from mmlearn.data.files import layout
-from mmlearn.data.knowledge import channel_warnings
+from mmlearn.csi.knowledge import channel_warnings
+from mmlearn.readers.files import layout
 from tests.helpers import gaussian
 
 SYSTEM = System(antennas=8, rf_chains=8, users=4, scheduled=2)

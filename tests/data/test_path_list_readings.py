@@ -19,7 +19,7 @@ from mmlearn import (
     Scenario,
     System,
 )
-from mmlearn.data.files.fingerprint import overlaps
+from mmlearn.readers.files.fingerprint import overlaps
 from tests.data.test_path_lists import (
     assert_close,
     at_antennas,

@@ -10,9 +10,9 @@ import torch
 from scipy.io import savemat
 
 from mmlearn import DropSource, InputError, PathListChannels, System
-from mmlearn.data.channels import DropKey, Stream
-from mmlearn.data.files.fingerprint import overlaps
+from mmlearn.channels.base import DropKey, Stream
 from mmlearn.phy.array import to_antennas
+from mmlearn.readers.files.fingerprint import overlaps
 from tests.data.writers import save_hdf5, save_octave_text, save_v73
 from tests.helpers import ROOT, gaussian
 

@@ -12,8 +12,8 @@ from scipy.linalg import expm
 import mmlearn
 from baselines import Greedy, Joint, RoundRobin
 from mmlearn import Cell, InputError, PilotCSI, Prioritised, RobustLink, Scenario, compare
-from mmlearn.data.pilots import pilot_noise
-from mmlearn.data.trackers import DAMPING, Hearing, KalmanTracker
+from mmlearn.csi.pilots import pilot_noise
+from mmlearn.csi.trackers import DAMPING, Hearing, KalmanTracker
 from mmlearn.phy import to_antennas
 from mmlearn.phy.quantiser import output_levels
 from mmlearn.phy.symbols import quantise
@@ -47,8 +47,8 @@ def test_the_noise_is_that_of_simulated_pilots_through_the_real_quantiser(bits, 
 
 
 def test_the_tracker_is_a_literal_kalman_filter(monkeypatch):
-    monkeypatch.setattr("mmlearn.data.trackers._DOPPLER_STEP", 0)
-    monkeypatch.setattr("mmlearn.data.trackers._LEAST_ERROR", 0)
+    monkeypatch.setattr("mmlearn.csi.trackers._DOPPLER_STEP", 0)
+    monkeypatch.setattr("mmlearn.csi.trackers._LEAST_ERROR", 0)
     power, noise, omega = 2.0, 0.05, math.tau * 0.02 / math.sqrt(2)
     step = expm(omega * np.array([[0, 1], [-1, -2 * DAMPING]]))
     drive = power * (np.eye(2) - step @ step.T)

@@ -8,8 +8,8 @@ import torch
 
 import mmlearn
 from mmlearn import DropSource, InputError, Sites, System
-from mmlearn.data.sites import grid
-from mmlearn.data.sites.links import CrossLinks
+from mmlearn.channels.sites import grid
+from mmlearn.channels.sites.links import CrossLinks
 from tests import literal
 
 SYSTEM = System(antennas=16, rf_chains=8, users=6, scheduled=2, bandwidth_hz=1e8)

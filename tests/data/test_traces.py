@@ -9,11 +9,11 @@ from scipy.signal import lfilter
 from baselines import Greedy, Random
 from mmlearn import DropSource, FileChannels, InputError, Scenario, System, compare
 from mmlearn.cell.fairness import ProportionalFair
+from mmlearn.channels.base import DropKey
 from mmlearn.cli.inspect import main as inspect
-from mmlearn.data.channels import DropKey
-from mmlearn.data.files import layout
-from mmlearn.data.files.fingerprint import overlaps
 from mmlearn.evaluation.statistics import mean_interval
+from mmlearn.readers.files import layout
+from mmlearn.readers.files.fingerprint import overlaps
 from tests import literal
 from tests.data.writers import save_hdf5, save_npy, save_v73
 from tests.helpers import gaussian

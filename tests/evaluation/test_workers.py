@@ -18,7 +18,7 @@ from baselines import CSS, Greedy
 from mmlearn import InputError, InputWarning, Scenario
 from mmlearn.core import cores
 from mmlearn.evaluation import sharing
-from mmlearn.evaluation.comparison import UNDER_LOAD, ComparisonPlan
+from mmlearn.evaluation.plan import UNDER_LOAD, ComparisonPlan
 from mmlearn.evaluation.workers import Task, Workers
 from tests.helpers import ROOT, SMALL_OVERRIDES, small_source
 

@@ -7,7 +7,7 @@ import pytest
 from baselines import Greedy
 from mmlearn import InputError, InputWarning, Scenario, read_results
 from mmlearn.compat.results import aligned
-from mmlearn.evaluation.comparison import ComparisonPlan
+from mmlearn.evaluation.plan import ComparisonPlan
 from mmlearn.report.display import format_table
 from mmlearn.report.merging import merge
 from mmlearn.report.plots import PlotSettings, build_figure, draw

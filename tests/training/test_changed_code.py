@@ -15,7 +15,7 @@ import torch
 import mmlearn
 from mmlearn import InputError, InputWarning, Pointer, Scenario, Tuned
 from mmlearn.core.probing import has_changed, record_of
-from mmlearn.evaluation.comparison import ComparisonPlan
+from mmlearn.evaluation.plan import ComparisonPlan
 from mmlearn.runs.folder import claim
 from mmlearn.runs.inputs import code_inputs
 from mmlearn.runs.probes import Probes

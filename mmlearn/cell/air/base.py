@@ -4,9 +4,9 @@ from dataclasses import dataclass
 
 from mmlearn.cell.air.memory import AirMemory
 from mmlearn.cell.parts import SlotPart
+from mmlearn.channels.source import DropSource
 from mmlearn.core.drops import Drops
 from mmlearn.core.sending import Sending
-from mmlearn.data.source import DropSource
 
 __all__ = ["Air", "AirMemory"]
 

@@ -5,9 +5,9 @@ from dataclasses import dataclass
 import torch
 
 from mmlearn.cell.air.base import Air, AirMemory
+from mmlearn.channels.source import DropSource
 from mmlearn.core.drops import Drops
 from mmlearn.core.errors import InputError, require_number
-from mmlearn.data.source import DropSource
 
 
 @dataclass(frozen=True, kw_only=True)

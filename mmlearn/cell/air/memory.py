@@ -12,9 +12,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from mmlearn.channels.base import Stream
+from mmlearn.channels.source import DropSource
 from mmlearn.core.drops import Drops
-from mmlearn.data.channels import Stream
-from mmlearn.data.source import DropSource
 
 
 class Notes(NamedTuple):

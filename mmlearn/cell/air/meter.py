@@ -7,8 +7,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from mmlearn.channels.source import DropSource
 from mmlearn.core.sending import Sending
-from mmlearn.data.source import DropSource
 from mmlearn.phy.combiner import beams_to_chains
 from mmlearn.phy.noise import AQNMNoise
 from mmlearn.phy.rates import linear_receiver

@@ -8,13 +8,13 @@ from mmlearn.cell.air.base import Air, AirMemory
 from mmlearn.cell.air.meter import KEPT, Meter
 from mmlearn.cell.metrics.base import Metric
 from mmlearn.cell.metrics.rates import InterferenceRise
+from mmlearn.channels.sites.channels import Sites
+from mmlearn.channels.sites.links import CrossLinks
+from mmlearn.channels.source import DropSource
 from mmlearn.core.errors import InputError
 from mmlearn.core.fields import Field
 from mmlearn.core.sending import Sending
 from mmlearn.core.system import System
-from mmlearn.data.sites.channels import Sites
-from mmlearn.data.sites.links import CrossLinks
-from mmlearn.data.source import DropSource
 
 _ON_BEAMS = Field("interference_db", "the interference on each beam", per_user=False, shape="M")
 _OF_USERS = Field("user_interference_db", "the interference that each user last met")

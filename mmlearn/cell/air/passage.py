@@ -6,13 +6,13 @@ from typing import Any
 
 from mmlearn.cell.air.base import Air
 from mmlearn.cell.air.memory import AirMemory
+from mmlearn.channels.source import DropSource
 from mmlearn.core.decisions import require_finite
 from mmlearn.core.drops import Drops
 from mmlearn.core.errors import InputError
 from mmlearn.core.fields import CHANNELS
 from mmlearn.core.parts import departs_from, is_built_in
 from mmlearn.core.sending import Sending
-from mmlearn.data.source import DropSource
 
 # Where the true drops of a slot keep the notes of `before_hearing`, in their own memory.
 _NOTES = "notes of the air"

@@ -8,10 +8,10 @@ from torch import Tensor
 from mmlearn.cell.air.base import Air, AirMemory
 from mmlearn.cell.metrics.base import Metric
 from mmlearn.cell.metrics.rates import UserEnergy
+from mmlearn.channels.source import DropSource
 from mmlearn.core.drops import FOLLOW, Drops
 from mmlearn.core.errors import InputError, require_number
 from mmlearn.core.sending import Sending
-from mmlearn.data.source import DropSource
 from mmlearn.phy.tensors import power
 
 # No array decodes a user who is weaker than this, whereas P0 in dBm is nearly always below it.

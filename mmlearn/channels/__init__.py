@@ -1,0 +1,1 @@
+"""Generated channels and sites, and the source that draws drops from any channels."""
