@@ -70,16 +70,18 @@ def test_each_page_with_a_py_block_has_a_test_below():
     assert pages == ["metrics", "networks", "result_files", "tuning"]
 
 
-def test_the_metric_that_is_no_mean_gives_the_percentile(tmp_path, monkeypatch):
+def test_the_metrics_that_are_no_means_give_the_percentile_and_the_peak(tmp_path, monkeypatch):
     page = with_fragments("metrics", tmp_path, monkeypatch)
-    scenario = replace(page.scenario, metrics=[page.WorstAge()], objective="age_p95")
-    result = mmlearn.compare({"greedy": Greedy()}, scenario, drops=2)
+    cold = replace(page.scenario, settling_slots=0)
+    peak = replace(cold, metrics=[page.PeakAge()], objective="peak_age")
+    result, of_peak = (mmlearn.compare({"random": page.Random()}, s, drops=2) for s in (cold, peak))
     ages, each_slot = np.zeros((2, 16)), []
-    for users in result.arrays["greedy.users"].reshape(2, 50, 4).swapaxes(0, 1):
+    for users in result.arrays["random.users"].reshape(2, 50, 4).swapaxes(0, 1):
         ages += 1
         np.put_along_axis(ages, users, 0, axis=1)
-        each_slot.append(ages.mean(1))
-    assert result.rows[0]["mean_age_p95"] == pytest.approx(np.quantile(each_slot, 0.95, 0).mean())
+        each_slot.append(ages.copy())
+    assert result.rows[0]["mean_age_p95"] == pytest.approx(np.quantile(each_slot, 0.95))
+    assert of_peak.rows[0]["mean_peak_age"] == pytest.approx(np.mean(each_slot, 2).max(0).mean())
 
 
 @pytest.mark.slow
@@ -139,6 +141,7 @@ def test_the_grid_of_the_manual_is_searched_past_the_end_of_its_list():
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings("error:the run has not settled")
 def test_the_tutorial_runs_in_order(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     names = {"__name__": "example"}

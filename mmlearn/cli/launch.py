@@ -53,7 +53,8 @@ def launch(command: str, prepare: Prepare, arguments: Sequence[str] | None) -> N
         if flags.information is not None:
             with _as_argv(given):
                 return hydra.main(str(config_folder()), command, version_base="1.3")(print)()
-        if any(line.startswith("hydra.run.dir=") for line in flags.overrides):
+        # Lightning hands this key on to the ranks that it starts, with the value that it has.
+        if own.run.dir != ".":
             raise InputError("hydra.run.dir is not where the results go: set output_dir")
         pinned = _pinned_folder(tree, given)
         overrides = [*flags.overrides, *pinned]

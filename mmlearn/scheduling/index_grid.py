@@ -130,9 +130,8 @@ def index_grid(
         )
     if prices_power and "power_price" not in given:
         # A price goes by the known channel, so under unforeseen interference one power does better.
-        grid["power_db"] = Choices(
-            _FIXED_POWERS_DB, turn=Turn.INDEX_FIXED_POWER, limits=(-99, 0), **search
-        )
+        once = search | {"rounds": 1, "limits": (-99, 0)}
+        grid["power_db"] = Choices(_FIXED_POWERS_DB, turn=Turn.INDEX_FIXED_POWER, **once)
     for turn, (key, (limits, values)) in enumerate(_LISTED.items(), Turn.INDEX_LISTED):
         if matters[key]:
             values = special.get(key, values)

@@ -201,7 +201,9 @@ def test_for_their_goodput_the_index_stops_being_fair_among_the_full_buffers():
     urgent = mmlearn.Packets(rate_mbps=100, per_second=2000, budget_ms=0.5)
     mix = mmlearn.Mixed({"urgent": urgent, "bulk": mmlearn.FullBuffer()})
     source = small_source(mmlearn.GeometricChannels(snr_spread_db=20), precision="single")
-    scenario = mmlearn.Scenario(source, traffic=mix, slots=12, objective="bulk_goodput")
+    scenario = mmlearn.Scenario(
+        source, traffic=mix, slots=12, settling_slots=0, objective="bulk_goodput"
+    )
     rivals = {"tuned": Index(), "fair": Index(background_fairness=1)}
     tuned, _ = mmlearn.compare(rivals, scenario, drops=8, reference="fair").rows
     assert tuned["parameters"]["background_fairness"] == 0

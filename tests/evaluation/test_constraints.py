@@ -146,7 +146,7 @@ def trained(scenario, folder, steps, **options):
 
 @pytest.mark.slow
 def test_training_learns_a_price_that_keeps_the_limit_and_another_logger_sees_it(tmp_path):
-    scenario = replace(LIMITED, slots=4, constraints={"user_energy": 1.5})
+    scenario = replace(LIMITED, slots=4, settling_slots=0, constraints={"user_energy": 1.5})
     logger = CSVLogger(tmp_path / "csv", name="", version="")
     rivals = {
         "limited": trained(scenario, tmp_path / "a", 40, loggers=[logger]),
@@ -174,7 +174,7 @@ def test_the_price_is_resumed_and_a_limit_that_no_checkpoint_meets_is_told(tmp_p
             if module.steps_done == 3:
                 raise KeyboardInterrupt
 
-    scenario = replace(LIMITED, slots=3, constraints={"sum_rate": 500})
+    scenario = replace(LIMITED, slots=3, settling_slots=0, constraints={"sum_rate": 500})
     with pytest.raises(KeyboardInterrupt):
         trained(scenario, tmp_path / "a", 4, drops_per_step=4, callbacks=[Interrupt()])
     states = []
