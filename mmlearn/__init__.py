@@ -67,6 +67,7 @@ from mmlearn.training.batches import Batch
 from mmlearn.training.episode_ppo import EpisodePPO
 from mmlearn.training.episodes import Episode
 from mmlearn.training.losses import EpisodeLoss, Imitation, Loss, Reinforce, Relaxed, Samples
+from mmlearn.training.rewards import weighted_sum_rate
 
 __all__ = [
     "CELL_FIELDS",
@@ -163,6 +164,7 @@ __all__ = [
     "train",
     "user_features",
     "varied_shortlist",
+    "weighted_sum_rate",
 ]
 
 
