@@ -44,6 +44,7 @@ from mmlearn.policy.base import DirectPolicy, Policy, PolicyStep
 from mmlearn.policy.export import export_pointer
 from mmlearn.policy.features import pair_costs, user_features
 from mmlearn.policy.inputs import CELL_FIELDS, PolicyInputs
+from mmlearn.policy.networks import AttentionModel, CellNetwork, LSTMPointer, PointerNetwork
 from mmlearn.policy.networks.over_time import PointerOverTime, UserNetwork
 from mmlearn.policy.networks.priority import PriorityNetwork
 from mmlearn.policy.networks.user_state import UserState
@@ -79,12 +80,14 @@ __all__ = [
     "AirMemory",
     "AngleCSI",
     "ArrayChannels",
+    "AttentionModel",
     "Batch",
     "Blockage",
     "Blocks",
     "BussgangScoring",
     "CandidateRates",
     "Cell",
+    "CellNetwork",
     "Channels",
     "Choices",
     "ClusteredChannels",
@@ -108,6 +111,7 @@ __all__ = [
     "Imitation",
     "InputError",
     "InputWarning",
+    "LSTMPointer",
     "Link",
     "Loss",
     "MCSLink",
@@ -121,6 +125,7 @@ __all__ = [
     "PerfectCSI",
     "PilotCSI",
     "Pointer",
+    "PointerNetwork",
     "PointerOverTime",
     "PointerSearch",
     "Policy",

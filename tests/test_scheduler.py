@@ -15,7 +15,7 @@ from mmlearn import (
     check_scheduler,
     compare,
 )
-from mmlearn.policy.networks.pointer.network import PointerNetwork
+from mmlearn.policy.networks.pointer import PointerNetwork
 from mmlearn.scheduling.scheduler import on_backend
 from tests.helpers import SMALL, perturbed, saved, small_source
 

@@ -1,3 +1,3 @@
-_target_: mmlearn.policy.networks.pointer.network.PointerNetwork
+_target_: mmlearn.PointerNetwork
 width: 32
 attention: true

@@ -1,4 +1,4 @@
-_target_: mmlearn.policy.networks.attention_model.AttentionModel
+_target_: mmlearn.AttentionModel
 width: 64
 layers: 2
 heads: 4

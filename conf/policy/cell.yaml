@@ -1,2 +1,2 @@
-_target_: mmlearn.policy.networks.cell.CellNetwork
+_target_: mmlearn.CellNetwork
 width: 64

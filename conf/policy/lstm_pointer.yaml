@@ -1,4 +1,4 @@
-_target_: mmlearn.policy.networks.lstm_pointer.LSTMPointer
+_target_: mmlearn.LSTMPointer
 width: 64
 chains: 40  # the width of the input; fewer RF chains are padded, and more wrap around
 candidates: 96  # the strongest users are read; null is all of them

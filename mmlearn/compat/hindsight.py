@@ -7,11 +7,11 @@ import torch
 from torch import Tensor
 
 from mmlearn.cell.link.mcs import MCSLink
-from mmlearn.compat.cell_network import CellNetwork, Turn
 from mmlearn.core.errors import InputError, require_integer
 from mmlearn.phy.mcs import failure_probability, thresholds
 from mmlearn.phy.rates import sinr_of
 from mmlearn.policy.base import Policy
+from mmlearn.policy.networks.cell import CellNetwork, Turn
 from mmlearn.training.episodes import Episode
 from mmlearn.training.losses import EpisodeLoss
 

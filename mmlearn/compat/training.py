@@ -9,7 +9,7 @@ from mmlearn.readers.files.fingerprint import same_data
 from mmlearn.runs.folder import changed
 
 # Policy files had no _target_ while there was one network.
-POLICY_TARGET = "mmlearn.compat.formula_pointer.FormulaPointer"
+POLICY_TARGET = "mmlearn.policy.networks.for_old_checkpoints.formula_pointer.FormulaPointer"
 
 
 def check_old_data(folder: Path, earlier: Any, now: Any, inputs_known: bool) -> None:

@@ -9,7 +9,6 @@ from typing import Any, NamedTuple
 
 import torch
 
-from mmlearn.compat.checkpoints import upgraded
 from mmlearn.core.errors import InputError, InputWarning, require_choice
 from mmlearn.core.probing import Probe, has_changed, record_of
 from mmlearn.core.storage import atomic_write
@@ -96,7 +95,7 @@ def read_checkpoint(path: str | Path, key: str = "checkpoint") -> dict[str, Any]
         isinstance(entries.get(part), dict) for part in ("architecture", "policy")
     ):
         raise InputError(f"{key}: {path} is not an mmlearn checkpoint")
-    entries = upgraded(entries)
+    entries = _upgraded(entries)
     if entries.get("format") != FORMAT:
         raise InputError(
             f"{key}: {path} has format {entries.get('format')}, and this release "
@@ -109,6 +108,16 @@ def read_checkpoint(path: str | Path, key: str = "checkpoint") -> dict[str, Any]
         if torch.is_tensor(weights) and (weights.isnan() | (weights == torch.inf)).any():
             raise InputError(f"{key}: {path} has NaN or infinity in its weights {name}")
     return entries
+
+
+def _upgraded(entries: dict[str, Any]) -> dict[str, Any]:
+    """Format 1 knew one network, and kept the CSI among that network's arguments."""
+    if entries.get("format") != 1:
+        return entries
+    arguments = dict(entries["architecture"])
+    csi = arguments.pop("csi", "perfect")
+    architecture = {"name": "mmlearn.FormulaPointer", "arguments": arguments, "csi": csi}
+    return entries | {"format": 2, "architecture": architecture}
 
 
 def best_score(last: dict[str, Any]) -> float:

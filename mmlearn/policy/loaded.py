@@ -10,8 +10,7 @@ from mmlearn.core.system import System
 from mmlearn.policy.base import Policy, check_overrides
 from mmlearn.policy.checkpoint import load_policy
 from mmlearn.policy.inputs import PolicyInputs, policy_inputs
-from mmlearn.policy.networks.pointer.compiled import CompiledPointer
-from mmlearn.policy.networks.pointer.network import PointerNetwork
+from mmlearn.policy.networks.pointer import CompiledPointer, PointerNetwork
 from mmlearn.policy.shipped import shipped_checkpoint
 from mmlearn.search.shortlist import USUAL_SHORTLIST
 

@@ -6,8 +6,8 @@ import torch
 
 import mmlearn
 from baselines import Index
-from mmlearn.compat.cell_network import CONSTANTS, CellNetwork
 from mmlearn.compat.hindsight import Hindsight, _expected_goodput
+from mmlearn.policy.networks.cell import CONSTANTS, CellNetwork
 from tests.helpers import saved, small_source
 
 

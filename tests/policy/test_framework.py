@@ -9,7 +9,7 @@ import torch
 import mmlearn
 from mmlearn import Drops, InputError, Pointer, PointerSearch, System
 from mmlearn.cli import export
-from mmlearn.policy.networks.pointer.network import PointerNetwork
+from mmlearn.policy.networks.pointer import PointerNetwork
 from tests.helpers import CASES, FIXTURES, case_channel, saved, small_source
 
 

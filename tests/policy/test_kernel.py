@@ -11,7 +11,7 @@ import mmlearn
 from mmlearn import AngleCSI, NoisyCSI, Pointer, PointerSearch, ReportedCSI, varied_shortlist
 from mmlearn.core.backend import kernels
 from mmlearn.policy.formula import FormulaPolicy
-from mmlearn.policy.networks.pointer.network import PointerNetwork
+from mmlearn.policy.networks.pointer import PointerNetwork
 from tests.helpers import perturbed, random_weights, saved, small_source, sum_rates
 
 

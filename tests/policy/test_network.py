@@ -6,10 +6,10 @@ import torch
 
 from baselines import Greedy
 from mmlearn import Drops, Formula, System, pair_costs, user_features, varied_shortlist
-from mmlearn.compat.formula_pointer import FormulaPointer
 from mmlearn.policy.decoding import decode, gumbel
 from mmlearn.policy.inputs import policy_inputs
-from mmlearn.policy.networks.pointer.network import PointerNetwork
+from mmlearn.policy.networks.for_old_checkpoints.formula_pointer import FormulaPointer
+from mmlearn.policy.networks.pointer import PointerNetwork
 from tests import literal
 from tests.helpers import gaussian, perturbed, random_weights, small_source, sum_rates, unpadded
 

@@ -9,7 +9,7 @@ import torch
 import mmlearn
 from baselines import Greedy, Swap
 from mmlearn import Formula, Pointer, PointerSearch, Scenario, System, Tuned, compare
-from mmlearn.policy.networks.pointer.network import PointerNetwork
+from mmlearn.policy.networks.pointer import PointerNetwork
 from mmlearn.policy.shipped import SHIPPED, shipped_checkpoint
 from tests.helpers import saved, small_source, sum_rates
 

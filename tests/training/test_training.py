@@ -10,7 +10,7 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 from baselines import Greedy
 from mmlearn import Pointer, Scenario, compare
 from mmlearn.cell.scoring import scoring_named
-from mmlearn.compat.formula_pointer import FormulaPointer
+from mmlearn.policy.networks.for_old_checkpoints.formula_pointer import FormulaPointer
 from tests.helpers import FIXTURES, SMALL_OVERRIDES, gaussian, small_source
 from tests.training.commands import load, same, train, train_command
 

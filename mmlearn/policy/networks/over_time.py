@@ -11,7 +11,6 @@ from torch.utils._pytree import tree_map
 from mmlearn.core.decisions import Decision
 from mmlearn.core.drops import Drops
 from mmlearn.core.errors import InputError, require_boolean, require_integer
-from mmlearn.core.overrides import with_declared_needs
 from mmlearn.core.system import System
 from mmlearn.policy.base import DirectPolicy
 from mmlearn.policy.inputs import PolicyInputs
@@ -49,7 +48,7 @@ class UserNetwork(DirectPolicy):
         super().__init__()
         self.further_fields, self._sets_powers = tuple(fields or ()), powers
         wanted = ("channel", *self.further_fields, *["headroom_db"] * powers)
-        self.needs = with_declared_needs(self, wanted)
+        self.needs = tuple(dict.fromkeys((*wanted, *type(self).needs)))
         self.feature_count = feature_count(self.further_fields)
         self.output_count = output_count(powers)
 

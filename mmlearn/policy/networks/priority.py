@@ -6,14 +6,13 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from mmlearn.compat.corrected_index import corrected_index
 from mmlearn.core.decisions import Decision
 from mmlearn.core.drops import Drops
 from mmlearn.core.errors import require_boolean, require_integer, require_number
-from mmlearn.core.overrides import with_declared_needs
 from mmlearn.core.system import System
 from mmlearn.policy.base import DirectPolicy
 from mmlearn.policy.inputs import PolicyInputs
+from mmlearn.policy.networks.corrected_index import corrected_index
 from mmlearn.policy.networks.over_users import OverUsers
 from mmlearn.policy.networks.user_state import feature_count, overlaps_of, own_fields_in, user_state
 from mmlearn.scheduling.band import MCS_SHARE, shares_queues, subcarrier_by_subcarrier
@@ -63,7 +62,7 @@ class PriorityNetwork(DirectPolicy):
         super().__init__()
         self._own_fields = tuple(fields or ())
         self._from_index, self._overlaps = from_index, overlaps
-        self.needs = with_declared_needs(self, ("channel", *self._own_fields))
+        self.needs = tuple(dict.fromkeys(("channel", *self._own_fields, *type(self).needs)))
         features = feature_count(self._own_fields)
         self.actor, self.critic = OverUsers(features, width), OverUsers(features, width)
         self.register_buffer("exploring_noise", torch.tensor(float(noise)))

@@ -1,21 +1,33 @@
 """The pointer network: exact marginal rates, corrected by a look ahead."""
 
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 
+from mmlearn.core.backend import kernels
+from mmlearn.core.drops import Drops
 from mmlearn.core.errors import require_boolean, require_integer
+from mmlearn.core.system import System
 from mmlearn.phy.tensors import take_users
 from mmlearn.policy.base import Policy, PolicyStep
-from mmlearn.policy.features import Users, costs_of, describe_users, features_of, pair_overlaps
-from mmlearn.policy.inputs import PolicyInputs
-from mmlearn.policy.networks.pointer.encoder import Encoder
-from mmlearn.policy.networks.pointer.layers import Dense, compressed, progress_features
+from mmlearn.policy.features import (
+    USER_FEATURES,
+    Users,
+    costs_of,
+    describe_users,
+    features_of,
+    pair_overlaps,
+)
+from mmlearn.policy.inputs import HINTS, PolicyInputs, policy_inputs
 from mmlearn.search.candidates import CandidateRates
 from mmlearn.search.shortlist import USUAL_SHORTLIST, shortlist_size, varied_shortlist
 
+_HEADS = 4
+_HEAD_WIDTH = 4
 ROUNDS = 3
 # The users with the best prospects at a step, who alone go through the last layers.
 FINALISTS = 16
@@ -24,6 +36,80 @@ STEP_FEATURES, PROGRESS_FEATURES = 8, 4
 SHARPNESS = 20.0
 # A gain in nats that no score makes up for.
 HOPELESS = -50.0
+
+
+class Dense(nn.Module):
+    """A linear layer along the first axis, which makes it one large matrix product.
+
+    Its weights start with variance gain^2 / inputs, drawn from `generator` and not the global RNG.
+    """
+
+    def __init__(
+        self, inputs: int, outputs: int, generator: torch.Generator, gain: float = 1.0
+    ) -> None:
+        super().__init__()
+        normal = torch.randn(outputs, inputs, generator=generator)
+        self.weight = nn.Parameter(normal * gain / inputs**0.5)
+        self.bias = nn.Parameter(torch.zeros(outputs, 1))
+
+    def forward(self, values: Tensor) -> Tensor:
+        """[inputs, ...] to [outputs, ...]."""
+        product = torch.addmm(self.bias, self.weight, values.flatten(1))
+        return product.unflatten(1, values.shape[1:])
+
+
+def compressed(values: Tensor) -> Tensor:
+    """ln(1 + 8 x) for x in [0, 20]. Good candidates differ near zero, where this keeps detail."""
+    return torch.log1p(8 * values.clamp(0, 20))
+
+
+def progress_features(done: int, remaining: int, rf_chains: int) -> list[float]:
+    """How far a decoding is. `remaining` counts the places after this one."""
+    left = min(remaining, 15)
+    return [left / 8, 1 / (1 + left), 3 * remaining / rf_chains, 3 * done / rf_chains]
+
+
+class Encoder(nn.Module):
+    """Each user attends to the users that share its beams, and to the drop as a whole.
+
+    It gives one embedding for each user, whatever their order, in a time that is linear in K.
+    In head h, user k gives user j the weight exp(key_jh) p_k . p_j, where p is the power profile
+    over the beams. That factors through the beams, so no [K, K] matrix is formed. It tells a user
+    which good rivals it would crowd out, and a greedy choice cannot see that.
+    """
+
+    def __init__(self, width: int, attention: bool, generator: torch.Generator) -> None:
+        super().__init__()
+        self.attention = attention
+        self.embed = Dense(USER_FEATURES, width, generator)
+        self.output = Dense(width, width, generator)
+        if attention:
+            self.keys_and_values = Dense(width, _HEADS * _HEAD_WIDTH, generator)
+            self.from_neighbours = Dense(_HEADS * _HEAD_WIDTH, width, generator, 0.5)
+            self.from_everyone = Dense(_HEADS * _HEAD_WIDTH, width, generator, 0.5)
+
+    def forward(self, features: dict[str, Tensor], profiles: Tensor) -> Tensor:
+        """[width, drops, C], from `user_features` and profiles [drops, C, N]."""
+        hidden = self.embed(torch.stack(list(features.values()))).relu()
+        if self.attention:
+            hidden = self._attend(hidden, profiles).add_(hidden).relu_()
+        return self.output(hidden)
+
+    def ignore_hints(self) -> None:
+        """The hints mean something else under each kind of CSI, so a new kind starts afresh."""
+        self.embed.weight.data[:, -HINTS:] = 0
+
+    def _attend(self, hidden: Tensor, profiles: Tensor) -> Tensor:
+        beams = profiles.shape[-1]
+        keys, values = self.keys_and_values(hidden).tensor_split([_HEADS])
+        weights = keys.softmax(-1)
+        # The weights travel with the values, and their sum normalises the result.
+        sent = torch.cat([weights, (weights * values.unflatten(0, (-1, _HEADS))).flatten(0, 1)])
+        gathered = (sent.transpose(0, 1) @ profiles @ profiles.mT).transpose(0, 1).contiguous()
+        crowding = gathered[:_HEADS] * beams + 0.1
+        averages = gathered[_HEADS:].unflatten(0, (-1, _HEADS)) * (beams / crowding)
+        neighbours = self.from_neighbours(torch.cat([crowding.log(), averages.flatten(0, 1)]))
+        return neighbours + self.from_everyone(sent.sum(-1, keepdim=True))
 
 
 class _Encoded(NamedTuple):
@@ -184,3 +270,57 @@ def _relate(encoded: _Encoded, step: PolicyStep) -> _Relation:
     gain = ((totals - so_far) * math.log(2)).where(step.available, HOPELESS).clamp_min(HOPELESS)
     memory["relation"] = _Relation(gain, before.alone if done else gain, costs, loading)
     return memory["relation"]
+
+
+class CompiledPointer:
+    """The network's parameters become views of one array, so the kernel sees any change to them."""
+
+    def __init__(self, network: PointerNetwork) -> None:
+        self.network = network
+        self._flatten()
+
+    def decode(
+        self,
+        drops: Drops,
+        system: System,
+        csi: str,
+        shortlist: int,
+        noise: Callable[[int], Tensor] | None = None,
+        polish: int = 0,
+    ) -> np.ndarray:
+        """The users [drops, samples, S] of `policy.decoding.decode`.
+
+        With `noise`, one more set follows: the best of them, after `polish` rounds of exchanges.
+        """
+        if self._first.data_ptr() != self._flat.data_ptr():
+            self._flatten()
+        count, size = len(drops), shortlist_size(system, shortlist)
+        hints: Tensor | np.ndarray
+        if csi == "perfect":
+            channel, snr, hints = drops.channel, system.snr, np.empty((count, 0, HINTS), np.float32)
+        else:
+            inputs = policy_inputs(drops, system, csi)
+            channel, snr, hints = inputs.received, 1.0, inputs.hints
+        weights = drops.weights.float() if "weights" in drops else np.empty((count, 0), np.float32)
+        added = noise(size + 1) if noise else np.empty((count, 1, system.scheduled, 0), np.float32)
+        users = np.empty((count, added.shape[1] + bool(noise), system.scheduled), np.int64)
+        model = (snr, system.distortion, system.receiver == "mmse")
+        kernels("pointer").pointer(
+            channel, weights, hints, *model, self._flat, *self._shape, added, size, polish, users
+        )
+        return users
+
+    def _flatten(self) -> None:
+        """In the order in which the kernel meets the layers."""
+        network = self.network.to("cpu", torch.float32)
+        encoder = network.encoder
+        attending = ("keys_and_values", "from_neighbours", "from_everyone") * encoder.attention
+        layers = [getattr(encoder, name) for name in ("embed", *attending, "output")]
+        layers += [network.per_user, network.per_step, network.from_step, network.from_progress]
+        layers += [network.hidden, network.correction]
+        parameters = [network.saturation, network.rounds]
+        parameters += [values for layer in layers for values in (layer.weight, layer.bias)]
+        self._flat = nn.utils.parameters_to_vector(parameters).detach()
+        nn.utils.vector_to_parameters(self._flat, parameters)
+        self._first = parameters[0]
+        self._shape = (len(encoder.embed.weight), encoder.attention)

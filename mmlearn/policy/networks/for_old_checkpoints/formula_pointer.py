@@ -10,8 +10,7 @@ from mmlearn.policy.base import PolicyStep
 from mmlearn.policy.features import Users, describe_users, features_of
 from mmlearn.policy.formula import Estimate, FormulaPolicy, estimate
 from mmlearn.policy.inputs import PolicyInputs
-from mmlearn.policy.networks.pointer.encoder import Encoder
-from mmlearn.policy.networks.pointer.layers import Dense, compressed, progress_features
+from mmlearn.policy.networks.pointer import Dense, Encoder, compressed, progress_features
 
 _STEP_FEATURES, _PROGRESS_FEATURES = 9, 4
 # The formula's gaps between good candidates are a few hundredths of a nat.
