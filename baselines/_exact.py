@@ -1,6 +1,7 @@
 """The bases of the schedulers that rank sets of users by their exact sum rate."""
 
 import copy
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any, Self
 
@@ -8,18 +9,22 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from baselines._compiled import KernelScheduler, kernel_weights
+from baselines._selection import KernelScheduler, kernel_weights
 from mmlearn import Drops, InputError, Scenario, Scoring, System
 from mmlearn.cell.scoring import checked_score, is_aqnm, scoring_named
 from mmlearn.core.backend import kernels
+from mmlearn.core.drops import Drops
 from mmlearn.core.errors import require_integer
 from mmlearn.core.fields import FIELDS
 from mmlearn.phy.tensors import take_users
 from mmlearn.scheduling.band import in_whole_drops
-from mmlearn.search.candidates import CandidateRates, candidate_batch_size
+from mmlearn.search.candidates import (
+    CandidateRates,
+    candidate_batch_size,
+    shortlist_size,
+    varied_shortlist,
+)
 from mmlearn.search.local_search import MAX_ROUNDS, best_prefix, exchange, extend_greedily
-from mmlearn.search.scored import ScoredRates
-from mmlearn.search.shortlist import shortlist_size, varied_shortlist
 
 # As a scheduler's `scoring`: whichever the comparison is scored by.
 COMPARISON = "comparison"
@@ -181,3 +186,28 @@ def _choose_by_kernel(
     search = (members, users, 0, nobody, MAX_ROUNDS if swap else 0, allow_fewer)
     kernels("local_search").local_search(*known, system.receiver == "mmse", *search)
     return torch.from_numpy(users)
+
+
+# From the channels of sets [drops, ..., picks, N], and their drops, to rates [drops, ..., picks].
+SetRates = Callable[[Tensor, Drops], Tensor]
+
+
+class ScoredRates(CandidateRates):
+    """The channel and weights of `rates`, with the rates of `score`."""
+
+    def __init__(self, rates: CandidateRates, score: SetRates, drops: Drops) -> None:
+        model = (rates.snr, rates.distortion, rates.receiver)
+        super().__init__(rates.channel, *model, rates.weights, "torch")
+        self._score, self._drops = score, drops
+
+    def subset(self, rows: Tensor) -> Self:
+        part: Self = super().subset(rows)
+        part._drops = self._drops[rows]
+        return part
+
+    def of(self, users: Tensor) -> Tensor:
+        self.check_users(users)
+        weights = take_users(self.weights, users)
+        if not users.shape[-1]:
+            return weights.sum(-1)
+        return (self._score(take_users(self.channel, users), self._drops) * weights).sum(-1)

@@ -1,4 +1,4 @@
-"""The pieces that the select-then-filter schedulers share."""
+"""What the schedulers with a kernel share, and the pieces of those that select, then filter."""
 
 import math
 from collections.abc import Sequence
@@ -7,12 +7,29 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from baselines._compiled import kernel_weights
-from mmlearn import Choices, Decision, Drops, System
+from mmlearn import Choices, Decision, Drops, Scheduler, System
 from mmlearn.core.backend import kernels
 from mmlearn.core.errors import require_integer, require_number
+from mmlearn.core.parts import is_built_in
 from mmlearn.phy.combiner import chains_to_beams
 from mmlearn.phy.tensors import power, take_users, unit_rows
+
+# A kernel works drop by drop, so a large batch costs no memory, and gives threads enough to share.
+_ROWS_ON_A_KERNEL = 256
+
+
+class KernelScheduler(Scheduler):
+    def _rows_at_once(self, drops: Drops, system: System) -> int:
+        if is_built_in(self.batch_size) and self.backend_for(drops, system) == "compiled":
+            return _ROWS_ON_A_KERNEL
+        return super()._rows_at_once(drops, system)
+
+
+def kernel_weights(drops: Drops) -> Tensor | np.ndarray:
+    """float32 [drops, K], or [drops, 0] where users have no weights."""
+    weights = drops.get("weights")
+    return np.empty((len(drops), 0), np.float32) if weights is None else weights.float()
+
 
 # A tighter epsilon leaves fewer candidates, and no limit on overlap needs no dominant beams.
 EPSILONS = Choices(

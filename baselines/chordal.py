@@ -6,8 +6,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from baselines._compiled import KernelScheduler
-from baselines._selection import Selection
+from baselines._selection import KernelScheduler, Selection
 from mmlearn import Choices, Decision, Drops, System
 from mmlearn.core.backend import has_kernel, kernels
 from mmlearn.core.errors import require_choice, require_number, require_tuned

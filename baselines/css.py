@@ -4,10 +4,10 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from baselines._compiled import KernelScheduler
 from baselines._selection import (
     EPSILONS,
     BeamOverlap,
+    KernelScheduler,
     OrthogonalComponents,
     Selection,
     check_epsilon,

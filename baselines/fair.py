@@ -10,8 +10,7 @@ from mmlearn.cell.fairness import averaging_slots
 from mmlearn.core.choices import Turn
 from mmlearn.core.drops import lacking
 from mmlearn.core.errors import require_number
-from mmlearn.scheduling.averages import WINDOW, mean_throughput
-from mmlearn.scheduling.priorities import weights_from
+from mmlearn.scheduling.priorities import WINDOW, mean_throughput, weights_from
 from mmlearn.scheduling.tuned import backed_off
 from mmlearn.scheduling.wrapper import Wrapper
 

@@ -9,12 +9,12 @@ from baselines.greedy import Greedy
 from mmlearn import Choices, Decision, Drops, FullPower, InputError, Scenario, Scheduler, System
 from mmlearn.cell.fairness import averaging_slots
 from mmlearn.core.errors import require_integer, require_number
-from mmlearn.scheduling.averages import WINDOW
 from mmlearn.scheduling.forecast import forecast, is_tracked, outlook
 from mmlearn.scheduling.holding import held
 from mmlearn.scheduling.index import USES, Constants, steering
 from mmlearn.scheduling.index_grid import index_grid
 from mmlearn.scheduling.powers import with_priced_powers
+from mmlearn.scheduling.priorities import WINDOW
 from mmlearn.scheduling.scheduler import hook, seen_by
 from mmlearn.scheduling.wrapper import Wrapper
 

@@ -3,9 +3,9 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from baselines._compiled import KernelScheduler
 from baselines._selection import (
     EPSILONS,
+    KernelScheduler,
     OrthogonalComponents,
     Selection,
     check_epsilon,

@@ -42,8 +42,7 @@ from mmlearn.csi.sounding import SoundedCSI
 from mmlearn.evaluation.seeds import Seeds
 from mmlearn.policy.base import DirectPolicy, Policy, PolicyStep
 from mmlearn.policy.export import export_pointer
-from mmlearn.policy.features import pair_costs, user_features
-from mmlearn.policy.inputs import CELL_FIELDS, PolicyInputs
+from mmlearn.policy.inputs import CELL_FIELDS, PolicyInputs, pair_costs, user_features
 from mmlearn.policy.networks import AttentionModel, CellNetwork, LSTMPointer, PointerNetwork
 from mmlearn.policy.networks.over_time import PointerOverTime, UserNetwork
 from mmlearn.policy.networks.priority import PriorityNetwork
@@ -60,8 +59,7 @@ from mmlearn.scheduling.holding import Held
 from mmlearn.scheduling.priorities import Prioritised
 from mmlearn.scheduling.scheduler import Scheduler
 from mmlearn.scheduling.tuned import Tuned
-from mmlearn.search.candidates import CandidateRates
-from mmlearn.search.shortlist import varied_shortlist
+from mmlearn.search.candidates import CandidateRates, varied_shortlist
 from mmlearn.training.actor_critic import PPO, ActorCritic
 from mmlearn.training.api import train
 from mmlearn.training.batches import Batch

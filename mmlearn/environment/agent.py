@@ -15,10 +15,9 @@ from mmlearn.core.decisions import Decision
 from mmlearn.core.drops import Drops, lacking
 from mmlearn.core.errors import InputError, require_choice
 from mmlearn.core.system import System
-from mmlearn.scheduling.averages import WINDOW, mean_throughput
 from mmlearn.scheduling.band import carried_share
 from mmlearn.scheduling.index import USES, energy_of, excess_db, present_rate
-from mmlearn.scheduling.priorities import weights_from
+from mmlearn.scheduling.priorities import WINDOW, mean_throughput, weights_from
 from mmlearn.scheduling.scheduler import seen_by
 from mmlearn.scheduling.wrapper import Wrapper
 

@@ -15,9 +15,8 @@ import torch
 from torch import Tensor
 
 from mmlearn.policy.base import Policy, PolicyStep
-from mmlearn.policy.features import Users, describe_users
-from mmlearn.policy.inputs import PolicyInputs
-from mmlearn.search.shortlist import shortlist_size, varied_shortlist
+from mmlearn.policy.inputs import PolicyInputs, Users, describe_users
+from mmlearn.search.candidates import shortlist_size, varied_shortlist
 
 # With less of its energy outside the scheduled users' span, a candidate cannot be picked.
 _LEAST_RESIDUAL = 1e-4

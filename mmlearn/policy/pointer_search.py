@@ -16,9 +16,8 @@ from mmlearn.phy.tensors import take_users
 from mmlearn.policy.base import DirectPolicy, Policy
 from mmlearn.policy.decoding import Rollout, decode
 from mmlearn.policy.schedulers import Pointer, policy_batch_size
-from mmlearn.search.candidates import CandidateRates
+from mmlearn.search.candidates import CandidateRates, shortlist_size
 from mmlearn.search.local_search import exchange
-from mmlearn.search.shortlist import shortlist_size
 
 
 class PointerSearch(Pointer):

@@ -3,6 +3,7 @@
 import copy
 import warnings
 from contextlib import nullcontext
+from functools import cached_property
 from pathlib import Path
 from typing import Any, Self
 
@@ -27,15 +28,70 @@ from mmlearn.core.parts import is_built_in
 from mmlearn.core.system import System
 from mmlearn.csi.base import with_denoised
 from mmlearn.phy.combiner import chains_to_beams
-from mmlearn.policy.base import DirectPolicy, Policy, not_training
+from mmlearn.policy.base import DirectPolicy, Policy, check_overrides, not_training
+from mmlearn.policy.checkpoint import load_policy
 from mmlearn.policy.decoding import act, decode
 from mmlearn.policy.formula import FormulaPolicy
-from mmlearn.policy.inputs import NEEDS, OFFERED, USES, policy_inputs, reading_of
-from mmlearn.policy.loaded import LoadedNetwork, Shelf
+from mmlearn.policy.inputs import NEEDS, OFFERED, USES, PolicyInputs, policy_inputs, reading_of
 from mmlearn.policy.networks import CellNetwork, FormulaPointer, PointerNetwork, PriorityNetwork
-from mmlearn.policy.shipped import shipped_for, shipped_over_time
+from mmlearn.policy.networks.pointer import CompiledPointer, PointerNetwork
+from mmlearn.policy.shipped import shipped_checkpoint, shipped_for, shipped_over_time
 from mmlearn.scheduling.scheduler import Scheduler
-from mmlearn.search.shortlist import USUAL_SHORTLIST, shortlist_size
+from mmlearn.search.candidates import USUAL_SHORTLIST, shortlist_size
+
+
+class LoadedNetwork:
+    """csi: the key of `NEEDS` that it reads by. data: the fingerprint of what it was trained on."""
+
+    def __init__(self, policy: Policy, csi: str, data: Any = None) -> None:
+        check_overrides(policy)
+        self.policy, self.csi, self.data = policy, csi, data
+        # These go with the network if it is given to another pointer.
+        policy.note_csi_and_data(csi, data)
+
+    @classmethod
+    def read(cls, path: str | Path, kind: type[Policy] | None = None) -> Self:
+        """From a checkpoint. kind: the network's class, unless it is built in."""
+        policy, csi, training = load_policy(path, "scheduler.checkpoint", kind)
+        return cls(policy, csi, training.get("data"))
+
+    @cached_property
+    def kernel(self) -> CompiledPointer:
+        assert isinstance(self.policy, PointerNetwork)
+        return CompiledPointer(self.policy)
+
+    @property
+    def lists_its_own_users(self) -> bool:
+        """Whether the length of its shortlist is its own affair, unlike the pointer network's."""
+        return type(self.policy).shortlist is not PointerNetwork.shortlist
+
+    def listing(self, shortlist: int) -> Policy:
+        """The network on a shortlist of this length. A copy shares the parameters."""
+        if shortlist == USUAL_SHORTLIST:
+            return self.policy
+        policy: Any = copy.copy(self.policy)
+        policy.shortlist_length_asked = shortlist
+        return policy
+
+    def inputs(self, drops: Drops, system: System) -> PolicyInputs:
+        """For torch. The network moves to their device and precision."""
+        inputs = policy_inputs(drops, system, self.csi, self.policy.needs)._replace(backend="torch")
+        self.policy.to(drops.device, inputs.weights.dtype)
+        return inputs
+
+
+class Shelf:
+    """Reads each shipped network on first use, once for all the copies of a pointer."""
+
+    def __init__(self, kind: type[Policy] | None) -> None:
+        self._kind = kind
+        self._held: dict[str, LoadedNetwork] = {}
+
+    def shipped(self, name: str) -> LoadedNetwork:
+        if name not in self._held:
+            self._held[name] = LoadedNetwork.read(shipped_checkpoint(name), self._kind)
+        return self._held[name]
+
 
 # The last two have no kernel of their own, but select on greedy's.
 _COMPILED = (PointerNetwork, CellNetwork, PriorityNetwork)

@@ -10,8 +10,14 @@ from mmlearn.core.drops import Drops
 from mmlearn.core.system import System
 from mmlearn.phy.rates import single_user_rates
 from mmlearn.phy.tensors import scaled_users
-from mmlearn.scheduling.averages import WINDOW, mean_throughput, moving_mean
-from mmlearn.scheduling.priorities import log_served_rate, weights_from, with_background
+from mmlearn.scheduling.priorities import (
+    WINDOW,
+    log_served_rate,
+    mean_throughput,
+    moving_mean,
+    weights_from,
+    with_background,
+)
 
 # What the index reads where it exists.
 USES = (

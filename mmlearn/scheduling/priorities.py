@@ -1,4 +1,4 @@
-"""The textbook priorities, each a weight on a user's rate."""
+"""Weights on the users' rates: the averages that they go by, and the textbook priorities."""
 
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
@@ -17,12 +17,36 @@ from mmlearn.core.system import System
 from mmlearn.scheduling.scheduler import Scheduler, hook
 from mmlearn.scheduling.wrapper import Wrapper
 
+# In slots: how far back a scheduler's own averages reach. They forget, so that a long run has a
+# steady state.
+WINDOW = 300
 # In bit/s/Hz: a user whose blocks all fail must not get an infinite weight.
 _LEAST_RATE = 0.1
 # Single precision tells weighted rates apart over about this many nats of weight.
 _RANGE = 10
 # In nats: how far the weights of the background lie below the others.
 _BACKGROUND = 2
+
+
+def moving_mean(drops: Drops, key: str, values: Tensor, count: int, window: float) -> Tensor:
+    """m <- m + (x - m) / min(count, window), where `values` is the count-th x of the drop.
+
+    Until a window has passed, that is the plain mean. It is kept in `drops.memory[key]`. Call it in
+    every slot. A slot counts once, however often it asks.
+    """
+    slot, mean = drops.memory.get(key, (None, values))
+    if slot != drops.slot:
+        mean = mean.lerp(values, 1 / min(max(count, 1), window))
+        drops.memory[key] = drops.slot, mean
+    return mean
+
+
+def mean_throughput(drops: Drops, window: float = WINDOW) -> Tensor:
+    """[drops, K]: the `moving_mean` of what each user has delivered."""
+    # Drops from outside a cell have no past.
+    delivered = drops.delivered if "delivered" in drops else 0 * drops.channel.real[..., 0]
+    mean = moving_mean(drops, "delivered", delivered, drops.slot, window)
+    return mean.clamp_min(THROUGHPUT_FLOOR)
 
 
 def log_served_rate(drops: Drops) -> Tensor:

@@ -5,25 +5,32 @@ from dataclasses import replace
 from functools import lru_cache
 from typing import Any, Self
 
+import torch
+from torch import Tensor
 from torch.nn.functional import pad
 
 from mmlearn.cell.scenario import Scenario
-from mmlearn.cell.scoring import AQNMScoring, Scoring
+from mmlearn.cell.scoring import AQNMScoring, Scoring, is_aqnm, scheduled_channel
 from mmlearn.core.choices import Choices, Turn
 from mmlearn.core.decisions import Decision, at_chosen_powers
 from mmlearn.core.drops import Drops
 from mmlearn.core.errors import (
+    InputError,
     require_boolean,
     require_integer,
     require_number,
     require_tuned,
 )
 from mmlearn.core.system import System
+from mmlearn.phy.tensors import take_users
 from mmlearn.scheduling.scheduler import Scheduler, hook, on_backend, seen_by
-from mmlearn.scheduling.trimming import trimmed
 from mmlearn.scheduling.wrapper import Wrapper
+from mmlearn.search.candidates import CandidateRates
+from mmlearn.search.local_search import pad_last
 
 BACKOFFS_DB = (0, 1, 2, 3, 4, 6, 8, 10, 12, 15, 18, 21, 24, 27, 30, 35, 40, 45, 50, 60, -3, -6)
+# How many channel elements the subsets that are rated at once may hold.
+_ELEMENTS = 2**19
 
 
 class Tuned(Wrapper):
@@ -136,3 +143,70 @@ def backed_off(system: System, backoff_db: float, limit: int) -> System:
     """The system with a lower SNR, and with at most `limit` places."""
     snr_db = min(max(system.snr_db - backoff_db, -300), 300)
     return replace(system, snr_db=snr_db, scheduled=min(limit, system.scheduled))
+
+
+@torch.no_grad()
+def trimmed(
+    decision: Decision, drops: Drops, system: System, scoring: Scoring, backend: str
+) -> Tensor:
+    """The users [rows, S] of `decision` that are worth serving, with -1 at the end.
+
+    On the known channel, their weighted sum rate by `scoring` is never below that of them all.
+    """
+    band, (rows, places) = system.subcarriers, decision.users.shape
+    if rows % band:
+        raise InputError(
+            f"with system.subcarriers={band} a drop takes that many rows, but there are {rows}"
+        )
+    size = band * max(1, _ELEMENTS // (band * places**2 * system.rf_chains))
+    parts = []
+    for start in range(0, rows, size):
+        own = slice(start, start + size)
+        part = Decision(
+            decision.users[own], None if decision.beams is None else decision.beams[own]
+        )
+        parts.append(_trimmed(part, drops[own], system, scoring, backend))
+    return pad_last(torch.cat(parts))
+
+
+def _trimmed(
+    decision: Decision, drops: Drops, system: System, scoring: Scoring, backend: str
+) -> Tensor:
+    """Each row is searched alone by AQNM, which is cheap.
+
+    Where that is not the objective, the objective then chooses among all the users, that subset,
+    and the best with one user fewer.
+    """
+    users, weights, band = decision.users, drops.get("weights"), system.subcarriers
+    channel = drops.channel
+    if decision.beams is not None:
+        everyone = torch.arange(system.users, device=users.device).expand(len(users), -1)
+        channel = scheduled_channel(drops, Decision(everyone, decision.beams), system)[:, 0]
+    rates = CandidateRates(
+        channel, system.snr, system.distortion, system.receiver, weights, backend
+    )
+    best, fewer = _search(rates, users)
+    if band == 1 and is_aqnm(scoring):
+        return best
+
+    def total(chosen: Tensor) -> Tensor:
+        scored = scoring.score(take_users(channel, chosen).unflatten(0, (-1, band)), drops, system)
+        return (scored.rates * take_users(rates.weights, chosen).view_as(scored.rates)).sum((1, 2))
+
+    finalists = (users, best, fewer)
+    winner = torch.stack([total(chosen) for chosen in finalists], 1).argmax(1, keepdim=True)
+    return take_users(torch.stack(finalists, 1), winner.repeat_interleave(band, 0))[:, 0]
+
+
+def _search(rates: CandidateRates, users: Tensor) -> tuple[Tensor, Tensor]:
+    """The best prefix, less one user at a time while that helps; and the next such step."""
+    places = torch.arange(users.shape[1], device=users.device)
+    value, last = rates.prefixes(users).max(1, keepdim=True)
+    kept = users.where(places <= last, -1)
+    while True:
+        without_each = kept[:, None].where(places[:, None] != places, -1)
+        smaller, place = rates.of(without_each).where(kept >= 0, -1).max(1, keepdim=True)
+        fewer, helps = kept.where(places != place, -1), smaller > value
+        if not helps.any():
+            return kept, fewer
+        kept, value = fewer.where(helps, kept), smaller.where(helps, value)

@@ -30,7 +30,7 @@ from mmlearn import (
 )
 from mmlearn.cell.scoring import BussgangScoring
 from mmlearn.scheduling.tuned import Tuned
-from mmlearn.search.shortlist import varied_shortlist
+from mmlearn.search.candidates import varied_shortlist
 from tests import literal
 from tests.helpers import gaussian, small_source, sum_rates
 

@@ -11,7 +11,7 @@ import mmlearn
 from baselines import Greedy, Index, RoundRobin, TunedFairness
 from mmlearn import Cell, InputError, Prioritised, ProportionalFair, Scenario, compare
 from mmlearn.evaluation.plan import ComparisonPlan
-from mmlearn.scheduling.averages import mean_throughput
+from mmlearn.scheduling.priorities import mean_throughput
 from tests.helpers import gaussian, small_source
 
 MOVING = small_source(mmlearn.GeometricChannels(speed_kmh=3), bandwidth_hz=1e8)

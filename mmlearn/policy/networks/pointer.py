@@ -14,17 +14,23 @@ from mmlearn.core.errors import require_boolean, require_integer
 from mmlearn.core.system import System
 from mmlearn.phy.tensors import take_users
 from mmlearn.policy.base import Policy, PolicyStep
-from mmlearn.policy.features import (
+from mmlearn.policy.inputs import (
+    HINTS,
     USER_FEATURES,
+    PolicyInputs,
     Users,
     costs_of,
     describe_users,
     features_of,
     pair_overlaps,
+    policy_inputs,
 )
-from mmlearn.policy.inputs import HINTS, PolicyInputs, policy_inputs
-from mmlearn.search.candidates import CandidateRates
-from mmlearn.search.shortlist import USUAL_SHORTLIST, shortlist_size, varied_shortlist
+from mmlearn.search.candidates import (
+    USUAL_SHORTLIST,
+    CandidateRates,
+    shortlist_size,
+    varied_shortlist,
+)
 
 _HEADS = 4
 _HEAD_WIDTH = 4

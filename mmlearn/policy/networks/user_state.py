@@ -12,8 +12,8 @@ from mmlearn.core.drops import Drops
 from mmlearn.core.fields import FIELDS
 from mmlearn.core.system import System
 from mmlearn.phy.tensors import power, unit_rows
-from mmlearn.scheduling.averages import mean_throughput
 from mmlearn.scheduling.index import present_rate
+from mmlearn.scheduling.priorities import mean_throughput
 
 # How many numbers `user_state` gives without any field of a user's, and for each such field.
 BUILT_IN_FEATURES, FEATURES_A_FIELD = 30, 2

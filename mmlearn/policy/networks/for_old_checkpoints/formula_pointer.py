@@ -7,9 +7,8 @@ from torch import Tensor, nn
 
 from mmlearn.core.errors import require_boolean, require_integer
 from mmlearn.policy.base import PolicyStep
-from mmlearn.policy.features import Users, describe_users, features_of
 from mmlearn.policy.formula import Estimate, FormulaPolicy, estimate
-from mmlearn.policy.inputs import PolicyInputs
+from mmlearn.policy.inputs import PolicyInputs, Users, describe_users, features_of
 from mmlearn.policy.networks.pointer import Dense, Encoder, compressed, progress_features
 
 _STEP_FEATURES, _PROGRESS_FEATURES = 9, 4
