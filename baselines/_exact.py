@@ -13,7 +13,6 @@ from baselines._selection import KernelScheduler, kernel_weights
 from mmlearn import Drops, InputError, Scenario, Scoring, System
 from mmlearn.cell.scoring import checked_score, is_aqnm, scoring_named
 from mmlearn.core.backend import kernels
-from mmlearn.core.drops import Drops
 from mmlearn.core.errors import require_integer
 from mmlearn.core.fields import FIELDS
 from mmlearn.phy.tensors import take_users

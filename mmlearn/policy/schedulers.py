@@ -33,7 +33,7 @@ from mmlearn.policy.checkpoint import load_policy
 from mmlearn.policy.decoding import act, decode
 from mmlearn.policy.formula import FormulaPolicy
 from mmlearn.policy.inputs import NEEDS, OFFERED, USES, PolicyInputs, policy_inputs, reading_of
-from mmlearn.policy.networks import CellNetwork, FormulaPointer, PointerNetwork, PriorityNetwork
+from mmlearn.policy.networks import CellNetwork, FormulaPointer, PriorityNetwork
 from mmlearn.policy.networks.pointer import CompiledPointer, PointerNetwork
 from mmlearn.policy.shipped import shipped_checkpoint, shipped_for, shipped_over_time
 from mmlearn.scheduling.scheduler import Scheduler
