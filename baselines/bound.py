@@ -12,7 +12,7 @@ from torch import Tensor
 from mmlearn import AQNMScoring, Drops, PerfectCSI, Scenario, Scheduler, Score, System
 from mmlearn.cell.scoring import is_aqnm
 from mmlearn.core.errors import require_boolean
-from mmlearn.core.overrides import check_skipped_methods
+from mmlearn.core.parts import refuse_skipped_methods
 from mmlearn.phy import single_user_rates, take_users
 from mmlearn.phy.tensors import power
 
@@ -40,7 +40,7 @@ class SingleUserBound(Scheduler):
         self.strict = strict
 
     def adapted_to(self, scenario: Scenario) -> Self:
-        check_skipped_methods(self, ["rates"], instead="scenario_to_run_in")
+        refuse_skipped_methods(self, ["rates"], instead="scenario_to_run_in")
         adapted: Self = copy.copy(self)
         others = [s.name for s in (scenario.scoring, *scenario.also_score) if not is_aqnm(s)]
         if scenario.fairness.objective != "sum_rate" and not scenario.names_objective:

@@ -14,8 +14,7 @@ from mmlearn.cell.scoring import AQNMScoring, Scoring, checked_sending_score, qu
 from mmlearn.core.decisions import Decision, Outputs
 from mmlearn.core.drops import FOLLOW, Drops, MissingFieldError
 from mmlearn.core.errors import InputWarning
-from mmlearn.core.overrides import overrides
-from mmlearn.core.parts import is_built_in
+from mmlearn.core.parts import is_built_in, overrides
 from mmlearn.core.sending import Sending
 from mmlearn.csi.knowledge import Knowledge, mean_and_variance
 from mmlearn.phy.beams import following_beams

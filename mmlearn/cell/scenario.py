@@ -28,8 +28,7 @@ from mmlearn.compat.cell import CallableSlots
 from mmlearn.core.drops import FOLLOW, Drops
 from mmlearn.core.errors import InputError, require_choice, require_integer
 from mmlearn.core.given import KeepsWhatWasGiven, is_given
-from mmlearn.core.overrides import refuse_ignored
-from mmlearn.core.parts import departs_from
+from mmlearn.core.parts import departs_from, refuse_hidden_settings
 from mmlearn.csi.base import CSI, PerfectCSI, TrackingCSI
 from mmlearn.csi.knowledge import Knowledge, shared_knowledge, states_its_error
 from mmlearn.csi.sounding import TakingTurns
@@ -104,9 +103,9 @@ class Scenario(metaclass=KeepsWhatWasGiven):
                 raise InputError(f"{key} must be an instance of mmlearn.{base.__name__}: {part!r}")
         classes = self.traffic.classes_among(self.source.system.users).values()
         for part in (self, self.fairness, self.scoring, self.power, self.link):
-            refuse_ignored(part)
+            refuse_hidden_settings(part)
         for traffic, _ in classes:
-            refuse_ignored(traffic)
+            refuse_hidden_settings(traffic)
         self._check_slots()
         self.csi.check(self.source)
         self._check_air()
@@ -156,7 +155,7 @@ class Scenario(metaclass=KeepsWhatWasGiven):
             if not any(departs_from(part, Air, m) for m in ("before_hearing", "sent", "expected")):
                 raise InputError(f"{name} must define before_hearing, sent or expected")
         for part in self.parts_of_the_air:
-            refuse_ignored(part)
+            refuse_hidden_settings(part)
             part.check(self.source)
 
     def _check_metrics(self) -> None:

@@ -19,8 +19,7 @@ from mmlearn.core.decisions import Decision
 from mmlearn.core.drops import Drops
 from mmlearn.core.errors import InputError, require_choice, require_integer
 from mmlearn.core.fields import Field
-from mmlearn.core.overrides import overrides
-from mmlearn.core.parts import is_built_in, name_after_class
+from mmlearn.core.parts import is_built_in, name_after_class, overrides
 from mmlearn.core.sending import Sending
 from mmlearn.core.system import System
 from mmlearn.phy import symbols as link

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from enum import IntEnum
-from typing import Any, NamedTuple, Self
+from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
 import torch
@@ -10,6 +10,7 @@ from torch import Tensor
 
 from mmlearn.core.drops import Drops
 from mmlearn.core.errors import InputError
+from mmlearn.core.parts import refuse_hidden_settings, refuse_skipped_methods
 from mmlearn.core.system import System
 from mmlearn.phy.array import to_beamspace
 from mmlearn.phy.tensors import take_beams
@@ -74,14 +75,19 @@ class Layout(NamedTuple):
     elevation: np.ndarray
 
 
-# For a subclass that writes `generate` where the channels do not come from it.
-USE_DRAW = (
-    "Override draw to change these channels, or subclass mmlearn.Channels for a model of your own"
-)
-
-
 class Channels:
     """The users' channels at the antennas. A model of your own writes `generate`."""
+
+    # Methods that a built-in model works without, each with the one to override in its place.
+    _skipped_methods: ClassVar[tuple[tuple[str, str], ...]] = ()
+
+    def refuse_what_is_ignored(self) -> None:
+        """Refuse a method or a class attribute of a subclass that would have no effect."""
+        refuse_hidden_settings(self)
+        for name, instead in self._skipped_methods:
+            refuse_skipped_methods(self, [name], instead)
+        if self.combined:
+            refuse_skipped_methods(self, ["draw_on_beams"], instead="draw")
 
     def generate(
         self, system: System, lasting: np.random.Generator, fading: np.random.Generator, slot: int

@@ -7,7 +7,6 @@ import numpy as np
 
 from mmlearn.channels.paths import Geometry, OneCellPaths, spatial_angles
 from mmlearn.core.errors import require_integer, require_number
-from mmlearn.core.overrides import never_calls
 from mmlearn.core.system import System
 
 
@@ -22,6 +21,8 @@ class ClusteredChannels(OneCellPaths):
     k_factor_db: the line of sight's power over the echoes' together.
     snr_spread_db: the range of long-term SNRs. Half of it lies between the crowds, and half within.
     """
+
+    _skipped_methods = (("generate", "draw"), ("mean_powers", "geometry"))
 
     clusters: int = 4
     cluster_spread_deg: float = 3
@@ -43,7 +44,6 @@ class ClusteredChannels(OneCellPaths):
     def paths_per_user(self) -> float:
         return 1 + max(self.mean_paths, 1)
 
-    @never_calls(OneCellPaths.mean_powers, "Override geometry, where the crowds set the powers")
     def geometry(self, system: System, rng: np.random.Generator) -> Geometry:
         ranges = np.radians([self.sector_deg, self.elevation_spread_deg])
         centres = ranges * rng.uniform(-0.5, 0.5, (self.clusters, 2))

@@ -10,11 +10,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from mmlearn.channels.base import USE_DRAW, Channels, DropKey
+from mmlearn.channels.base import Channels, DropKey
 from mmlearn.channels.motion import checked_speeds
 from mmlearn.core.drops import Drops
 from mmlearn.core.errors import require_integer, require_number
-from mmlearn.core.overrides import never_calls, overrides
+from mmlearn.core.parts import overrides
 from mmlearn.core.system import System
 
 # Fields of `Drops`, by name.
@@ -23,6 +23,8 @@ Fields = dict[str, Any]
 
 class BeamwiseChannels(Channels, ABC):
     """Channels that are made on the chosen beams, and on all M only if those are read."""
+
+    _skipped_methods = (("generate", "draw"),)
 
     @abstractmethod
     def _on_beams(
@@ -35,7 +37,6 @@ class BeamwiseChannels(Channels, ABC):
     ) -> Iterator[Fields]:
         """In each slot, `channel` on beams [keys, N], and whatever else is known of the users."""
 
-    @never_calls(Channels.generate, USE_DRAW)
     def draw(self, system: System, keys: Sequence[DropKey], slot: int, dtype: torch.dtype) -> Drops:
         every_beam = torch.arange(system.antennas).expand(len(keys), -1)
         (fields,) = self._on_beams(system, keys, [slot], every_beam, dtype)

@@ -12,7 +12,7 @@ from mmlearn.channels.base import SPLITS, Channels, DropKey, Stream
 from mmlearn.channels.geometric import GeometricChannels
 from mmlearn.core.drops import FOLLOW, Drops
 from mmlearn.core.errors import InputError, require_choice, require_integer, require_memory
-from mmlearn.core.overrides import overrides, refuse_ignored
+from mmlearn.core.parts import overrides, refuse_hidden_settings
 from mmlearn.core.system import System
 from mmlearn.phy.beams import best_beams, best_subarray_beams, contiguous_beams, subarray_beamspace
 from mmlearn.phy.combiner import beams_to_chains
@@ -67,14 +67,9 @@ class DropSource:
         check_device(self.device)
         if not isinstance(self.channels, Channels):
             raise InputError(f"channel must be an instance of mmlearn.Channels: {self.channels!r}")
-        refuse_ignored(self)
-        refuse_ignored(self.channels)
+        refuse_hidden_settings(self)
+        self.channels.refuse_what_is_ignored()
         self.channels.check(self.system)
-        if self.channels.combined and overrides(self.channels, "draw_on_beams"):
-            raise InputError(
-                f"{type(self.channels).__name__}.draw_on_beams would never be called, since these "
-                "channels are on beams already. Override draw"
-            )
         if self.channels.combined and self.beams != "random":
             raise InputError(f"beams={self.beams} needs antennas, but channel.axes names beams")
         if self.beams.startswith("subarray") and self.channels.hears_other_cells:

@@ -2,6 +2,7 @@
 
 import difflib
 import math
+import warnings
 from collections.abc import Collection, Iterable
 from numbers import Integral, Real
 from typing import TypeVar
@@ -66,3 +67,7 @@ def require_tuned(name: str, value: _Value | None) -> _Value:
     if value is None:
         raise InputError(f"scheduler.{name} is not set: give it a value, or let `compare` tune it")
     return value
+
+
+def warn(message: str) -> None:
+    warnings.warn(message, InputWarning, stacklevel=3)

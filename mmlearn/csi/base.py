@@ -13,8 +13,7 @@ from torch import Tensor
 from mmlearn.channels.source import DropSource
 from mmlearn.core.drops import FOLLOW, Drops
 from mmlearn.core.errors import InputError, require_boolean, require_integer, require_number
-from mmlearn.core.overrides import overrides
-from mmlearn.core.parts import name_after_class
+from mmlearn.core.parts import name_after_class, overrides
 from mmlearn.core.sending import Sending
 from mmlearn.core.system import System
 from mmlearn.phy.channel import PathsOnBeams

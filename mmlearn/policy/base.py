@@ -11,7 +11,7 @@ from torch import Tensor, nn
 from mmlearn.core.decisions import Decision
 from mmlearn.core.drops import Drops
 from mmlearn.core.errors import InputError
-from mmlearn.core.overrides import check_hidden_settings, check_skipped_methods, overrides
+from mmlearn.core.parts import overrides, refuse_hidden_settings, refuse_skipped_methods
 from mmlearn.policy.inputs import PolicyInputs
 
 
@@ -143,7 +143,7 @@ def not_training(policy: Policy) -> Iterator[None]:
 
 def check_overrides(policy: Policy) -> None:
     """Say so before a policy is run, if its class writes something that would have no effect."""
-    check_hidden_settings(policy)
+    refuse_hidden_settings(policy)
     if isinstance(policy, DirectPolicy):
         steps = [] if overrides(policy, "decide") else ["encode", "score"]
-        check_skipped_methods(policy, [*steps, "shortlist", "link_margins_db"], instead="decide")
+        refuse_skipped_methods(policy, [*steps, "shortlist", "link_margins_db"], instead="decide")

@@ -23,8 +23,7 @@ from mmlearn.core.errors import (
     require_choice,
     require_integer,
 )
-from mmlearn.core.overrides import overrides, with_declared_needs
-from mmlearn.core.parts import is_built_in
+from mmlearn.core.parts import is_built_in, overrides, with_declared_needs
 from mmlearn.core.system import System
 from mmlearn.csi.base import with_denoised
 from mmlearn.phy.combiner import chains_to_beams

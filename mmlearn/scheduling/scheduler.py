@@ -19,9 +19,8 @@ from mmlearn.channels.source import on_all_beams
 from mmlearn.core.backend import BACKENDS, choose_backend
 from mmlearn.core.decisions import Decision, check_decision, joined, moved, require_finite
 from mmlearn.core.drops import FOLLOW, Drops, check_field_names, lacking
-from mmlearn.core.errors import InputError, require_choice
-from mmlearn.core.overrides import check_hidden_settings, overrides, warn
-from mmlearn.core.parts import is_built_in
+from mmlearn.core.errors import InputError, require_choice, warn
+from mmlearn.core.parts import is_built_in, overrides, refuse_hidden_settings
 from mmlearn.core.system import System
 
 _Scheduler = TypeVar("_Scheduler", bound="Scheduler")
@@ -210,7 +209,7 @@ def hook(scheduler: Scheduler, name: str) -> Any:
 
 
 def _check_subclass(scheduler: Scheduler) -> None:
-    check_hidden_settings(scheduler)
+    refuse_hidden_settings(scheduler)
     # No refusal, since the user's own program may be what calls it.
     if overrides(scheduler, "__call__"):
         kind = type(scheduler).__name__

@@ -14,8 +14,7 @@ from mmlearn.core.choices import Choices
 from mmlearn.core.decisions import Decision
 from mmlearn.core.drops import Drops, check_field_names, lacking
 from mmlearn.core.errors import InputError
-from mmlearn.core.overrides import overrides, with_declared_needs
-from mmlearn.core.parts import is_built_in
+from mmlearn.core.parts import is_built_in, overrides, with_declared_needs
 from mmlearn.core.system import System
 from mmlearn.scheduling.band import (
     carried_share,

@@ -9,8 +9,8 @@ import torch
 from torch import Tensor, nn
 
 from mmlearn.core.decisions import Decision
-from mmlearn.core.errors import InputError, require_number
-from mmlearn.core.overrides import check_hidden_settings, check_skipped_methods, warn
+from mmlearn.core.errors import InputError, require_number, warn
+from mmlearn.core.parts import refuse_hidden_settings, refuse_skipped_methods
 from mmlearn.phy.tensors import take_users
 from mmlearn.policy.base import Policy
 from mmlearn.policy.decoding import Rollout, act, decode_again
@@ -158,9 +158,9 @@ class Relaxed(Loss):
 
 def check_loss(loss: Loss) -> None:
     """Say so before training, if a loss has something that would have no effect."""
-    check_hidden_settings(loss)
+    refuse_hidden_settings(loss)
     if isinstance(loss, EpisodeLoss):
-        check_skipped_methods(loss, ["__call__"], instead="learn")
+        refuse_skipped_methods(loss, ["__call__"], instead="learn")
         if loss.entropy_bonus:
             warn(f"mmlearn adds no entropy_bonus to {type(loss).__name__}, which is an EpisodeLoss")
 

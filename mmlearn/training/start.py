@@ -10,8 +10,7 @@ import torch
 from mmlearn.cell.loop import first_known
 from mmlearn.cell.scenario import Scenario
 from mmlearn.compat.configs import shipped_then
-from mmlearn.core.errors import InputError, require_memory
-from mmlearn.core.overrides import warn
+from mmlearn.core.errors import InputError, require_memory, warn
 from mmlearn.policy.base import Policy
 from mmlearn.policy.checkpoint import load_policy, policy_name, read_checkpoint
 from mmlearn.policy.inputs import reading_of

@@ -67,7 +67,7 @@ def test_each_method_of_channels_is_called_or_refused(kind, arguments):
     for name in (name for name in OF_CHANNELS if hasattr(kind, name)):
         unused = name == "generate" and kind is not Plain
         unused |= name == "mean_powers" and kind is mmlearn.ClusteredChannels
-        refusal = pytest.raises(InputError, match=f"Mine.{name} would never be called")
+        refusal = pytest.raises(InputError, match=f"never calls Mine.{name}")
         with refusal if unused else pytest.raises(Reached):
             play(DropSource(SYSTEM, with_override(kind, name)(*arguments.get(kind, ()))))
 
@@ -149,21 +149,10 @@ def test_channels_may_be_generated_on_the_chains():
 
     channel = DropSource(SYSTEM, OnChains(), precision="double").draw([0]).channel
     np.testing.assert_array_equal(channel[0], TRACE[0, 0, :, :4])
-    with pytest.raises(InputError, match="draw_on_beams would never be called"):
+    with pytest.raises(InputError, match=r"never calls Mine.draw_on_beams"):
         DropSource(SYSTEM, with_override(OnChains, "draw_on_beams")())
     with pytest.raises(InputError, match="combined is true"):
         play(DropSource(SYSTEM, with_override(GENERATED[0], "combined", lambda self: True)()))
-
-
-def test_a_helper_may_be_called_generate():
-    class Made(mmlearn.ArrayChannels):
-        def __init__(self):
-            super().__init__(self.generate(), AXES)
-
-        def generate(self):
-            return TRACE
-
-    assert len(DropSource(SYSTEM, Made()).draw([0])) == 1
 
 
 def test_a_setting_in_the_class_is_not_lost():

@@ -9,10 +9,9 @@ from typing import Any, Self
 import numpy as np
 import torch
 
-from mmlearn.channels.base import USE_DRAW, Channels, DropKey
+from mmlearn.channels.base import Channels, DropKey
 from mmlearn.core.drops import Drops
 from mmlearn.core.errors import InputError, require_boolean, require_choice
-from mmlearn.core.overrides import never_calls
 from mmlearn.core.system import System
 from mmlearn.phy.array import to_beamspace
 from mmlearn.readers import pools
@@ -55,6 +54,8 @@ class FileChannels(Channels):
     _purpose = ""
     # With `align_phases`, the items that were aligned, and their `common_phases`.
     _aligned_phases: tuple[range, np.ndarray] | None = None
+
+    _skipped_methods = (("generate", "draw"),)
 
     def __init__(
         self,
@@ -252,7 +253,6 @@ class FileChannels(Channels):
         found = readings(self._array, self._items, self._order, system.panel)
         return Inspection(self._survey.power_db, *found)
 
-    @never_calls(Channels.generate, USE_DRAW)
     def draw(self, system: System, keys: Sequence[DropKey], slot: int, dtype: torch.dtype) -> Drops:
         count = self.drop_count or len(self._items)
         amplitudes = None
