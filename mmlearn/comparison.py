@@ -16,10 +16,9 @@ from mmlearn.evaluation.seeds import Seeds
 from mmlearn.evaluation.sharing import check_workers, worker_count
 from mmlearn.evaluation.workers import Workers
 from mmlearn.report.blocks import blocks_frame, import_pandas
-from mmlearn.report.display import format_table, html_table
 from mmlearn.report.plots import PlotSettings, build_figure, build_map, draw
 from mmlearn.report.results import flattened, read_results, write_arrays, write_results
-from mmlearn.report.table import footer
+from mmlearn.report.table import footer, format_table, html_table
 from mmlearn.scheduling.scheduler import Scheduler
 
 _PLOT = PlotSettings(figures=("sum_rate", "shortfall"))

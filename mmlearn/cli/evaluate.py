@@ -16,12 +16,11 @@ from mmlearn.cli.networks import networks
 from mmlearn.core.errors import InputError, require_choice, require_number, suggestion
 from mmlearn.evaluation.plan import ComparisonPlan
 from mmlearn.evaluation.sharing import check_workers
-from mmlearn.report.display import format_table
 from mmlearn.report.figures import quantities, require_quantities
-from mmlearn.report.layout_map import NO_LAYOUT
+from mmlearn.report.first_drop import NO_LAYOUT
 from mmlearn.report.plots import PlotSettings, draw
 from mmlearn.report.results import leaves, read_results
-from mmlearn.report.table import footer
+from mmlearn.report.table import footer, format_table
 from mmlearn.runs import folder as folders
 from mmlearn.runs.inputs import Inputs, digest
 from mmlearn.runs.probes import Probes

@@ -11,13 +11,12 @@ from mmlearn.cli.app import user_errors
 from mmlearn.cli.keys import construct
 from mmlearn.compat.results import aligned
 from mmlearn.core.errors import InputError
-from mmlearn.report.display import format_table
 from mmlearn.report.figures import quantities_in, require_quantities
 from mmlearn.report.merging import merge
 from mmlearn.report.plots import ALL_KINDS, FROM_ARRAYS, PlotSettings, draw
 from mmlearn.report.results import read_results, write_results, write_tex
 from mmlearn.report.selection import selected
-from mmlearn.report.table import footer
+from mmlearn.report.table import footer, format_table
 from mmlearn.report.trainings import ranking, trainings_under
 from mmlearn.runs.folder import recorded_inputs, recorded_package
 

@@ -25,11 +25,10 @@ from mmlearn.report.figures import (
     wanted,
     wording,
 )
-from mmlearn.report.layout_map import draw_map
+from mmlearn.report.first_drop import draw_map, last_point, timeline, where_it_ran
 from mmlearn.report.results import write_view
 from mmlearn.report.styles import label_of
 from mmlearn.report.table import format_value
-from mmlearn.report.timeline import last_point, timeline, where_it_ran
 
 _KINDS = {
     "candidates": subplots.candidates,

@@ -5,9 +5,8 @@ from pathlib import Path
 
 from mmlearn.cell.constraints import MISSED
 from mmlearn.policy.checkpoint import best_score, read_checkpoint
-from mmlearn.report.display import text_block
 from mmlearn.report.results import leaves
-from mmlearn.report.table import format_value
+from mmlearn.report.table import format_value, text_block
 
 # A score depends on the validation drops, and on what is measured on them. These keys do not.
 _HOW_IT_LEARNS = (

@@ -13,7 +13,7 @@ import torch
 from scipy.io import savemat
 
 from mmlearn import FileChannels, InputError
-from mmlearn.readers.files import naming
+from mmlearn.readers.files import entries
 from mmlearn.readers.files.catalogue import Catalogue
 from mmlearn.readers.files.layout import ChannelArray
 from tests.data import writers
@@ -109,9 +109,9 @@ def test_a_plain_channel_is_still_taken_beside_cells_and_parts(path):
 
 
 @pytest.mark.parametrize("save", MATLAB_LIKE)
-@pytest.mark.parametrize("kept_bytes", [0, naming.KEPT_STACK_BYTES])
+@pytest.mark.parametrize("kept_bytes", [0, entries.KEPT_STACK_BYTES])
 def test_cells_and_structs_stack_under_their_own_names(save, kept_bytes, path, monkeypatch):
-    monkeypatch.setattr(naming, "KEPT_STACK_BYTES", kept_bytes)
+    monkeypatch.setattr(entries, "KEPT_STACK_BYTES", kept_bytes)
     structs = np.empty((1, 12), [("h", object), ("at", object)])
     structs["h"], structs["at"] = cell_array(H), cell_array([np.ones((1, 3))] * 12)
     grid = cell_array([H[d, u, :, None] for u in range(3) for d in range(12)], (12, 3))
@@ -158,7 +158,7 @@ def test_a_list_of_tensors_stacks(path):
 
 
 def test_a_folder_or_pattern_stacks_in_natural_order(tmp_path, monkeypatch):
-    monkeypatch.setattr(naming, "KEPT_STACK_BYTES", 0)
+    monkeypatch.setattr(entries, "KEPT_STACK_BYTES", 0)
     folder = tmp_path / "run [1]"
     folder.mkdir()
     (folder / "README.md").write_text("notes")

@@ -7,7 +7,7 @@ from scipy.io import savemat
 
 from baselines import Chordal, Greedy
 from mmlearn import DropSource, FileChannels, InputError, Pointer, Scenario, System, compare
-from mmlearn.readers.files import stored
+from mmlearn.readers import stored
 from mmlearn.readers.files.catalogue import Catalogue
 from tests import literal
 from tests.data.writers import save_hdf5, save_npy, save_v73

@@ -6,11 +6,11 @@ from scipy.io import loadmat
 
 from mmlearn import InputError
 from mmlearn.cli import report
-from mmlearn.report.display import format_table
+from mmlearn.report.first_drop import timeline
 from mmlearn.report.merging import merge
 from mmlearn.report.plots import PlotSettings, build_figure
 from mmlearn.report.results import write_arrays, write_mat
-from mmlearn.report.timeline import timeline
+from mmlearn.report.table import format_table
 
 DEFAULT = PlotSettings(figures=["sum_rate", "shortfall"])
 ALWAYS = {"sum_rate": 30.0, "goodput": 25.0, "jain_index": 0.9, "rate_p5": 0.2, "scheduled": 4.0}

@@ -7,10 +7,9 @@ import pytest
 from baselines import Greedy, Random
 from mmlearn import InputError, ProportionalFair, Scenario, compare, read_results
 from mmlearn.cli import report
-from mmlearn.report.display import format_table
 from mmlearn.report.latex import escaped, latex_table
 from mmlearn.report.plots import build_figure
-from mmlearn.report.table import footer
+from mmlearn.report.table import footer, format_table
 from tests.helpers import small_source
 from tests.report.test_over_time import DEFAULT, late
 

@@ -8,9 +8,9 @@ from baselines import Greedy
 from mmlearn import InputError, InputWarning, Scenario, read_results
 from mmlearn.compat.results import aligned
 from mmlearn.evaluation.plan import ComparisonPlan
-from mmlearn.report.display import format_table
 from mmlearn.report.merging import merge
 from mmlearn.report.plots import PlotSettings, build_figure, draw
+from mmlearn.report.table import format_table
 from mmlearn.runs.sweep import Point, run_points
 from tests.helpers import FIXTURES, small_source
 

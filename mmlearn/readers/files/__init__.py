@@ -1,1 +1,1 @@
-"""A user's channels: the readers, the layout of their axes, and `FileChannels`."""
+"""A user's matrices: which array is the channel, what its axes mean, and `FileChannels`."""

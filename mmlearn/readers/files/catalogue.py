@@ -8,11 +8,9 @@ from pathlib import Path
 
 from mmlearn.core.errors import InputError
 from mmlearn.readers.files.axes import override, positions
-from mmlearn.readers.files.folder import natural_order, read_folder
-from mmlearn.readers.files.naming import named_entries, stack
-from mmlearn.readers.files.parts import can_join, join, pairs
-from mmlearn.readers.files.stored import Entry, Node, StoredArray, is_internal
+from mmlearn.readers.files.entries import named_entries, natural_order, read_folder, stack
 from mmlearn.readers.formats import read_file
+from mmlearn.readers.stored import Entry, Node, StoredArray, can_join, is_internal, join, pairs
 
 _LISTED = 30
 _CHANNEL_NAME = re.compile(r"(^|[._+])(h|H[A-Za-z]{0,4}|(?i:chan[a-z]*|cfr|csi))([\d._+]|$)")

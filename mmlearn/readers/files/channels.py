@@ -15,15 +15,15 @@ from mmlearn.core.errors import InputError, require_boolean, require_choice
 from mmlearn.core.system import System
 from mmlearn.phy.array import to_beamspace
 from mmlearn.readers import pools
-from mmlearn.readers.files import doubts, phases
+from mmlearn.readers.files import doubts
+from mmlearn.readers.files.axes import ElementOrder
 from mmlearn.readers.files.catalogue import Catalogue
-from mmlearn.readers.files.elements import ElementOrder
 from mmlearn.readers.files.fingerprint import identity
 from mmlearn.readers.files.inspection import Inspection, readings
 from mmlearn.readers.files.layout import ChannelArray
 from mmlearn.readers.files.outcome import about_the_outcome
 from mmlearn.readers.files.survey import survey
-from mmlearn.readers.files.trace import Trace
+from mmlearn.readers.files.trace import Trace, about_phase_jumps, common_phases
 
 
 class FileChannels(Channels):
@@ -104,7 +104,7 @@ class FileChannels(Channels):
         if align_phases:
             if not array.is_trace:
                 raise InputError("channel.align_phases needs a trace, which has a time axis")
-            self._aligned_phases = surveyed, phases.common_phases(array, surveyed)
+            self._aligned_phases = surveyed, common_phases(array, surveyed)
         if normalize == "user":
             doubts.check_stations(array, self._items)
         self._trace = Trace(array, self._items, 1) if array.is_trace else None
@@ -240,7 +240,7 @@ class FileChannels(Channels):
     def warnings_about_phases(self) -> list[str]:
         if not self._trace or self._aligned_phases:
             return []
-        return phases.about_jumps(self._array, self._items)
+        return about_phase_jumps(self._array, self._items)
 
     def why_users_are_equally_strong(self) -> str | None:
         return pools.why_equally_strong(self._normalize)

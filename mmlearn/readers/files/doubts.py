@@ -3,14 +3,12 @@
 import numpy as np
 
 from mmlearn.core.errors import InputError
-from mmlearn.readers.files.axes import USER_ANTENNA_AXES, override
+from mmlearn.readers.files.axes import USER_ANTENNA_AXES, names_a_station, override
 from mmlearn.readers.files.catalogue import named_like_a_channel
-from mmlearn.readers.files.delays import delays_along
-from mmlearn.readers.files.layout import ChannelArray
+from mmlearn.readers.files.layout import ChannelArray, delays_along
 from mmlearn.readers.files.outcome import likeness
-from mmlearn.readers.files.stations import names_a_station
-from mmlearn.readers.files.stored import StoredArray
 from mmlearn.readers.files.survey import Survey
+from mmlearn.readers.stored import StoredArray
 
 # Per antenna. Below, no array's gain lifts a user out of the noise; above, no receiver is linear.
 USUAL_SNR_DB = (-40, 70)

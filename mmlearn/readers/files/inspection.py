@@ -15,8 +15,7 @@ import torch
 from scipy.special import digamma, entr
 
 from mmlearn.phy.array import Panel, to_beamspace
-from mmlearn.readers.files.axes import PANEL_AXES, override
-from mmlearn.readers.files.elements import ElementOrder
+from mmlearn.readers.files.axes import PANEL_AXES, ElementOrder, override
 from mmlearn.readers.files.layout import ChannelArray
 from mmlearn.readers.files.outcome import SAMPLE_NUMBERS, about_the_users, sample
 

@@ -2,7 +2,9 @@
 
 import itertools
 import math
+import re
 from collections.abc import Iterator, Mapping, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
@@ -18,11 +20,11 @@ from mmlearn.readers.files.axes import (
     positions,
 )
 from mmlearn.readers.files.catalogue import Catalogue
-from mmlearn.readers.files.delays import delays_along
-from mmlearn.readers.files.stored import reading
+from mmlearn.readers.stored import Entry, StoredArray, reading
 
 _CHUNK_ELEMENTS = 2**21
 _FIRST = range(1)
+_DELAY_NAME = re.compile(r"(^|[._])(taus?|delays?|toas?)($|[._])", re.IGNORECASE)
 
 
 class ChannelArray:
@@ -224,3 +226,33 @@ def _on_best_beam(values: np.ndarray) -> np.ndarray:
     beam = np.linalg.eigh(np.einsum("aitsue,bitsue->ituab", scaled.conj(), scaled))[1][..., -1]
     beam = beam * np.exp(-1j * np.angle(beam[..., :1]))
     return np.ascontiguousarray(np.einsum("aitsue,itua->itsue", values, beam))
+
+
+class Delays(NamedTuple):
+    """axes: the channel's axes along which the delays run."""
+
+    name: str
+    stored: StoredArray
+    axes: tuple[str, ...]
+
+    def phases(self, carrier_hz: float, lengths: Mapping[str, int]) -> np.ndarray:
+        """exp(-j 2 pi f delay), with an axis for each of `lengths`."""
+        seconds = self.stored.fetch((slice(None),) * len(self.stored.shape)).astype(np.float64)
+        seconds = seconds.reshape([n if axis in self.axes else 1 for axis, n in lengths.items()])
+        # A path that does not exist may have NaN for its delay.
+        return np.exp(-2j * np.pi * carrier_hz * np.nan_to_num(seconds))
+
+
+def delays_along(
+    axis: str, lengths: Mapping[str, int], others: Mapping[str, Entry]
+) -> list[Delays]:
+    """Each way in which an array of delays fits the channel's axes, if `axis` holds the paths."""
+    found = []
+    for name, other in others.items():
+        if isinstance(other, StoredArray) and _DELAY_NAME.search(name):
+            long = [length for length in other.shape if length > 1]
+            for axes in itertools.combinations([a for a in lengths if a != "complex"], len(long)):
+                if axis in axes and [lengths[a] for a in axes] == long:
+                    found.append(Delays(name, other, axes))
+    # Delays differ from user to user before they differ in any other way.
+    return [delays for delays in found if "user" in delays.axes] or found

@@ -10,8 +10,8 @@ import torch
 from mmlearn.core.errors import InputError
 from mmlearn.readers.files.catalogue import Catalogue
 from mmlearn.readers.files.channels import FileChannels
-from mmlearn.readers.files.stored import NUMBER_KINDS, Node, in_memory
 from mmlearn.readers.formats import pt
+from mmlearn.readers.stored import NUMBER_KINDS, Node, in_memory
 
 
 class ArrayChannels(FileChannels):

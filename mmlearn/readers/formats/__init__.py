@@ -10,8 +10,8 @@ import chardet
 import h5py
 
 from mmlearn.core.errors import InputError
-from mmlearn.readers.files.stored import WAY_IN, Node, Unread, check_size, reading
 from mmlearn.readers.formats import columns, hdf5, mat, npy, octave, pt, table
+from mmlearn.readers.stored import WAY_IN, Node, Unread, check_size, reading
 
 _START_BYTES = 4096
 _SHORTEST_BYTES = 16

@@ -10,11 +10,9 @@ from pathlib import Path
 import numpy as np
 
 from mmlearn.core.errors import InputError
-from mmlearn.readers.files.parts import pairs
-from mmlearn.readers.files.stations import names_a_station
-from mmlearn.readers.files.stored import WAY_IN, Entry, Node, StoredArray, Unread, in_memory
-from mmlearn.readers.formats import units
-from mmlearn.readers.formats.table import Column, are_labels
+from mmlearn.readers.files.axes import names_a_station
+from mmlearn.readers.formats.table import Column, are_labels, split_unit, unit_factors
+from mmlearn.readers.stored import WAY_IN, Entry, Node, StoredArray, Unread, in_memory, pairs
 
 _NUMERIC = re.compile(r"(?i)#|\W*(\d|(nan|inf)$)")
 
@@ -31,9 +29,9 @@ def vectors_of(columns: list[Column], remarks: list[str], labels: Collection[str
     names = ["_".join(column.label.strip("'\"").lower().split()) for column in columns]
     vectors: dict[str, Entry] = {}
     for name, column in zip(names, columns, strict=True):
-        stem, unit = units.split_name(name)
+        stem, unit = split_unit(name)
         name, unit = (name, "") if stem in (*names, *vectors) else (stem, unit)
-        values, fault, factors = column.values, column.fault, units.factors(name)
+        values, fault, factors = column.values, column.fault, unit_factors(name)
         scales = {factors.get(own) for own in (unit, column.unit) if own and factors} or {1}
         if len(scales) > 1 or None in scales:
             fault = fault or f"the unit {column.unit!r} under {column.name} does not fit it"

@@ -10,8 +10,7 @@ from typing import Any
 import h5py
 import numpy as np
 
-from mmlearn.readers.files.parts import pairs
-from mmlearn.readers.files.stored import (
+from mmlearn.readers.stored import (
     NUMBER_KINDS,
     SPARSE_MATLAB,
     Index,
@@ -19,6 +18,7 @@ from mmlearn.readers.files.stored import (
     StoredArray,
     cells,
     in_memory,
+    pairs,
     struct_array,
 )
 

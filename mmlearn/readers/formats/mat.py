@@ -10,7 +10,7 @@ from scipy.io import loadmat, whosmat
 from scipy.io.matlab import MatlabFunction, MatlabOpaque
 from scipy.sparse import issparse
 
-from mmlearn.readers.files.stored import (
+from mmlearn.readers.stored import (
     NUMBER_KINDS,
     SPARSE_MATLAB,
     Node,

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from mmlearn.readers.files.stored import (
+from mmlearn.readers.stored import (
     NUMBER_KINDS,
     Index,
     Node,

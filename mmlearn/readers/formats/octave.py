@@ -11,7 +11,7 @@ from pathlib import Path
 
 import numpy as np
 
-from mmlearn.readers.files.stored import SPARSE_MATLAB, Node, Unread, cells, in_memory, struct_array
+from mmlearn.readers.stored import SPARSE_MATLAB, Node, Unread, cells, in_memory, struct_array
 
 _KEYWORD = re.compile(r"\s*[#%]\s*(\w+):\s*(.*?)\s*")
 _NUMBERS = re.compile(r"((float )?(complex )?|u?int\d+ )(matrix|scalar)")

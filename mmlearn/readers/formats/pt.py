@@ -6,7 +6,7 @@ from typing import Any
 
 import torch
 
-from mmlearn.readers.files.stored import NUMBER_KINDS, Cells, Node, Unread, check_size, in_memory
+from mmlearn.readers.stored import NUMBER_KINDS, Cells, Node, Unread, check_size, in_memory
 
 _LEGACY_SIGNATURE = torch.serialization.MAGIC_NUMBER.to_bytes(10, "little")
 

@@ -1,23 +1,106 @@
-"""A table's columns, without the titles, units and totals that stand around its numbers."""
+"""From delimited text to a table's columns of numbers.
 
+The text is cut into rows of cells. The titles, units and totals that stand around the numbers are
+then set apart. A unit may be given in a row of its own, or at the end of a column's name.
+"""
+
+import csv
+import math
 import re
+import unicodedata
 from collections import Counter
-from collections.abc import Collection, Iterable
+from collections.abc import Collection, Iterable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
 from mmlearn.core.errors import InputError
-from mmlearn.readers.files.stored import WAY_IN
-from mmlearn.readers.formats import units
-from mmlearn.readers.formats.text import Row, number, rows_of
+from mmlearn.readers.stored import WAY_IN
 
+# Spaces beside the sign of an imaginary part, as in 1 + 2i, do not separate two numbers.
+_LOOSE_SIGN = re.compile(r"(?<=[\d.]) *([+-]) +(?=[\d.])")
+# A spreadsheet's #N/A or #NUM! is a faulty value, and no comment.
+_COMMENT = re.compile(r"\s*(%|//|!|```|#(?!N/A|[A-Z/0]+[!?]))[#%\s]*")
+# Thousands are beyond doubt only where a different decimal mark follows, as in 1.234,5.
+_THOUSANDS = re.compile(r"[+-]?\d{1,3}([,. '])\d{3}(\1\d{3})*(?!\1)[.,]\d+")
+_PLAIN = str.maketrans("\u2212\u2013\u00a0", "-- ", "\0\x1a\ufeff")
 _SUMMARY = re.compile(r"(?i)((.* )?(sub)?totals?|sum|mean|average|avg|median|std|min|max):?")
 _BRACKETED_REAL = re.compile(r"\(\s*[\d.,]+([eE][+-]?\d+)?\s*\)")
 _DECIMAL_MARKS = re.compile(r",\d+(?![\d.,])"), re.compile(r"\.\d+(?![\d.,])")
 _MAYBE_THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
 _NO_TABLE = "text that is not one table, such as a ray tracer's own, is no format that we read"
+_ANGLES = dict.fromkeys(("rad", "radian", "radians"), 1.0)
+_ANGLES |= dict.fromkeys(("deg", "degree", "degrees", "°"), math.pi / 180)
+_TIMES = dict.fromkeys(("s", "sec", "second", "seconds"), 1.0)
+_TIMES |= {"ms": 1e-3, "us": 1e-6, "μs": 1e-6, "ns": 1e-9, "ps": 1e-12}
+_AMPLITUDES = dict.fromkeys(("lin", "linear", "complex", "a.u.", "v", "v/m", "sqrt(w)"), 1.0)
+# Those of a level or a phase, which no real or imaginary part has.
+_POLAR = {"db", "dbm", "dbw", *_ANGLES}
+_KNOWN_UNITS = {"", *_POLAR, *_TIMES, *_AMPLITUDES, "m", "hz", "mhz", "ghz", "w", "mw"}
+_NO_UNIT = re.compile(r"[-=_#/\u2014]*|1|n/?a|none|unitless|id|index")
+_NAME_AND_UNIT = re.compile(r"(.+?)(?:_?\[(.+)\]|_?\((.+)\)|_?/_?(.+)|_([^_]+))")
+_FACTORS = {"azimuth": _ANGLES, "elevation": _ANGLES, "delay": _TIMES, "gain": _AMPLITUDES}
+
+
+class Row(NamedTuple):
+    """filled: its cells up to the last that is not empty. may_be_prose: they may be mere words."""
+
+    line: int
+    cells: list[str]
+    filled: int
+    is_comment: bool
+    may_be_prose: bool
+
+    def cell(self, place: int) -> str:
+        return self.cells[place] if place < self.filled else ""
+
+
+def _rows_of(lines: Iterable[str]) -> list[Row]:
+    """The rows that are not empty. A quoted cell may run over several lines."""
+    texts = [_LOOSE_SIGN.sub(r"\1", line.translate(_PLAIN)) for line in lines]
+    delimiter = _delimiter([text for text in texts if text.strip() and not _COMMENT.match(text)])
+    if delimiter == " ":
+        texts = [" ".join(text.split()) + "\n" for text in texts]
+    marks = [_COMMENT.match(text) for text in texts]
+    for place, mark in enumerate(marks):
+        if mark:
+            texts[place] = texts[place][mark.end() :].replace('"', "")
+    reader, rows, line = csv.reader(texts, delimiter=delimiter, skipinitialspace=True), [], 1
+    for cells in reader:
+        if any(cell.count(delimiter) > max(len(cells) - 2, 2) for cell in cells if "\n" in cell):
+            raise ValueError(f"a quotation mark on line {line} is not closed")
+        cells = [unicodedata.normalize("NFKC", cell).strip() for cell in cells]
+        if filled := max((place + 1 for place, cell in enumerate(cells) if cell), default=0):
+            is_comment = bool(marks[line - 1])
+            rows.append(Row(line, cells, filled, is_comment, is_comment or delimiter == " "))
+        line = reader.line_num + 1
+    return rows
+
+
+def _delimiter(texts: list[str]) -> str:
+    """The one that most rows hold outside quotes."""
+    bare = re.sub(r'"[^"]*"', "", "".join(texts[-50:])).splitlines()
+    for delimiter in ";\t|,":
+        holding = [text for text in bare if delimiter in text.strip()]
+        # In 1,5 2,5 the comma is a decimal mark.
+        spaced = delimiter == "," and all(re.search(r",\d\S* +[-(]?\d+,\d", t) for t in holding)
+        if 2 * len(holding) >= len(bare) and not spaced:
+            return delimiter
+    return " "
+
+
+def number(cell: str) -> complex | None:
+    """As MATLAB, NumPy, Julia or a spreadsheet spells it, with either decimal mark."""
+    text = cell.strip("'\"()[] ")
+    if grouped := _THOUSANDS.fullmatch(text):
+        text = text.replace(grouped[1], "")
+    text = re.sub(r"\s+(?=[+-])", "", text).replace(",", ".").replace("+-", "-")
+    try:
+        return None if "_" in text else complex(re.sub(r"\*?(i|im|I)$", "j", text))
+    except ValueError:
+        return None
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,7 +118,7 @@ class Column:
 
 def read(path: Path, lines: Iterable[str], keys: Collection[str]) -> tuple[list[Column], list[str]]:
     """The columns, and remarks on the rows that were left out. keys: names that mark the header."""
-    rows = rows_of(lines)
+    rows = _rows_of(lines)
     start = next((n for n, row in enumerate(rows) if _holds_numbers(row)), None)
     if start is None:
         raise InputError(f"channel.path: {path} is text with no rows of numbers. {WAY_IN}")
@@ -112,8 +195,8 @@ def _header(
         return any(cell.lower() in keys for cell in row.cells), row in plain[-1:], row.line
 
     # A rule of dashes says nothing.
-    above = [row for row in above if any(map(units.unit_in, row.cells))]
-    unit_rows = [r for r in above if r.filled > 1 and units.are_units(r.cells, r.is_comment)]
+    above = [row for row in above if any(map(unit_in, row.cells))]
+    unit_rows = [r for r in above if r.filled > 1 and _are_units(r.cells, r.is_comment)]
     plain = [row for row in above if not row.is_comment and row not in unit_rows]
     header = max((r for r in above if names(r) and r not in unit_rows), key=rank, default=None)
     if header:
@@ -160,9 +243,9 @@ def _column(
     cells = [row.cell(place) for row in rows]
     values = [number(cell) for cell in cells]
     name = names[place] if place < len(names) else ""
-    unit = units.unit_in(unit_row.cell(place)) if unit_row else ""
+    unit = unit_in(unit_row.cell(place)) if unit_row else ""
     fault = ""
-    if unit_row and unit in units.POLAR and unit not in units.factors(name.lower()):
+    if unit_row and unit in _POLAR and unit not in unit_factors(name.lower()):
         fault = (
             f"{path} has the unit {unit_row.cell(place)!r} on line {unit_row.line}, column "
             f"{place + 1}. Save the channel's real and imaginary parts, and no levels or phases"
@@ -181,3 +264,27 @@ def _column(
     )
     numbers = np.array([np.nan if value is None else value for value in values], complex)
     return Column(name or f"column {place + 1}", name, unit, cells, numbers, is_complex, fault)
+
+
+def unit_in(cell: str) -> str:
+    """In lower case and without brackets. It is empty for a mark such as `-`."""
+    unit = re.sub(r"^[\[(]\s*(.*?)\s*[\])]$", r"\1", cell.strip("'\" ").lower())
+    return "" if _NO_UNIT.fullmatch(unit) else unit
+
+
+def _are_units(cells: Sequence[str], may_be_prose: bool) -> bool:
+    """Whether most of the filled cells hold a unit that we know. In prose, all must."""
+    known = [unit_in(cell) in _KNOWN_UNITS for cell in cells if cell]
+    return all(known) if may_be_prose else 2 * sum(known) > len(known)
+
+
+def unit_factors(name: str) -> dict[str, float]:
+    """What each unit of this quantity is multiplied by to give radians, seconds or an amplitude."""
+    return next((own for quantity, own in _FACTORS.items() if quantity in name), {})
+
+
+def split_unit(name: str) -> tuple[str, str]:
+    """`azimuth_(deg)` or `azimuth_deg` as a name and a unit, if that is a unit of its quantity."""
+    match = _NAME_AND_UNIT.fullmatch(name)
+    stem, unit = filter(None, match.groups()) if match else (name, "")
+    return (stem, unit) if unit in unit_factors(stem) else (name, "")

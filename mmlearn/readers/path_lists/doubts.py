@@ -4,8 +4,7 @@ import numpy as np
 
 from mmlearn.channels.paths import spatial_angles
 from mmlearn.core.system import System
-from mmlearn.readers.files.levels import FROM_A_LOSS, about_levels
-from mmlearn.readers.files.outcome import about_one_direction
+from mmlearn.readers.files.outcome import FROM_A_LOSS, about_levels, about_one_direction
 from mmlearn.readers.path_lists.path_list import PathList, with_delay_phase
 
 # Users of one place spread evenly over some tens of dB.

@@ -15,7 +15,6 @@ from mmlearn.core.system import System
 from mmlearn.readers import pools
 from mmlearn.readers.files.doubts import USUAL_SNR_DB
 from mmlearn.readers.path_lists import doubts
-from mmlearn.readers.path_lists.layouts import looks_transposed
 from mmlearn.readers.path_lists.path_list import (
     PathList,
     checked,
@@ -23,7 +22,12 @@ from mmlearn.readers.path_lists.path_list import (
     turned,
     with_delay_phase,
 )
-from mmlearn.readers.path_lists.reading import deepmimo_pairs, read_paths, traced_carrier_hz
+from mmlearn.readers.path_lists.reading import (
+    deepmimo_pairs,
+    looks_transposed,
+    read_paths,
+    traced_carrier_hz,
+)
 
 # A lower one was not given in hertz, which has a warning of its own.
 _LOWEST_CARRIER_HZ = 1e6

@@ -1,14 +1,20 @@
-"""One drop slot by slot, from a run's saved arrays: who was served, what failed, and the queues."""
+"""Figures of a run's first drop, from its saved arrays.
 
-from collections.abc import Sequence
+The timeline shows who was served in each slot, what failed, and the queues. The map shows a
+layout's sites and cells, and each user's goodput.
+"""
+
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 
 import numpy as np
-from matplotlib.colors import ListedColormap, PowerNorm
+from matplotlib.axes import Axes
+from matplotlib.colors import ListedColormap, Normalize, PowerNorm
 from matplotlib.figure import Figure
 from matplotlib.patches import Patch
 from matplotlib.ticker import MaxNLocator
 
+from mmlearn.channels.sites.grid import BEARINGS
 from mmlearn.core.errors import InputError
 from mmlearn.evaluation.seeds import seed_name
 from mmlearn.evaluation.statistics import Row
@@ -18,24 +24,19 @@ from mmlearn.report.table import format_value
 ONE_SLOT = "a timeline needs a run of several slots"
 # More slots would be too narrow to see. The last ones are shown, when the cell has settled.
 _WINDOW = 240
-_MOST_SCHEDULERS = 4
+_MOST_TIMELINES = 4
 # From light to dark, so that they differ in grey too.
 _STATES = {"Idle": "white", "Served": "#74b3dc", "Block failed": "#a50f15"}
+NO_LAYOUT = "a map needs a run of several slots with channel=sites"
+_MOST_MAPS = 3
 
 
 def timeline(rows: Sequence[Row], folder: Path, title: str | None = None) -> Figure:
     """The first drop of the last point. folder: the run's, for rows that do not name theirs."""
     rows, path = last_point(rows, folder)
     last = rows[-1]
-    leaders_first = sorted(
-        rows, key=lambda r: r["scheduler"] not in (r.get("best"), r["reference"])
-    )
-    # Of several seeds, the first is shown.
-    labels = {
-        seed_name(first_name(row), 1) if "seeds" in row else first_name(row): label_of(row)
-        for row in rows
-        if row in leaders_first[:_MOST_SCHEDULERS]
-    }
+    leaders = _leaders_first(rows)[:_MOST_TIMELINES]
+    labels = {_name_in_arrays(row): label_of(row) for row in rows if row in leaders}
     names = list(labels)
     drop = _first_drop(path, names)
     if "cells" in last:
@@ -95,6 +96,16 @@ def where_it_ran(shown: str, row: Row) -> str:
     return ", ".join(filter(None, [shown, row["variant"], *point]))
 
 
+def _leaders_first(rows: Sequence[Row]) -> list[Row]:
+    """The best and the reference, and then the others in their order."""
+    return sorted(rows, key=lambda row: row["scheduler"] not in (row.get("best"), row["reference"]))
+
+
+def _name_in_arrays(row: Row) -> str:
+    """Of several seeds, the first is shown."""
+    return seed_name(first_name(row), 1) if "seeds" in row else first_name(row)
+
+
 def _first_drop(path: Path, names: Sequence[str]) -> dict[str, dict[str, np.ndarray]]:
     with np.load(path) as saved:
         if missing := [name for name in names if f"{name}.users" not in saved]:
@@ -113,3 +124,38 @@ def _states(arrays: dict[str, np.ndarray], users: int) -> np.ndarray:
     for state, where in ((1, picks >= 0), (2, (picks >= 0) & arrays.get("failed", False))):
         states[picks[where], where.nonzero()[0]] = state
     return states
+
+
+def draw_map(figure: Figure, rows: Sequence[Row], arrays: Mapping[str, np.ndarray]) -> Figure:
+    """The first layout, side by side for up to three of the rows that share these arrays."""
+    rows = _leaders_first(rows)[:_MOST_MAPS]
+    names = [_name_in_arrays(row) for row in rows]
+    if "layout.user_positions" not in arrays or f"{names[0]}.user_goodput" not in arrays:
+        raise InputError(NO_LAYOUT)
+    goodputs = [arrays[f"{name}.user_goodput"][0] for name in names]
+    # A few lucky users would otherwise take most of the colours.
+    scale = Normalize(0, np.percentile(goodputs, 98))
+    figure.set_size_inches(1 + 4.2 * len(rows), 4.6)
+    subplots = figure.subplots(1, len(rows), sharex=True, sharey=True, squeeze=False)[0]
+    for axes, row, goodput in zip(subplots, rows, goodputs, strict=True):
+        _draw_sites(axes, arrays["layout.site_positions"] @ [1, 1j], arrays["layout.distance_m"])
+        users = arrays["layout.user_positions"][0].T
+        dots = axes.scatter(*users, 11, goodput, norm=scale, cmap="viridis", linewidths=0)
+        axes.set(title=label_of(row), xlabel="x (m)", aspect="equal")
+        axes.grid(False)
+    subplots[0].set_ylabel("y (m)")
+    label = "Goodput of a user (bit/s/Hz)"
+    figure.colorbar(dots, ax=subplots, label=label, extend="max", shrink=0.8)
+    return figure
+
+
+def _draw_sites(axes: Axes, sites: np.ndarray, distance_m: np.ndarray) -> None:
+    """Each mast, and the outline and number of each cell. Shadowing puts some users outside."""
+    to_a_corner = distance_m / 3**0.5
+    outline = to_a_corner * np.array([0, *np.exp(1j * np.radians([-60, 0, 60])), 0])
+    facing = [(site, np.exp(1j * bearing)) for site in sites for bearing in BEARINGS]
+    for number, (site, direction) in enumerate(facing):
+        corners, middle = site + direction * outline, site + direction * to_a_corner / 2
+        axes.plot(corners.real, corners.imag, color="0.7", linewidth=0.6, zorder=0)
+        axes.text(middle.real, middle.imag, str(number), size=7, color="0.25", ha="center")
+    axes.plot(sites.real, sites.imag, "^", color="#d7191c", markersize=6)
