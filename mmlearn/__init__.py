@@ -62,11 +62,10 @@ from mmlearn.scheduling.tuned import Tuned
 from mmlearn.search.candidates import CandidateRates, varied_shortlist
 from mmlearn.training.actor_critic import PPO, ActorCritic
 from mmlearn.training.api import train
-from mmlearn.training.batches import Batch
+from mmlearn.training.batches import Batch, weighted_sum_rate
 from mmlearn.training.episode_ppo import EpisodePPO
 from mmlearn.training.episodes import Episode
 from mmlearn.training.losses import EpisodeLoss, Imitation, Loss, Reinforce, Relaxed, Samples
-from mmlearn.training.rewards import weighted_sum_rate
 
 __all__ = [
     "CELL_FIELDS",

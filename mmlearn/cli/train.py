@@ -22,10 +22,9 @@ from mmlearn.core.errors import InputError
 from mmlearn.policy.base import Policy
 from mmlearn.policy.checkpoint import best_score, read_checkpoint
 from mmlearn.runs.inputs import code_inputs, file_input
-from mmlearn.training.optimising import Optimising
+from mmlearn.training.batches import Reward
 from mmlearn.training.plan import TrainingPlan
-from mmlearn.training.rewards import Reward
-from mmlearn.training.settings import TrainerSettings
+from mmlearn.training.settings import Optimising, TrainerSettings
 from mmlearn.training.start import initial_policy, start_path
 
 

@@ -23,11 +23,10 @@ from mmlearn.policy.checkpoint import require_restorable
 from mmlearn.policy.schedulers import Pointer
 from mmlearn.scheduling.scheduler import Scheduler
 from mmlearn.training import record
+from mmlearn.training.batches import Reward, weighted_sum_rate
 from mmlearn.training.losses import Loss, Reinforce
-from mmlearn.training.optimising import Optimising
 from mmlearn.training.plan import TrainingPlan
-from mmlearn.training.rewards import Reward, weighted_sum_rate
-from mmlearn.training.settings import TrainerSettings
+from mmlearn.training.settings import Optimising, TrainerSettings
 from mmlearn.training.start import initial_policy
 
 _DEFAULT_LOSS = Reinforce(entropy_bonus=0.15)

@@ -13,8 +13,7 @@ from mmlearn.cell.outcome import THROUGHPUT_FLOOR, SlotOutcome
 from mmlearn.cell.scenario import Scenario
 from mmlearn.core.decisions import Decision
 from mmlearn.core.drops import FOLLOW, Drops
-from mmlearn.training.batches import Batch
-from mmlearn.training.rewards import Reward, rewards_as_given, weighted_sum_rate
+from mmlearn.training.batches import Batch, Reward, rewards_as_given, weighted_sum_rate
 
 # Of the users' mean goodput: the least that a user counts as, for its long-run worth.
 _LEAST_SHARE = 0.05

@@ -1,30 +1,35 @@
-"""The Lightning module: sample, score, learn, validate."""
+"""What Lightning calls: the module that learns and validates, and the one that draws its drops."""
 
 import math
-from collections.abc import Mapping
-from functools import partial
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import torch
-from lightning import LightningModule
+from lightning import LightningDataModule, LightningModule
 from lightning.pytorch.utilities.types import OptimizerLRScheduler
 
 from mmlearn.cell.constraints import ranking_merit, total_excess
-from mmlearn.compat.training import add_loss_weights
 from mmlearn.core.errors import InputError
-from mmlearn.training.batches import Batch
+from mmlearn.training.batches import Batch, Setting
 from mmlearn.training.episodes import CellDrops
+from mmlearn.training.mixture import Mixture
 from mmlearn.training.objective import Validated, overall_score, seed_torch
 from mmlearn.training.plan import TrainingPlan
-from mmlearn.training.stopping import learns_from_rewards, patience, why_nothing_was_learned
+from mmlearn.training.settings import TrainerSettings
+
+DROPS_PER_VARIED_POINT = 32
+_EPISODES_PER_VARIED_POINT = 4
+
+# As `TrainingPlan.draw`.
+Draw = Callable[[Setting, Sequence[int], str], Batch | CellDrops]
 
 
 class PolicyModule(LightningModule):
     """references: other schedulers' objectives on the validation drops, logged beside its own.
 
     steps_done: counts batches. Lightning's `global_step` counts updates, which may be more.
-    stopped_in_vain: why the run was ended for good, if its rewards never differed.
     validation_refusal: what a validation was refused with. It ends the run once all is saved.
     """
 
@@ -40,8 +45,6 @@ class PolicyModule(LightningModule):
         self._seed = plan.mixture.base.source.seed
         self._figure = plan.mixture.base.objective.replace("_", " ")
         self._validated: list[Validated] = []
-        self._awaits_a_difference = not done
-        self.stopped_in_vain: str | None = None
         self.validation_refusal: InputError | None = None
 
     @property
@@ -77,7 +80,7 @@ class PolicyModule(LightningModule):
         optimizer: Any = self.optimizers()
         schedule: Any = self.lr_schedulers()
         left = 1 - self.steps_done / self._settings.max_steps
-        losses, figures, differ = self._objective.lesson(self.network, batch, self._settings, left)
+        losses, figures, _ = self._objective.lesson(self.network, batch, self._settings, left)
         for loss in losses:
             figures["loss"] = loss
             if self._settings.ranks > 1:
@@ -92,8 +95,6 @@ class PolicyModule(LightningModule):
             over_ranks: Any = self.trainer.strategy.reduce(levels, reduce_op="mean")
             self.multipliers.learn(over_ranks.tolist(), 1 - left)
         self.steps_done += 1
-        if self._awaits_a_difference:
-            self._watch_rewards(bool(differ), batch)
         self.log_dict({f"train/{name}": value for name, value in figures.items()}, batch_size=1)
         return {name: value.detach() for name, value in figures.items()}
 
@@ -141,25 +142,93 @@ class PolicyModule(LightningModule):
         )
         return [optimizer], [schedule]
 
-    def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        checkpoint["awaits_a_difference"] = self._awaits_a_difference
-
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        add_loss_weights(checkpoint, self)
-        self._awaits_a_difference = checkpoint.get("awaits_a_difference", False)
-
-    def _watch_rewards(self, differ: bool, batch: Batch | CellDrops) -> None:
-        """Stop a run in whose first steps no rank has seen rewards that differ."""
-        on_any_rank = partial(self.trainer.strategy.reduce_boolean_decision, all=False)
-        objective, settings = self._objective, self._settings
-        if on_any_rank(differ):
-            self._awaits_a_difference = False
-        elif self.steps_done >= patience(settings):
-            self._awaits_a_difference = False
-            if on_any_rank(learns_from_rewards(objective, self.network, batch, settings)):
-                self.stopped_in_vain = why_nothing_was_learned(objective, batch, settings)
-                self.trainer.should_stop = True
+        """Before format 3, a module that the loss held was not saved. It keeps its own weights."""
+        saved = checkpoint["state_dict"]
+        missing = {name: values for name, values in self.state_dict().items() if name not in saved}
+        if missing:
+            saved.update(missing)
+            (group,) = checkpoint["optimizer_states"][0]["param_groups"]
+            group["params"] = list(range(len(list(self.parameters()))))
 
     def _seed_this_step(self) -> None:
         sequence = np.random.SeedSequence([self._seed, self.steps_done, self.global_rank])
         seed_torch(int(sequence.generate_state(1)[0]), self.device)
+
+
+@dataclass(frozen=True)
+class TrainingBatches:
+    """The batches of some steps on one rank. Ranks share the operating point, never a drop."""
+
+    mixture: Mixture
+    draw: Draw
+    steps: range
+    drops: int
+    rank: int = 0
+    ranks: int = 1
+
+    def __len__(self) -> int:
+        return len(self.steps)
+
+    def __iter__(self) -> Iterator[Batch | CellDrops]:
+        for step in self.steps:
+            first = (step * self.ranks + self.rank) * self.drops
+            numbers = range(first, first + self.drops)
+            yield self.draw(self.mixture.setting("train", step), numbers, "train")
+
+
+class DropsModule(LightningDataModule):
+    """An epoch is the steps between two validations. A file's validation part is held out."""
+
+    def __init__(self, mixture: Mixture, draw: Draw, settings: TrainerSettings) -> None:
+        super().__init__()
+        self._draw, self._settings = draw, settings
+        self.training, self.validation = mixture.hold_out(settings.validation_share)
+        # One slot says little, so it gets more drops, as far as the cost of its warm-up allows.
+        for_the_same_work = settings.validation_drops // mixture.base.played_slots
+        of_one_slot = max(for_the_same_work, 2 * settings.validation_episodes)
+        self.validation_drops = min(
+            settings.validation_drops,
+            settings.validation_episodes if mixture.base.slots > 1 else of_one_slot,
+            self.validation.base.source.channels.drop_count or settings.validation_drops,
+        )
+
+    def train_dataloader(self) -> TrainingBatches:
+        trainer, settings = self.trainer, self._settings
+        assert trainer is not None
+        first = trainer.current_epoch * settings.validate_every
+        steps = range(first, min(first + settings.validate_every, settings.max_steps))
+        ranks = trainer.global_rank, trainer.world_size
+        return TrainingBatches(self.training, self._draw, steps, settings.drops_per_step, *ranks)
+
+    def val_dataloader(self) -> "ValidationBatches":
+        """The configured operating point first, then a fixed sample of the varied ones."""
+        mixture, settings, draw = self.validation, self._settings, self._draw
+        batches = [draw(Setting(mixture.base, False), range(self.validation_drops), "validation")]
+        points, drops = settings.validation_points, DROPS_PER_VARIED_POINT
+        if mixture.base.played_slots > 1:
+            points = min(points, settings.validation_episodes // 2)
+        for point in range(points if mixture.varies else 0):
+            setting = mixture.setting("validation", point)
+            most = _EPISODES_PER_VARIED_POINT if setting.scenario.played_slots > 1 else drops
+            count = min(most, self.validation_drops)
+            batches.append(draw(setting, range(point * count, (point + 1) * count), "validation"))
+        return ValidationBatches(batches)
+
+    def transfer_batch_to_device(
+        self, batch: Batch | CellDrops, device: torch.device, index: int
+    ) -> Batch | CellDrops:
+        return batch.to(device)
+
+
+@dataclass(frozen=True)
+class ValidationBatches:
+    """Not a list, which Lightning would take for several loaders."""
+
+    batches: list[Batch | CellDrops]
+
+    def __len__(self) -> int:
+        return len(self.batches)
+
+    def __iter__(self) -> Iterator[Batch | CellDrops]:
+        return iter(self.batches)

@@ -17,11 +17,10 @@ from mmlearn.core.errors import InputError
 from mmlearn.policy.base import Policy, not_training
 from mmlearn.policy.decoding import act, decode, fresh_noise, gumbel
 from mmlearn.policy.inputs import PolicyInputs, policy_inputs
-from mmlearn.training.batches import Batch
+from mmlearn.training.batches import Batch, Reward, rewards_of, weighted_sum_rate
 from mmlearn.training.episodes import CellDrops, Episode, play, present_batch, with_long_run_rewards
 from mmlearn.training.losses import EpisodeLoss, Loss, Relaxed, Samples
 from mmlearn.training.multipliers import Ledger, Multipliers
-from mmlearn.training.rewards import Reward, rewards_of, weighted_sum_rate
 from mmlearn.training.settings import TrainerSettings
 
 

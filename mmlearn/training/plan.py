@@ -20,15 +20,13 @@ from mmlearn.policy.probe import awakened, policy_outputs
 from mmlearn.policy.schedulers import Pointer
 from mmlearn.runs.probes import Probes, spare
 from mmlearn.scheduling.scheduler import Scheduler
-from mmlearn.training.batches import Batch, Setting, draw_batch
+from mmlearn.training.batches import Batch, Reward, Setting, draw_batch, weighted_sum_rate
 from mmlearn.training.episodes import CellDrops, needs_cell
 from mmlearn.training.losses import EpisodeLoss, Loss, Relaxed, Samples, check_loss, learned_parts
 from mmlearn.training.mixture import Mixture
 from mmlearn.training.multipliers import Multipliers
 from mmlearn.training.objective import Objective
-from mmlearn.training.optimising import Optimising
-from mmlearn.training.rewards import Reward, weighted_sum_rate
-from mmlearn.training.settings import TrainerSettings
+from mmlearn.training.settings import Optimising, TrainerSettings
 
 # The policy's own curves in TensorBoard.
 _TAKEN_NAMES = ("pointer", "score")

@@ -8,8 +8,8 @@ from torch import Tensor
 
 from mmlearn.core.errors import InputError, require_memory
 from mmlearn.training.batches import Setting
-from mmlearn.training.data import DROPS_PER_VARIED_POINT
 from mmlearn.training.mixture import Mixture
+from mmlearn.training.module import DROPS_PER_VARIED_POINT
 from mmlearn.training.plan import TrainingPlan
 
 _DROPS = 2

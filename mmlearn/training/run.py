@@ -17,10 +17,8 @@ from mmlearn.policy.checkpoint import read_checkpoint
 from mmlearn.report.results import versions
 from mmlearn.runs import folder as folders
 from mmlearn.runs.inputs import Inputs
-from mmlearn.training.callbacks import BestAndLast, StepBar
-from mmlearn.training.data import DropsModule
-from mmlearn.training.fitting import fit, make_trainer, quiet_lightning
-from mmlearn.training.module import PolicyModule
+from mmlearn.training.fitting import BestAndLast, StepBar, fit, make_trainer, quiet_lightning
+from mmlearn.training.module import DropsModule, PolicyModule
 from mmlearn.training.plan import TrainingPlan
 from mmlearn.training.ranks import Ranks
 from mmlearn.training.rehearsal import rehearse
@@ -89,9 +87,6 @@ class TrainingRun:
                         f"{module.steps_done}; the weights so far are in {checkpoints.folder})"
                     )
                 ranks.on_first(lambda: self._summarise(rates))
-            reason = ranks.on_first(lambda: self._last().get("stopped_in_vain"))
-        if reason and trainer.is_global_zero:
-            warnings.warn(reason, InputWarning, stacklevel=3)
         return folder / "checkpoints" / "best.ckpt"
 
     def _begin(self, hold: Callable[[Any], Any]) -> _Start:
@@ -106,7 +101,7 @@ class TrainingRun:
             self._say(note)
         last = self._last()
         done = last.get("step", 0)
-        if done >= self.plan.settings.max_steps or "stopped_in_vain" in last:
+        if done >= self.plan.settings.max_steps:
             self._say(f"{folder} holds this run, finished. Nothing was trained.")
             return _Start(folder, done, {}, is_over=True)
         if done:

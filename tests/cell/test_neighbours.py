@@ -16,8 +16,8 @@ from mmlearn.channels.sites.links import CrossLinks
 from mmlearn.cli import report
 from mmlearn.phy.rates import sinr_of
 from mmlearn.policy.networks import PointerNetwork
+from mmlearn.training.batches import weighted_sum_rate
 from mmlearn.training.episodes import play
-from mmlearn.training.rewards import weighted_sum_rate
 from tests.helpers import small_source
 
 FAIR = Prioritised(Greedy())

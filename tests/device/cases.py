@@ -73,13 +73,12 @@ COMPARISONS = [
     f"scheduler=greedy {AIR} system.subcarriers=2 scoring=bussgang",
     f"scheduler=held scheduler.slots=2 channel=sites channel.sites=1 {AIR} {PACKETS}",
 ]
-WITH_KEYS = ("ppo", "hindsight", "episode_ppo")
+WITH_KEYS = ("ppo", "episode_ppo")
 TRAININGS = [
     *(f"loss={name}" for name in options("loss") if name not in WITH_KEYS),
     "loss=ppo loss.updates=2",
     *(f"policy={name}" for name in ("attention_model", "lstm_pointer", "no_attention")),
     f"loss=ppo loss.updates=2 {OVER_TIME} {PACKETS}",
-    f"policy=cell loss=hindsight loss.updates=2 {OVER_TIME} csi=sounded csi.period=4 link=mcs",
     f"policy=priority loss=episode_ppo loss.parts=2 loss.epochs=1 {AIR} {PACKETS}",
     f"policy=pointer_over_time policy.powers=true loss=episode_ppo loss.parts=2 loss.epochs=1 "
     f"{OVER_TIME} {PACKETS} objective=user_energy +constraints.late_share=0.9",

@@ -1,12 +1,9 @@
 from dataclasses import replace
 
-import numpy as np
 import pytest
-import torch
 
 import mmlearn
 from baselines import Index
-from mmlearn.compat.hindsight import Hindsight, _expected_goodput
 from mmlearn.policy.networks.cell import CONSTANTS, CellNetwork
 from tests.helpers import saved, small_source
 
@@ -50,31 +47,3 @@ def test_the_shipped_weights_are_picked_where_needed_and_beat_the_index_that_the
     fresh = replace(scenario, csi=mmlearn.PerfectCSI(), link=mmlearn.ShannonLink(), slots=2)
     (row,) = mmlearn.compare({"pointer": mmlearn.Pointer()}, fresh, drops=2).rows
     assert row["parameters"]["shipped"] == "perfect"
-
-
-def test_hindsight_is_the_goodput_that_the_link_gives():
-    scenario = cell(slots=1)
-    running = mmlearn.Cell(scenario, range(400))
-    margins = 4 * running.reset().uniform(14)
-    users = torch.arange(4).expand(400, -1)
-    _, outcome = running.step(mmlearn.Decision(users, margins_db=margins))
-    rates = (outcome.expected_rates[:, 0], outcome.rates[:, 0])
-    expected = _expected_goodput(scenario.link, *rates, margins[:, :4], torch.tensor(np.inf))
-    assert expected.mean().item() == pytest.approx(outcome.delivered[:, :4].mean().item(), rel=0.02)
-
-
-def test_hindsight_learns_margins_for_noise_that_the_index_knows_nothing_of(tmp_path):
-    scenario = replace(cell(speed_kmh=0, slots=12), csi=mmlearn.SoundedCSI(period=4, error_db=3))
-    settings = {
-        "max_steps": 8,
-        "validate_every": 8,
-        "references": {},
-        "validation_episodes": 2,
-        "progress": False,
-    }
-    trained = mmlearn.train(
-        CellNetwork, scenario, loss=Hindsight(), output_dir=tmp_path, **settings
-    )
-    rivals = {"trained": trained, "start": mmlearn.Pointer(saved(CellNetwork(), tmp_path / "0"))}
-    after, before = mmlearn.compare(rivals, scenario, drops=32).rows
-    assert after["mean_goodput"] > 1.1 * before["mean_goodput"]

@@ -14,9 +14,9 @@ from mmlearn.policy import pointing
 from mmlearn.policy.inputs import policy_inputs
 from mmlearn.policy.probe import awakened
 from mmlearn.search.candidates import CandidateRates
+from mmlearn.training.batches import weighted_sum_rate
 from mmlearn.training.episodes import play, with_long_run_rewards
 from mmlearn.training.replay import Pointings
-from mmlearn.training.rewards import weighted_sum_rate
 from tests.helpers import ROOT, gaussian, small_source
 
 sys.path.insert(0, str(ROOT / "examples"))

@@ -4,10 +4,9 @@ import pytest
 import torch
 
 from mmlearn import AngleCSI, InputError, NoisyCSI, ReportedCSI, Scenario
-from mmlearn.training.batches import draw_batch
-from mmlearn.training.data import TrainingBatches
+from mmlearn.training.batches import draw_batch, weighted_sum_rate
 from mmlearn.training.mixture import Mixture, Setting
-from mmlearn.training.rewards import weighted_sum_rate
+from mmlearn.training.module import TrainingBatches
 from tests import literal
 from tests.helpers import small_source
 

@@ -11,9 +11,9 @@ from torch.optim.lr_scheduler import ConstantLR
 import mmlearn
 from baselines import Greedy
 from mmlearn.policy.checkpoint import read_checkpoint
+from mmlearn.training.batches import weighted_sum_rate
 from mmlearn.training.episodes import play
 from mmlearn.training.mixture import Mixture
-from mmlearn.training.rewards import weighted_sum_rate
 from tests.training.commands import train
 
 SYSTEM = mmlearn.System(antennas=8, rf_chains=4, users=6, scheduled=2, bandwidth_hz=1e8)

@@ -1,4 +1,4 @@
-"""Training that can learn nothing says so, and no late check costs what was trained."""
+"""Training names what it cannot use, and no late check costs what was trained."""
 
 import math
 from dataclasses import replace
@@ -10,26 +10,17 @@ from torch import nn
 import mmlearn
 from mmlearn import InputError, InputWarning
 from mmlearn.policy.checkpoint import read_checkpoint
-from mmlearn.training import stopping
 from mmlearn.training.episodes import needs_cell
 from mmlearn.training.mixture import Mixture
 from mmlearn.training.objective import Validated, overall_score
-from mmlearn.training.settings import TrainerSettings
 
 SYSTEM = mmlearn.System(antennas=8, rf_chains=4, users=6, scheduled=2, bandwidth_hz=1e8)
 ONE_SLOT = mmlearn.Scenario(mmlearn.DropSource(SYSTEM))
 OVER_TIME = replace(ONE_SLOT, slots=3, settling_slots=0)
-# No packet can be late within an episode of 2 slots.
-PATIENT = replace(OVER_TIME, slots=12, traffic=mmlearn.Frames(budget_ms=0.5, per_second=4000))
 TINY = {"max_steps": 8, "drops_per_step": 2, "samples": 4, "validation_drops": 2}
 TINY |= {"episode_slots": 2, "progress": False, "references": {}}
 
 pytestmark = pytest.mark.filterwarnings("error::mmlearn.InputWarning")
-
-
-@pytest.fixture(autouse=True)
-def little_patience(monkeypatch):
-    monkeypatch.setattr(stopping, "_LEAST_PATIENCE", 3)
 
 
 class Plain(mmlearn.Policy):
@@ -48,62 +39,8 @@ def blind(batch, users):
     return torch.ones(users.shape[:2])
 
 
-def by_drop_alone(batch, users):
-    return batch.channel.abs().sum((1, 2))[:, None].expand(users.shape[:2])
-
-
 def last_step(folder):
     return read_checkpoint(folder / "checkpoints" / "last.ckpt")["training"]["step"]
-
-
-@pytest.mark.slow
-@pytest.mark.parametrize(
-    "policy, scenario, keys, cause",
-    [
-        (Plain, ONE_SLOT, {"reward": by_drop_alone}, "by_drop_alone"),
-        (Plain, ONE_SLOT, {"reward": blind, "loss": mmlearn.Imitation()}, "blind"),
-        (Plain, OVER_TIME, {"reward": by_drop_alone, "loss": mmlearn.PPO()}, "by_drop_alone"),
-        (Plain, PATIENT, {}, "late_share.*episode_slots=2"),
-        (mmlearn.PriorityNetwork, PATIENT, {"loss": mmlearn.EpisodePPO()}, "episode_slots=2"),
-    ],
-)
-def test_rewards_that_never_differ_stop_the_run_for_good(tmp_path, policy, scenario, keys, cause):
-    for _ in range(2):
-        with pytest.warns(InputWarning, match=f"after 3 steps.*{cause}"):
-            trained = mmlearn.train(policy, scenario, output_dir=tmp_path, **keys, **TINY)
-        assert last_step(tmp_path) == 3 and isinstance(trained.network, policy)
-
-
-def test_patience_grows_with_the_run_and_ends_with_it():
-    waits = [stopping.patience(TrainerSettings(max_steps=steps)) for steps in (2, 20, 3000)]
-    assert waits == [2, 3, 300]
-
-
-def test_one_difference_keeps_a_run_going_even_after_it_resumes(tmp_path):
-    from lightning import Callback
-
-    first = ONE_SLOT.source.draw([0], "train").channel[0]
-
-    def once(batch, users):
-        return users[..., 0].float() * batch.channel[0].equal(first)
-
-    class Pause(Callback):
-        def on_train_epoch_end(self, trainer, module):
-            trainer.should_stop = module.steps_done == 2
-
-    for reached in (2, 8):
-        keys = {"reward": once, "callbacks": [Pause()], "validate_every": 2}
-        mmlearn.train(Plain, ONE_SLOT, output_dir=tmp_path, **keys, **TINY)
-        assert last_step(tmp_path) == reached
-
-
-def test_a_loss_that_reads_no_reward_goes_on(tmp_path):
-    class Teacher(mmlearn.Loss):
-        def __call__(self, samples, batch):
-            return -samples.log_likelihood.mean() * torch.rand(())
-
-    mmlearn.train(Plain, OVER_TIME, output_dir=tmp_path, loss=Teacher(), reward=blind, **TINY)
-    assert last_step(tmp_path) == 8
 
 
 def test_a_reward_that_is_nan_is_named(tmp_path):

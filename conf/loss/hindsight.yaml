@@ -1,2 +1,0 @@
-_target_: mmlearn.training.hindsight.Hindsight
-updates: 12  # from each episode

@@ -1,2 +1,0 @@
-_target_: mmlearn.CellNetwork
-width: 64
