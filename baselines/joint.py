@@ -10,8 +10,7 @@ from mmlearn import Decision, Drops, System
 from mmlearn.core.backend import has_kernel
 from mmlearn.core.errors import require_integer
 from mmlearn.phy import take_users, user_rates
-from mmlearn.phy.beams import best_beams
-from mmlearn.phy.combiner import beams_to_chains
+from mmlearn.phy.combiner import beams_to_chains, best_beams
 from mmlearn.phy.tensors import power, take_beams
 from mmlearn.search.local_search import exchange
 

@@ -23,8 +23,7 @@ from mmlearn.cell.scoring import AQNMScoring, BussgangScoring, Score, Scoring, S
 from mmlearn.cell.traffic.base import Files, Frames, FullBuffer, Packets, Traffic
 from mmlearn.cell.traffic.mixed import Mixed
 from mmlearn.channels.base import Channels
-from mmlearn.channels.clustered import ClusteredChannels
-from mmlearn.channels.geometric import GeometricChannels
+from mmlearn.channels.paths import ClusteredChannels, GeometricChannels
 from mmlearn.channels.rayleigh import RayleighChannels
 from mmlearn.channels.sites.channels import Sites
 from mmlearn.channels.source import DropSource

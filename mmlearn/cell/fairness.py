@@ -6,9 +6,9 @@ from typing import ClassVar
 
 from torch import Tensor
 
-from mmlearn.cell.metrics.shares import SHARES
+from mmlearn.cell.metrics.rates import SHARES
 from mmlearn.cell.outcome import THROUGHPUT_FLOOR
-from mmlearn.cell.warm_up import LIFETIMES
+from mmlearn.cell.parts import LIFETIMES
 from mmlearn.core.errors import require_integer, require_number
 from mmlearn.core.system import System
 

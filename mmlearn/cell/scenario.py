@@ -8,9 +8,8 @@ from typing import TYPE_CHECKING, Any, Self
 
 import torch
 
-from mmlearn.cell.air.base import Air
+from mmlearn.cell.air.base import Air, through_the_air
 from mmlearn.cell.air.neighbours import Neighbours
-from mmlearn.cell.air.passage import through_the_air
 from mmlearn.cell.air.power import FullPower
 from mmlearn.cell.arrivals import budget_slots, require_room
 from mmlearn.cell.constraints import Constraint, checked_limits
@@ -18,11 +17,18 @@ from mmlearn.cell.energy import PowerModel
 from mmlearn.cell.fairness import ProportionalFair, SumRate
 from mmlearn.cell.link.base import Link, ShannonLink
 from mmlearn.cell.metrics.base import Metric, check_metrics, declared_by
-from mmlearn.cell.metrics.rates import Goodput, RescoredSumRate, Scheduled, ScoredSumRate, Served
-from mmlearn.cell.metrics.shares import SHARES, FairnessFigure
+from mmlearn.cell.metrics.rates import (
+    SHARES,
+    FairnessFigure,
+    Goodput,
+    RescoredSumRate,
+    Scheduled,
+    ScoredSumRate,
+    Served,
+)
+from mmlearn.cell.parts import checked_warm_up
 from mmlearn.cell.scoring import AQNMScoring, Scoring
 from mmlearn.cell.traffic.base import FullBuffer, Traffic
-from mmlearn.cell.warm_up import checked_warm_up
 from mmlearn.channels.source import DropSource
 from mmlearn.compat.cell import CallableSlots
 from mmlearn.core.drops import FOLLOW, Drops

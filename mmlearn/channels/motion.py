@@ -9,8 +9,8 @@ import torch
 from torch import Tensor
 
 from mmlearn.core.backend import choose_backend, kernels
-from mmlearn.core.deferred import Deferred
 from mmlearn.core.errors import InputError, require_number
+from mmlearn.core.fields import Deferred
 from mmlearn.core.system import System
 from mmlearn.phy.tensors import take_users
 

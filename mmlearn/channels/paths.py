@@ -1,4 +1,4 @@
-"""Generated channels that are sums of paths: the geometric and clustered kinds, and sites."""
+"""Generated channels that are sums of paths: the geometric and clustered kinds, and their base."""
 
 import math
 from abc import abstractmethod
@@ -13,8 +13,9 @@ from torch import Tensor
 from mmlearn.channels.base import DropKey, Stream
 from mmlearn.channels.generated import Fields, GeneratedChannels
 from mmlearn.channels.motion import TONES, Tones, dopplers, fading_tones, tone_amplitudes
+from mmlearn.core.errors import require_boolean, require_integer, require_number
 from mmlearn.core.system import System
-from mmlearn.phy.channel import PathsOnBeams, subcarrier_gains
+from mmlearn.phy.array import PathsOnBeams, beam_angles, nearest_beam, subcarrier_gains
 
 # Paths x beams that are worked on at once.
 _GROUP_ELEMENTS = 2**20
@@ -215,3 +216,97 @@ class _Group:
 
 def _joined(placed: Sequence[Geometry]) -> Geometry:
     return Geometry(*(np.concatenate(part) for part in zip(*placed, strict=True)))
+
+
+@dataclass(frozen=True, kw_only=True)
+class GeometricChannels(OneCellPaths):
+    """max(Poisson(`mean_paths`), 1) paths a user, with CN(0, 1) gains and uniform spatial angles.
+
+    aligned: move each angle to the nearest DFT beam, so that nothing leaks.
+    elevation_spread_deg: with several rows, elevations are uniform over this range about
+        broadside. The sine of the azimuth is uniform, as on a line.
+    """
+
+    mean_paths: float = 3
+    aligned: bool = False
+    elevation_spread_deg: float = 60
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        require_number("channel.mean_paths", self.mean_paths, 0, 100)
+        require_number("channel.elevation_spread_deg", self.elevation_spread_deg, 0, 180)
+        require_boolean("channel.aligned", self.aligned)
+
+    def paths_per_user(self) -> float:
+        return max(self.mean_paths, 1)
+
+    def geometry(self, system: System, rng: np.random.Generator) -> Geometry:
+        counts = np.maximum(rng.poisson(self.mean_paths, system.users), 1)
+        shares = np.repeat(1 / counts, counts)
+        directions = np.zeros((len(shares), 2))
+        directions[:, 0] = rng.uniform(-1, 1, len(shares))
+        mean_power = self.mean_powers(system, rng)
+        if system.rows > 1:
+            elevation = math.radians(self.elevation_spread_deg) * (rng.random(len(shares)) - 0.5)
+            directions = np.stack([directions[:, 0] * np.cos(elevation), np.sin(elevation)], -1)
+        if self.aligned:
+            for angles, size in zip(
+                torch.from_numpy(directions).T, (system.columns, system.rows), strict=True
+            ):
+                angles.copy_(beam_angles(nearest_beam(angles, size), size))
+        return Geometry(counts, mean_power, directions, shares, np.zeros(len(shares), bool))
+
+    def known(self, system: System, placed: Geometry, dtype: torch.dtype) -> dict[str, Tensor]:
+        paths = torch.from_numpy(placed.counts).view(-1, system.users)
+        return super().known(system, placed, dtype) | {"paths": paths}
+
+
+@dataclass(frozen=True, kw_only=True)
+class ClusteredChannels(OneCellPaths):
+    """Users stand in `clusters` crowds of unequal size, each with a line of sight and some echoes.
+
+    sector_deg, elevation_spread_deg: the crowds and the echoes lie uniformly over these ranges of
+        azimuth and elevation about broadside. One row ignores elevation.
+    cluster_spread_deg: the standard deviation of a user's two angles about its crowd's.
+    mean_paths: a user has max(Poisson(this), 1) echoes.
+    k_factor_db: the line of sight's power over the echoes' together.
+    snr_spread_db: the range of long-term SNRs. Half of it lies between the crowds, and half within.
+    """
+
+    _skipped_methods = (("generate", "draw"), ("mean_powers", "geometry"))
+
+    clusters: int = 4
+    cluster_spread_deg: float = 3
+    sector_deg: float = 120
+    elevation_spread_deg: float = 30
+    mean_paths: float = 2
+    k_factor_db: float = 10
+    snr_spread_db: float = 20
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        require_integer("channel.clusters", self.clusters)
+        require_number("channel.clusters", self.clusters, 1, 10_000)
+        for name in ("cluster_spread_deg", "sector_deg", "elevation_spread_deg"):
+            require_number(f"channel.{name}", getattr(self, name), 0, 180)
+        require_number("channel.mean_paths", self.mean_paths, 0, 100)
+        require_number("channel.k_factor_db", self.k_factor_db, -100, 100)
+
+    def paths_per_user(self) -> float:
+        return 1 + max(self.mean_paths, 1)
+
+    def geometry(self, system: System, rng: np.random.Generator) -> Geometry:
+        ranges = np.radians([self.sector_deg, self.elevation_spread_deg])
+        centres = ranges * rng.uniform(-0.5, 0.5, (self.clusters, 2))
+        crowd = rng.choice(self.clusters, system.users, p=rng.dirichlet([2] * self.clusters))
+        level = rng.uniform(-1, 1, self.clusters)[crowd] + rng.uniform(-1, 1, system.users)
+        echoes = np.maximum(rng.poisson(self.mean_paths, system.users), 1)
+        counts = 1 + echoes
+        direct = np.zeros(counts.sum(), bool)
+        direct[counts.cumsum() - counts] = True
+        angles = ranges * rng.uniform(-0.5, 0.5, (len(direct), 2))
+        angles[direct] = rng.normal(centres[crowd], math.radians(self.cluster_spread_deg))
+        scattered = 1 / (1 + 10 ** (self.k_factor_db / 10))
+        shares = np.where(direct, 1 - scattered, np.repeat(scattered / echoes, counts))
+        directions = spatial_angles(angles[:, 0], angles[:, 1] * (system.rows > 1))
+        return Geometry(counts, 10 ** (self.snr_spread_db * level / 40), directions, shares, direct)

@@ -9,13 +9,18 @@ import torch
 from torch import Tensor
 
 from mmlearn.channels.base import SPLITS, Channels, DropKey, Stream
-from mmlearn.channels.geometric import GeometricChannels
+from mmlearn.channels.paths import GeometricChannels
 from mmlearn.core.drops import FOLLOW, Drops
 from mmlearn.core.errors import InputError, require_choice, require_integer, require_memory
 from mmlearn.core.parts import overrides, refuse_hidden_settings
 from mmlearn.core.system import System
-from mmlearn.phy.beams import best_beams, best_subarray_beams, contiguous_beams, subarray_beamspace
-from mmlearn.phy.combiner import beams_to_chains
+from mmlearn.phy.combiner import (
+    beams_to_chains,
+    best_beams,
+    best_subarray_beams,
+    contiguous_beams,
+    subarray_beamspace,
+)
 from mmlearn.phy.tensors import power, take_beams
 
 _BEAMS = ("random", "contiguous", "strongest", "subarray", "subarray_strongest", FOLLOW)

@@ -8,9 +8,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from mmlearn.core.deferred import Deferred, Lent
 from mmlearn.core.errors import InputError, suggestion
-from mmlearn.core.fields import CHANNELS, FIELDS, Field
+from mmlearn.core.fields import CHANNELS, FIELDS, Deferred, Field, Lent
 from mmlearn.phy.tensors import scaled_users, take_users
 
 # As the `combiner` of drops: `channel` is on all M beams, of which N are chosen after the users.

@@ -16,7 +16,7 @@ from mmlearn.core.errors import InputError, require_boolean, require_integer, re
 from mmlearn.core.parts import name_after_class, overrides
 from mmlearn.core.sending import Sending
 from mmlearn.core.system import System
-from mmlearn.phy.channel import PathsOnBeams
+from mmlearn.phy.array import PathsOnBeams
 from mmlearn.phy.combiner import beams_to_chains, chains_to_beams
 from mmlearn.phy.denoising import denoised
 from mmlearn.phy.feedback import feedback_bits, reported_channel

@@ -10,9 +10,9 @@ import torch
 from torch import Tensor
 
 from mmlearn.channels.source import DropSource
-from mmlearn.core.deferred import Deferred
 from mmlearn.core.drops import FOLLOW, Drops
 from mmlearn.core.errors import InputError, require_choice, require_integer
+from mmlearn.core.fields import Deferred
 from mmlearn.core.sending import Sending
 from mmlearn.core.system import System
 from mmlearn.csi.sounding import TakingTurns

@@ -3,7 +3,7 @@
 from collections.abc import Iterable, Mapping
 from typing import Any
 
-from mmlearn.cell.metrics import packets, rates, shares
+from mmlearn.cell.metrics import packets, rates
 from mmlearn.cell.metrics.base import Metric
 from mmlearn.core.parts import is_built_in
 
@@ -17,7 +17,7 @@ BUILT_IN = {
         rates.Goodput(),
         rates.BlockErrorRate(),
         rates.ScoredSumRate(),
-        *shares.SHARES,
+        *rates.SHARES,
         rates.MeasuredSINR(),
         rates.BitErrorRate(),
         rates.EnergyEfficiency(),
@@ -42,8 +42,8 @@ def _is_ours(metric: Metric) -> bool:
     # What a user's scoring or fairness gives can stand only for one of ours of its own kind.
     if type(metric) is rates.BlockMean:
         return isinstance(ours, rates.BlockMean)
-    if isinstance(metric, shares.FairnessFigure):
-        return ours in shares.SHARES
+    if isinstance(metric, rates.FairnessFigure):
+        return ours in rates.SHARES
     return is_built_in(metric)
 
 

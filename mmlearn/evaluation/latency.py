@@ -4,9 +4,8 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from mmlearn.cell.loop import Cell
+from mmlearn.cell.loop import Cell, own_draw
 from mmlearn.cell.scenario import Scenario
-from mmlearn.cell.slots import own_draw
 from mmlearn.evaluation.entrant import Entrant
 from mmlearn.evaluation.runner import KeptDraws, timed_decision
 

@@ -19,7 +19,7 @@ from typing import Any
 import numpy as np
 
 from mmlearn.cell.constraints import ranking_merit
-from mmlearn.cell.slots import Draw
+from mmlearn.cell.loop import Draw
 from mmlearn.core.choices import Choices
 from mmlearn.evaluation.entrant import Entrant
 from mmlearn.evaluation.feasibility import excess_of

@@ -7,11 +7,10 @@ from typing import TypeVar
 import numpy as np
 from torch import Tensor
 
-from mmlearn.cell.loop import Cell
+from mmlearn.cell.loop import Cell, Draw, own_draw
 from mmlearn.cell.metrics.samples import Sample
 from mmlearn.cell.queues import ENDLESS_BITS
 from mmlearn.cell.scenario import Scenario
-from mmlearn.cell.slots import Draw, own_draw
 from mmlearn.core.decisions import Decision, outputs_of
 from mmlearn.core.drops import Drops
 from mmlearn.core.parts import is_built_in

@@ -19,8 +19,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from cmaes import CMA
 
+from mmlearn.cell.loop import Draw, own_draw
 from mmlearn.cell.scenario import Scenario
-from mmlearn.cell.slots import Draw, own_draw
 from mmlearn.core.choices import Choices
 from mmlearn.evaluation.entrant import Entrant
 from mmlearn.evaluation.race import Race, Setting

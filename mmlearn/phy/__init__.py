@@ -1,7 +1,6 @@
 """The physics, as pure tensor functions. Nothing here imports the rest of mmlearn."""
 
-from mmlearn.phy.array import to_antennas, to_beamspace
-from mmlearn.phy.channel import beamspace_channel
+from mmlearn.phy.array import beamspace_channel, to_antennas, to_beamspace
 from mmlearn.phy.mcs import failure_probability, mcs_efficiencies
 from mmlearn.phy.quantiser import distortion_factor
 from mmlearn.phy.rates import bussgang_rates, single_user_rates, sinr_of, user_rates

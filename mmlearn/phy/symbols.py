@@ -5,9 +5,8 @@ import math
 import torch
 from torch import Tensor
 
-from mmlearn.phy.noise import AQNMNoise
 from mmlearn.phy.quantiser import distortion_factor, output_levels
-from mmlearn.phy.rates import linear_receiver
+from mmlearn.phy.rates import AQNMNoise, linear_receiver
 from mmlearn.phy.tensors import power
 
 

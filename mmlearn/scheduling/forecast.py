@@ -12,7 +12,7 @@ from torch import Tensor
 from mmlearn.cell.scoring import AQNMScoring, quickest
 from mmlearn.core.drops import Drops
 from mmlearn.core.system import System
-from mmlearn.phy.beams import on_following_beams
+from mmlearn.phy.combiner import on_following_beams
 from mmlearn.phy.rates import sinr_of
 from mmlearn.phy.tensors import take_users
 

@@ -9,9 +9,8 @@ from mmlearn.cell.outcome import by_user
 from mmlearn.core.decisions import Decision
 from mmlearn.core.drops import Drops
 from mmlearn.core.system import System
-from mmlearn.phy.beams import on_following_beams
-from mmlearn.phy.noise import AQNMNoise
-from mmlearn.phy.rates import linear_receiver
+from mmlearn.phy.combiner import on_following_beams
+from mmlearn.phy.rates import AQNMNoise, linear_receiver
 from mmlearn.phy.tensors import power, take_users
 from mmlearn.scheduling.band import bits_a_block
 from mmlearn.scheduling.index import Constants, present_rate

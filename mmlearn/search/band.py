@@ -6,8 +6,7 @@ import torch
 from torch import Tensor
 
 from mmlearn.core.backend import kernels
-from mmlearn.phy.noise import AQNMNoise
-from mmlearn.phy.rates import linear_receiver, receiver_rates
+from mmlearn.phy.rates import AQNMNoise, linear_receiver, receiver_rates
 from mmlearn.phy.tensors import power, take_users, unit_rows, user_mask
 from mmlearn.search.candidates import CandidateRates, zero_forcing_totals
 from mmlearn.search.local_search import pad_last

@@ -18,8 +18,7 @@ from mmlearn.cell.scoring import Scoring, checked_score
 from mmlearn.core.drops import FOLLOW, Drops
 from mmlearn.core.errors import InputError
 from mmlearn.core.system import System
-from mmlearn.phy.beams import on_following_beams
-from mmlearn.phy.combiner import beams_to_chains
+from mmlearn.phy.combiner import beams_to_chains, on_following_beams
 from mmlearn.phy.rates import single_user_rates
 from mmlearn.phy.tensors import take_users
 

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from mmlearn.cell.loop import Cell
-from mmlearn.cell.metrics.shares import OfUserGoodputs
+from mmlearn.cell.metrics.rates import OfUserGoodputs
 from mmlearn.cell.outcome import THROUGHPUT_FLOOR, SlotOutcome
 from mmlearn.cell.scenario import Scenario
 from mmlearn.core.decisions import Decision

@@ -19,8 +19,7 @@ from mmlearn.cell.scenario import Scenario
 from mmlearn.cell.scoring import scoring_named
 from mmlearn.cell.traffic.base import Files, Frames, FullBuffer, Packets
 from mmlearn.channels.base import DropKey, Stream
-from mmlearn.channels.clustered import ClusteredChannels
-from mmlearn.channels.geometric import GeometricChannels
+from mmlearn.channels.paths import ClusteredChannels, GeometricChannels
 from mmlearn.channels.rayleigh import RayleighChannels
 from mmlearn.core.drops import check_field_names, lacking
 from mmlearn.core.errors import InputError, InputWarning, require_choice, require_number, suggestion

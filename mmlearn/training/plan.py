@@ -8,7 +8,7 @@ from typing import Any
 import torch
 
 from mmlearn.cell.load import offered_load
-from mmlearn.cell.metrics.shares import OfUserGoodputs
+from mmlearn.cell.metrics.rates import OfUserGoodputs
 from mmlearn.cell.rehearsal import rehearse
 from mmlearn.cell.scenario import Scenario
 from mmlearn.core.errors import InputError

@@ -11,7 +11,7 @@ import mmlearn
 from baselines import Greedy, Swap
 from mmlearn.cli import evaluate
 from mmlearn.cli.launch import job_of
-from mmlearn.core.deferred import Deferred
+from mmlearn.core.fields import Deferred
 from mmlearn.evaluation.entrant import Entrant
 from mmlearn.phy import bussgang_rates, user_rates
 from mmlearn.policy.networks import PointerNetwork

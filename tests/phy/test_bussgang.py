@@ -8,7 +8,8 @@ from scipy import integrate, stats
 
 from mmlearn import InputError, SymbolScoring
 from mmlearn.cell.scoring import scoring_named
-from mmlearn.phy import bussgang_rates, correlation, distortion_factor, noise, user_rates
+from mmlearn.phy import bussgang_rates, correlation, distortion_factor, user_rates
+from mmlearn.phy import rates as phy_rates
 from mmlearn.phy.correlation import error_correlation
 from mmlearn.phy.quantiser import QUANTISERS, exact_distortion, output_levels
 from tests import literal
@@ -144,8 +145,8 @@ def test_working_in_blocks_changes_nothing_and_bounds_the_memory(wideband, monke
         sizes.append(values.numel() // 2)
         return error_correlation(values, *settings)
 
-    monkeypatch.setattr(noise, "_BLOCK_ELEMENTS", 640)
-    monkeypatch.setattr(noise, "error_correlation", recorded)
+    monkeypatch.setattr(phy_rates, "_BLOCK_ELEMENTS", 640)
+    monkeypatch.setattr(phy_rates, "error_correlation", recorded)
     torch.testing.assert_close(bussgang_rates(channel, 30, 2, wideband=wideband), whole)
     assert max(sizes) <= 640
 

@@ -6,7 +6,7 @@ import torch
 
 from mmlearn.phy import beamspace_channel, to_antennas, to_beamspace
 from mmlearn.phy.array import Panel
-from mmlearn.phy.beams import subarray_beamspace
+from mmlearn.phy.combiner import subarray_beamspace
 from mmlearn.phy.feedback import feedback_bits, reported_channel
 from tests import literal
 from tests.helpers import gaussian

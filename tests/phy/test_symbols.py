@@ -10,7 +10,7 @@ from mmlearn import DropSource, Scenario, SymbolScoring, System, compare
 from mmlearn.cell.scoring import scoring_named
 from mmlearn.phy import distortion_factor, take_users, user_rates
 from mmlearn.phy import symbols as link
-from mmlearn.phy.channel import subcarrier_gains
+from mmlearn.phy.array import subcarrier_gains
 from mmlearn.phy.quantiser import output_levels
 from tests import literal
 from tests.helpers import gaussian, small_source

@@ -10,8 +10,7 @@ from torch import Tensor
 from mmlearn.channels.source import DropSource
 from mmlearn.core.sending import Sending
 from mmlearn.phy.combiner import beams_to_chains
-from mmlearn.phy.noise import AQNMNoise
-from mmlearn.phy.rates import linear_receiver
+from mmlearn.phy.rates import AQNMNoise, linear_receiver
 from mmlearn.phy.tensors import power, take_beams, take_users
 
 # How many measurements of each kind are kept.

@@ -11,8 +11,7 @@ from scipy.special import ndtr, ndtri
 from mmlearn.cell.arrivals import budget_slots, typical_bits
 from mmlearn.cell.metrics.base import Metric
 from mmlearn.cell.metrics.packets import WITH_A_BUDGET, WITHOUT_A_BUDGET
-from mmlearn.cell.parts import SlotPart
-from mmlearn.cell.warm_up import LIFETIMES
+from mmlearn.cell.parts import LIFETIMES, SlotPart
 from mmlearn.core.errors import require_number
 from mmlearn.core.parts import departs_from
 from mmlearn.core.system import System

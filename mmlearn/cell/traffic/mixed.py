@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from mmlearn.cell.metrics.base import Metric, Totals, check_metrics, declared_by
-from mmlearn.cell.metrics.shares import GeometricThroughput, SummedGoodput
+from mmlearn.cell.metrics.rates import GeometricThroughput, SummedGoodput
 from mmlearn.cell.outcome import SlotRecord
 from mmlearn.cell.traffic.base import FullBuffer, Traffic
 from mmlearn.core.errors import InputError, require_number

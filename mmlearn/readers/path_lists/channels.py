@@ -13,7 +13,7 @@ from mmlearn.channels.motion import Tones, dopplers
 from mmlearn.channels.paths import spatial_angles
 from mmlearn.core.errors import InputError, require_memory
 from mmlearn.core.system import System
-from mmlearn.phy.channel import PathsOnBeams, subcarrier_gains
+from mmlearn.phy.array import PathsOnBeams, subcarrier_gains
 from mmlearn.readers.path_lists.path_list import PathList
 from mmlearn.readers.path_lists.pool import PathPool
 
