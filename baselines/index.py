@@ -78,7 +78,7 @@ class Index(Wrapper):
         decision = hook(self, "ask")(steered.applied_to(ahead), system)
         if constants.power_db:
             power_db = torch.full_like(steered.log_weight, constants.power_db)
-            decision = decision._replace(power_db=power_db)
+            decision = decision.replace(power_db=power_db)
         elif constants.power_price > 0:
             charges = self._carried, self._circuit_power
             logs = steered.log_weight
@@ -90,7 +90,7 @@ class Index(Wrapper):
         margins = steered.margin_db
         if ahead is not drops:
             margins = outlook(drops, ahead, system, decision.users).margins(margins, decision.users)
-        return decision._replace(margins_db=margins)
+        return decision.replace(margins_db=margins)
 
     def _own_warm_up(self, scenario: Scenario) -> int:
         of_averages = ("fairness", "recent_fairness")

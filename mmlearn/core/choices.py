@@ -57,15 +57,3 @@ class Choices(list):
         super().__init__(values)
         self.turn, self.optional, self.free, self.risky = turn, optional, free, risky
         self.rounds, self.limits, self.spread = rounds, limits, spread
-
-    # The grids of the first releases were tuples, which programs slice and add tuples to.
-
-    def __getitem__(self, index: Any) -> Any:
-        picked = super().__getitem__(index)
-        return Choices(picked) if isinstance(index, slice) else picked
-
-    def __add__(self, other: Iterable[Any]) -> "Choices":
-        return Choices([*self, *other])
-
-    def __radd__(self, other: Iterable[Any]) -> "Choices":
-        return Choices([*other, *self])

@@ -1,8 +1,8 @@
 """A decision, and the checks on what goes into one and on what comes out."""
 
 import math
-from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple, Self
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any
 
 import numpy as np
 import torch
@@ -16,13 +16,7 @@ from mmlearn.core.system import System
 _BY_USER = ("margins_db", "power_db")
 
 
-class _Picks(NamedTuple):
-    users: Tensor
-    beams: Tensor | None = None
-    candidates: Tensor | None = None
-
-
-class Decision(_Picks):
+class Decision:
     """What a scheduler returns when it has more to say than its users. It unpacks into three.
 
     users: int64 [drops, S], padded with -1.
@@ -30,48 +24,60 @@ class Decision(_Picks):
     candidates: int64 [drops, S], the size of the candidate set at each step.
 
     Any further keyword is an *output*: a real tensor [drops, ...], such as one number for each user
-    or for each RF chain. It becomes an attribute, and reaches the air, the metrics and the trace.
-    The built-in parts read these two:
+    or for each RF chain. It becomes an attribute and an entry of `outputs`, and reaches the air,
+    the metrics and the trace. The built-in parts read these two:
 
     margins_db: [drops, K], by how much the link lowers each user's estimated SINR before it
         chooses an MCS. They take the place of the outer loop's.
     power_db: [drops, K], added to the power that each user would send with, up to its maximum.
     """
 
-    margins_db: Tensor | None = None
-    power_db: Tensor | None = None
+    # An output that was assigned later would reach no part, so that is an error.
+    __slots__ = ("beams", "candidates", "outputs", "users")
 
-    def __new__(
-        cls,
+    def __init__(
+        self,
         users: Tensor,
         beams: Tensor | None = None,
         candidates: Tensor | None = None,
         **outputs: Tensor | None,
-    ) -> Self:
-        decision = super().__new__(cls, users, beams, candidates)
-        vars(decision).update(outputs)
-        for name, values in outputs.items():
+    ) -> None:
+        self.users, self.beams, self.candidates = users, beams, candidates
+        self.outputs = {name: values for name, values in outputs.items() if values is not None}
+        for name, values in self.outputs.items():
             # `check_decision` sees to the built-in ones, and can name the scheduler.
-            if not (name in _BY_USER or values is None or _is_output(values, users)):
+            if name not in _BY_USER and not _is_output(values, users):
                 raise InputError(
                     f"the output {name} must be a real tensor with a row for each drop"
                 )
-        return decision
 
-    def _replace(self, **changes: Any) -> Self:
-        picks = {name: changes.pop(name, value) for name, value in self._asdict().items()}
-        decision = type(self)(**picks)
-        vars(decision).update(vars(self), **changes)
-        return decision
+    @property
+    def margins_db(self) -> Tensor | None:
+        return self.outputs.get("margins_db")
 
+    @property
+    def power_db(self) -> Tensor | None:
+        return self.outputs.get("power_db")
 
-def outputs_of(decision: Decision) -> dict[str, Tensor]:
-    """Its outputs by name. A subclass may keep other attributes, which are none."""
-    return {
-        name: values
-        for name, values in vars(decision).items()
-        if _is_output(values, decision.users) and not name.startswith("_")
-    }
+    def picks(self) -> dict[str, Any]:
+        """The users, the beams and the candidates, by name."""
+        return {"users": self.users, "beams": self.beams, "candidates": self.candidates}
+
+    def replace(self, **changes: Tensor | None) -> "Decision":
+        """A copy with other picks or outputs. None takes an output away."""
+        return Decision(**{**self.picks(), **self.outputs, **changes})
+
+    def __getattr__(self, name: str) -> Tensor:
+        # While a copy is being made, `outputs` itself is still missing.
+        if name == "outputs" or name not in self.outputs:
+            raise AttributeError(f"this decision has no {name}")
+        return self.outputs[name]
+
+    def __iter__(self) -> Iterator[Any]:
+        return iter(self.picks().values())
+
+    def __repr__(self) -> str:
+        return f"Decision({self.picks() | self.outputs})"
 
 
 def _is_output(values: object, users: Any) -> bool:
@@ -92,11 +98,11 @@ def at_chosen_powers(drops: Drops, decision: Decision) -> Drops:
 
 def moved(decision: Decision, device: torch.device) -> Decision:
     """The decision with its tensors on `device`, and contiguous, as the kernels need them."""
-    held = decision._asdict() | outputs_of(decision)
+    held = decision.picks() | decision.outputs
     given = {name: values for name, values in held.items() if values is not None}
     if all(values.device == device and values.is_contiguous() for values in given.values()):
         return decision
-    return decision._replace(**{name: x.to(device).contiguous() for name, x in given.items()})
+    return decision.replace(**{name: x.to(device).contiguous() for name, x in given.items()})
 
 
 def joined(decisions: Sequence[Decision], join: Callable[[list[Tensor]], Tensor]) -> Decision:
@@ -106,14 +112,14 @@ def joined(decisions: Sequence[Decision], join: Callable[[list[Tensor]], Tensor]
         parts = [part for each in decisions if (part := getattr(each, name)) is not None]
         return join(parts) if parts else None
 
-    return Decision(*map(field, Decision._fields), **joined_outputs(decisions, join))
+    return Decision(*map(field, decisions[0].picks()), **_joined_outputs(decisions, join))
 
 
-def joined_outputs(
+def _joined_outputs(
     decisions: Sequence[Decision], join: Callable[[list[Tensor]], Tensor]
 ) -> dict[str, Tensor]:
     """Each output of any of the decisions. It is NaN in the rows of those that lack it."""
-    given = [outputs_of(decision) for decision in decisions]
+    given = [decision.outputs for decision in decisions]
     outputs = {}
     for name, like in {name: x for own in given for name, x in own.items()}.items():
         if any(own[name].shape[1:] != like.shape[1:] for own in given if name in own):
@@ -135,7 +141,7 @@ class Outputs:
     def __init__(self, decisions: Sequence[Decision], subcarriers: int) -> None:
         rows = sum(len(decision.users) for decision in decisions)
         self._rows, self._device = (rows // subcarriers, subcarriers), decisions[0].users.device
-        self._given = joined_outputs(decisions, torch.cat)
+        self._given = _joined_outputs(decisions, torch.cat)
         self.unread = self._given.keys() - _BY_USER
 
     def __contains__(self, name: str) -> bool:
@@ -177,11 +183,9 @@ def check_decision(owner: str, answer: object, rows: int, system: System) -> Dec
     if decision.beams is not None:
         _check_indices(owner, "beam", decision.beams, (rows, system.rf_chains), 0, system.antennas)
     shape = (rows, system.users)
-    for name, values in vars(decision).items():
-        is_by_user = _is_output(values, decision.users) and values.shape == shape
-        if name in _BY_USER and values is not None and not is_by_user:
+    for name, values in decision.outputs.items():
+        if name in _BY_USER and not (_is_output(values, decision.users) and values.shape == shape):
             raise InputError(f"{owner} must return {name} as a real tensor {list(shape)}")
-    for name, values in outputs_of(decision).items():
         require_finite(f"{name} of {owner}", values)
         if name not in _BY_USER and (hint := suggestion(name, _BY_USER, 0.85)):
             raise InputError(f"{owner} returned {name}, which no part reads{hint}")

@@ -154,7 +154,7 @@ class Agent(Wrapper):
         weights = weights_from(self._with_given(_LOG_WEIGHT * logs, drops), drops)
         decision = self.ask(drops.replace(weights=weights), system)
         power_db = _POWER_DB * powers[0] if powers else None
-        return decision._replace(margins_db=_MARGIN_DB * margins, power_db=power_db)
+        return decision.replace(margins_db=_MARGIN_DB * margins, power_db=power_db)
 
 
 def _as_array(values: Tensor) -> np.ndarray:

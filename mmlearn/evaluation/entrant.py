@@ -1,6 +1,8 @@
 """A scheduler as it enters one comparison."""
 
 import copy
+import io
+import pickle
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any, Self
@@ -9,6 +11,7 @@ from mmlearn.cell.loop import first_known
 from mmlearn.cell.scenario import Scenario
 from mmlearn.core.choices import Choices, Turn
 from mmlearn.core.drops import Drops
+from mmlearn.core.parts import is_built_in
 from mmlearn.core.system import System
 from mmlearn.scheduling.scheduler import Scheduler, hook, on_backend, seen_by
 
@@ -117,3 +120,32 @@ def _entered(adapted: Scheduler, scenario: Scenario, shared_probe: Drops) -> Ent
     probe = shared_probe if own.csi is scenario.csi else first_known(own)
     untuned = {key: values[0] for key, values in scenario.link.tuning_grid().items()}
     return Entrant(adapted, own, probe, {} if adapted.scored_alone else untuned)
+
+
+class _Pickler(pickle.Pickler):
+    def persistent_id(self, value: Any) -> str | None:
+        """Code, and what our own objects cache, are no state of the user's."""
+        code = callable(value) and hasattr(value, "__qualname__")
+        ours = is_built_in(type(value)) and not isinstance(value, Scheduler)
+        return type(value).__name__ if code or ours else None
+
+
+def snapshot(scheduler: Scheduler) -> dict[str, int]:
+    """A hash of each attribute, to compare with a later one. A wrapper's covers what it wraps.
+
+    It shows up state that a scheduler keeps on itself, where it would outlive the drop.
+    """
+    hashes: dict[str, int] = {}
+    for name, value in vars(scheduler).items():
+        if isinstance(value, Scheduler):
+            hashes |= snapshot(value)
+            continue
+        pickler = _Pickler(file := io.BytesIO())
+        # Equal values must give equal bytes, whichever of their parts are one object.
+        pickler.fast = True
+        try:
+            pickler.dump(value)
+            hashes[name] = hash(file.getvalue())
+        except Exception:  # Whatever cannot be pickled can still be seen to be replaced.
+            hashes[name] = id(value)
+    return hashes

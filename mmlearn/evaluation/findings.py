@@ -8,11 +8,10 @@ from mmlearn.cell.metrics.base import Metric
 from mmlearn.cell.metrics.rates import BlockErrorRate
 from mmlearn.cell.scenario import Scenario
 from mmlearn.core.parts import departs_from
-from mmlearn.evaluation.entrant import Entrant
+from mmlearn.evaluation.entrant import Entrant, snapshot
 from mmlearn.evaluation.feasibility import feasibility_notes
 from mmlearn.evaluation.runner import Outcome
 from mmlearn.evaluation.shares import FEWEST_DROPS_WITH_EVENTS
-from mmlearn.evaluation.state import snapshot
 from mmlearn.evaluation.statistics import Row, interval_key, mean_interval
 
 # A settled run is taken for a drifting one at most this often, and a smaller drift than this share

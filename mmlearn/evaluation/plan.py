@@ -28,14 +28,13 @@ from mmlearn.csi.knowledge import channel_warnings
 from mmlearn.evaluation import findings
 from mmlearn.evaluation.blocks import BYTES_A_BLOCK
 from mmlearn.evaluation.described import descriptions
-from mmlearn.evaluation.entrant import Entrant, enter, warmed_for
+from mmlearn.evaluation.entrant import Entrant, enter, snapshot, warmed_for
 from mmlearn.evaluation.feasibility import excess_of
 from mmlearn.evaluation.latency import decision_times, summarise_times
 from mmlearn.evaluation.layouts import layout_arrays, layout_notes
 from mmlearn.evaluation.runner import Outcome, run
 from mmlearn.evaluation.seeds import Seeds, mean_of_seeds, members_of
 from mmlearn.evaluation.sharing import parts_of, rough_seconds
-from mmlearn.evaluation.state import snapshot
 from mmlearn.evaluation.statistics import (
     Row,
     parameters_used,

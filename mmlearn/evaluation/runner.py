@@ -11,7 +11,7 @@ from mmlearn.cell.loop import Cell, Draw, own_draw
 from mmlearn.cell.metrics.samples import Sample
 from mmlearn.cell.queues import ENDLESS_BITS
 from mmlearn.cell.scenario import Scenario
-from mmlearn.core.decisions import Decision, outputs_of
+from mmlearn.core.decisions import Decision
 from mmlearn.core.drops import Drops
 from mmlearn.core.parts import is_built_in
 from mmlearn.core.system import System
@@ -241,8 +241,8 @@ def _keep_slot(cell: Cell, copy: int, decision: Decision, outcome: Outcome, rows
     blocks = {"users": slot.users, "rates": slot.rates}
     blocks |= {"failed": slot.failed} if cell.scenario.link.adapts else {}
     blocks |= block_arrays(slot) if outcome.traces else {}
-    kept = decision._asdict() | {name: values[own] for name, values in blocks.items()}
-    if outputs := outputs_of(decision):
+    kept = decision.picks() | {name: values[own] for name, values in blocks.items()}
+    if outputs := decision.outputs:
         outcome.outputs |= outputs.keys()
         outcome.unread_outputs |= outputs.keys() & slot.outputs.unread
         kept |= {OUTPUT + name: x.float() for name, x in outputs.items() if outcome.traces}

@@ -4,7 +4,6 @@ import torch
 from torch import Tensor
 
 from mmlearn.channels.source import DropSource
-from mmlearn.core.decisions import outputs_of
 from mmlearn.core.fields import FIELDS
 from mmlearn.core.system import System
 from mmlearn.policy.base import DirectPolicy, Policy
@@ -38,7 +37,7 @@ def policy_outputs(policy: Policy, system: System) -> dict[str, Tensor]:
     if isinstance(policy, DirectPolicy):
         decision = act(awakened(policy).eval(), inputs)
         # The margins keep the name under which earlier runs recorded them.
-        named = {n.replace("margins_db", "margins"): x for n, x in outputs_of(decision).items()}
+        named = {n.replace("margins_db", "margins"): x for n, x in decision.outputs.items()}
         return {"users": decision.users} | named
 
     def forcing(options: int) -> Tensor:

@@ -14,7 +14,7 @@ from mmlearn.cell.scenario import Scenario
 from mmlearn.cell.scoring import scoring_named
 from mmlearn.core.backend import has_kernel
 from mmlearn.core.choices import Choices
-from mmlearn.core.decisions import Decision, outputs_of
+from mmlearn.core.decisions import Decision
 from mmlearn.core.drops import Drops
 from mmlearn.core.errors import (
     InputError,
@@ -285,7 +285,7 @@ class Pointer(_ReadsCSI):
         # A network that was assigned, and not loaded, may still be set to explore.
         with not_training(network) if network.training else nullcontext():
             decision = act(network, inputs)
-        return decision if outputs_of(decision) else decision.users
+        return decision if decision.outputs else decision.users
 
     def settings_for_row(self) -> dict[str, Any]:
         usual = self._listed == USUAL_SHORTLIST

@@ -55,7 +55,7 @@ def subcarrier_by_subcarrier(
         rates = user_rates(channel, system.snr, system.distortion, system.receiver)
         # The cell would let a user with data send, even where it was chosen only to fill a place.
         has_data = backlog.gather(1, users.clamp_min(0)) > 0
-        decisions[-1] = decisions[-1]._replace(users=users.where(has_data, -1))
+        decisions[-1] = decisions[-1].replace(users=users.where(has_data, -1))
         granted = rates * bits_a_block(system, carried)
         backlog = backlog.scatter_add(1, users.clamp_min(0), -granted).clamp_min(0)
     return joined(decisions, lambda parts: torch.stack(parts, 1).flatten(0, 1))

@@ -74,7 +74,7 @@ def held(fresh: Decision, drops: Drops, system: System, slots: int) -> Decision:
     if kept is None or drops.slot % slots == 0:
         kept = fresh
     else:
-        kept = kept._replace(margins_db=fresh.margins_db)
+        kept = kept.replace(margins_db=fresh.margins_db)
         if "backlog" in drops:
             kept = _refilled(kept, fresh, drops, system)
     drops.memory["held decision"] = kept
@@ -99,8 +99,8 @@ def _refilled(kept: Decision, fresh: Decision, drops: Drops, system: System) -> 
         users = pad_last(torch.cat([users, newcomer.where(gain > 0, -1)], 1))[:, :-1]
         waiting = waiting.scatter(1, newcomer, False) & (gain > 0)
     if kept.power_db is None or fresh.power_db is None:
-        return kept._replace(users=users)
-    return kept._replace(users=users, power_db=kept.power_db.where(stays, fresh.power_db))
+        return kept.replace(users=users)
+    return kept.replace(users=users, power_db=kept.power_db.where(stays, fresh.power_db))
 
 
 def _gains(rates: CandidateRates | None, users: Tensor, waiting: Tensor) -> Tensor:

@@ -72,7 +72,7 @@ def with_priced_powers(
 
     sends = gains > 0
     power_db = by_user(users, 10 * gains.where(sends, 1).log10(), torch.zeros_like(log_weight))
-    return decision._replace(users=users.where(sends, -1), power_db=power_db)
+    return decision.replace(users=users.where(sends, -1), power_db=power_db)
 
 
 def headroom_db_of(drops: Drops, users: Tensor) -> Tensor:

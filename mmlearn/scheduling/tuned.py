@@ -121,12 +121,12 @@ class Tuned(Wrapper):
             backend = "torch" if str(self._inner().backend) == "torch" else "auto"
             sent = at_chosen_powers(drops, decision)
             users = trimmed(decision, sent, system, self._scoring, backend)
-            decision = decision._replace(users=users)
+            decision = decision.replace(users=users)
         if empty := system.scheduled - self._told(system).scheduled:
-            users, _, candidates = decision
+            candidates = decision.candidates
             candidates = None if candidates is None else pad(candidates, (0, empty))
-            users = pad(users, (0, empty), value=-1)
-            decision = decision._replace(users=users, candidates=candidates)
+            users = pad(decision.users, (0, empty), value=-1)
+            decision = decision.replace(users=users, candidates=candidates)
         return decision
 
     def _told(self, system: System) -> System:

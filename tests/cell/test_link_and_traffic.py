@@ -296,4 +296,4 @@ def test_the_power_model_follows_the_systems_bandwidth_unless_it_has_its_own():
 
 def test_a_decision_with_margins_still_unpacks_into_three():
     users, beams, _ = decision = Decision(torch.zeros(1, 4), margins_db=torch.ones(1, 14))
-    assert decision._replace(users=users + 1).margins_db.sum() == 14 and beams is None
+    assert decision.replace(users=users + 1).margins_db.sum() == 14 and beams is None

@@ -203,11 +203,6 @@ def test_a_link_s_small_constant_is_searched_within_its_limits():
     assert best == pytest.approx(2e-4, rel=0.3) and len(tried) > 8 and min(tried) > 1.49e-5
 
 
-def test_a_grid_can_be_used_as_the_tuple_that_it_was():
-    grid = mmlearn.Choices([1, 2, 3])
-    assert grid[:2] + (9,) == [1, 2, 9] and (0,) + grid == [0, 1, 2, 3]  # noqa: RUF005
-
-
 @pytest.mark.parametrize(
     "make",
     [

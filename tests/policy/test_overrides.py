@@ -218,7 +218,7 @@ def test_a_direct_policy_is_warned_of_margins_that_it_does_not_ask_for():
 
     class Asks(Forgets):
         def decide(self, inputs):
-            return super().decide(inputs)._replace(margins_db=self.link_margins_db(None, None))
+            return super().decide(inputs).replace(margins_db=self.link_margins_db(None, None))
 
     Pointer().network = Asks()
     with pytest.raises(InputWarning, match=r"never calls Forgets\.link_margins_db"):
