@@ -5,8 +5,6 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
-import torch
-
 from mmlearn.cell.load import offered_load
 from mmlearn.cell.metrics.rates import OfUserGoodputs
 from mmlearn.cell.rehearsal import rehearse
@@ -16,13 +14,11 @@ from mmlearn.evaluation.entrant import Entrant, enter, warmed_for
 from mmlearn.policy.base import DirectPolicy, Policy
 from mmlearn.policy.checkpoint import architecture_of
 from mmlearn.policy.inputs import reading_of
-from mmlearn.policy.probe import awakened, policy_outputs
 from mmlearn.policy.schedulers import Pointer
-from mmlearn.runs.probes import Probes, spare
 from mmlearn.scheduling.scheduler import Scheduler
 from mmlearn.training.batches import Batch, Reward, Setting, draw_batch, weighted_sum_rate
 from mmlearn.training.episodes import CellDrops, needs_cell
-from mmlearn.training.losses import EpisodeLoss, Loss, Relaxed, Samples, check_loss, learned_parts
+from mmlearn.training.losses import EpisodeLoss, Loss, Relaxed, check_loss, learned_parts
 from mmlearn.training.mixture import Mixture
 from mmlearn.training.multipliers import Multipliers
 from mmlearn.training.objective import Objective
@@ -35,7 +31,7 @@ _TAKEN_NAMES = ("pointer", "score")
 class TrainingPlan:
     """The parts of a run, checked against each other. `TrainingRun` carries it out in a folder.
 
-    build: makes the policy with its first weights, anew at each call.
+    build: makes the policy with its first weights.
     references: schedulers whose objective is logged beside the policy's.
     callbacks: Lightning's, which come after the run's own.
     loggers: Lightning's, beside TensorBoard.
@@ -69,7 +65,7 @@ class TrainingPlan:
         )
         self.notes += [*load, *(f"Warning: {doubt}" for doubt in doubts)]
         rehearse(scenario)
-        self._build, self.policy = build, build().cpu()
+        self.policy = build().cpu()
         if isinstance(loss, Loss):
             loss = loss.prepared_for_training(self.policy, scenario.source.seed)
         multipliers = Multipliers(scenario.constrained_metrics)
@@ -110,19 +106,6 @@ class TrainingPlan:
             return CellDrops(scenario, numbers, split)
         return draw_batch(setting, numbers, split, self.policy.needs)
 
-    def probes(self) -> Probes:
-        probes = Probes()
-        probes.add_scenario(self.mixture.base)
-        probes.add("the policy", type(self.policy), self._policy_outputs)
-        loss, reward = self.objective.loss, self.objective.reward
-        learns = any(weights.requires_grad for weights in self.loss_parts.parameters())
-        if learns or needs_cell(self.mixture.base) or isinstance(loss, EpisodeLoss):
-            probes.add("the loss or the reward", (loss, reward), self._step_outputs)
-            return probes
-        probes.add("the reward", self.objective.reward, lambda: {"reward": self._try()[1].reward})
-        probes.add("the loss", self.objective.loss, self._loss_outputs)
-        return probes
-
     def _warm_up_for(self, references: Mapping[str, Scheduler]) -> None:
         """Give the drops the warm-up of a comparison between the policy and its references."""
         for name, scheduler in references.items():
@@ -152,42 +135,6 @@ class TrainingPlan:
             else:
                 usable[f"reference_{name}" if name in _TAKEN_NAMES else name] = entrant
         return usable
-
-    def _spare_policy(self) -> Policy:
-        return self._build().to("cpu", self.mixture.base.source.dtype)
-
-    def _policy_outputs(self) -> dict[str, Any]:
-        policy = self._spare_policy().train()
-        outputs = policy_outputs(policy, self.mixture.base.source.seen_system)
-        return {**outputs, "learning_rate": policy.learning_rate}
-
-    def _try(self) -> tuple[Objective, Samples, Batch]:
-        """The first half of a step, on copies of the parts."""
-        scenario, objective = spare(self.mixture.base).simplified(), copy.deepcopy(self.objective)
-        setting = Setting(scenario, self.mixture.weighted_share > 0)
-        batch = draw_batch(setting, range(2), "tuning", self.policy.needs)
-        return objective, objective.sample(awakened(self._spare_policy()).eval(), batch, 4), batch
-
-    @torch.enable_grad()
-    def _loss_outputs(self) -> dict[str, Any]:
-        """A loss acts through its gradient. Its value may be a sum that cancels."""
-        objective, samples, batch = self._try()
-        loss, logits = next(objective.losses_of(samples, batch)), samples.rollout.logits
-        gradient = torch.stack(torch.autograd.grad(loss, logits, materialize_grads=True))
-        return {"gradient": gradient, "entropy_bonus": objective.loss.entropy_bonus}
-
-    @torch.enable_grad()
-    def _step_outputs(self) -> dict[str, Any]:
-        """A short step on copies. The loss's own weights are set aside, since they are trained."""
-        scenario, objective = spare(self.mixture.base).simplified(), copy.deepcopy(self.objective)
-        drops = self.draw(Setting(scenario, False), range(2), "tuning")
-        policy, settings = awakened(self._spare_policy()), replace(self.settings, episode_slots=8)
-        with torch.random.fork_rng(devices=[]):
-            torch.default_generator.manual_seed(0)
-            for values in learned_parts(objective.loss).state_dict().values():
-                values.copy_(torch.rand(values.shape) / 10)
-            losses, figures, _ = objective.lesson(policy, drops, settings)
-            return {name: x.detach() for name, x in (figures | {"loss": next(losses)}).items()}
 
 
 def _require_long_run_worth(scenario: Scenario, reward: Reward) -> None:

@@ -17,6 +17,7 @@ from mmlearn.policy.checkpoint import read_checkpoint
 from mmlearn.report.results import versions
 from mmlearn.runs import folder as folders
 from mmlearn.runs.inputs import Inputs
+from mmlearn.runs.probes import Probes
 from mmlearn.training.fitting import BestAndLast, StepBar, fit, make_trainer, quiet_lightning
 from mmlearn.training.module import DropsModule, PolicyModule
 from mmlearn.training.plan import TrainingPlan
@@ -61,7 +62,8 @@ class TrainingRun:
             "versions": versions(),
             "data": source.channels.fingerprint(),
         }
-        self._probes = plan.probes()
+        self._probes = Probes()
+        self._probes.add_scenario(plan.mixture.base)
         self._inputs = self._probes.check(folder, config, inputs)
         plan.policy.to(source.dtype).train()
         rehearse(plan, data.training, data.validation_drops)
