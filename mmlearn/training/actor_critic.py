@@ -36,7 +36,13 @@ class Critic(nn.Module):
 class ActorCritic(Loss):
     """-E[A log p] + value_weight x E[(R - V)^2], with the advantage A = R - V.
 
-    R and A are standardised over the batch, so that all objectives are on one scale.
+    The rewards R and likelihoods p are [drops, samples]. `critic` gives a value V for each row of
+    the policy's inputs. R and A are standardised over the batch, so that all objectives are on one
+    scale.
+
+    For example:
+
+        mmlearn.train(mmlearn.PointerNetwork, loss=mmlearn.ActorCritic(entropy_bonus=0.03))
     """
 
     value_weight: float = 0.5
@@ -61,7 +67,12 @@ class ActorCritic(Loss):
 class PPO(ActorCritic):
     """`updates` updates from each batch, with -E[min(q A, clip(q, 1 - clip, 1 + clip) A)].
 
-    q is a schedule's probability now, over its probability when it was sampled.
+    q [drops, samples] is a schedule's probability now, over its probability when it was sampled.
+    The advantage A and the critic's loss are those of `ActorCritic`.
+
+    For example:
+
+        mmlearn.train(mmlearn.PointerNetwork, loss=mmlearn.PPO(updates=2, entropy_bonus=0.03))
     """
 
     updates: int = 4

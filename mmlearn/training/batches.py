@@ -11,13 +11,16 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from mmlearn.cell.known import Briefing, History
 from mmlearn.cell.loop import Cell
 from mmlearn.cell.outcome import SlotOutcome
 from mmlearn.cell.scenario import Scenario
 from mmlearn.cell.scoring import Scoring, checked_score
 from mmlearn.core.drops import FOLLOW, Drops
 from mmlearn.core.errors import InputError
+from mmlearn.core.parts import is_built_in
 from mmlearn.core.system import System
+from mmlearn.csi.knowledge import Knowledge
 from mmlearn.phy.combiner import beams_to_chains, on_following_beams
 from mmlearn.phy.rates import single_user_rates
 from mmlearn.phy.tensors import take_users
@@ -90,14 +93,38 @@ def draw_batch(
     """needs: the policy's. The channel on all M beams is kept only if it is among them."""
     scenario = setting.scenario
     source = scenario.source
-    cell = Cell(scenario, numbers, split)
-    known = cell.reset().with_memory(None)
-    truth = cell.truth.replace(beamspace=None)
+    truth, known = _opening_slot(scenario, numbers, split)
+    truth, known = truth.replace(beamspace=None), known.with_memory(None)
     if "beamspace" not in needs:
         known = known.replace(beamspace=None)
     if setting.weighted:
         known = known.replace(weights=_fair_weights(source.draw(numbers, split, 1), source.system))
     return Batch(truth.channel, known, source.system, scenario.scoring, truth)
+
+
+def _opening_slot(scenario: Scenario, numbers: Sequence[int], split: str) -> tuple[Drops, Drops]:
+    """The true drops of slot 0, and what `Cell.reset` would tell a scheduler of them."""
+    parts = (scenario.scoring, scenario.link, scenario.traffic, *scenario.parts_of_the_air)
+    if not all(map(is_built_in, (*parts, *scenario.metrics))):
+        # A user's part may offer fields out of its memory, which only a cell keeps.
+        cell = Cell(scenario, numbers, split)
+        known = cell.reset()
+        return cell.truth, known
+
+    source = scenario.source
+    knowledge = Knowledge(scenario.csi, source, copies=1)
+    # A CSI that tracks has been listening since before slot 0.
+    for truth, shared in scenario.draw_slots(numbers, split):
+        knowledge.observe(truth, shared)
+        if truth.slot == 0:
+            break
+    band = source.system.subcarriers
+    shape = (len(truth) // band, source.system.users)
+    zeros = torch.zeros(shape, dtype=source.dtype, device=source.device)
+    state = History(scenario.fairness, 1, zeros).known() | {"margin_db": zeros}
+    state["headroom_db"] = truth.headroom_db[::band] if "headroom_db" in truth else zeros
+    (known,) = Briefing(scenario, 1, zeros).known(knowledge.by_copy, state, ())
+    return truth, known
 
 
 def _fair_weights(other_slot: Drops, system: System) -> Tensor:
@@ -117,11 +144,15 @@ Reward = Callable[[Batch, Tensor], Tensor]
 
 
 def weighted_sum_rate(batch: Batch, users: Tensor) -> Tensor:
-    """sum_k w_k r_k by the batch's scoring. Without weights, it is the sum rate."""
+    """The default reward, sum_k w_k r_k by the batch's scoring. Without weights, the sum rate.
+
+    users: [drops, samples, S], padded with -1. Returns [drops, samples].
+    In a cell it stands for the scenario's objective, whose rise in a slot is then the reward.
+    """
     return batch.weighted_rates(users).sum(-1)
 
 
-def reward_name(reward: Reward) -> str:
+def _name_of(reward: Reward) -> str:
     """That of the function, also within a `partial`, or else that of the object's class."""
     function = getattr(reward, "func", reward)
     return getattr(function, "__name__", type(function).__name__)
@@ -145,6 +176,6 @@ def rewards_as_given(reward: Reward, batch: Batch, users: Tensor) -> Tensor:
         )
     if not rewards.isfinite().all():
         raise InputError(
-            f"{reward_name(reward)}: the reward returned NaN or infinity, at {batch.system}"
+            f"{_name_of(reward)}: the reward returned NaN or infinity, at {batch.system}"
         )
     return rewards.to(batch.channel.real.dtype)

@@ -2,25 +2,23 @@
 
 import copy
 from collections.abc import Iterator
-from dataclasses import dataclass
-from typing import Self
+from dataclasses import dataclass, field
+from typing import Any, Self
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 from torch.nn.functional import avg_pool1d
 
 from mmlearn.core.decisions import Decision
 from mmlearn.core.errors import InputError, require_integer, require_number
 from mmlearn.policy.base import DirectPolicy, Policy
-from mmlearn.policy.decoding import decode, fresh_noise, with_own_memory
+from mmlearn.policy.decoding import Rollout, decode, decode_again, fresh_noise, with_own_memory
 from mmlearn.policy.inputs import PolicyInputs
-from mmlearn.policy.networks.over_time import UserNetwork
 from mmlearn.policy.networks.over_users import OverUsers
-from mmlearn.policy.networks.priority import PriorityNetwork
 from mmlearn.policy.networks.user_state import UserState, feature_count
+from mmlearn.policy.replay import Replay, Replayable
 from mmlearn.training.episodes import Episode
 from mmlearn.training.losses import EpisodeLoss
-from mmlearn.training.replay import Decodings, NoisyWeights, Pointings, Replay
 
 _CRITIC_WIDTH = 32
 # The size of the rewards is measured over this many slots around each.
@@ -32,15 +30,25 @@ class EpisodePPO(EpisodeLoss):
     """PPO with generalised advantage estimation (GAE), for any `Policy` or `UserNetwork`.
 
     It goes through all the slots that were played `epochs` times, in `parts` updates each time.
-    Each choice, such as a pick, is an action of its own: its loss is -min(q A, clip(q) A). q is its
-    probability now over that when it was played, and A is the advantage of its slot.
+    Each choice, such as a pick, is an action of its own, with the loss
+
+        -min(q A, clip(q, 1 - clip, 1 + clip) A).
+
+    q [slots, drops, choices] is its probability now over that when it was played. A [slots, drops]
+    is the advantage of its slot, from the rewards r and a critic's values V:
+
+        A_t = d_t + discount x gae_lambda x A_(t+1), with d_t = r_t + discount x V_(t+1) - V_t.
 
     Where the reward has a part for each user, the critic learns each user's value from that part.
     A is still the sum over all users, since a pick takes something from the others too.
 
-    discount, gae_lambda: see `advantages`.
-    noise_decay, least_noise: a `PriorityNetwork`'s noise shrinks by this factor at each step, down
-        to that.
+    noise_decay, least_noise: where a network explores by noise on its outputs, that noise shrinks
+        by this factor at each step, down to that.
+
+    For example:
+
+        scenario = mmlearn.Scenario(slots=20)
+        mmlearn.train(mmlearn.PointerOverTime, scenario, loss=mmlearn.EpisodePPO(epochs=2))
     """
 
     epochs: int = 3
@@ -50,6 +58,8 @@ class EpisodePPO(EpisodeLoss):
     gae_lambda: float = 0.6
     noise_decay: float = 0.998
     least_noise: float = 0.4
+    # `prepared_for_training` sets it in its copy. Checkpoints hold its weights under this name.
+    _ppo_critic: nn.Module | None = field(default=None, init=False, repr=False, compare=False)
 
     def __post_init__(self) -> None:
         require_integer("loss.epochs", self.epochs)
@@ -60,97 +70,128 @@ class EpisodePPO(EpisodeLoss):
 
     def prepared_for_training(self, policy: Policy, seed: int) -> Self:
         """A copy that holds a critic, unless the policy has its own."""
-        if isinstance(policy, PriorityNetwork):
+        player = _replayable(policy)
+        if player.own_critic() is not None:
             return self
-        held = copy.copy(self)
         with torch.random.fork_rng(devices=[]):
             torch.default_generator.manual_seed(seed)
-            vars(held)["_ppo_critic"] = OverUsers(feature_count(_own_fields(policy)), _CRITIC_WIDTH)
+            critic = OverUsers(feature_count(player.further_fields), _CRITIC_WIDTH)
+        # Unlike `replace`, a copy does not depend on a subclass's constructor.
+        held = copy.copy(self)
+        object.__setattr__(held, "_ppo_critic", critic)
         return held
 
     def decision_in_episode(self, policy: Policy, inputs: PolicyInputs) -> Decision:
         if isinstance(policy, DirectPolicy):
             return super().decision_in_episode(policy, inputs)
-        known, before = inputs.known, with_own_memory(inputs)
-        rollout = decode(policy, inputs, fresh_noise(inputs))._replace(inputs=before)
-        # The critic reads the channel that the policy read, whatever its CSI.
-        seen = known.replace(channel=inputs.received / inputs.system.snr**0.5)
-        seen = seen.with_memory(known.memory.setdefault("for the critic", {}))
-        features = UserState.of(seen, inputs.system, _own_fields(policy)).features
-        known.memory.setdefault("decodings", Decodings()).add(rollout, features)
-        return rollout.decision()
+        return inputs.known.memory.setdefault("decodings", _Decodings()).play(policy, inputs)
 
     def learn(self, policy: Policy, episode: Episode) -> Iterator[Tensor]:
-        critic = (
-            policy.critic if isinstance(policy, PriorityNetwork) else vars(self).get("_ppo_critic")
-        )
+        source, player = episode.scenario.source, _replayable(policy)
+        places, by_user = source.system.scheduled, episode.user_rewards is not None
+        critic = player.own_critic() or self._ppo_critic
         if critic is None:
             raise InputError(
                 f"EpisodePPO trains {type(policy).__name__} only as the run's own loss, which is "
                 "given a critic: subclass it, and do not call it from another loss"
             )
-        replay = _replay_of(policy, episode)
-        played, cells = episode.rewards.shape
-        if min(played, cells // episode.scenario.source.channels.cells_in_a_layout) < 2:
+
+        def value_of(features: Tensor) -> Tensor:
+            """A drop is worth the sum over its users, whose parts are learned where they exist."""
+            each = critic(features, places)
+            return (each if by_user else each.sum(-1, keepdim=True)) / places
+
+        # The rollout. The rewards are [slots, rows, parts], with one part or one for each user.
+        replay = player.replay_of(episode.memory, places)
+        slots, cells = episode.rewards.shape
+        if min(slots, cells // source.channels.cells_in_a_layout) < 2:
             raise InputError(
                 "loss=episode_ppo needs slots and trainer.drops_per_step of at least 2"
             )
-        system = episode.scenario.source.system
-        places = system.scheduled
+        paid = episode.rewards[..., None] if episode.user_rewards is None else episode.user_rewards
+        rewards = _standardised(paid).repeat_interleave(source.system.subcarriers, 1)
 
-        def value(state: Tensor) -> Tensor:
-            """A drop is worth the sum over its users, whose parts are learned where they exist."""
-            each = critic(state, places)
-            return (each if by_user else each.sum(-1, keepdim=True)) / places
-
-        # Each is [slots, rows, parts]. The last slot gives only the value that follows the others.
-        by_user = episode.user_rewards is not None
-        parts = episode.rewards[..., None] if episode.user_rewards is None else episode.user_rewards
-        rewards = _standardised(parts).repeat_interleave(system.subcarriers, 1)
+        # The advantages. The last slot gives only the value that follows the others.
         with torch.no_grad():
-            values = _centred(torch.stack([value(state) for state in replay.features]))
-        gains = advantages(rewards[:-1], values, self.discount, self.gae_lambda)
-        targets, summed = gains + values[:-1], gains.sum(-1)
-        scaled = summed / (summed.std() + 1e-6)
+            values = _centred(torch.stack([value_of(features) for features in replay.features]))
+        by_part = advantages(rewards[:-1], values, self.discount, self.gae_lambda)
+        returns = by_part + values[:-1]
+        advantage = by_part.sum(-1, keepdim=True)
+        advantage = advantage / (advantage.std() + 1e-6)
 
+        # The updates, each on some of the slots.
         for _ in range(self.epochs):
-            for slots in torch.randperm(len(gains)).tensor_split(min(self.parts, len(gains))):
-                ratio, advantage = (
-                    replay.log_ratios(slots).clamp_max(10).exp(),
-                    scaled[slots, :, None],
-                )
+            for some in torch.randperm(slots - 1).tensor_split(min(self.parts, slots - 1)):
+                ratio = replay.log_ratios(some).clamp_max(10).exp()
                 clipped = ratio.clamp(1 - self.clip, 1 + self.clip)
-                each = torch.minimum(ratio * advantage, clipped * advantage) * replay.counted(slots)
-                error = _centred(value(replay.features[slots])) - targets[slots]
-                yield -each.sum(-1).mean() / places + error.square().sum(-1).mean() / 10
-        if isinstance(policy, PriorityNetwork):
-            least = min(self.least_noise, float(policy.exploring_noise))
-            policy.exploring_noise.mul_(self.noise_decay).clamp_min_(least)
+                gain = torch.minimum(ratio * advantage[some], clipped * advantage[some])
+                policy_loss = -(gain * replay.counted(some)).sum(-1).mean() / places
+                error = _centred(value_of(replay.features[some])) - returns[some]
+                value_loss = error.square().sum(-1).mean()
+                yield policy_loss + value_loss / 10
+        player.shrink_exploring_noise(self.noise_decay, self.least_noise)
 
 
-def _own_fields(policy: Policy) -> list[str]:
-    """The fields of a user's parts that the critic reads. It knows their shape only for these."""
-    return list(policy.further_fields) if isinstance(policy, UserNetwork) else []
+def _replayable(policy: Policy) -> Replayable:
+    return policy if isinstance(policy, Replayable) else _StepByStep(type(policy).__name__)
 
 
-def _replay_of(policy: Policy, episode: Episode) -> Replay:
-    if not isinstance(policy, DirectPolicy):
-        return episode.memory["decodings"].finished()
-    name, places = type(policy).__name__, episode.scenario.source.system.scheduled
-    if not isinstance(policy, PriorityNetwork | UserNetwork):
-        raise InputError(
-            f"loss=episode_ppo cannot tell what {name}.decide chose at random: subclass "
-            "mmlearn.UserNetwork or mmlearn.Policy, or write an EpisodeLoss for it"
-        )
-    if "played" not in episode.memory:
-        base = "PriorityNetwork" if isinstance(policy, PriorityNetwork) else "UserNetwork"
-        raise InputError(
-            f"loss=episode_ppo learns from what {base}.decide plays, so {name}.decide must call "
-            "it, with the memory that it was given"
-        )
-    if isinstance(policy, PriorityNetwork):
-        return NoisyWeights(policy, episode.memory["played"], places)
-    return Pointings(policy, episode.memory["played"], places)
+class _StepByStep(Replayable):
+    """Answers for a policy that keeps no record of its choices, since mmlearn decodes it."""
+
+    def __init__(self, name: str) -> None:
+        self._name = name
+
+    def replay_of(self, memory: dict[Any, Any], places: int) -> Replay:
+        if "decodings" not in memory:
+            raise InputError(
+                f"loss=episode_ppo cannot tell what {self._name}.decide chose at random: subclass "
+                "mmlearn.UserNetwork or mmlearn.Policy, or write an EpisodeLoss for it"
+            )
+        return memory["decodings"].finished()
+
+
+class _Decodings(Replay):
+    """The choices of a policy that decodes step by step are its picks and its link margins.
+
+    It lives in the policy's memory while the episode is played. Decoding copies the lists that it
+    finds there, and leaves an object such as this alone.
+    """
+
+    def __init__(self) -> None:
+        self._rollouts: list[Rollout] = []
+        self._states: list[Tensor] = []
+        self._then: list[Tensor] = []
+        self._memory_of_the_critic: dict[Any, Any] = {}
+
+    def play(self, policy: Policy, inputs: PolicyInputs) -> Decision:
+        """Sample one slot's schedule, and keep it."""
+        known, before = inputs.known, with_own_memory(inputs)
+        rollout = decode(policy, inputs, fresh_noise(inputs))._replace(inputs=before)
+        # The critic reads the channel that the policy read, whatever its CSI.
+        seen = known.replace(channel=inputs.received / inputs.system.snr**0.5)
+        seen = seen.with_memory(self._memory_of_the_critic)
+        self._states.append(UserState.of(seen, inputs.system).features)
+        self._rollouts.append(rollout)
+        self._then.append(_log_probabilities_of(rollout))
+        return rollout.decision()
+
+    def finished(self) -> Self:
+        self.features = torch.stack(self._states)
+        return self
+
+    def log_ratios(self, slots: Tensor) -> Tensor:
+        numbers = slots.tolist()
+        now = [_log_probabilities_of(decode_again(self._rollouts[slot])) for slot in numbers]
+        return torch.stack(now) - torch.stack([self._then[slot] for slot in numbers])
+
+
+def _log_probabilities_of(rollout: Rollout) -> Tensor:
+    """[rows, choices], of a rollout with one sample."""
+    by_option = torch.stack(rollout.logits, 2).log_softmax(-1)
+    picks = by_option.gather(-1, rollout.picks[..., None])[:, 0, :, 0]
+    margins = rollout.margin_log_likelihood()
+    return picks if margins is None else torch.cat([picks, margins], -1)
 
 
 def advantages(rewards: Tensor, values: Tensor, discount: float, gae_lambda: float) -> Tensor:

@@ -77,6 +77,8 @@ class CellDrops:
     split: str
 
     def to(self, device: torch.device) -> "CellDrops":
+        if str(device) == self.scenario.source.device:
+            return self
         source = replace(self.scenario.source, device=str(device))
         return replace(self, scenario=replace(self.scenario, source=source))
 

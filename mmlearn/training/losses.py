@@ -81,9 +81,24 @@ class Samples(NamedTuple):
 
 @dataclass(frozen=True, kw_only=True)
 class Loss(ABC):
-    """`entropy_bonus` rewards entropy to keep the policy exploring, and falls linearly to zero.
+    """A learning rule, from several sampled schedules of each drop to a number to make smaller.
 
-    Any torch module or parameter that a loss holds is trained with the policy.
+    A subclass writes `__call__`. There `samples.reward` and `samples.log_likelihood` are both
+    [drops, samples]. With its answer L and the entropy H of the samples, training minimises
+
+        L - entropy_bonus x (1 - step / max_steps) x H,
+
+    so the bonus keeps the policy exploring, and falls linearly to zero. Any torch module or
+    parameter that a loss holds is trained with the policy.
+
+    For example:
+
+        class Plain(mmlearn.Loss):
+            def __call__(self, samples, batch):
+                advantage = samples.reward - samples.reward.mean(1, keepdim=True)
+                return -(advantage * samples.log_likelihood).mean()
+
+        mmlearn.train(mmlearn.PointerNetwork, loss=Plain(entropy_bonus=0.1))
     """
 
     entropy_bonus: float = 0.0
@@ -101,7 +116,21 @@ class Loss(ABC):
 
 
 class EpisodeLoss(Loss):
-    """A rule that learns from a whole episode, which the policy played in training mode."""
+    """A rule that learns from a whole episode, which the policy played in training mode.
+
+    A subclass writes `learn`. There `episode.rewards` is [slots, drops], and `episode.memory` holds
+    what the policy kept. The optimiser takes one step after each number that it yields.
+
+    For example, this rule is for a policy that adds noise to its parameter `margin`, and keeps
+    each slot's trial m [drops]. It minimises E[(r - mean r) (m - margin)^2], which pulls the margin
+    towards the trials that earned more than the mean:
+
+        class Nudge(mmlearn.EpisodeLoss):
+            def learn(self, policy, episode):
+                tried = torch.stack(episode.memory["tried"])
+                advantage = episode.rewards - episode.rewards.mean(0)
+                yield (advantage * (tried - policy.margin).square()).mean()
+    """
 
     @abstractmethod
     def learn(self, policy: Policy, episode: Episode) -> Iterator[Tensor]:
@@ -116,7 +145,13 @@ class EpisodeLoss(Loss):
 
 
 class Reinforce(Loss):
-    """-E[(R - b) log p], where the baseline b is the mean reward of the same drop's samples."""
+    """REINFORCE: -E[(R - b) log p] / s, over rewards R and likelihoods p [drops, samples].
+
+    The baseline b is the mean reward of the same drop's samples, and s is how much they differ.
+    For example:
+
+        mmlearn.train(mmlearn.PointerNetwork, loss=mmlearn.Reinforce(entropy_bonus=0.15))
+    """
 
     def __call__(self, samples: Samples, batch: Batch) -> Tensor:
         advantage = samples.reward - samples.reward.mean(1, keepdim=True)
@@ -124,7 +159,12 @@ class Reinforce(Loss):
 
 
 class Imitation(Loss):
-    """-log p of each drop's best sample."""
+    """-E[log p*], where p* [drops] is the likelihood of each drop's best sample.
+
+    For example:
+
+        mmlearn.train(mmlearn.PointerNetwork, loss=mmlearn.Imitation())
+    """
 
     def __call__(self, samples: Samples, batch: Batch) -> Tensor:
         return -samples.log_likelihood.gather(1, samples.reward.argmax(1, keepdim=True)).mean()
@@ -137,6 +177,11 @@ class Relaxed(Loss):
     Summing softmax((logits + noise) / `temperature`) over the steps gives each user a gate x in
     [0, 1]. The 2S users with the widest gates all send, with power x, and the objective is
     sum_k x_k r_k. ZF would null a user however faint, so r is the MMSE rate, which is smooth in x.
+    Both x and r are [drops, samples, 2S].
+
+    For example:
+
+        mmlearn.train(mmlearn.PointerNetwork, loss=mmlearn.Relaxed(temperature=0.5))
     """
 
     temperature: float = 1.0

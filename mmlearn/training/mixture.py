@@ -120,6 +120,8 @@ class Mixture:
 
     def setting(self, split: str, number: int) -> Setting:
         """The operating point of one batch."""
+        if not self.varies:
+            return Setting(self.base, False)
         if self._cases:
             # In turn, so that a few validation points meet every case.
             return self._cases[number % len(self._cases)].setting(split, number)

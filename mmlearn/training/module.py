@@ -9,15 +9,17 @@ import numpy as np
 import torch
 from lightning import LightningDataModule, LightningModule
 from lightning.pytorch.utilities.types import OptimizerLRScheduler
+from torch import Tensor
 
 from mmlearn.cell.constraints import ranking_merit, total_excess
 from mmlearn.core.errors import InputError
 from mmlearn.training.batches import Batch, Setting
 from mmlearn.training.episodes import CellDrops
 from mmlearn.training.mixture import Mixture
-from mmlearn.training.objective import Validated, overall_score, seed_torch
 from mmlearn.training.plan import TrainingPlan
 from mmlearn.training.settings import TrainerSettings
+from mmlearn.training.steps import take_step
+from mmlearn.training.validation import Validated, overall_score, validate
 
 DROPS_PER_VARIED_POINT = 32
 _EPISODES_PER_VARIED_POINT = 4
@@ -75,13 +77,12 @@ class PolicyModule(LightningModule):
         logger: Any = self.logger
         return logger.experiment
 
-    def training_step(self, batch: Batch | CellDrops, index: int) -> dict[str, Any]:
-        self._seed_this_step()
+    def training_step(self, drops: Batch | CellDrops, index: int) -> dict[str, Any]:
         optimizer: Any = self.optimizers()
         schedule: Any = self.lr_schedulers()
-        left = 1 - self.steps_done / self._settings.max_steps
-        losses, figures, _ = self._objective.lesson(self.network, batch, self._settings, left)
-        for loss in losses:
+        figures: dict[str, Tensor] = {}
+
+        def update(loss: Tensor) -> None:
             figures["loss"] = loss
             if self._settings.ranks > 1:
                 # DDP waits for every parameter's gradient, and an update may leave some unused.
@@ -89,6 +90,12 @@ class PolicyModule(LightningModule):
             optimizer.zero_grad()
             self.manual_backward(loss)
             optimizer.step()
+
+        self._seed_this_step()
+        left = 1 - self.steps_done / self._settings.max_steps
+        figures.update(
+            take_step(self._objective, self.network, drops, self._settings, left, update)
+        )
         schedule.step()
         if self._constraints:
             levels = torch.stack([figures[f"level/{c.metric.name}"] for c in self._constraints])
@@ -114,7 +121,7 @@ class PolicyModule(LightningModule):
 
     def validation_step(self, batch: Batch | CellDrops, index: int) -> None:
         try:
-            self._validated.append(self._objective.validate(self.network, batch))
+            self._validated.append(validate(self._objective, self.network, batch))
         except InputError as refusal:
             self._validated.append(Validated(math.nan, math.nan, None))
             self.validation_refusal = refusal
@@ -152,8 +159,12 @@ class PolicyModule(LightningModule):
             group["params"] = list(range(len(list(self.parameters()))))
 
     def _seed_this_step(self) -> None:
+        """Dropout and exploring use torch's global generators, which `fitting.fit` puts back."""
         sequence = np.random.SeedSequence([self._seed, self.steps_done, self.global_rank])
-        seed_torch(int(sequence.generate_state(1)[0]), self.device)
+        seed = int(sequence.generate_state(1)[0])
+        torch.default_generator.manual_seed(seed)
+        if self.device.type != "cpu":
+            torch.get_device_module(self.device).manual_seed(seed)
 
 
 @dataclass(frozen=True)
@@ -175,6 +186,19 @@ class TrainingBatches:
             first = (step * self.ranks + self.rank) * self.drops
             numbers = range(first, first + self.drops)
             yield self.draw(self.mixture.setting("train", step), numbers, "train")
+
+
+@dataclass(frozen=True)
+class ValidationBatches:
+    """Not a list, which Lightning would take for several loaders."""
+
+    batches: list[Batch | CellDrops]
+
+    def __len__(self) -> int:
+        return len(self.batches)
+
+    def __iter__(self) -> Iterator[Batch | CellDrops]:
+        return iter(self.batches)
 
 
 class DropsModule(LightningDataModule):
@@ -201,7 +225,7 @@ class DropsModule(LightningDataModule):
         ranks = trainer.global_rank, trainer.world_size
         return TrainingBatches(self.training, self._draw, steps, settings.drops_per_step, *ranks)
 
-    def val_dataloader(self) -> "ValidationBatches":
+    def val_dataloader(self) -> ValidationBatches:
         """The configured operating point first, then a fixed sample of the varied ones."""
         mixture, settings, draw = self.validation, self._settings, self._draw
         batches = [draw(Setting(mixture.base, False), range(self.validation_drops), "validation")]
@@ -219,16 +243,3 @@ class DropsModule(LightningDataModule):
         self, batch: Batch | CellDrops, device: torch.device, index: int
     ) -> Batch | CellDrops:
         return batch.to(device)
-
-
-@dataclass(frozen=True)
-class ValidationBatches:
-    """Not a list, which Lightning would take for several loaders."""
-
-    batches: list[Batch | CellDrops]
-
-    def __len__(self) -> int:
-        return len(self.batches)
-
-    def __iter__(self) -> Iterator[Batch | CellDrops]:
-        return iter(self.batches)

@@ -21,8 +21,8 @@ from mmlearn.training.episodes import CellDrops, needs_cell
 from mmlearn.training.losses import EpisodeLoss, Loss, Relaxed, check_loss, learned_parts
 from mmlearn.training.mixture import Mixture
 from mmlearn.training.multipliers import Multipliers
-from mmlearn.training.objective import Objective
 from mmlearn.training.settings import Optimising, TrainerSettings
+from mmlearn.training.steps import Objective
 
 # The policy's own curves in TensorBoard.
 _TAKEN_NAMES = ("pointer", "score")
@@ -70,22 +70,7 @@ class TrainingPlan:
             loss = loss.prepared_for_training(self.policy, scenario.source.seed)
         multipliers = Multipliers(scenario.constrained_metrics)
         self.objective = Objective(loss, reward, reading_of(scenario), multipliers)
-        check_loss(loss)
-        if reward is weighted_sum_rate:
-            scenario.require_slot_rewards("name a mean over the slots, or give a `reward` too")
-        if settings.long_run_reward and not vary:
-            _require_long_run_worth(scenario, reward)
-        for metric, _ in scenario.constrained_metrics:
-            if not metric.gives_slot_rewards:
-                raise InputError(
-                    f"constraints.{metric.name} is known only at the end of a drop, so training "
-                    "cannot charge a slot for it: limit a mean over the slots, such as late_share"
-                )
-        if isinstance(self.policy, DirectPolicy) and not isinstance(loss, EpisodeLoss):
-            raise InputError(
-                f"{type(self.policy).__name__} is a DirectPolicy, which learns by an EpisodeLoss, "
-                f"and not by {type(loss).__name__}"
-            )
+        self._check_learning(scenario, varies=bool(vary))
         self.loss_parts = learned_parts(loss).to("cpu", scenario.source.dtype)
         self.optimising, self.callbacks, self.loggers = optimising, callbacks, loggers
         optimising.check(self.policy, settings)
@@ -105,6 +90,26 @@ class TrainingPlan:
         if learns_in_cell or validates_warm:
             return CellDrops(scenario, numbers, split)
         return draw_batch(setting, numbers, split, self.policy.needs)
+
+    def _check_learning(self, scenario: Scenario, varies: bool) -> None:
+        """Refuse a loss, a reward or a constraint by which this policy could not learn."""
+        loss, reward = self.objective.loss, self.objective.reward
+        check_loss(loss)
+        if reward is weighted_sum_rate:
+            scenario.require_slot_rewards("name a mean over the slots, or give a `reward` too")
+        if self.settings.long_run_reward and not varies:
+            _require_long_run_worth(scenario, reward)
+        for metric, _ in scenario.constrained_metrics:
+            if not metric.gives_slot_rewards:
+                raise InputError(
+                    f"constraints.{metric.name} is known only at the end of a drop, so training "
+                    "cannot charge a slot for it: limit a mean over the slots, such as late_share"
+                )
+        if isinstance(self.policy, DirectPolicy) and not isinstance(loss, EpisodeLoss):
+            raise InputError(
+                f"{type(self.policy).__name__} is a DirectPolicy, which learns by an EpisodeLoss, "
+                f"and not by {type(loss).__name__}"
+            )
 
     def _warm_up_for(self, references: Mapping[str, Scheduler]) -> None:
         """Give the drops the warm-up of a comparison between the policy and its references."""

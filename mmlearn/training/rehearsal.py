@@ -1,4 +1,4 @@
-"""A step on two drops, which meets a bad policy, loss, reward or size before the run begins."""
+"""A dry step on two drops, which meets a bad policy, loss, reward or size before the run begins."""
 
 import copy
 from dataclasses import replace
@@ -11,28 +11,28 @@ from mmlearn.training.batches import Setting
 from mmlearn.training.mixture import Mixture
 from mmlearn.training.module import DROPS_PER_VARIED_POINT
 from mmlearn.training.plan import TrainingPlan
+from mmlearn.training.steps import dry_step
 
 _DROPS = 2
+# The dry step must not itself run out of memory. With more samples, what it kept is scaled up.
+_MOST_SAMPLES = 32
 _POINTS_LOOKED_AT = 32
 
 
 def rehearse(plan: TrainingPlan, mixture: Mixture, validation_drops: int) -> None:
-    """Memory is what autograd keeps, measured for 2 and 3 samples and scaled up."""
+    """Refuse a step that fails, and a step or a validation that would not fit in the memory."""
     policy, settings = plan.policy, plan.settings
     if not any(weights.requires_grad for weights in policy.parameters()):
         raise InputError(f"the policy {type(policy).__name__} has no weights to train")
-    steps = range(min(settings.max_steps, _POINTS_LOOKED_AT) if mixture.vary else 1)
+    steps = range(min(settings.max_steps, _POINTS_LOOKED_AT))
     largest = max((mixture.setting("train", step) for step in steps), key=_channel_bytes)
-    with torch.random.fork_rng(devices=[]):
-        torch.default_generator.manual_seed(0)
-        two, three = (_kept_bytes(plan, largest, count) for count in (2, 3))
-    per_sample = max(three - two, 0)
-    per_drop = max(two - 2 * per_sample, 0) + _channel_bytes(largest)
-    source = largest.scenario.source
-    per_drop += source.channels.bytes_between_cells(source.system)
+    source, samples = largest.scenario.source, min(settings.samples, _MOST_SAMPLES)
+    per_drop = _bytes_kept_in_a_dry_step(plan, largest, samples) / _DROPS
+    per_drop *= settings.samples / samples
+    per_drop += _channel_bytes(largest) + source.channels.bytes_between_cells(source.system)
     require_memory(
         f"trainer.samples={settings.samples} with trainer.drops_per_step={settings.drops_per_step}",
-        settings.drops_per_step * (per_drop + settings.samples * per_sample),
+        settings.drops_per_step * per_drop,
     )
     varied = settings.validation_points * min(DROPS_PER_VARIED_POINT, validation_drops)
     require_memory(
@@ -50,7 +50,8 @@ def _channel_bytes(setting: Setting) -> int:
     return 2 * source.dtype.itemsize * source.rows_in_a_drop * system.users * system.rf_chains
 
 
-def _kept_bytes(plan: TrainingPlan, setting: Setting, samples: int) -> float:
+def _bytes_kept_in_a_dry_step(plan: TrainingPlan, setting: Setting, samples: int) -> int:
+    """What autograd keeps for the first update, other than the weights."""
     # A copy, since a forward pass moves running statistics.
     policy = copy.deepcopy(plan.policy)
     weights = {parameter.untyped_storage().data_ptr() for parameter in policy.parameters()}
@@ -61,8 +62,9 @@ def _kept_bytes(plan: TrainingPlan, setting: Setting, samples: int) -> float:
             kept[tensor.untyped_storage().data_ptr()] = tensor.untyped_storage()
         return tensor.detach()
 
-    batch = plan.draw(setting, range(_DROPS), "train")
-    settings = replace(plan.settings, samples=samples)
-    with torch.enable_grad(), torch.autograd.graph.saved_tensors_hooks(note, lambda t: t):
-        next(plan.objective.lesson(policy, batch, settings).losses, None)
-    return sum(storage.nbytes() for at, storage in kept.items() if at not in weights) / _DROPS
+    noting = torch.autograd.graph.saved_tensors_hooks(note, lambda tensor: tensor)
+    with torch.random.fork_rng(devices=[]), torch.enable_grad(), noting:
+        torch.default_generator.manual_seed(0)
+        drops = plan.draw(setting, range(_DROPS), "train")
+        dry_step(plan.objective, policy, drops, replace(plan.settings, samples=samples))
+    return sum(storage.nbytes() for at, storage in kept.items() if at not in weights)

@@ -16,7 +16,6 @@ from mmlearn.policy.probe import awakened
 from mmlearn.search.candidates import CandidateRates
 from mmlearn.training.batches import weighted_sum_rate
 from mmlearn.training.episodes import play, with_long_run_rewards
-from mmlearn.training.replay import Pointings
 from tests.helpers import ROOT, gaussian, small_source
 
 sys.path.insert(0, str(ROOT / "examples"))
@@ -99,7 +98,7 @@ def test_its_choices_are_drawn_with_the_probabilities_that_learning_gives_them()
         torch.manual_seed(0)
         policy.decide(policy_inputs(copies, system, "perfect", policy.needs))
     (slot,) = copies.memory["played"]
-    replay = Pointings(policy, [slot], system.scheduled)
+    replay = policy.replay_of(copies.memory, system.scheduled)
     assert not replay.log_ratios(torch.tensor([0])).any()
     choices = torch.cat([slot.pointed.users, slot.pointed.levels * (slot.pointed.users >= 0)], 1)
     # The first pick, all the picks, and then those with the first sender's level.

@@ -3,6 +3,7 @@
 import pytest
 import torch
 
+import mmlearn
 from mmlearn import AngleCSI, InputError, NoisyCSI, ReportedCSI, Scenario
 from mmlearn.training.batches import draw_batch, weighted_sum_rate
 from mmlearn.training.mixture import Mixture, Setting
@@ -114,3 +115,39 @@ def test_the_reward_is_the_weighted_sum_rate(receiver):
     expected = literal.sum_rate(h, [3, 9], 10**0.6, 0.03454, literal.RATES[receiver], weights)
     reward = weighted_sum_rate(batch, torch.tensor([[[3, 9, -1, -1]]]))
     assert reward.item() == pytest.approx(expected)
+
+
+class Offering(mmlearn.AQNMScoring):
+    def offered_fields(self, memory, system):
+        return {"rank": torch.arange(system.users)}
+
+
+@pytest.mark.parametrize(
+    "parts",
+    [
+        {},
+        {"csi": NoisyCSI(), "fairness": mmlearn.ProportionalFair(slots=1)},
+        {"csi": mmlearn.SoundedCSI(period=3, delay=1), "air": [mmlearn.Blockage()]},
+        {"transmit": mmlearn.OpenLoop()},
+        {"scoring": Offering()},
+    ],
+)
+def test_a_batch_knows_what_a_cell_would_tell_in_its_first_slot(parts):
+    channels = mmlearn.GeometricChannels(speed_kmh=30, snr_spread_db=20)
+    scenario = Scenario(small_source(channels, subcarriers=2, bandwidth_hz=1e8), **parts)
+    batch = draw_batch(Setting(scenario, False), [3, 5], "train", ["beamspace"])
+    cell = mmlearn.Cell(scenario, [3, 5], "train")
+    told = cell.reset()
+    assert batch.channel.equal(cell.truth.channel) and batch.known.seeds.equal(told.seeds)
+    assert batch.known.held_fields == told.held_fields
+    for name in told.held_fields:
+        expected = told.get(name)
+        torch.testing.assert_close(batch.known.get(name), expected, rtol=0, atol=0, equal_nan=True)
+
+
+def test_a_batch_of_one_slot_builds_no_cell_and_no_scenario(monkeypatch):
+    mixture = Mixture(Scenario(small_source()))
+    for kind in (mmlearn.Cell, Scenario):
+        monkeypatch.setattr(kind, "__init__", None)
+    (batch,) = TrainingBatches(mixture, draw_batch, range(1), 4)
+    assert batch.channel.equal(mixture.base.source.draw(range(4), "train").channel)

@@ -12,7 +12,7 @@ from mmlearn import InputError, InputWarning
 from mmlearn.policy.checkpoint import read_checkpoint
 from mmlearn.training.episodes import needs_cell
 from mmlearn.training.mixture import Mixture
-from mmlearn.training.objective import Validated, overall_score
+from mmlearn.training.validation import Validated, overall_score
 
 SYSTEM = mmlearn.System(antennas=8, rf_chains=4, users=6, scheduled=2, bandwidth_hz=1e8)
 ONE_SLOT = mmlearn.Scenario(mmlearn.DropSource(SYSTEM))

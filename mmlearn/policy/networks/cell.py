@@ -1,10 +1,9 @@
-"""`policy=cell`: the index selects, and a small network sets the margins.
+"""The index selects, and a small network sets the margins. Nothing here trains it.
 
 The shipped weights `cell` need it. They serve only the ideal knowledge of `csi=sounded`.
 """
 
 import math
-from typing import NamedTuple
 
 import torch
 from torch import Tensor, nn
@@ -32,17 +31,6 @@ CONSTANTS = {
     "late_share": _SHARED._replace(slowness=0.7, urgency=0.9, patience=1.3, backoff_db=0),
     "perceived_mbps": _SHARED._replace(slowness=-0.5, brevity=0.35, backoff_db=4),
 }
-
-
-class Turn(NamedTuple):
-    """What the network logs of a slot in training, for the users chosen: [drops, S, ...].
-
-    margin_db: the index's. backlog: in bits, and infinite with full buffers.
-    """
-
-    features: Tensor
-    margin_db: Tensor
-    backlog: Tensor
 
 
 class CellNetwork(DirectPolicy):
@@ -76,10 +64,6 @@ class CellNetwork(DirectPolicy):
         ahead = outlook(heard, drops, system, users)
         margins = ahead.margins(index.margin_db, users)
         features = _features(drops, system, ahead, users)
-        if self.training:
-            backlog = drops.backlog if "backlog" in drops else torch.full_like(margins, math.inf)
-            turn = Turn(features, margins.gather(1, users), backlog.gather(1, users))
-            drops.memory.setdefault("turns", []).append(turn)
         margins = margins.scatter_add(1, users, self.margin(features)[..., 0])
         return Decision(users, margins_db=margins)
 

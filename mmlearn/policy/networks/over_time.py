@@ -17,6 +17,7 @@ from mmlearn.policy.inputs import PolicyInputs
 from mmlearn.policy.networks.over_users import OverUsers
 from mmlearn.policy.networks.user_state import UserState, feature_count, own_fields_in
 from mmlearn.policy.pointing import Pointed, output_count, point
+from mmlearn.policy.replay import Replay, Replayable, played_slots
 from mmlearn.scheduling.band import MCS_SHARE, shares_queues, subcarrier_by_subcarrier
 
 
@@ -28,16 +29,37 @@ class PointedSlot(NamedTuple):
     pointed: Pointed
 
 
-class UserNetwork(DirectPolicy):
+class UserNetwork(DirectPolicy, Replayable):
     """A network that gives each user some outputs, from which mmlearn points at users one by one.
 
-    A subclass writes `forward`, and sizes its layers by `feature_count` and `output_count`. The
-    outputs say what the exact rates of each candidate, and of those picked before it, are worth.
-    It may stop before all places are filled. It learns by `EpisodePPO`. Start the last layer at
-    zero, since large random outputs may make it always stop, and then it explores nothing.
+    A subclass writes `forward`, from features [drops, K, feature_count] to outputs
+    [drops, K, output_count]. The outputs say what the exact rates are worth. At each pick, a
+    candidate k has the logit
+
+        2 + 3 (a_k . t_k + sum_j b_j . d_jk),
+
+    and stopping has the logit 0. Here a and b are parts of a user's outputs. t_k are terms of the
+    rate that k would get, such as whether it would finish a packet in time. d_jk is how much k
+    would change the terms of j, who was picked before it.
+
+    It learns by `EpisodePPO`. Start the last layer at zero, since large random outputs may make it
+    always stop, and then it explores nothing.
 
     fields: the names of the fields of your own parts. None is all that the training scenario has.
     powers: whether it also chooses each sender's power.
+
+    For example:
+
+        class Linear(mmlearn.UserNetwork):
+            def __init__(self, fields=None):
+                super().__init__(fields)
+                self.layer = torch.nn.Linear(self.feature_count, self.output_count, bias=False)
+                torch.nn.init.zeros_(self.layer.weight)
+
+            def forward(self, state):
+                return self.layer(state.features)
+
+        pointer = mmlearn.train(Linear, mmlearn.Scenario(slots=20), loss=mmlearn.EpisodePPO())
     """
 
     makes_own_weights = True
@@ -88,6 +110,9 @@ class UserNetwork(DirectPolicy):
             drops.memory.setdefault("played", []).append(slot)
         return decision
 
+    def replay_of(self, memory: dict[Any, Any], places: int) -> Replay:
+        return Pointings(self, played_slots(self, UserNetwork, memory), places)
+
     def _checked(self, outputs: Any, state: UserState) -> Tensor:
         name, shape = type(self).__name__, (*state.features.shape[:2], self.output_count)
         if getattr(outputs, "shape", None) != shape:
@@ -99,6 +124,27 @@ class UserNetwork(DirectPolicy):
         if not outputs.isfinite().all():
             raise InputError(f"{name}.forward returned NaN or infinity: have its weights diverged?")
         return outputs
+
+
+class Pointings(Replay):
+    """A `UserNetwork`'s choices are its picks and its levels of power."""
+
+    def __init__(self, policy: UserNetwork, played: Sequence[PointedSlot], places: int) -> None:
+        self._policy, self._places = policy, places
+        self._played = tree_map(lambda *slots: torch.stack(slots), *played)
+        self.features = self._played.features
+        with torch.no_grad():
+            parts = torch.arange(len(played)).split(8)
+            self._then = torch.cat([self._log_probabilities(slots) for slots in parts])
+
+    def log_ratios(self, slots: Tensor) -> Tensor:
+        return self._log_probabilities(slots) - self._then[slots]
+
+    def _log_probabilities(self, slots: Tensor) -> Tensor:
+        # The slots join the drops, so that the network meets the shapes that it met in play.
+        features, overlaps, pointed = tree_map(lambda x: x[slots].flatten(0, 1), self._played)
+        outputs = self._policy(UserState(features, overlaps, self._places))
+        return pointed.log_probabilities(outputs).unflatten(0, (len(slots), -1))
 
 
 class PointerOverTime(UserNetwork):

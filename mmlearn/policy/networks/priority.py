@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from mmlearn.core.decisions import Decision
 from mmlearn.core.drops import Drops
@@ -15,6 +15,7 @@ from mmlearn.policy.inputs import PolicyInputs
 from mmlearn.policy.networks.corrected_index import corrected_index
 from mmlearn.policy.networks.over_users import OverUsers
 from mmlearn.policy.networks.user_state import feature_count, overlaps_of, own_fields_in, user_state
+from mmlearn.policy.replay import Replay, Replayable, played_slots
 from mmlearn.scheduling.band import MCS_SHARE, shares_queues, subcarrier_by_subcarrier
 from mmlearn.scheduling.index import Steering
 from mmlearn.search.candidates import CandidateRates
@@ -32,7 +33,7 @@ class Played(NamedTuple):
     action: Tensor
 
 
-class PriorityNetwork(DirectPolicy):
+class PriorityNetwork(DirectPolicy, Replayable):
     """Gives each user the logarithm of a weight, and serves the users that greedy then picks.
 
     It reads every field that has one number for each user. It learns by `EpisodePPO`.
@@ -60,10 +61,10 @@ class PriorityNetwork(DirectPolicy):
         require_boolean("policy.overlaps", overlaps)
         require_number("policy.noise", noise, 1e-3, 10)
         super().__init__()
-        self._own_fields = tuple(fields or ())
+        self.further_fields = tuple(fields or ())
         self._from_index, self._overlaps = from_index, overlaps
-        self.needs = tuple(dict.fromkeys(("channel", *self._own_fields, *type(self).needs)))
-        features = feature_count(self._own_fields)
+        self.needs = tuple(dict.fromkeys(("channel", *self.further_fields, *type(self).needs)))
+        features = feature_count(self.further_fields)
         self.actor, self.critic = OverUsers(features, width), OverUsers(features, width)
         self.register_buffer("exploring_noise", torch.tensor(float(noise)))
 
@@ -74,7 +75,7 @@ class PriorityNetwork(DirectPolicy):
     def decide(self, inputs: PolicyInputs) -> Decision:
         drops, system = inputs.known, inputs.system
         overlaps = overlaps_of(drops) if self._overlaps else None
-        state = user_state(drops, system, self._own_fields, overlaps)
+        state = user_state(drops, system, self.further_fields, overlaps)
         action = mean = self.actor(state, system.scheduled)
         if self.training:
             action = mean + self.exploring_noise * torch.randn_like(mean)
@@ -95,3 +96,31 @@ class PriorityNetwork(DirectPolicy):
             carried = MCS_SHARE if "age" in drops else 1
             return subcarrier_by_subcarrier(greedy, weighted, system, carried)
         return greedy(weighted, system)
+
+    def replay_of(self, memory: dict[Any, Any], places: int) -> Replay:
+        return NoisyWeights(self, played_slots(self, PriorityNetwork, memory), places)
+
+    def own_critic(self) -> nn.Module:
+        return self.critic
+
+    def shrink_exploring_noise(self, factor: float, least: float) -> None:
+        # A noise that began below the least stays where it is.
+        least = min(least, float(self.exploring_noise))
+        self.exploring_noise.mul_(factor).clamp_min_(least)
+
+
+class NoisyWeights(Replay):
+    """The priority network's choices are its users' log weights, with Gaussian noise."""
+
+    def __init__(self, policy: PriorityNetwork, played: Sequence[Played], places: int) -> None:
+        self._policy, self._places, self._noise = policy, places, policy.exploring_noise.clone()
+        self.features, self._means, self._actions = map(torch.stack, zip(*played, strict=True))
+
+    def log_ratios(self, slots: Tensor) -> Tensor:
+        action, then = self._actions[slots], self._means[slots]
+        now = self._policy.actor(self.features[slots], self._places)
+        return ((action - then).square() - (action - now).square()) / (2 * self._noise**2)
+
+    def counted(self, slots: Tensor) -> Tensor:
+        """The weight of a user with no data changes nothing."""
+        return self.features[slots, ..., 0]
