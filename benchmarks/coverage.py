@@ -7,8 +7,7 @@ import numpy as np
 
 import mmlearn
 from baselines import Greedy
-from mmlearn.evaluation.shares import is_far_from_the_ends, skewed_interval
-from mmlearn.evaluation.statistics import mean_interval
+from mmlearn.evaluation.statistics import is_far_from_the_ends, mean_interval, skewed_interval
 
 LOADS_MBPS = (25, 35, 45, 70)
 DROPS = (8, 16, 32, 96)

@@ -11,10 +11,10 @@ from matplotlib.figure import Figure
 
 from mmlearn.cell.scenario import Scenario
 from mmlearn.core.errors import InputError, InputWarning, require_choice, suggestion
-from mmlearn.evaluation.plan import ComparisonPlan, Results
+from mmlearn.evaluation.plan import ComparisonPlan, run_plans
+from mmlearn.evaluation.rows import Results
 from mmlearn.evaluation.seeds import Seeds
-from mmlearn.evaluation.sharing import check_workers, worker_count
-from mmlearn.evaluation.workers import Workers
+from mmlearn.evaluation.sharing import check_workers
 from mmlearn.report.blocks import blocks_frame, import_pandas
 from mmlearn.report.plots import PlotSettings, build_figure, build_map, draw
 from mmlearn.report.results import flattened, read_results, write_arrays, write_results
@@ -129,11 +129,5 @@ def compare(
     )
     for warning in plan.warnings:
         warnings.warn(warning, InputWarning, stacklevel=2)
-    label = "comparing" if progress else None
-    count = worker_count(workers, [plan.scenario], plan.seconds) if workers != 1 else 1
-    if count == 1:
-        return Comparison(**vars(plan.run(label)))
-    with Workers(count) as pool:
-        jobs = {0: plan.job(is_shared=True)}
-        ((_, results),) = pool.finish(jobs, label, plan.decisions, at_once=1)
-    return Comparison(**vars(results))
+    ((_, results),) = run_plans({0: plan}, workers, {0: "comparing"} if progress else None)
+    return Comparison(results.rows, results.arrays, results.left_out, results.notes)

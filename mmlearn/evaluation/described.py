@@ -5,7 +5,6 @@ from typing import Any
 
 from mmlearn.cell.metrics import packets, rates
 from mmlearn.cell.metrics.base import Metric
-from mmlearn.core.parts import is_built_in
 
 # Ours need no description, since a reader of any release has them. This is their order in a table.
 BUILT_IN = {
@@ -44,12 +43,14 @@ def _is_ours(metric: Metric) -> bool:
         return isinstance(ours, rates.BlockMean)
     if isinstance(metric, rates.FairnessFigure):
         return ours in rates.SHARES
-    return is_built_in(metric)
+    return _words(metric) == _words(ours)
 
 
 def _words(metric: Metric) -> dict[str, Any]:
     return {
-        **{key: str(getattr(metric, key)) for key in ("label", "heading", "unit")},
+        "label": str(metric.label),
+        "heading": str(metric.heading),
+        "unit": str(metric.unit),
         "shown_scale": float(metric.shown_scale),
         "lower_is_better": metric.lower_is_better,
         "shown_unasked": bool(metric.shown_unasked),
@@ -65,7 +66,13 @@ class _Described(Metric):
     """A metric as a row describes it. It can be shown, but not worked out."""
 
     def __init__(self, name: str, description: Mapping[str, Any]) -> None:
-        vars(self).update(description, name=name)
+        self.name = name
+        self.label = description.get("label", "")
+        self.heading = description.get("heading", "")
+        self.unit = description.get("unit", "")
+        self.shown_scale = description.get("shown_scale", 1)
+        self.lower_is_better = description.get("lower_is_better", False)
+        self.shown_unasked = description.get("shown_unasked", True)
 
 
 def metric_of(row: Mapping[str, Any], name: str) -> Metric:

@@ -4,15 +4,20 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
+from mmlearn.cell.constraints import Constraint
 from mmlearn.cell.metrics.base import Metric
 from mmlearn.cell.metrics.rates import BlockErrorRate
 from mmlearn.cell.scenario import Scenario
 from mmlearn.core.parts import departs_from
 from mmlearn.evaluation.entrant import Entrant, snapshot
-from mmlearn.evaluation.feasibility import feasibility_notes
 from mmlearn.evaluation.runner import Outcome
-from mmlearn.evaluation.shares import FEWEST_DROPS_WITH_EVENTS
-from mmlearn.evaluation.statistics import Row, interval_key, mean_interval
+from mmlearn.evaluation.statistics import (
+    FEWEST_DROPS_WITH_EVENTS,
+    Row,
+    interval_ends,
+    interval_key,
+    mean_interval,
+)
 
 # A settled run is taken for a drifting one at most this often, and a smaller drift than this share
 # of the objective is never reported.
@@ -180,3 +185,27 @@ def share_notes(scenario: Scenario, rows: Sequence[Row]) -> list[str]:
         "the one shown, so raise drops or slots."
         for metrics, names in about.items()
     ]
+
+
+def feasibility_notes(scenario: Scenario, rows: Sequence[Row]) -> list[str]:
+    """Say if nobody meets the constraints, and whose verdict other drops could overturn."""
+    constraints, notes = scenario.constrained_metrics, []
+    judged = [row for row in rows if "feasible" in row]
+    if judged and not any(row["feasible"] for row in judged):
+        nearest = " The best row is the one that comes nearest." if judged[0]["best"] else ""
+        notes.append(f"No scheduler has {' and '.join(map(str, constraints))}.{nearest}")
+    for constraint in constraints:
+        if unsure := [str(row["scheduler"]) for row in judged if _is_unsure(row, constraint)]:
+            notes.append(
+                f"{', '.join(unsure)}: these drops do not settle whether it has {constraint}, "
+                "because the interval straddles the limit or is missing. Raise drops to find out."
+            )
+    return notes
+
+
+def _is_unsure(row: Row, constraint: Constraint) -> bool:
+    name = constraint.metric.name
+    if row.get(interval_key(name)) is None:
+        return True
+    low, high = interval_ends(row, name)
+    return low < constraint.limit < high

@@ -22,7 +22,6 @@ from mmlearn.cell.constraints import ranking_merit
 from mmlearn.cell.loop import Draw
 from mmlearn.core.choices import Choices
 from mmlearn.evaluation.entrant import Entrant
-from mmlearn.evaluation.feasibility import excess_of
 from mmlearn.evaluation.runner import Outcome, run
 from mmlearn.evaluation.statistics import mean_interval
 
@@ -84,7 +83,7 @@ class Race:
         # A drop with nothing to count favours no trial, and one that alone has no value is last.
         worst = np.nan_to_num(np.fmin.reduce(merits))
         merits = np.where(np.isnan(merits), worst, merits)
-        excesses = [excess_of(self._scenario, each) for each in outcomes.values()]
+        excesses = [each.excess(self._scenario) for each in outcomes.values()]
         return np.stack(list(map(ranking_merit, merits, excesses)))
 
     def enter(self, settings: Sequence[Setting]) -> None:

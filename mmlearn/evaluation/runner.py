@@ -1,4 +1,4 @@
-"""Running schedulers side by side in cells, and keeping what they did."""
+"""Running schedulers side by side in cells, timing them, and keeping what they did."""
 
 import time
 from collections.abc import Callable, Iterator, Mapping, Sequence
@@ -7,6 +7,7 @@ from typing import TypeVar
 import numpy as np
 from torch import Tensor
 
+from mmlearn.cell.constraints import total_excess
 from mmlearn.cell.loop import Cell, Draw, own_draw
 from mmlearn.cell.metrics.samples import Sample
 from mmlearn.cell.queues import ENDLESS_BITS
@@ -19,11 +20,13 @@ from mmlearn.csi.base import CSI
 from mmlearn.csi.knowledge import shared_knowledge
 from mmlearn.evaluation.blocks import OUTPUT, block_arrays
 from mmlearn.evaluation.entrant import Entrant
-from mmlearn.evaluation.resampling import terms_of
+from mmlearn.evaluation.statistics import terms_of
 from mmlearn.scheduling.scheduler import Scheduler
 from mmlearn.scheduling.wrapper import innermost
 
 Key = TypeVar("Key")
+# Schedulers take turns at being timed, so that a slow spell of the machine meets them all.
+_DROPS_IN_A_TURN = 20
 
 
 class Outcome:
@@ -65,6 +68,11 @@ class Outcome:
             return self.samples[name].overall()
         values = self.per_drop[name][~np.isnan(self.per_drop[name])]
         return float(values.mean()) if len(values) else np.nan
+
+    def excess(self, scenario: Scenario) -> float:
+        """By how much its metrics miss the scenario's constraints. 0 if they meet them all."""
+        means = {name: self.value(name) for name in scenario.constraints}
+        return total_excess(scenario.constrained_metrics, means)
 
     def terms(self, name: str) -> np.ndarray:
         """Numbers whose mean is a metric's `value`, and whose spread gives its interval."""
@@ -269,3 +277,25 @@ def timed_decision(scheduler: Scheduler, known: Drops, system: System) -> tuple[
         # Reading a result back waits for an accelerator to finish.
         decision.users[-1].tolist()
     return decision, time.perf_counter() - started
+
+
+def decision_times(
+    scenario: Scenario, entrants: Mapping[str, Entrant], numbers: range
+) -> dict[str, list[float]]:
+    """The seconds that each scheduler takes for each of these test drops, checks included.
+
+    Each drop is decided alone, as a base station meets it.
+    """
+    system = scenario.source.system
+    times: dict[str, list[float]] = {name: [] for name in entrants}
+    turn, rows = min(_DROPS_IN_A_TURN, scenario.source.batch_size), system.subcarriers
+    for start in range(0, len(numbers), turn):
+        batch = numbers[start : start + turn]
+        draw = KeptDraws() if scenario.played_slots == 1 else own_draw
+        for name, entrant in entrants.items():
+            scheduler, seen = entrant.scheduler, Cell(entrant.scenario, batch, draw=draw).reset()
+            alone = [seen[row : row + rows] for row in range(0, len(seen), rows)]
+            # Its code and weights are then in the cache, as where nothing else runs.
+            scheduler.decide(seen[-rows:].with_memory(None), system)
+            times[name] += [timed_decision(scheduler, drop, system)[1] for drop in alone]
+    return times

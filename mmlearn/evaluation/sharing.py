@@ -66,12 +66,8 @@ def check_workers(workers: object) -> None:
         require_integer("workers", workers)
 
 
-def worker_count(
-    workers: int | str, scenarios: Sequence[Scenario], seconds: float, threads: int = 1
-) -> int:
-    """What `workers` stands for, in a run of about this many seconds in one process."""
-    if workers != "auto":
-        return int(workers)
+def workers_worth_starting(scenarios: Sequence[Scenario], seconds: float, threads: int) -> int:
+    """What `workers=auto` stands for, in a run of about this many seconds in one process."""
     on_the_cpu = all(str(scenario.source.device) == "cpu" for scenario in scenarios)
     # A process that is a worker already shares the cores with others.
     is_a_worker = multiprocessing.parent_process() is not None

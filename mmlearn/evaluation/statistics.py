@@ -1,14 +1,17 @@
-"""From per-drop outcomes to the rows of a result file."""
+"""The intervals of means, of pooled metrics and of rare shares, and their keys in a result row.
 
-from collections.abc import Collection, Sequence
+Every metric of a run is turned into *terms*: numbers whose mean is the metric, and whose Student
+interval is its interval. Two schedulers' terms on the same drops are paired. A plain metric's terms
+are its values in the drops, and `terms_of` makes those of a pooled one.
+"""
+
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-from scipy.special import stdtrit
+from scipy.special import gammaincinv, ndtri, stdtrit
 
-from mmlearn.evaluation import shares
-from mmlearn.evaluation.entrant import Entrant
-from mmlearn.evaluation.runner import Outcome
+from mmlearn.cell.metrics.samples import Sample
 
 Row = dict[str, Any]
 
@@ -17,8 +20,11 @@ Row = dict[str, Any]
 _BATCHES = 20
 _FEWEST_DROPS = 10
 _FEWEST_SAMPLES = 2
-# With fewer values than this beyond a percentile, the true one too often lies beyond them all.
-FEWEST_IN_THE_TAIL = 3
+_RESAMPLES = 1000
+# Events in fewer drops than this say nothing about how large a rare drop's share can be.
+FEWEST_DROPS_WITH_EVENTS = 3
+# Student's interval holds if it is within this part of the mean's distance from 0 or 1.
+_NARROW = 0.2
 
 
 def mean_interval(
@@ -106,137 +112,6 @@ def percent_of(values: np.ndarray, base: np.ndarray | float) -> np.ndarray:
     return 100 * (ratio + (values - ratio * base) / np.mean(base))
 
 
-def summarise(
-    outcome: Outcome,
-    reference: Outcome | None,
-    best: Outcome | None,
-    objective: str,
-    in_time: bool = False,
-    counted: slice = slice(None),
-    shares_of_events: Collection[str] = (),
-    unmeasured: Collection[str] = (),
-) -> Row:
-    """Means with intervals. The paired differences from the two others are in the `objective`.
-
-    shares_of_events: the names of the metrics that are such shares.
-    unmeasured: the names of those to leave out.
-    """
-    names = [name for name in outcome.per_drop if name not in unmeasured]
-    figures = {name: _figure(name, outcome, None, in_time) for name in names}
-    row: Row = {"drops": outcome.drops}
-    if outcome.seeds:
-        row["seeds"] = len(outcome.seeds)
-    if pooled := [name for name in names if name in outcome.samples]:
-        row["pooled"] = pooled
-    for name, other in (("difference", reference), ("shortfall", best)):
-        if other is not None:
-            figures[name] = _figure(objective, outcome, other, in_time)
-            row["difference_in"] = objective
-    for name in names:
-        if name.startswith("sum_rate_"):
-            scoring, rate = name.removeprefix("sum_rate_"), outcome.by_seed("sum_rate")
-            if rate.any():
-                excess = percent_of(outcome.by_seed(name), rate) - 100
-                figures[f"excess_{scoring}"] = seeds_interval([excess], in_time=in_time)
-            if reference is not None and objective == "sum_rate":
-                figures[f"difference_{scoring}"] = _figure(name, outcome, reference, in_time)
-    for name, (mean, half_width) in figures.items():
-        if not np.isnan(mean):
-            row[f"mean_{name}"], row[interval_key(name)] = mean, half_width
-        if name in shares_of_events and half_width is not None:
-            row |= _interval_of_a_share(name, outcome, half_width)
-    for name, other in (("difference", reference), ("shortfall", best)):
-        if other is None or other is outcome or f"mean_{name}" not in row:
-            continue
-        if objective in shares_of_events and _are_rare(objective, outcome, other):
-            row[interval_key(name)] = None
-    row["ms_per_drop"] = 1e3 * outcome.seconds / (outcome.drops * outcome.slots)
-    if "candidates" in outcome.per_slot:
-        by_step = outcome.per_slot["candidates"][:, counted].mean((1, 2)).T
-        steps = [mean_interval(step, in_time=in_time) for step in by_step]
-        row["mean_candidates"], row["candidates_ci95"] = map(list, zip(*steps, strict=True))
-    rates = outcome.per_slot["rates"][:, counted][outcome.per_slot["users"][:, counted] >= 0]
-    if len(rates):
-        row["user_rate_percentiles"] = np.percentile(rates, range(101)).round(4).tolist()
-    if outcome.user_goodput is not None:
-        percentiles = np.percentile(outcome.user_goodput, range(101))
-        row["user_goodput_percentiles"] = percentiles.round(6).tolist()
-    if in_time:
-        # A drift that one figure shows may lie hidden under the noise of the others.
-        witnesses = [each.per_drop[objective] for each in (outcome, reference, best) if each]
-        if any(mean_interval(values, in_time=True)[1] is None for values in witnesses):
-            return without_intervals(row)
-    return row
-
-
-def _figure(
-    name: str, outcome: Outcome, other: Outcome | None, in_time: bool
-) -> tuple[float, float | None]:
-    """A metric, or its paired difference from the `other`'s, and the half-width of its interval."""
-    if other is outcome:
-        return seeds_interval([np.zeros((1, outcome.drops))], in_time=in_time)
-    signed = [(1, outcome)] if other is None else [(1, outcome), (-1, other)]
-    parts = [sign * each.by_seed(name) for sign, each in signed]
-    if (sample := outcome.samples.get(name)) is None:
-        return seeds_interval(parts, in_time=in_time)
-    # The terms' mean has rounding errors, and a delay may be exactly at its limit.
-    value = sum(sign * each.value(name) for sign, each in signed)
-    if sample.percentile is None:
-        return value, seeds_interval(parts, in_time=in_time)[1]
-    own_values = np.sum([sign * each.per_drop[name] for sign, each in signed], 0)
-    widening, half_width = _widening(own_values, in_time), seeds_interval(parts)[1]
-    if widening is None or half_width is None or sample.in_the_tail < FEWEST_IN_THE_TAIL:
-        return value, None
-    return value, widening * half_width
-
-
-def _widening(values: np.ndarray, in_time: bool) -> float | None:
-    """How much wider an interval of these drops is than if they were independent, if they have one.
-
-    Resampling takes them to be independent, which those of a trace are not.
-    """
-    half_width, if_independent = mean_interval(values, in_time=in_time)[1], mean_interval(values)[1]
-    if half_width is None:
-        return None
-    return half_width / if_independent if if_independent else 1
-
-
-def _interval_of_a_share(name: str, outcome: Outcome, half_width: float) -> Row:
-    """What takes the place of Student's interval in a row, where that does not hold."""
-    values, sample = outcome.per_drop[name], outcome.samples.get(name)
-    sizes = np.ones(len(values)) if sample is None else sample.sizes
-    counted = ~np.isnan(values) & (sizes > 0)
-    values, sizes = values[counted], sizes[counted]
-    mean = float(np.average(values, weights=sizes))
-    if shares.is_far_from_the_ends(mean, half_width) or values.min() < 0 or values.max() > 1:
-        return {}
-    # A drop's events weigh as much as its part of the pooled sample.
-    nearer_end = round(mean)
-    values = nearer_end + (values - nearer_end) * sizes / sizes.mean()
-    if (ends := shares.skewed_interval(values, half_width)) is None:
-        return {interval_key(name): None}
-    # A reader who knows only the half-width still gets an interval that holds.
-    reach = max(mean - ends[0], ends[1] - mean)
-    return {interval_key(name): reach, **dict(zip(end_keys(name), ends, strict=True))}
-
-
-def _are_rare(name: str, *outcomes: Outcome) -> bool:
-    """Whether too few drops have an event, under any of these schedulers, to compare them."""
-    events = np.any([shares.drops_with_events(each.per_drop[name]) for each in outcomes], 0)
-    differ = np.nan_to_num(np.ptp([each.per_drop[name] for each in outcomes], 0)) > 0
-    return (events | differ).sum() < shares.FEWEST_DROPS_WITH_EVENTS
-
-
-def without_intervals(row: Row) -> Row:
-    """For drops so alike that their spread says nothing about any other."""
-    row = {key: value for key, value in row.items() if not key.endswith(end_keys(""))}
-    return row | {
-        key: [None] * len(value) if isinstance(value, list) else None
-        for key, value in row.items()
-        if key.endswith("ci95")
-    }
-
-
 def interval_key(figure: str) -> str:
     return "ci95" if figure == "sum_rate" else f"{figure}_ci95"
 
@@ -253,10 +128,73 @@ def interval_ends(row: Row, figure: str) -> tuple[float, float]:
     return row.get(low, mean - half_width), row.get(high, mean + half_width)
 
 
-def parameters_used(per_fold: Sequence[Entrant]) -> Row:
-    """A scheduler's plain public attributes. One that differs between folds or seeds is a list."""
-    folds = [entrant.settings() for entrant in per_fold]
-    used = {name: [fold.get(name) for fold in folds] for name in folds[0]}
-    return {
-        name: each[0] if each.count(each[0]) == len(each) else each for name, each in used.items()
-    }
+def terms_of(sample: Sample) -> np.ndarray:
+    """[drops] for a mean, with NaN for an empty drop, and [resamples] for a percentile."""
+    overall, sizes = sample.overall(), sample.sizes
+    drops = np.count_nonzero(sizes)
+    if sample.percentile is None:
+        # A ratio of two sums over the drops, made linear about its value: the delta method.
+        weights = sizes * drops / (sizes.sum() or 1)
+        return overall + weights * (sample.of_each_drop() - overall)
+    if drops < 2:
+        return np.full(_RESAMPLES, overall)
+    # The seed is fixed, so all schedulers meet the same resamples, in every run.
+    chances = np.full(sample.drops, 1 / sample.drops)
+    repeats = np.random.default_rng(0).multinomial(sample.drops, chances, _RESAMPLES)
+    resampled = sample.resampled(repeats) - overall
+    deviations = np.nan_to_num(resampled - np.nanmean(resampled))
+    if not deviations.any():
+        return overall + deviations
+    # A tail's resamples are skewed, so the interval reaches the further end of their middle 95%.
+    reach = np.abs(np.nanpercentile(resampled, [2.5, 97.5])).max()
+    # Resamples of a few drops vary too little, by as much as they would for a mean.
+    few_drops = stdtrit(drops - 1, 0.975) / ndtri(0.975) * (drops / (drops - 1)) ** 0.5
+    of_the_deviations = stdtrit(_RESAMPLES - 1, 0.975) * deviations.std(ddof=1) / _RESAMPLES**0.5
+    return overall + deviations * (few_drops * reach / of_the_deviations)
+
+
+def is_far_from_the_ends(mean: float, half_width: float) -> bool:
+    """Whether Student's interval of this half-width will do."""
+    return 0 < half_width < _NARROW * min(mean, 1 - mean)
+
+
+def drops_with_events(values: np.ndarray) -> np.ndarray:
+    """bool [drops]: those whose share is not at the end of the scale that the mean is nearer."""
+    return values > 0 if np.nanmean(values) <= 0.5 else values < 1
+
+
+def skewed_interval(values: np.ndarray, half_width: float) -> tuple[float, float] | None:
+    """The ends of a 95% interval for the mean of shares [drops] near 0 or 1, if they give one.
+
+    There most drops have no event and a few have many, so Student's interval is too low and too
+    short. `python -m benchmarks.coverage` measures how often each interval holds the true share.
+
+    half_width: Student's, which may allow for seeds or for correlated drops too.
+
+    The mean is taken to have a gamma distribution of that spread. The drops that matter most are
+    those that a small sample is likely to lack, so for the far end the largest counts twice. Fay
+    and Feuer (1997) treat rates of rare diseases in a like way.
+    """
+    if drops_with_events(values).sum() < FEWEST_DROPS_WITH_EVENTS or not values.std():
+        return None
+    if values.mean() > 0.5:
+        low, high = _near_zero(1 - values, half_width)
+        return 1 - high, 1 - low
+    return _near_zero(values, half_width)
+
+
+def _near_zero(values: np.ndarray, half_width: float) -> tuple[float, float]:
+    more = np.append(values, values.max())
+    error = half_width / ndtri(0.975)
+    larger_error = error * _standard_error(more) / _standard_error(values)
+    low = _gamma_quantile(0.025, values.mean(), error)
+    high = _gamma_quantile(0.975, more.mean(), larger_error)
+    return low, float(np.clip(high, values.mean(), 1))
+
+
+def _standard_error(values: np.ndarray) -> float:
+    return values.std(ddof=1) / len(values) ** 0.5
+
+
+def _gamma_quantile(chance: float, mean: float, deviation: float) -> float:
+    return float(gammaincinv((mean / deviation) ** 2, chance) * deviation**2 / mean)

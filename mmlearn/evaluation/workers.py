@@ -5,7 +5,6 @@ is sent their results, and returns its own. How a job is cut into tasks never de
 of workers, and so neither does any digit of its result.
 """
 
-import itertools
 import multiprocessing
 import os
 import signal
@@ -18,6 +17,7 @@ from collections.abc import Callable, Generator, Iterator, Mapping, Sequence
 from concurrent.futures import FIRST_COMPLETED, Future, ProcessPoolExecutor, wait
 from concurrent.futures.process import BrokenProcessPool
 from contextlib import contextmanager, suppress
+from itertools import islice
 from types import ModuleType
 from typing import Any, NamedTuple, Self, TypeVar, cast
 
@@ -55,7 +55,7 @@ Job = Generator[Sequence[Task], list[Any], Result]
 def finish_here(job: Job[Result], label: str | None) -> Result:
     """Run a job in this process. label: that of a progress bar, or None for no bar."""
     results: Any = None
-    with _bar(label, 0, "decision") as bar:
+    with _bar(label, 0) as bar:
 
         def advance(count: float) -> None:
             # A search may take more than its one round.
@@ -84,7 +84,8 @@ class Workers:
     def __enter__(self) -> Self:
         threads = max(1, min(torch.get_num_threads(), available_cores() // self.count))
         self._others = set(multiprocessing.active_children())
-        # Unlike Python's own, loky's processes do not run the user's script again.
+        # Unlike Python's own, loky's processes do not run the user's script again. But the pool is
+        # Python's: loky's needs psutil or pgrep to stop, and with psutil it ends workers that grow.
         context = get_context("loky")
         settings = (os.getpid(), threads, torch.get_default_dtype())
         self._pool = ProcessPoolExecutor(self.count, context, _start_worker, settings)
@@ -105,44 +106,43 @@ class Workers:
         self._pool.shutdown(cancel_futures=True)
 
     def finish(
-        self,
-        jobs: Mapping[Key, Job[Result]],
-        label: str | None,
-        size: float,
-        at_once: int,
-        unit: str = "decision",
+        self, jobs: Mapping[Key, Job[Result]], label: str | None, size: float, at_once: int
     ) -> Iterator[tuple[Key, Result]]:
         """Yield each job's result as it ends.
 
-        label, size, unit: of the one progress bar. at_once: how many jobs may be under way.
+        label, size: of the one progress bar. at_once: how many jobs may be under way.
         """
         waiting = iter(jobs)
-        # The tasks of each job that is under way, and the results of all tasks that have ended.
-        active: dict[Key, dict[Future, Task]] = {}
+        # What each job that is under way waits for, and the tasks that have and have not ended.
+        awaited: dict[Key, list[Future]] = {}
         results: dict[Future, Any] = {}
-        with _bar(label, size, unit) as bar:
+        running: dict[Future, Task] = {}
+        with _bar(label, size) as bar:
             while True:
-                begun = itertools.islice(waiting, at_once - len(active))
-                ready: dict[Key, Any] = dict.fromkeys(begun)
-                for key, futures in active.items():
-                    if futures.keys() <= results.keys():
-                        ready[key] = [results.pop(future) for future in futures]
-                for key, answers in ready.items():
+                # What to send each job that can go on. A job is begun with None.
+                answers: dict[Key, Any] = dict.fromkeys(islice(waiting, at_once - len(awaited)))
+                for key, futures in awaited.items():
+                    if all(future in results for future in futures):
+                        answers[key] = [results.pop(future) for future in futures]
+                for key, answer in answers.items():
                     try:
-                        active[key] = self._submit(jobs[key].send(answers))
+                        submitted = self._submit(jobs[key].send(answer))
                     except StopIteration as end:
-                        active.pop(key, None)
+                        awaited.pop(key, None)
                         yield key, end.value
-                if ready:
+                    else:
+                        awaited[key] = list(submitted)
+                        running |= submitted
+                if answers:
                     continue
-                running = {f: t for own in active.values() for f, t in own.items()}
                 if not running:
                     return
-                ended, _ = wait(running.keys() - results.keys(), 1, FIRST_COMPLETED)
+                ended, _ = wait(running, timeout=1, return_when=FIRST_COMPLETED)
                 # A killed worker must not cost a job whose last task has just ended.
                 for future in [each for each in ended if not each.exception()] or ended:
-                    results[future] = self._result(future, running[future])
-                    bar.update(running[future].size)
+                    task = running.pop(future)
+                    results[future] = self._result(future, task)
+                    bar.update(task.size)
                 bar.refresh()
 
     def _submit(self, tasks: Sequence[Task]) -> dict[Future, Task]:
@@ -194,9 +194,9 @@ def _users_modules() -> list[ModuleType]:
     return [m for m in modules if isinstance(m, ModuleType) and sys.modules.get(m.__name__) is m]
 
 
-def _bar(label: str | None, size: float, unit: str) -> tqdm:
+def _bar(label: str | None, size: float) -> tqdm:
     desc = label and f"{label}: "
-    return progress_bar(desc=desc, total=size, disable=label is None, unit=unit, leave=False)
+    return progress_bar(desc=desc, total=size, disable=label is None, unit="decision", leave=False)
 
 
 @contextmanager

@@ -4,11 +4,12 @@ Real and imaginary parts that were saved apart are found by their names, and joi
 """
 
 import math
+import operator
 import re
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
-from functools import cache
+from functools import cache, partial
 from pathlib import Path
 from typing import NamedTuple, TypeAlias
 
@@ -119,9 +120,7 @@ def struct_array(fields: Mapping[str, Node]) -> Node:
 
 
 def in_memory(values: np.ndarray, matlab: bool = False, remark: str = "") -> StoredArray:
-    def fetch(index: Index) -> np.ndarray:
-        return values[index]
-
+    fetch = partial(operator.getitem, values)
     return StoredArray(values.shape, values.dtype.kind == "c", fetch, matlab, remark=remark)
 
 

@@ -14,7 +14,7 @@ from mmlearn.evaluation.statistics import mean_interval, percent_of
 from mmlearn.report.results import read_results
 from mmlearn.report.table import format_mean, format_value
 
-# The presets of `mmlearn-paper`. The slowest come first, so that the processes finish together.
+# The presets of `mmlearn-paper`.
 FIGURES = ("fig3a", "fig2b", "fig2a", "fig3b", "fig5", "fig4a", "fig4b", "candidates", "rate_cdf")
 BEAMS = ("random", "contiguous")
 _UNITS = {"system.snr_db": "{} dB", "system.rf_chains": "N={}", "system.bits": "b={}"}

@@ -10,10 +10,9 @@ from typing import Any
 import torch
 
 from mmlearn import theory
-from mmlearn.evaluation.plan import UNDER_LOAD, ComparisonPlan, Results
-from mmlearn.evaluation.sharing import worker_count
+from mmlearn.evaluation.plan import UNDER_LOAD, ComparisonPlan, run_plans
+from mmlearn.evaluation.rows import Results
 from mmlearn.evaluation.statistics import Row
-from mmlearn.evaluation.workers import Workers
 from mmlearn.report.results import (
     read_results,
     write_arrays,
@@ -101,16 +100,5 @@ def comparisons(
 ) -> Generator[tuple[int, Results], None, None]:
     """Each point's index and results, in the order in which they end."""
     plans = {index: point.plan for index, point in points.items()}
-    seconds = sum(plan.seconds for plan in plans.values())
-    scenarios = [plan.scenario for plan in plans.values()]
-    count = worker_count(workers, scenarios, seconds, torch.get_num_threads())
-    if count == 1 or not plans:
-        for index, point in points.items():
-            yield index, point.plan.run(f"{index + 1}/{total} {point}".strip())
-        return
-    # Single decisions are timed by this process at a point's end, when no worker may be busy.
-    at_once = 1 if any(plan.timed_drops for plan in plans.values()) else count + 1
-    jobs = {index: plan.job(is_shared=True) for index, plan in plans.items()}
-    size = sum(plan.decisions for plan in plans.values())
-    with Workers(count) as pool:
-        yield from pool.finish(jobs, f"{count} workers", size, at_once)
+    labels = {index: f"{index + 1}/{total} {point}".strip() for index, point in points.items()}
+    return run_plans(plans, workers, labels, torch.get_num_threads())

@@ -12,9 +12,9 @@ from baselines import Greedy, Random, RoundRobin
 from mmlearn import Cell, InputError, InputWarning, Metric, Packets, Scenario, Seeds, compare
 from mmlearn.cell.metrics.samples import Sample
 from mmlearn.cell.rehearsal import taking_turns
-from mmlearn.evaluation.resampling import terms_of
+from mmlearn.evaluation.rows import summarise
 from mmlearn.evaluation.runner import Outcome
-from mmlearn.evaluation.statistics import mean_interval, summarise
+from mmlearn.evaluation.statistics import mean_interval, terms_of
 from mmlearn.report.merging import merge
 from tests.helpers import small_source
 

@@ -81,13 +81,13 @@ def test_the_results_warnings_and_errors_are_those_of_one_process(monkeypatch, t
         alone = [plan.run() for plan in plans]
     with Workers(2) as pool:
         with warnings.catch_warnings(record=True, action="always") as caught:
-            jobs = {place: plan.job(is_shared=True) for place, plan in enumerate(plans)}
+            jobs = {place: plan.job() for place, plan in enumerate(plans)}
             shared = dict(pool.finish(jobs, None, 1, at_once=2))
         texts = " ".join(str(warning.message) for warning in caught)
         assert texts.count("from a worker") == 1 and "another process" not in texts
         for place, expected in enumerate(alone):
             assert without_times(shared[place].rows) == without_times(expected.rows)
-            assert shared[place].notes == [*expected.notes, UNDER_LOAD]
+            assert shared[place].notes == expected.notes
             np.testing.assert_equal(shared[place].arrays, expected.arrays)
 
         workers = finished(lambda _: os.getpid(), lambda _: -os.getpid())
@@ -183,7 +183,7 @@ def test_a_stopped_sweep_leaves_no_process_and_resumes_with_one(
 
 def test_auto_heeds_slurm_the_memory_the_device_and_the_length(monkeypatch):
     def auto(seconds=100, threads=1, scenario=CELL):
-        return sharing.worker_count("auto", [scenario], seconds, threads)
+        return sharing.workers_worth_starting([scenario], seconds, threads)
 
     monkeypatch.setattr(cores.loky, "cpu_count", lambda: 16)
     monkeypatch.setattr(cores, "memory_in_use", lambda: 0.3e9)

@@ -29,6 +29,8 @@ class Catalogue:
 
     def __init__(self, path: Path, contents: Node = None) -> None:
         self.path = path
+        # The whole path, since another process may work in another folder.
+        self._origin = (path.absolute(),) if contents is None else (path, contents)
         if contents is not None:
             entries = named_entries(contents, "array")
         elif path.is_file():
@@ -39,6 +41,9 @@ class Catalogue:
         self._own = {name: entry for name, entry in entries.items() if not is_internal(name)}
         self.listed: dict[str, Entry] = {n: e for n, e in self._own.items() if e.part_of is None}
         self.series = _series(self.listed)
+
+    def __reduce__(self) -> tuple:
+        return Catalogue, self._origin
 
     def path_list_advice(self) -> str:
         """Empty, unless the names are those of a ray tracer's paths."""

@@ -2,7 +2,6 @@
 
 import copy
 from collections.abc import Mapping, Sequence
-from functools import cache
 from pathlib import Path
 from typing import Any, Self
 
@@ -18,7 +17,6 @@ from mmlearn.readers import pools
 from mmlearn.readers.files import doubts
 from mmlearn.readers.files.axes import ElementOrder
 from mmlearn.readers.files.catalogue import Catalogue
-from mmlearn.readers.files.fingerprint import identity
 from mmlearn.readers.files.inspection import Inspection, readings
 from mmlearn.readers.files.layout import ChannelArray
 from mmlearn.readers.files.outcome import about_the_outcome
@@ -50,13 +48,6 @@ class FileChannels(Channels):
         subcarrier. It removes a measurement's jumps in phase, and with them the mean Doppler shift.
     """
 
-    # What a part that `hold_out` gave is kept for.
-    _purpose = ""
-    # With `align_phases`, the items that were aligned, and their `common_phases`.
-    _aligned_phases: tuple[range, np.ndarray] | None = None
-
-    _skipped_methods = (("generate", "draw"),)
-
     def __init__(
         self,
         path: str | Path | None,
@@ -79,19 +70,18 @@ class FileChannels(Channels):
                 raise InputError(f"channel.{key} must be a list, not {value!r}")
         pools.check_settings(normalize, portion)
         self._normalize = normalize
-        best_beam = user_beam == "best"
-        self._reading: tuple[Any, ...] = (
+        # What a part that `hold_out` gave is kept for.
+        self._purpose = ""
+        self._array = array = ChannelArray(
+            self._catalogue(path),
             axes,
             variable,
             select or {},
             layouts or (),
-            best_beam,
+            user_beam == "best",
             carrier_hz,
+            skip_subcarriers or (),
         )
-        self._reading += (skip_subcarriers or (),)
-        array = self._open(path)
-        # Whole, since another process may work in another folder.
-        self._whole_path = path and Path(path).expanduser().absolute()
         self._order = ElementOrder(array.element_axes, element_order)
         self._items = range(*(round(share * array.items) for share in portion))
         if not self._items:
@@ -101,6 +91,8 @@ class FileChannels(Channels):
         # One long trace is scaled as a whole, so that a snapshot is the same in any portion.
         surveyed = range(array.items) if array.is_one_trace else self._items
         self._survey = survey(array, surveyed)
+        # With `align_phases`, the items that were aligned, and their `common_phases`.
+        self._aligned_phases: tuple[range, np.ndarray] | None = None
         if align_phases:
             if not array.is_trace:
                 raise InputError("channel.align_phases needs a trace, which has a time axis")
@@ -111,30 +103,6 @@ class FileChannels(Channels):
         self._doubts = doubts.about_the_reading(array, self._survey)
         self._doubts += about_the_outcome(array, self._items, self._survey)
         self._hints = doubts.hints(array, self._survey)
-
-    def _open(self, path: str | Path | None) -> ChannelArray:
-        self._array = array = ChannelArray(self._catalogue(path), *self._reading)
-        self._identity = cache(lambda: identity(array))
-        return array
-
-    def __getstate__(self) -> dict[str, Any]:
-        """An open file cannot be pickled, so it is opened again, and must hold the same data."""
-        reopened = {"_array": None, "_identity": self._identity(), "_trace": None}
-        return vars(self) | reopened | {"_trace_slots": self._trace and self._trace.slots}
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update(state)
-        array = self._open(self._whole_path)
-        if self._identity() != state["_identity"]:
-            raise InputError(f"channel.path: {array.path} has changed since it was first opened")
-        if slots := state["_trace_slots"]:
-            self._trace = Trace(array, self._items, slots)
-
-    def __copy__(self) -> Self:
-        """A copy within this process shares the open file."""
-        twin = object.__new__(type(self))
-        vars(twin).update(vars(self))
-        return twin
 
     def settings_of_reading(self, system: System) -> list[str]:
         """What tells this reading of the data from another, for the record of a run."""
@@ -204,7 +172,7 @@ class FileChannels(Channels):
         return self._part(training, "training"), self._part(validation, "validation")
 
     def fingerprint(self) -> dict[str, Any]:
-        return self._identity() | {"start": self._items.start, "stop": self._items.stop}
+        return self._array.identity | {"start": self._items.start, "stop": self._items.stop}
 
     def notes(self, system: System | None = None) -> list[str]:
         array, found = self._array, self._survey

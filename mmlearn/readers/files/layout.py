@@ -1,10 +1,12 @@
 """A file's channel with its axes in one order, whatever the order in which it was saved."""
 
+import hashlib
 import itertools
 import math
 import re
 from collections.abc import Iterator, Mapping, Sequence
-from typing import NamedTuple
+from functools import cached_property
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -20,6 +22,7 @@ from mmlearn.readers.files.axes import (
     positions,
 )
 from mmlearn.readers.files.catalogue import Catalogue
+from mmlearn.readers.files.fingerprint import VERSION
 from mmlearn.readers.stored import Entry, StoredArray, reading
 
 _CHUNK_ELEMENTS = 2**21
@@ -49,6 +52,7 @@ class ChannelArray:
         skip_subcarriers: Sequence[int] = (),
     ) -> None:
         self.catalogue, self.path = catalogue, catalogue.path
+        self._settings = (axes, variable, select, layouts, best_beam, carrier_hz, skip_subcarriers)
         if axes is None:
             raise InputError(
                 f"channel.axes is not set. {catalogue.listing()}. Name the axes in order, as in "
@@ -101,6 +105,19 @@ class ChannelArray:
         self._check(has_parts)
         self.carrier_hz = carrier_hz
         self._phases = None if carrier_hz is None else self._delay_phases(carrier_hz)
+
+    def __reduce__(self) -> tuple:
+        """An open file cannot be pickled, so it is opened again, and must hold the same data."""
+        return _reopened, (self.catalogue, self._settings, self.identity)
+
+    @cached_property
+    def identity(self) -> dict[str, Any]:
+        """The part of a fingerprint that every portion shares. It reads the whole array."""
+        ends = self.read(np.array([0, self.items - 1])).astype(np.complex64)
+        digest = hashlib.sha256(ends.tobytes()).hexdigest()
+        record = {"version": VERSION, "contents": self._hashed(_FIRST), "digest": digest}
+        later = range(1, self.snapshots)
+        return record | {"later": self._hashed(later)} if later else record
 
     def cut(self, axis: str, index: int) -> "ChannelArray":
         """The same array at one index of an axis."""
@@ -166,6 +183,15 @@ class ChannelArray:
             values = values.take(self.band, -3)
         return values[0] if self.user_antennas == 1 else _on_best_beam(values)
 
+    def _hashed(self, snapshots: range) -> str:
+        contents = hashlib.sha256(repr((self.subcarriers, self.users, self.elements)).encode())
+        for _, values in self.chunks(range(self.items), snapshots):
+            # Single precision's digits with double's range. Adding zero turns -0 into 0.
+            mantissa, exponent = np.frexp(values.view(np.float64))
+            rounded = np.ldexp(mantissa.astype(np.float32).astype(np.float64), exponent) + 0
+            contents.update(rounded.tobytes())
+        return contents.hexdigest()
+
     def _delay_phases(self, carrier_hz: float) -> np.ndarray:
         """In the shape of the stored array."""
         require_number("channel.carrier_hz", carrier_hz, 0)
@@ -199,6 +225,13 @@ class ChannelArray:
                 f"channel.axes makes one drop of {what} {self._item_size:,} numbers, past the "
                 f"limit of {MAX_DROP_ELEMENTS:,}"
             )
+
+
+def _reopened(catalogue: Catalogue, settings: tuple, identity: dict[str, Any]) -> ChannelArray:
+    array = ChannelArray(catalogue, *settings)
+    if array.identity != identity:
+        raise InputError(f"channel.path: {array.path} has changed since it was first opened")
+    return array
 
 
 def _band(subcarriers: int, skipped: Sequence[int]) -> list[int]:

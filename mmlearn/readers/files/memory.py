@@ -53,22 +53,16 @@ class ArrayChannels(FileChannels):
         )
 
     def _catalogue(self, path: str | Path | None) -> Catalogue:
-        return Catalogue(Path("memory"), _as_node(self._contents))
+        return Catalogue(Path("memory"), self._contents)
 
 
-def _copied(array: Any) -> Any:
+def _copied(array: Any) -> Node:
     """A copy, so that what was checked and hashed cannot change afterwards."""
     if isinstance(array, Mapping):
         return {str(name): _copied(member) for name, member in array.items()}
     if isinstance(array, torch.Tensor):
-        return array.detach().to_dense().clone()
+        return pt.tree(array.detach().to_dense().clone())
     if not isinstance(array, np.ndarray) or array.dtype.kind not in NUMBER_KINDS:
         kind = getattr(array, "dtype", type(array).__name__)
         raise InputError(f"channel.array must be a NumPy array or a tensor of numbers, not {kind}")
-    return np.array(np.ma.filled(array, 0))
-
-
-def _as_node(contents: Any) -> Node:
-    if isinstance(contents, dict):
-        return {name: _as_node(member) for name, member in contents.items()}
-    return pt.tree(contents) if isinstance(contents, torch.Tensor) else in_memory(contents)
+    return in_memory(np.array(np.ma.filled(array, 0)))

@@ -42,6 +42,10 @@ class Trace:
         # Two blocks, so that a look back at an earlier slot does not displace the present one.
         self._block = lru_cache(maxsize=2)(array.read_runs)
 
+    def __reduce__(self) -> tuple:
+        """Without the blocks that were read ahead."""
+        return Trace, (self._array, self._items, self.slots)
+
     def read(self, starts: list[int], slot: int) -> np.ndarray:
         """[drops, subcarriers, users, elements]. Before slot 0, a drop is as it is in slot 0."""
         array, slot = self._array, max(slot, 0)
