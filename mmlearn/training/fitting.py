@@ -184,6 +184,7 @@ class StepBar(Callback):
 
     def __init__(self, steps: int, shown: bool) -> None:
         self._steps, self._shown = steps, shown
+        self._bar: Any = None
 
     def on_fit_start(self, trainer: Trainer, module: LightningModule) -> None:
         assert isinstance(module, PolicyModule)
@@ -207,5 +208,5 @@ class StepBar(Callback):
         self._bar.close()
 
     def on_exception(self, *args: Any, **kwargs: Any) -> None:
-        if hasattr(self, "_bar"):
+        if self._bar is not None:
             self._bar.close()

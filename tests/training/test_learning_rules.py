@@ -122,3 +122,14 @@ def test_what_could_not_be_obeyed_is_refused(keys, message, tmp_path):
     with pytest.raises(mmlearn.InputError, match=message):
         run(tmp_path / "run", **keys)
     assert not (tmp_path / "run").exists()
+
+
+def test_a_dry_step_stops_a_loss_that_waits_for_an_update(tmp_path):
+    class UntilMoved(mmlearn.Loss):
+        def __call__(self, samples, batch):
+            before = samples.policy.gain.item()
+            while samples.policy.gain.item() == before:
+                yield -samples.policy.gain
+
+    last = run(tmp_path, loss=UntilMoved())
+    assert last["global_step"] == 4 and last["policy"]["gain"] > 0

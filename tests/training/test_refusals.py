@@ -103,7 +103,7 @@ def test_a_network_that_no_checkpoint_could_rebuild_is_refused_first(tmp_path):
     "loss, message",
     [
         (type("Mine", (mmlearn.EpisodePPO,), {"__call__": lambda *_: 0})(), "Mine.__call__"),
-        (type("Mine", (mmlearn.EpisodePPO,), {"clip": 0.1})(), "Mine.clip is hidden"),
+        (type("Mine", (mmlearn.EpisodePPO,), {"clip": 0.1})(), "Mine sets clip = 0.1"),
         (mmlearn.EpisodePPO(entropy_bonus=0.1), "no entropy_bonus"),
     ],
 )
