@@ -107,7 +107,7 @@ def test_each_layer_and_the_link_keep_their_own_settings():
 
         def send(self, blocks):
             margins = blocks.settings["margin_db"].expand_as(blocks.rates)
-            return super().send(blocks._replace(margins_db=margins))
+            return super().send(replace(blocks, margins_db=margins))
 
     scenario = replace(CELL, slots=4, link=Cautious(step_db=0), traffic=mmlearn.FullBuffer())
     rivals = {"a": Tuned(Index(backoff_db=0, margin_db=7), 30), "g": Greedy()}

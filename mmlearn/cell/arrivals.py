@@ -82,8 +82,8 @@ def arrivals_of(traffic: PacketSource, system: System, slots: int, key: DropKey)
 
 def require_room(
     traffic: PacketSource, system: System, slots: int, drops: int = 1, copies: int = 1
-) -> None:
-    """Refuse queues that would not fit, before any of their drops is drawn."""
+) -> float:
+    """Refuse queues that would not fit, before any drop is drawn. Returns the bytes they take."""
     seconds = slots * system.slot_us / 1e6
     by_class = [
         (len(users), _expected_packets(own, users[0], seconds))
@@ -99,10 +99,9 @@ def require_room(
         )
     # Every user has as many places as the one with the most packets.
     places = drops * system.users * max(packets for _, packets in by_class)
-    require_memory(
-        f"queueing the packets of {drops} drops of slots={slots} at once",
-        places * (_BYTES_A_PACKET + _BYTES_A_COPY * copies),
-    )
+    size = places * (_BYTES_A_PACKET + _BYTES_A_COPY * copies)
+    require_memory(f"queueing the packets of {drops} drops of slots={slots} at once", size)
+    return size
 
 
 def _expected_packets(traffic: PacketSource, user: int, seconds: float) -> float:

@@ -2,19 +2,17 @@
 
 import math
 from dataclasses import dataclass, fields
-from typing import TYPE_CHECKING
 
 from mmlearn.cell.metrics.rates import EnergyEfficiency
 from mmlearn.core.errors import require_number
-from mmlearn.core.given import KeepsWhatWasGiven, is_given
 from mmlearn.core.system import System
 
 
 @dataclass(frozen=True, kw_only=True)
-class PowerModel(metaclass=KeepsWhatWasGiven):
+class PowerModel:
     """M LNAs, the analog combiner, and N RF chains with two ADCs each.
 
-    bandwidth_hz: the system's, unless it is given.
+    bandwidth_hz: None takes the system's.
     rf_chain_mw: a chain's mixer, local oscillator, filter and baseband amplifier.
     splitter_mw, adder_mw: one for each input of a stage that feeds several chains, and one for
         each output that sums several inputs.
@@ -22,7 +20,7 @@ class PowerModel(metaclass=KeepsWhatWasGiven):
     fixed_mw: whatever else is to be counted, such as the baseband.
     """
 
-    given_bandwidth_hz: float | None = None
+    bandwidth_hz: float | None = None
     lna_mw: float = 136
     phase_shifter_mw: float = 42
     splitter_mw: float = 19.5
@@ -31,20 +29,12 @@ class PowerModel(metaclass=KeepsWhatWasGiven):
     adc_fj_per_step: float = 65
     fixed_mw: float = 0
 
-    if TYPE_CHECKING:
-
-        def __init__(self, **settings: float | None) -> None: ...
-
     def __post_init__(self) -> None:
         for key in fields(PowerModel)[1:]:
             require_number(f"power.{key.name}", getattr(self, key.name), 0, 1e15)
-        require_number("power.bandwidth_hz", self.bandwidth_hz, 1, 1e15)
+        if self.bandwidth_hz is not None:
+            require_number("power.bandwidth_hz", self.bandwidth_hz, 1, 1e15)
         require_number("power.adc_fj_per_step", self.adc_fj_per_step, 1e-6, 1e15)
-
-    @property
-    def bandwidth_hz(self) -> float:
-        """The one that was given, or else that of the default system."""
-        return System.bandwidth_hz if self.given_bandwidth_hz is None else self.given_bandwidth_hz
 
     def watts(self, system: System, beams: str = "random") -> float:
         """The total for this choice of `beams`. It is infinite for infinite bits."""
@@ -66,7 +56,7 @@ class PowerModel(metaclass=KeepsWhatWasGiven):
         return [EnergyEfficiency(self._bandwidth_in(system), watts)] if 0 < watts < math.inf else []
 
     def _bandwidth_in(self, system: System) -> float:
-        return self.bandwidth_hz if is_given(self, "bandwidth_hz") else system.bandwidth_hz
+        return system.bandwidth_hz if self.bandwidth_hz is None else self.bandwidth_hz
 
     def _stage_mw(self, inputs: int, outputs: int, polarisations: int = 1) -> float:
         """A network in which each output sums all the inputs of one polarisation."""

@@ -4,9 +4,11 @@ import math
 from dataclasses import dataclass
 from typing import ClassVar
 
+import torch
 from torch import Tensor
 
-from mmlearn.cell.metrics.rates import SHARES
+from mmlearn.cell.metrics.base import Metric
+from mmlearn.cell.metrics.rates import SHARES, FairnessFigure
 from mmlearn.cell.outcome import THROUGHPUT_FLOOR
 from mmlearn.cell.parts import LIFETIMES
 from mmlearn.core.errors import require_integer, require_number
@@ -74,3 +76,18 @@ class ProportionalFair:
 def averaging_slots(fairness: SumRate | ProportionalFair) -> int:
     """The warm-up of a cell's average throughputs, which start at zero."""
     return math.ceil(LIFETIMES * fairness.window)
+
+
+def share_metrics(fairness: SumRate | ProportionalFair, users: int, slots: int) -> list[Metric]:
+    """The metrics of the users' goodputs. A subclass's `figures` add to ours, or replace them."""
+    if type(fairness) is ProportionalFair:
+        return list(SHARES)
+    metrics: dict[str, Metric] = {metric.name: metric for metric in SHARES if slots > 1}
+    goodputs = torch.arange(1.0, users + 1)[None, None]
+    own = fairness.figures(goodputs.clone())
+    metrics |= {name: FairnessFigure(name, fairness) for name in own}
+    # A percentile that it has only inherited stays ours, which is pooled over the drops.
+    for metric in SHARES:
+        if metric.is_pooled and metric.name in own and own[metric.name].equal(metric.of(goodputs)):
+            metrics[metric.name] = metric
+    return list(metrics.values())

@@ -19,13 +19,12 @@ from mmlearn.cell.known import Briefing, History
 from mmlearn.cell.metrics.samples import Sample
 from mmlearn.cell.metrics.tally import Tally
 from mmlearn.cell.outcome import SlotOutcome, SlotRecord, by_block, by_user
+from mmlearn.cell.queues import Queues
 from mmlearn.cell.receiver import Receiver, Sender
 from mmlearn.cell.scenario import Scenario
-from mmlearn.compat.cell import QueuesWithFigures
 from mmlearn.core.decisions import Decision, check_decision, moved
 from mmlearn.core.drops import Drops
 from mmlearn.core.errors import InputError, require_integer
-from mmlearn.core.parts import departs_from
 from mmlearn.csi.knowledge import Knowledge
 
 # As `Scenario.draw_slots`.
@@ -35,7 +34,7 @@ Draw = Callable[[Scenario, Sequence[int], str], Iterable[tuple[Drops, Drops | No
 def own_draw(
     scenario: Scenario, numbers: Sequence[int], split: str
 ) -> Iterable[tuple[Drops, Drops | None]]:
-    """The usual `Draw`: the scenario's own, which a subclass may have changed."""
+    """The usual `Draw`: the scenario's own."""
     return scenario.draw_slots(numbers, split)
 
 
@@ -55,6 +54,21 @@ class Cell:
 
     A running cell can be deep-copied or pickled, and the copy plays on as the original would.
     Copy the cell and what is known together, as one tuple, to keep a scheduler's memory too.
+
+    What is known is `Drops`, with a row for each subcarrier of each drop. A decision names the
+    users [rows, S] who send. This cell serves the strongest users for five slots:
+
+    ```python
+    import mmlearn
+
+    system = mmlearn.System(antennas=16, rf_chains=8, users=10, scheduled=2)
+    cell = mmlearn.Cell(mmlearn.Scenario(mmlearn.DropSource(system), slots=5), drops=range(3))
+    known = cell.reset()
+    while not cell.done:
+        strongest = known.channel.norm(dim=-1).topk(system.scheduled).indices
+        known, outcome = cell.step(strongest)
+    assert cell.figures()["sum_rate"].shape == (1, 3)  # [copies, drops]
+    ```
     """
 
     def __init__(
@@ -75,7 +89,10 @@ class Cell:
             raise InputError(f"link_settings must hold one mapping for each of {copies} copies")
         self.scenario, self.system = scenario, scenario.source.system
         self._numbers, self._split, self._copies, self._draw = tuple(drops), split, copies, draw
+        # The state of a run, all of which `reset_all` makes anew.
         self.slot = -1
+        self.queues: Queues | None = None
+        self.last_slot: SlotRecord
 
     @property
     def done(self) -> bool:
@@ -114,9 +131,8 @@ class Cell:
         self._receiver = Receiver(scenario, copies, zeros)
         self._air = Passage(scenario.parts_of_the_air, source, self._numbers, self._split, copies)
         self._sender = Sender(scenario, keys, self._link_settings, zeros)
-        self.queues = None
         if scenario.has_queues:
-            self.queues = QueuesWithFigures(scenario.traffic, self.system, keys, counted, copies)
+            self.queues = Queues(scenario.traffic, self.system, keys, counted, copies)
         self._history = History(scenario.fairness, copies, zeros)
         metrics = scenario.all_metrics.values()
         self._tally = Tally(metrics, len(counted), zeros, self.queues, copies)
@@ -232,7 +248,8 @@ class Cell:
 
         Its rise in a slot is the reward of that slot, in training and in the environments.
         """
-        return self._by_drop(self.scenario.objective, self.scenario.merit(_SoFar(self._tally)))
+        metric = self.scenario.objective_metric
+        return self._by_drop(metric.name, metric.merit(self._tally.so_far(metric.name)))
 
     def metric_so_far(self, name: str) -> Tensor:
         """[copies, drops]: any metric that can reward a slot, as it stands."""
@@ -282,16 +299,6 @@ class Cell:
         return self._briefing.known(self._knowledge.by_copy, state, [*parts, *measuring])
 
 
-class _SoFar(dict[str, Tensor]):
-    """The metrics as they stand. Each is worked out only if it is asked for."""
-
-    def __init__(self, tally: Tally) -> None:
-        self._tally = tally
-
-    def __missing__(self, name: str) -> Tensor:
-        return self._tally.so_far(name)
-
-
 def first_known(scenario: Scenario) -> Drops:
     """What a scheduler knows in slot 0 of one drop outside the test split."""
     return Cell(scenario, [0], "tuning").reset().with_memory(None)
@@ -327,7 +334,7 @@ def first_slot(
     """Slot `start` of these drops, or the earliest that the scenario's CSI looks at."""
     if start is None:
         slots = iter(draw(scenario, numbers, split))
-    elif draw is own_draw and not departs_from(scenario, Scenario, "draw_slots"):
+    elif draw is own_draw:
         slots = scenario.draw_slots(numbers, split, start)
     else:
         slots = dropwhile(lambda drawn: drawn[0].slot < start, draw(scenario, numbers, split))

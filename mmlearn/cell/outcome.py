@@ -1,11 +1,12 @@
 """What came of one slot."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, fields, replace
 from typing import Any, NamedTuple, Self
 
 from torch import Tensor
 
+from mmlearn.core.decisions import Outputs
 from mmlearn.core.system import System
 
 # In bit/s/Hz. A user who is never served counts as this, which keeps weights and logs finite.
@@ -64,13 +65,12 @@ class SlotRecord:
     per_block: Mapping[str, Tensor]
     rescored: Mapping[str, Tensor]
     backlog: Tensor | None
-    # A cell always gives these. They have defaults, since earlier programs build a record without.
-    block_power: Any = None
-    transmit_power: Any = None
-    late_packets: Any = None
-    sent_again: Tensor | None = None
-    outputs: Any = None
-    interference: Tensor | None = None
+    block_power: Tensor
+    transmit_power: Tensor
+    late_packets: Tensor
+    sent_again: Tensor | None
+    outputs: Outputs
+    interference: Tensor | None
 
     def over_the_band(self, values: Tensor) -> Tensor:
         """[drops]: the sum of values [drops, subcarriers, S], as a mean over the subcarriers."""
@@ -108,7 +108,7 @@ class SlotRecord:
                 return {name: change(values) for name, values in value.items()}
             return change(value) if isinstance(value, Tensor) else value
 
-        return replace(self, **{name: changed(value) for name, value in vars(self).items()})
+        return replace(self, **{key.name: changed(getattr(self, key.name)) for key in fields(self)})
 
 
 def by_user(users: Tensor, values: Tensor, start: Tensor) -> Tensor:

@@ -253,8 +253,8 @@ class Sender:
             self._margins(sending, rates),
             self._settings,
             self.memory,
+            reception.possible_rates,
         )
-        blocks.possible_rates = reception.possible_rates
         if backlog is not None:
             blocks.fillable_rates = self._fillable(users, backlog)
             blocks.bits_at_unit_rate = self._bits_at_unit_rate

@@ -26,10 +26,8 @@ def rehearse(scenario: Scenario) -> None:
     In a real batch, a mean over the wrong axis can have the right shape by chance. Here no other
     axis is as long as that of the drops.
     """
-    classes = scenario.traffic.classes_among(scenario.source.system.users).values()
-    of_classes = declared_by(traffic for traffic, _ in classes)
-    parts = (*scenario.all_metrics.values(), *of_classes, *scenario.air, scenario.transmit)
-    if all(map(is_built_in, (*parts, scenario.fairness))):
+    metrics = (*scenario.all_metrics.values(), *declared_by(scenario.slot_parts))
+    if all(map(is_built_in, (*metrics, *scenario.parts_of_the_air, scenario.fairness))):
         return
     channels = scenario.source.channels
     # The rehearsal should leave no trace on the metrics themselves.

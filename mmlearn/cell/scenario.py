@@ -4,73 +4,42 @@ from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from itertools import islice
-from typing import TYPE_CHECKING, Any, Self
+from typing import Any, Self
 
 import torch
 
 from mmlearn.cell.air.base import Air, through_the_air
 from mmlearn.cell.air.neighbours import Neighbours
 from mmlearn.cell.air.power import FullPower
-from mmlearn.cell.arrivals import budget_slots, require_room
+from mmlearn.cell.checks import check_combination, check_settings
 from mmlearn.cell.constraints import Constraint, checked_limits
 from mmlearn.cell.energy import PowerModel
-from mmlearn.cell.fairness import ProportionalFair, SumRate
+from mmlearn.cell.fairness import ProportionalFair, SumRate, share_metrics
 from mmlearn.cell.link.base import Link, ShannonLink
 from mmlearn.cell.metrics.base import Metric, check_metrics, declared_by
 from mmlearn.cell.metrics.rates import (
-    SHARES,
-    FairnessFigure,
     Goodput,
     RescoredSumRate,
     Scheduled,
     ScoredSumRate,
     Served,
 )
-from mmlearn.cell.parts import checked_warm_up
+from mmlearn.cell.parts import SlotPart, checked_warm_up
 from mmlearn.cell.scoring import AQNMScoring, Scoring
 from mmlearn.cell.traffic.base import FullBuffer, Traffic
 from mmlearn.channels.source import DropSource
-from mmlearn.compat.cell import CallableSlots
 from mmlearn.core.drops import FOLLOW, Drops
-from mmlearn.core.errors import InputError, require_choice, require_integer
-from mmlearn.core.given import KeepsWhatWasGiven, is_given
-from mmlearn.core.parts import departs_from, refuse_hidden_settings
+from mmlearn.core.errors import InputError
 from mmlearn.csi.base import CSI, PerfectCSI, TrackingCSI
-from mmlearn.csi.knowledge import Knowledge, shared_knowledge, states_its_error
-from mmlearn.csi.sounding import TakingTurns
+from mmlearn.csi.knowledge import Knowledge, shared_knowledge
 
-_BASES = {
-    "source": DropSource,
-    "csi": CSI,
-    "scoring": Scoring,
-    "link": Link,
-    "traffic": Traffic,
-    "transmit": FullPower,
-}
+# The default of an argument for which None has a meaning.
+_LEFT_OUT: Any = object()
 
 
 @dataclass(frozen=True)
-class Scenario(metaclass=KeepsWhatWasGiven):
-    """One operating point: all that the schedulers in a comparison share.
-
-    scoring: gives the rates, and is what parameters are tuned for.
-    also_score: more models, under which the very same schedules are scored as well.
-    power: what the receiver draws, for the energy efficiency.
-    link, traffic: how much of a rate gets through, and what the users have to send.
-    transmit: the power that the users send with. air: more parts of the `Air`, such as blockage.
-    slots: the length of a drop, by default `fairness.slots`.
-    settling_slots: how many of the first of those slots no metric counts. Left out, they all count,
-        and come after the longest warm-up that any part or scheduler asks for.
-    least_warm_up: the shortest that this warm-up may be. `warmed_for` sets it for the schedulers.
-    metrics: more `Metric`s to report, beside those that the parts declare.
-    objective: the name of the metric that ranks schedulers, tunes them and rewards training.
-        By default it follows from the traffic, the fairness and the link.
-    constraints: the worst mean that a metric may have, by its name. The objective then ranks only
-        among those who meet them all.
-
-    The fields `given_slots` and `given_objective` keep those two arguments as they were given. So
-    after `dataclasses.replace`, one that was left out follows from the new parts.
-    """
+class _Settings:
+    """The fields of a `Scenario`, in the order of its arguments."""
 
     source: DropSource = field(default_factory=DropSource)
     csi: CSI = field(default_factory=PerfectCSI)
@@ -89,85 +58,74 @@ class Scenario(metaclass=KeepsWhatWasGiven):
     given_objective: str | None = field(default=None, kw_only=True)
     constraints: Mapping[str, float] = field(default_factory=dict, kw_only=True, hash=False)
 
-    if TYPE_CHECKING:
 
-        def __init__(self, *parts: Any, **settings: Any) -> None: ...
+@dataclass(frozen=True, init=False)
+class Scenario(_Settings):
+    """One operating point: all that the schedulers in a comparison share.
 
-    @property
-    def slots(self) -> int:
-        if self.given_slots is None:
-            return CallableSlots(self.fairness.slots, self.draw_slots)
-        return self.given_slots
+    Each argument has a default, and the first six may be given by position:
 
-    @property
-    def objective(self) -> str:
-        return self.usual_objective if self.given_objective is None else self.given_objective
+    source, csi: the true drops, and what the base station knows of them.
+    fairness: the users' weights, if they have any.
+    scoring: gives the rates, and is what parameters are tuned for.
+    power: what the receiver draws, for the energy efficiency.
+    also_score: more models, under which the very same schedules are scored as well.
+    link, traffic: how much of a rate gets through, and what the users have to send.
+    transmit: the power that the users send with. air: more parts of the `Air`, such as blockage.
+    slots: the length of a drop, by default `fairness.slots`.
+    settling_slots: how many of the first of those slots no metric counts. Left out, they all count,
+        and come after the longest warm-up that any part or scheduler asks for.
+    least_warm_up: the shortest that this warm-up may be. `warmed_for` sets it for the schedulers.
+    metrics: more `Metric`s to report, beside those that the parts declare.
+    objective: the name of the metric that ranks schedulers, tunes them and rewards training.
+        By default it follows from the traffic, the fairness and the link.
+    constraints: the worst mean that a metric may have, by its name. The objective then ranks only
+        among those who meet them all.
 
-    def __post_init__(self) -> None:
-        for key, base in _BASES.items():
-            if not isinstance(part := getattr(self, key), base):
-                raise InputError(f"{key} must be an instance of mmlearn.{base.__name__}: {part!r}")
-        classes = self.traffic.classes_among(self.source.system.users).values()
-        for part in (self, self.fairness, self.scoring, self.power, self.link):
-            refuse_hidden_settings(part)
-        for traffic, _ in classes:
-            refuse_hidden_settings(traffic)
-        self._check_slots()
-        self.csi.check(self.source)
-        self._check_air()
-        self._check_metrics()
+    The fields `given_slots` and `given_objective` keep those two arguments as they were given. So
+    after `dataclasses.replace`, one that was left out follows from the new parts.
+
+    A drop plays `warm_up_slots + slots` slots, and each metric gives one number for it.
+
+    ```python
+    import dataclasses
+    import mmlearn
+
+    system = mmlearn.System(antennas=16, rf_chains=8, users=10, scheduled=2)
+    ideal = mmlearn.Scenario(mmlearn.DropSource(system), slots=20)
+    lossy = dataclasses.replace(ideal, link=mmlearn.MCSLink())
+    assert (ideal.objective, lossy.objective, lossy.slots) == ("sum_rate", "goodput", 20)
+    ```
+    """
+
+    def __init__(
+        self,
+        *parts: Any,
+        slots: int | None = _LEFT_OUT,
+        objective: str | None = _LEFT_OUT,
+        **settings: Any,
+    ) -> None:
+        # `replace` hands on the old `given_slots` beside a new `slots`, which must win.
+        if slots is not _LEFT_OUT:
+            settings["given_slots"] = slots
+        if objective is not _LEFT_OUT:
+            settings["given_objective"] = objective
+        super().__init__(*parts, **settings)
+
+        check_settings(self)
+        self._settle("air", tuple(self.air))
+        self._settle("metrics", tuple(self.metrics))
+        if self.given_slots is not None:
+            self._settle("given_slots", int(self.given_slots))
         self._cut_a_trace()
-        others = self.also_score
-        if not isinstance(others, list | tuple) or not all(isinstance(s, Scoring) for s in others):
-            raise InputError("also_score must be a list of scorings")
-        if len({scoring.name for scoring in others}) < len(others):
-            raise InputError("also_score holds a scoring twice")
-        for scoring in (self.scoring, *others):
-            scoring.check(self.source.system)
-            takes_interferers = departs_from(scoring, Scoring, "score_sending")
-            if self.source.channels.hears_other_cells and not takes_interferers:
-                raise InputError(
-                    f"scoring={scoring.name} would ignore the neighbours' interference: use "
-                    "scoring=aqnm or bussgang, or write score_sending"
-                )
-        self._check_combination()
-        self._check_objective()
+        check_combination(self)
+        if self.given_objective is not None:
+            self._settle("given_objective", str(self.given_objective))
+        self._settle("constraints", checked_limits(self.constraints, self.all_metrics))
 
-    def _check_slots(self) -> None:
-        if not isinstance(self.slots, int) and callable(self.slots):
-            raise InputError(f"{type(self).__name__}.slots must be a number: override draw_slots")
-        require_integer("slots", self.slots)
-        self._keep_plain("slots", int)
-        self.link.check_slots(self.slots)
-        require_integer("least_warm_up", self.least_warm_up, 0)
-        if self.settling_slots is None:
-            return
-        require_integer("settling_slots", self.settling_slots, 0)
-        if self.settling_slots >= self.slots:
-            raise InputError(
-                f"settling_slots={self.settling_slots} leaves none of slots={self.slots}"
-            )
-
-    def _check_air(self) -> None:
-        if not isinstance(self.air, list | tuple) or not all(isinstance(a, Air) for a in self.air):
-            raise InputError(f"air must be a list of instances of mmlearn.Air, not {self.air!r}")
-        vars(self)["air"] = tuple(self.air)
-        for part in self.air:
-            name = type(part).__name__
-            if isinstance(part, FullPower):
-                raise InputError(
-                    f"{name} sets the users' power, so give it as transmit, not in air"
-                )
-            if not any(departs_from(part, Air, m) for m in ("before_hearing", "sent", "expected")):
-                raise InputError(f"{name} must define before_hearing, sent or expected")
-        for part in self.parts_of_the_air:
-            refuse_hidden_settings(part)
-            part.check(self.source)
-
-    def _check_metrics(self) -> None:
-        if not isinstance(self.metrics, list | tuple):
-            raise InputError(f"metrics must be a list of mmlearn.Metric, not {self.metrics!r}")
-        vars(self)["metrics"] = tuple(self.metrics)
+    def _settle(self, name: str, value: Any) -> None:
+        """Give a field its plain form. That is the only change that a scenario ever has."""
+        object.__setattr__(self, name, value)
 
     def _cut_a_trace(self) -> None:
         played, warm_up = self.played_slots, self.warm_up_slots
@@ -181,60 +139,18 @@ class Scenario(metaclass=KeepsWhatWasGiven):
                 "with fewer, set settling_slots, which then takes the warm-up out of slots."
             ) from None
         if channels is not self.source.channels:
-            vars(self)["source"] = replace(self.source, channels=channels)
+            self._settle("source", replace(self.source, channels=channels))
 
-    def _check_objective(self) -> None:
-        if isinstance(self.objective, Metric):
-            raise InputError("objective takes a metric's name, and `metrics` takes the metric")
-        self._keep_plain("objective", str)
-        metrics = self.all_metrics
-        require_choice("objective", self.objective, metrics)
-        vars(self)["constraints"] = checked_limits(self.constraints, metrics)
+    # The length of a drop
 
-    def _keep_plain(self, key: str, kind: type) -> None:
-        """Store what was given as a plain value, and refuse it if a subclass would ignore it."""
-        given = getattr(self, f"given_{key}")
-        if given is None:
-            return
-        if given != (holds := getattr(self, key)):
-            raise InputError(f"{key}={given} is given, but {type(self).__name__} sets {holds}")
-        vars(self)[f"given_{key}"] = kind(given)
+    @property
+    def slots(self) -> int:
+        return self.fairness.slots if self.given_slots is None else self.given_slots
 
-    def _check_combination(self) -> None:
-        if self.slots > 1 and not self.source.channels.has_slots:
-            cause = f"slots={self.slots}" if self.sets_slots else "fairness=proportional"
-            raise InputError(
-                f"{cause} needs fresh fading in each slot, or a time axis, which this channel=file "
-                "lacks"
-            )
-        budget = budget_slots(self.traffic, self.source.system).max() or 2
-        if self.has_queues:
-            require_room(self.traffic, self.source.system, self.played_slots)
-        if self.has_queues and len(self.counted_slots) < budget:
-            settling = f" after settling_slots={self.settling_slots}" if self.settling_slots else ""
-            raise InputError(
-                f"traffic={type(self.traffic).__name__} needs at least {budget} slots{settling}, "
-                f"but slots={self.slots}"
-            )
-        if not (self.link.adapts or self.source.beams == FOLLOW):
-            return
-        truth, known = self.first_slot([0], "tuning")
-        if "channel" not in known:
-            cause = (
-                f"link={'robust' if self.link.channel_draws else 'mcs'}"
-                if self.link.adapts
-                else "beams=follow"
-            )
-            raise InputError(
-                f"{cause} needs an estimate of the channel, which csi={self.csi.name} lacks"
-            )
-        # A subclass of the perfect CSI may add a field, and leave the channel as it is.
-        exact = isinstance(self.csi, PerfectCSI) and known.channel.equal(truth.channel)
-        if self.link.channel_draws and not (exact or states_its_error(known)):
-            raise InputError(
-                f"link=robust needs a CSI that states its error, which csi={self.csi.name} does "
-                "not do here: use csi=pilots, or link=mcs"
-            )
+    @property
+    def sets_slots(self) -> bool:
+        """Whether the number of slots is the user's own, and not that of the fairness."""
+        return self.given_slots is not None
 
     @cached_property
     def warm_up_slots(self) -> int:
@@ -246,9 +162,7 @@ class Scenario(metaclass=KeepsWhatWasGiven):
     @property
     def warm_up_of_the_parts(self) -> int:
         """The longest warm-up that a part asks for."""
-        system = self.source.system
-        traffic = [own for own, _ in self.traffic.classes_among(system.users).values()]
-        of_a_slot = [self.scoring, self.link, *self.parts_of_the_air, *traffic]
+        system, of_a_slot = self.source.system, self.slot_parts
         # Anything in `metrics` that is no metric is refused later.
         metrics = [m for m in (*declared_by(of_a_slot), *self.metrics) if isinstance(m, Metric)]
         parts: list[Any] = [self.csi, self.fairness, *of_a_slot, *metrics]
@@ -272,40 +186,41 @@ class Scenario(metaclass=KeepsWhatWasGiven):
         longest = max(asked, default=0)
         return replace(self, least_warm_up=longest) if longest > self.warm_up_slots else self
 
-    @property
-    def has_full_buffers(self) -> bool:
-        """Whether any class of users always has data."""
-        classes = self.traffic.classes_among(self.source.system.users).values()
-        return not all(departs_from(own, FullBuffer, "arrivals") for own, _ in classes)
+    # The parts, and what they do together
 
     @property
-    def has_queues(self) -> bool:
-        return departs_from(self.traffic, FullBuffer, "arrivals")
-
-    @property
-    def changes_sendings(self) -> bool:
-        """Whether the air changes what was decided, beyond giving the powers that were asked."""
-        own_power = departs_from(self.transmit, FullPower, "sent")
-        others = self.parts_of_the_air[1:]
-        return own_power or any(departs_from(part, Air, "sent") for part in others)
+    def slot_parts(self) -> list[SlotPart]:
+        """The scoring, the link, the parts of the air, and the traffic of each class of users."""
+        return [self.scoring, self.link, *self.parts_of_the_air, *self._traffic_of_each_class()]
 
     @property
     def parts_of_the_air(self) -> tuple[Air, ...]:
         """In the order in which they act on a sending: the power, `air`, and any neighbours."""
         if not self.source.channels.hears_other_cells:
             return self.transmit, *self.air
-        delay = self.csi.delay if isinstance(self.csi, TakingTurns) else 0
-        return self.transmit, *self.air, Neighbours(max(delay, 1))
+        return self.transmit, *self.air, Neighbours(max(self.csi.delay_slots, 1))
+
+    def _traffic_of_each_class(self) -> list[Traffic]:
+        return [own for own, _ in self.traffic.classes_among(self.source.system.users).values()]
 
     @property
-    def sets_slots(self) -> bool:
-        """Whether the number of slots is the user's own, and not that of the fairness."""
-        return is_given(self, "slots")
+    def has_full_buffers(self) -> bool:
+        """Whether any class of users always has data."""
+        return not all(traffic.has_queues for traffic in self._traffic_of_each_class())
+
+    @property
+    def has_queues(self) -> bool:
+        return self.traffic.has_queues
+
+    @property
+    def changes_sendings(self) -> bool:
+        """Whether the air changes what was decided, beyond giving the powers that were asked."""
+        return any(part.changes_sendings for part in self.parts_of_the_air)
 
     @property
     def loses_data(self) -> bool:
         """Whether less than the scoring's rate may arrive, because of pilots or of the link."""
-        return self.data_share < 1 or departs_from(self.link, ShannonLink, "send")
+        return self.data_share < 1 or self.link.loses_data
 
     @property
     def data_share(self) -> float:
@@ -315,9 +230,26 @@ class Scenario(metaclass=KeepsWhatWasGiven):
     @property
     def knows_all(self) -> bool:
         """Whether a decision's worth can be worked out exactly: one slot, on the true channel."""
-        fixed_beams = self.source.beams != FOLLOW
-        plain = self.played_slots == 1 and fixed_beams and not self.link.adapts
-        return plain and self.csi.hands_over_the_truth and not self.changes_sendings
+        plain = self.played_slots == 1 and self._sends_as_decided and not self.link.adapts
+        return plain and self.csi.hands_over_the_truth
+
+    @property
+    def needs_cell(self) -> bool:
+        """Whether a decision is worth anything else than its users' rates in one slot."""
+        over_time = self.slots > 1 or self.has_queues
+        other_aim = self.names_objective or bool(self.constraints)
+        return over_time or other_aim or self.loses_data or not self._sends_as_decided
+
+    @property
+    def _sends_as_decided(self) -> bool:
+        """Whether the senders reach the ADCs over the very channels that the drops hold."""
+        return self.source.beams != FOLLOW and not self.changes_sendings
+
+    # The objective and the other metrics
+
+    @cached_property
+    def objective(self) -> str:
+        return self.usual_objective if self.given_objective is None else self.given_objective
 
     @property
     def usual_objective(self) -> str:
@@ -340,10 +272,10 @@ class Scenario(metaclass=KeepsWhatWasGiven):
     @property
     def constrained_metrics(self) -> list[Constraint]:
         """Each of the `constraints`, with its metric."""
-        metrics = self.all_metrics if self.constraints else {}
+        metrics = self.all_metrics
         return [Constraint(metrics[name], limit) for name, limit in self.constraints.items()]
 
-    @property
+    @cached_property
     def all_metrics(self) -> Mapping[str, Metric]:
         """Every metric of a result row by name: those that the parts declare, and `metrics`."""
         source = self.source
@@ -351,34 +283,13 @@ class Scenario(metaclass=KeepsWhatWasGiven):
         ours += self._rescored()
         # In one slot with no link, the goodput is the sum rate.
         ours += [Goodput()] if self.slots > 1 or self.usual_objective != "sum_rate" else []
-        ours += self._shares()
+        ours += share_metrics(self.fairness, source.system.users, self.slots)
         ours += self.power.efficiency_metrics(source.system, source.beams)
         air = self.parts_of_the_air[1:]
-        declared = declared_by([self.scoring, self.link, self.traffic, *air, *self.metrics])
-        # Programs had a `user_energy` of their own before we did, and theirs stands.
-        names = {getattr(metric, "name", None) for metric in (*ours, *declared, *self.metrics)}
-        declared += [m for m in declared_by([self.transmit]) if m.name not in names]
+        parts = [self.scoring, self.link, self.traffic, *air, *self.metrics, self.transmit]
+        declared = declared_by(parts)
         check_metrics([*declared, *self.metrics], taken=[metric.name for metric in ours])
         return {metric.name: metric for metric in (*ours, *declared, *self.metrics)}
-
-    def _shares(self) -> list[Metric]:
-        """The metrics of the users' goodputs. A fairness class of a user's may have its own."""
-        shares: dict[str, Metric] = {metric.name: metric for metric in SHARES}
-        if type(self.fairness) is ProportionalFair:
-            return list(shares.values())
-        goodputs = torch.arange(1.0, self.source.system.users + 1)[None, None]
-        own = self.fairness.figures(goodputs.clone())
-        # A percentile that it has only inherited stays ours, which is pooled over the drops.
-        inherited = {
-            metric.name: metric
-            for metric in SHARES
-            if metric.is_pooled
-            and metric.name in own
-            and own[metric.name].equal(metric.of(goodputs))
-        }
-        shares = shares if self.slots > 1 else {}
-        shares |= {name: FairnessFigure(name, self.fairness) for name in own}
-        return list((shares | inherited).values())
 
     def merit(self, figures: Any) -> Any:
         """The objective among a cell's figures, with the sign that makes more better."""
@@ -406,6 +317,8 @@ class Scenario(metaclass=KeepsWhatWasGiven):
                 f"a reward in each slot: {remedy}"
             )
 
+    # Drawing the drops
+
     def probe(self) -> Drops:
         """What is known of one drop's channel outside the test split."""
         return self.first_slot([0], "tuning")[1]
@@ -420,7 +333,7 @@ class Scenario(metaclass=KeepsWhatWasGiven):
         first = -self.csi.lookback_slots if isinstance(self.csi, TrackingCSI) else 0
         start = first if start is None else start
         # The air has a memory, so it must live through the earlier slots.
-        remembers = self.air or departs_from(self.transmit, Air, "before_hearing")
+        remembers = self.air or self.transmit.changes_hearing
         begin = min(first, start) if remembers else start
         slots = self.source.draw_slots(numbers, split, range(begin, self.played_slots))
         for truth in islice(self._through_the_air(slots, numbers, split), start - begin, None):

@@ -53,7 +53,26 @@ def scheduled_channel(drops: Drops, decision: Decision, system: System) -> Tenso
 
 @dataclass(frozen=True)
 class Scoring(SlotPart, ABC):
-    """A receiver and its rate: how the scheduled users' channels become rates."""
+    """A receiver and its rate: how the scheduled users' channels become rates.
+
+    A subclass writes `score`, which turns channels [drops, subcarriers, ..., S, N] into rates
+    [drops, subcarriers, ..., S]. The built-in ones give r = log2(1 + SINR) behind the ADCs and the
+    system's receiver. This one ignores the ADCs and the other users: r = log2(1 + rho |h|^2).
+
+    ```python
+    import torch
+    import mmlearn
+
+    class Alone(mmlearn.Scoring):
+        def score(self, channel, drops, system):
+            return mmlearn.Score(torch.log2(1 + system.snr * channel.abs().square().sum(-1)))
+
+    cell = mmlearn.Cell(mmlearn.Scenario(scoring=Alone()))
+    cell.reset()
+    _, outcome = cell.step(torch.arange(12)[None])
+    assert outcome.rates.shape == (1, 1, 12)
+    ```
+    """
 
     name: ClassVar[str]
 
@@ -83,6 +102,11 @@ class Scoring(SlotPart, ABC):
                 "the air sets: use scoring=aqnm, or write score_sending"
             )
         return self.score(sending.channel, sending.drops, sending.system)
+
+    @property
+    def takes_interferers(self) -> bool:
+        """Whether it has a `score_sending` that can score more than the senders."""
+        return type(self).score_sending is not Scoring.score_sending
 
     def closed_form(self) -> "Scoring":
         """The scoring to tune, rank and train on: this one, unless it is a simulation."""
@@ -243,7 +267,7 @@ class ScoredAlone(Scoring):
 
     def __init__(self, scoring: Scoring) -> None:
         self.scoring = scoring
-        vars(self)["name"] = scoring.name
+        self.name = scoring.name  # type: ignore[misc]
 
     def declared_metrics(self) -> Sequence[Metric]:
         return self.scoring.declared_metrics()

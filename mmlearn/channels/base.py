@@ -76,7 +76,26 @@ class Layout(NamedTuple):
 
 
 class Channels:
-    """The users' channels at the antennas. A model of your own writes `generate`."""
+    """The users' channels at the antennas. A model of your own writes `generate`.
+
+    That gives one drop's complex channel h [K, M], and the antennas receive
+    y = sqrt(rho) sum_k h_k s_k + CN(0, I). The source applies the beams. In this model each user
+    has one ray, h_m = g exp(-j pi m t), whose spatial angle t lasts while its gain g fades:
+
+    ```python
+    import numpy as np
+    import mmlearn
+
+    class OneRay(mmlearn.Channels):
+        def generate(self, system, lasting, fading, slot):
+            angles = lasting.uniform(-1, 1, (system.users, 1))
+            gains = fading.normal(size=(system.users, 1, 2)) @ [1, 1j] / np.sqrt(2)
+            return gains * np.exp(-1j * np.pi * angles * np.arange(system.antennas))
+
+    drops = mmlearn.DropSource(channels=OneRay()).draw(range(3))
+    assert drops.channel.shape == (3, 200, 40)  # [drops, K, N]
+    ```
+    """
 
     # Methods that a built-in model works without, each with the one to override in its place.
     _skipped_methods: ClassVar[tuple[tuple[str, str], ...]] = ()

@@ -82,7 +82,7 @@ class GeneratedChannels(BeamwiseChannels):
     def __post_init__(self) -> None:
         require_number("channel.snr_spread_db", self.snr_spread_db, 0, 100)
         require_integer("channel.max_delay", self.max_delay, 0)
-        vars(self)["speed_kmh"] = checked_speeds(self.speed_kmh)
+        object.__setattr__(self, "speed_kmh", checked_speeds(self.speed_kmh))
 
     @property
     def fades_afresh(self) -> bool:

@@ -51,6 +51,10 @@ class Drops:
     `beams=follow` it is "follow", and `channel` is on all M beams.
     """
 
+    # The descriptions of the fields that `with_field` has added. It is never changed in place.
+    # `__getattr__` reads it even while drops are being unpickled, so the class has one too.
+    _added: dict[str, Field] = {}  # noqa: RUF012
+
     def __init__(
         self,
         *,
@@ -60,8 +64,6 @@ class Drops:
         **fields: Value,
     ) -> None:
         self._held: dict[str, Tensor | Deferred] = {}
-        # The descriptions of the fields that `with_field` has added.
-        self._added: dict[str, Field] = {}
         self._memory: dict[Any, Any] | None = None
         self.slot, self.combiner = slot, combiner
         self._hold(fields)
@@ -76,20 +78,20 @@ class Drops:
     # Reading
 
     def __getattr__(self, name: str) -> Tensor:
-        if name in FIELDS or name in vars(self).get("_added", ()):
+        if name in FIELDS or name in self._added:
             return self._required(name)
-        known = [*FIELDS, *vars(self).get("_added", ())]
+        known = [*FIELDS, *self._added]
         raise AttributeError(f"Drops has no field {name!r}{suggestion(name, known)}")
 
     def __setattr__(self, name: str, value: Any) -> None:
         """An assigned field would hide the held one from some readers, and not from the others."""
         if name not in _ATTRIBUTES:
-            fields = [*FIELDS, *vars(self).get("_added", ())]
+            fields = [*FIELDS, *self._added]
             for meant in difflib.get_close_matches(name, fields, 1, 0.9):
                 raise AttributeError(
                     f"drops.{name} cannot be assigned: write drops = drops.replace({meant}=...)"
                 )
-        vars(self)[name] = value
+        object.__setattr__(self, name, value)
 
     def __contains__(self, name: str) -> bool:
         return name in self._held or (name in _IMPLIED and _IMPLIED[name][0] in self)

@@ -27,7 +27,24 @@ _BEAM_FIELDS = ("beams", "chosen_beams")
 
 @dataclass(frozen=True)
 class CSI(ABC):
-    """What the base station knows of the channel when it schedules. A subclass writes `observe`."""
+    """What the base station knows of the channel when it schedules. A subclass writes `observe`.
+
+    That turns the true drops, whose `channel` h is [rows, K, N], into the known ones. This model
+    has a random error in the phase of each element: the estimate is h exp(j e), with |e| <= 0.5.
+
+    ```python
+    import torch
+    import mmlearn
+
+    class PhaseError(mmlearn.CSI):
+        def observe(self, drops):
+            error = drops.uniform(*drops.channel.shape[1:]) - 0.5
+            return drops.replace(channel=drops.channel * torch.exp(1j * error))
+
+    truth, known = mmlearn.Scenario(csi=PhaseError()).first_slot([0], "tuning")
+    assert torch.allclose(known.channel.abs(), truth.channel.abs()) and "angles" not in known
+    ```
+    """
 
     name: ClassVar[str]
 
@@ -47,6 +64,16 @@ class CSI(ABC):
     def hands_over_the_truth(self) -> bool:
         """Whether `observe` hides and changes nothing, so that what is known may count as true."""
         return False
+
+    @property
+    def suits_every_link(self) -> bool:
+        """Whether it surely gives an estimate and its error. If not, a scenario tries a drop."""
+        return False
+
+    @property
+    def delay_slots(self) -> int:
+        """How many slots pass before the base station can use what it has heard."""
+        return 0
 
     def compares_phases_over_time(self, source: DropSource) -> bool:
         """Whether it matters how a user's phase in one slot relates to that in another."""
@@ -110,11 +137,15 @@ class PerfectCSI(CSI):
         super().__init_subclass__(**arguments)
         # The name would label the results, and make a network read an estimate as exact.
         if cls.observe is not PerfectCSI.observe and cls.name == "perfect":
-            cls.name = vars(cls).get("name", cls.__name__)
+            cls.name = cls.__dict__.get("name", cls.__name__)
 
     @property
     def hands_over_the_truth(self) -> bool:
         return not overrides(self, "observe")
+
+    @property
+    def suits_every_link(self) -> bool:
+        return self.hands_over_the_truth
 
     def observe(self, drops: Drops) -> Drops:
         return drops
@@ -219,6 +250,10 @@ class NoisyCSI(PartialCSI):
     def __post_init__(self) -> None:
         require_number("csi.error_db", self.error_db, -100, 100)
         require_boolean("csi.denoise", self.denoise)
+
+    @property
+    def suits_every_link(self) -> bool:
+        return not overrides(self, "observe")
 
     def observe(self, drops: Drops) -> Drops:
         channel = chains_to_beams(drops.channel, drops.combiner)

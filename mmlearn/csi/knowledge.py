@@ -9,7 +9,6 @@ from mmlearn.channels.source import DropSource
 from mmlearn.core.drops import FOLLOW, Drops
 from mmlearn.core.errors import InputError
 from mmlearn.core.fields import CHANNELS, FIELDS
-from mmlearn.core.parts import refuse_hidden_settings
 from mmlearn.core.sending import Sending
 from mmlearn.csi.base import CSI, TrackingCSI
 from mmlearn.phy.combiner import beams_to_chains, chains_to_beams
@@ -24,7 +23,6 @@ class Knowledge:
     """
 
     def __init__(self, csi: CSI, source: DropSource, copies: int) -> None:
-        refuse_hidden_settings(csi)
         self._csi, self._copies = csi, copies
         self._memory = csi.first_memory(source) if isinstance(csi, TrackingCSI) else {}
 

@@ -13,6 +13,7 @@ from mmlearn.channels.source import DropSource
 from mmlearn.core.drops import FOLLOW, Drops
 from mmlearn.core.errors import InputError, require_choice, require_integer
 from mmlearn.core.fields import Deferred
+from mmlearn.core.parts import overrides
 from mmlearn.core.sending import Sending
 from mmlearn.core.system import System
 from mmlearn.csi.sounding import TakingTurns
@@ -61,6 +62,10 @@ class PilotCSI(TakingTurns):
     def lookback_slots(self) -> int:
         """Long enough for three sweeps of each user, from which its beams' powers are known."""
         return 2 * self.period + self.delay
+
+    @property
+    def suits_every_link(self) -> bool:
+        return not overrides(self, "observe")
 
     def pilot_share(self, source: DropSource) -> float:
         """K ceil(M / N) / (14 x shared_by x period). Fixed beams take one symbol, and not M / N."""

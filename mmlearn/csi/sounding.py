@@ -44,6 +44,10 @@ class TakingTurns(PartialCSI, TrackingCSI):
                 "or use a file with a time axis"
             )
 
+    @property
+    def delay_slots(self) -> int:
+        return self.delay
+
     def warm_up_slots(self, system: System) -> int:
         """Senders are heard too, and nobody has sent before slot 0. That shows for one period."""
         return self.period + self.delay

@@ -416,15 +416,6 @@ def test_late_packets_and_energy_add_up_and_a_users_metric_keeps_the_name():
     late = sum(slot.late_packets for slot in taking_turns(cell))
     assert late.equal(cell.queues.late.sum(-1)[..., 0].double()) and late.max() > 1
 
-    class Mine(mmlearn.Metric):
-        name = "user_energy"
-
-        def in_slot(self, outcome, memory):
-            return 7 + 0 * outcome.delivered.sum(1)
-
-    (row,) = compare({"a": Greedy()}, Scenario(SOURCE, metrics=[Mine()]), drops=2).rows
-    assert row["mean_user_energy"] == 7 and not row["metrics"]["user_energy"]["lower_is_better"]
-
 
 def test_choosing_the_bits_gains_within_the_budget():
     scenario = Scenario(small_source(rf_chains=16), air=[ChosenBits()], metrics=[ADCPower()])

@@ -1,6 +1,7 @@
 """Repeats with Chase combining, against a closed form and a literal replay."""
 
 import math
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -93,10 +94,10 @@ def test_only_added_sinr_decodes_a_repeat():
     link, memory = MCSLink(step_db=0, harq_attempts=3), {"margin_db": torch.zeros(200, 1)}
     needed = phy.mcs.thresholds(2, 0.5)[1][0].float().expand(200)
     luck = torch.linspace(0.01, 0.99, 200).double().view(-1, 1, 1)
-    failed = link.send(blocks_of(needed, memory, expected=0)._replace(luck=luck)) == 0
+    failed = link.send(replace(blocks_of(needed, memory, expected=0), luck=luck)) == 0
     assert failed.sum() == 100
     for sinr, is_decoded in ((0 * needed, False), (9 * needed, True)):
-        arrived = link.send(blocks_of(sinr, memory, expected=0)._replace(luck=0 * luck + 0.999))
+        arrived = link.send(replace(blocks_of(sinr, memory, expected=0), luck=0 * luck + 0.999))
         assert ((arrived[failed] > 0) == is_decoded).all()
 
 

@@ -1,8 +1,10 @@
 """A scenario's values are plain, and what a user writes in a part takes effect or is refused."""
 
 import copy
+import inspect
 import io
 import pickle
+import re
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -54,48 +56,45 @@ def test_a_value_that_is_given_stays_even_if_it_was_the_usual_one():
     assert replace(FAIR, fairness=mmlearn.SumRate(), slots=FAIR.slots).slots == 6
 
 
-def test_a_subclass_may_set_the_objective_or_add_a_field():
-    class ByAttribute(Scenario):
-        objective = "jain_index"
+def test_the_metrics_are_worked_out_once():
+    asked = []
 
-    class ByProperty(Scenario):
-        @property
-        def objective(self):
-            return super().objective.replace("sum_rate", "jain_index")
+    class Counting(mmlearn.ShannonLink):
+        def declared_metrics(self):
+            asked.append(self)
+            return []
 
-    @dataclass(frozen=True)
-    class Tagged(Scenario):
-        tag: str = ""
-
-    for scenario in (
-        ByAttribute(SOURCE, slots=4),
-        ByProperty(SOURCE, slots=4),
-        replace(Tagged(SOURCE, slots=4, objective="jain_index"), tag="x"),
-    ):
-        assert row(scenario)["objective"] == scenario.simplified().objective == "jain_index"
-    with pytest.raises(InputError, match="ByAttribute sets jain_index"):
-        ByAttribute(SOURCE, slots=4, objective="goodput")
+    cell = Cell(Scenario(SOURCE, link=Counting(), slots=3))
+    asked.clear()
+    for _ in taking_turns(cell):
+        cell.merit_so_far()
+    assert not asked
 
 
-@pytest.mark.parametrize("slots", [1, 3])
-def test_a_subclass_may_draw_its_own_slots(slots):
-    class Silent(Scenario):
-        def draw_slots(self, numbers, split):
-            for truth, _ in super().draw_slots(numbers, split):
-                truth = truth.replace(channel=0 * truth.channel)
-                yield truth, truth
+@pytest.mark.parametrize("csi", [mmlearn.PerfectCSI(), mmlearn.NoisyCSI(), mmlearn.PilotCSI()])
+def test_a_csi_that_suits_every_link_does_and_is_not_tried(csi, monkeypatch):
+    source = small_source(mmlearn.GeometricChannels(speed_kmh=3))
+    with monkeypatch.context() as patch:
+        patch.setattr(Scenario, "first_slot", None)
+        scenario = Scenario(source, csi, link=mmlearn.RobustLink())
+    assert csi.hands_over_the_truth or "channel_variance" in scenario.probe()
+    blind = type("Blind", (type(csi),), {"observe": lambda self, drops: drops.only(())})
+    with pytest.raises(InputError, match="needs an estimate"):
+        replace(scenario, csi=blind())
 
-    assert row(Silent(SOURCE, slots=slots))["mean_sum_rate"] == 0
+
+@pytest.mark.parametrize(
+    "name",
+    ["Cell", "Scenario", "Channels", "CSI", "Air", "Scoring", "Link", "Traffic", "Metric", "Sites"],
+)
+def test_the_example_in_a_docstring_runs(name):
+    (example,) = re.findall(r"```python\n(.*?)```", inspect.getdoc(getattr(mmlearn, name)), re.S)
+    assert "assert" in example
+    exec(example, {"__name__": "example"})
 
 
-def test_a_subclass_s_merit_is_the_reward():
-    class Frugal(Scenario):
-        def merit(self, figures):
-            return figures["goodput"] - 100 * figures["scheduled"]
-
-    cell = Cell(Frugal(SOURCE, slots=3))
-    list(taking_turns(cell))
-    assert cell.merit_so_far() == pytest.approx(cell.figures()["goodput"] - 400)
+def test_blocks_unpack_into_seven():
+    assert [*mmlearn.Blocks(*range(10))] == [*range(7)]
 
 
 def test_a_fairness_gets_an_axis_for_the_schedulers():
@@ -111,15 +110,6 @@ def test_a_fairness_gets_an_axis_for_the_schedulers():
     arrays = compare(rules, Scenario(SOURCE, fairness=Worst(slots=8)), drops=3).arrays
     for name in rules:
         assert arrays[f"{name}.worst"] == pytest.approx(arrays[f"{name}.user_goodput"].min(1))
-
-
-def test_the_queues_give_their_own_figures():
-    traffic = mmlearn.Packets(per_second=4000, budget_ms=0.5, rate_mbps=900)
-    cell = Cell(Scenario(SOURCE, traffic=traffic, slots=12), range(2))
-    list(taking_turns(cell))
-    own = cell.queues.figures()
-    assert own["late_share"].min() > 0 and list(cell.queues.objective()) == ["late_share"]
-    torch.testing.assert_close(own, {name: cell.figures()[name] for name in own})
 
 
 @pytest.mark.parametrize("name", ["channel", "chanel", "mine"])

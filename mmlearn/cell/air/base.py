@@ -21,7 +21,7 @@ from mmlearn.core.decisions import require_finite
 from mmlearn.core.drops import Drops
 from mmlearn.core.errors import InputError
 from mmlearn.core.fields import CHANNELS
-from mmlearn.core.parts import departs_from, is_built_in
+from mmlearn.core.parts import overrides
 from mmlearn.core.sending import Sending
 
 
@@ -115,7 +115,40 @@ class Air(SlotPart):
     channels. The other methods see the drops of each scheduler, one scheduler after another, and so
     find those notes repeated along the axis of the drops. No decision can change the channels, so
     they may read the keys that `before_hearing` uses, and may not set them.
+
+    A change of x dB multiplies a channel by 10^(x / 20). The drops hold channels [rows, K, N], and
+    a sending holds those of its senders, [drops, subcarriers, S, N]. This part is a window that
+    costs the first user 20 dB:
+
+    ```python
+    import torch
+    import mmlearn
+
+    class Window(mmlearn.Air):
+        def before_hearing(self, drops, memory):
+            loss_db = torch.zeros(memory.drop_count, memory.source.system.users)
+            loss_db[:, 0] = 20
+            return drops.attenuated(loss_db)
+
+    clear, behind = (mmlearn.Scenario(air=air).probe().channel for air in ([], [Window()]))
+    assert torch.allclose(behind[:, 0], clear[:, 0] / 10)
+    ```
     """
+
+    @property
+    def changes_hearing(self) -> bool:
+        """Whether it changes the drops before anyone hears them."""
+        return type(self).before_hearing is not Air.before_hearing
+
+    @property
+    def changes_sendings(self) -> bool:
+        """Whether it changes the true sending, beyond giving the powers that were asked."""
+        return type(self).sent is not Air.sent
+
+    @property
+    def changes_expectations(self) -> bool:
+        """Whether it changes the known sending."""
+        return type(self).expected is not Air.expected
 
     def check(self, source: DropSource) -> None:
         """Refuse a source that this part does not fit."""
@@ -141,6 +174,8 @@ class Air(SlotPart):
 
 # Where the true drops of a slot keep the notes of `before_hearing`, in their own memory.
 _NOTES = "notes of the air"
+# The methods that may read those notes. None of our own does.
+_READERS = ("sent", "expected", "offered_fields")
 
 
 def through_the_air(
@@ -157,21 +192,16 @@ def through_the_air(
     acting = [
         ((place + 1) % len(parts), part, AirMemory(source, numbers, split, stream=2 * place))
         for place, part in enumerate(parts)
-        if departs_from(part, Air, "before_hearing")
+        if part.changes_hearing
     ]
     for drawn in slots:
         drops, notes = drawn, {}
         for place_in_passage, part, memory in acting:
             memory.drawn = drawn
             drops = _checked_drops(part, drops, part.before_hearing(drops, memory))
-            if _may_read_its_notes(part):
+            if any(overrides(part, method) for method in _READERS):
                 notes[place_in_passage] = memory.notes()
         yield drops.with_memory({_NOTES: notes}) if notes else drops
-
-
-def _may_read_its_notes(part: Air) -> bool:
-    readers = ("sent", "expected", "offered_fields")
-    return not is_built_in(part) and any(departs_from(part, Air, method) for method in readers)
 
 
 def _checked_drops(part: Air, before: Drops, after: object) -> Drops:
@@ -219,9 +249,7 @@ class Passage:
 
     def _changed(self, sending: Sending, method: str) -> Sending:
         for part, memory in self.memories:
-            if is_built_in(part):
-                after = getattr(part, method)(sending, memory)
-            elif departs_from(part, Air, method):
+            if overrides(part, method):
                 # A user's part may work in place.
                 shown = replace(
                     sending, users=sending.users.clone(), channel=sending.channel.clone()
@@ -231,7 +259,7 @@ class Passage:
                 _check_sending(f"{type(part).__name__}.{method}", sending, after)
                 _check_memory(f"{type(part).__name__}.{method}", noted, memory)
             else:
-                continue
+                after = getattr(part, method)(sending, memory)
             sending = sending if after is sending else replace(after, is_altered=True)
         return sending
 

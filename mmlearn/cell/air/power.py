@@ -11,6 +11,7 @@ from mmlearn.cell.metrics.rates import UserEnergy
 from mmlearn.channels.source import DropSource
 from mmlearn.core.drops import FOLLOW, Drops
 from mmlearn.core.errors import InputError, require_number
+from mmlearn.core.parts import overrides
 from mmlearn.core.sending import Sending
 from mmlearn.phy.tensors import power
 
@@ -29,6 +30,10 @@ class FullPower(Air):
 
     def __post_init__(self) -> None:
         require_number("transmit.circuit_power", self.circuit_power, 0, 1e6)
+
+    @property
+    def changes_sendings(self) -> bool:
+        return overrides(self, "sent")
 
     def declared_metrics(self) -> Sequence[Metric]:
         return [UserEnergy(self.circuit_power)]

@@ -13,7 +13,7 @@ from mmlearn.cell.outcome import SlotRecord
 from mmlearn.cell.parts import SlotPart
 from mmlearn.cell.queues import Queues
 from mmlearn.core.errors import InputError, require_boolean, require_number
-from mmlearn.core.parts import departs_from, is_built_in, name_after_class
+from mmlearn.core.parts import is_built_in, name_after_class
 
 # Names, and starts of names, that result rows and their arrays use for something else.
 _TAKEN = re.compile(
@@ -69,6 +69,25 @@ class Metric(SlotPart):
     lacks_a_value_without_packets: whether it is meant to be NaN in a drop with no packet to count.
 
     A drop whose value is NaN is left out of the mean, with a warning unless that is meant.
+
+    By default, value [drops] = sum of `in_slot` [drops] over the T counted slots / T. This metric
+    is the share of the users who get nothing in a slot:
+
+    ```python
+    import torch
+    import mmlearn
+
+    class Idle(mmlearn.Metric):
+        name, lower_is_better = "idle", True
+
+        def in_slot(self, outcome, memory):
+            return (outcome.delivered == 0).float().mean(1)
+
+    cell = mmlearn.Cell(mmlearn.Scenario(metrics=[Idle()]))
+    cell.reset()
+    cell.step(torch.arange(12)[None])
+    assert abs(cell.figures()["idle"] - 188 / 200) < 1e-6
+    ```
     """
 
     name: str
@@ -113,7 +132,8 @@ class Metric(SlotPart):
 
     @property
     def is_pooled(self) -> bool:
-        return self.pooled_percentile is not None or departs_from(self, Metric, "pooled_sample")
+        has_a_sample = type(self).pooled_sample is not Metric.pooled_sample
+        return has_a_sample or self.pooled_percentile is not None
 
     def samples(self, totals: Totals, drops: int, copies: int = 1) -> list[Sample]:
         """`pooled_sample`, checked, for each copy. The cells of a layout are pooled as one drop."""
@@ -136,9 +156,14 @@ class Metric(SlotPart):
         ]
 
     @property
+    def writes_in_slot(self) -> bool:
+        """Whether it looks at the slots one by one."""
+        return type(self).in_slot is not Metric.in_slot
+
+    @property
     def writes_over_slots(self) -> bool:
         """Whether it is anything but the mean of `in_slot`."""
-        return self.is_pooled or departs_from(self, Metric, "over_slots")
+        return self.is_pooled or type(self).over_slots is not Metric.over_slots
 
     @property
     def may_reward_lower_power(self) -> bool:
@@ -186,7 +211,7 @@ def check_metrics(metrics: Iterable[Any], taken: Iterable[str], prefix: str = ""
         if not isinstance(metric, Metric):
             raise InputError(f"metrics must be instances of mmlearn.Metric, not {metric!r}")
         kind, name = type(metric), metric.name
-        if not (departs_from(metric, Metric, "in_slot") or metric.writes_over_slots):
+        if not (metric.writes_in_slot or metric.writes_over_slots):
             raise InputError(f"the metric {kind.__name__} must define in_slot or over_slots")
         if not (isinstance(name, str) and re.fullmatch(r"[A-Za-z]\w*", name, re.ASCII)):
             raise InputError(

@@ -26,12 +26,6 @@ class OfQueues(Metric):
         values, counts = torch.broadcast_tensors(*self.sample_of(totals.queues))
         return values.movedim(2, 0).flatten(0, 1), counts.movedim(2, 0).flatten(0, 1)
 
-    def of(self, queues: Queues) -> Tensor:
-        """[drops, copies]: each drop's own value."""
-        rows = queues.backlog.flatten(0, 1)
-        totals = Totals(mean=None, memory={}, user_goodput=rows, queues=queues, kept=None)
-        return self.over_slots(totals).view(len(queues.backlog), -1).T
-
 
 class PacketMean(OfQueues):
     """The mean of a number over the packets that count."""

@@ -13,7 +13,7 @@ from mmlearn.cell.metrics.base import Metric
 from mmlearn.cell.metrics.packets import WITH_A_BUDGET, WITHOUT_A_BUDGET
 from mmlearn.cell.parts import LIFETIMES, SlotPart
 from mmlearn.core.errors import require_number
-from mmlearn.core.parts import departs_from
+from mmlearn.core.parts import overrides
 from mmlearn.core.system import System
 
 # Short packets still queue behind each other, and the queues start empty.
@@ -25,6 +25,23 @@ class Traffic(SlotPart, ABC):
 
     budget_ms: a packet that is not whole after this long is late, and is discarded. With a budget
         the objective is the share of late packets, and without one the perceived throughput.
+
+    In each slot, queue <- queue + bits that arrive - bits delivered - bits discarded. `arrivals`
+    gives two arrays [packets]. Here each user reports 800 bits every millisecond:
+
+    ```python
+    import numpy as np
+    import mmlearn
+
+    class Reports(mmlearn.Traffic):
+        budget_ms = 1
+
+        def arrivals(self, user, seconds, rng):
+            times = np.arange(rng.uniform(0, 1e-3), seconds, 1e-3)
+            return times, np.full(len(times), 800)
+
+    assert mmlearn.Scenario(traffic=Reports(), slots=40).objective == "late_share"
+    ```
     """
 
     budget_ms: float | None = None
@@ -37,6 +54,11 @@ class Traffic(SlotPart, ABC):
 
         A packet of infinitely many bits, as `FullBuffer` gives, is a user who always has data.
         """
+
+    @property
+    def has_queues(self) -> bool:
+        """Whether a user can run out of data, so that a cell must keep queues."""
+        return True
 
     def warm_up_slots(self, system: System) -> int:
         """Four times the slots that a packet may stay in a queue, since the queues start empty.
@@ -74,8 +96,12 @@ class FullBuffer(Traffic):
     ) -> tuple[np.ndarray, np.ndarray]:
         return np.zeros(1), np.full(1, np.inf)
 
+    @property
+    def has_queues(self) -> bool:
+        return overrides(self, "arrivals")
+
     def declared_metrics(self) -> Sequence[Metric]:
-        return super().declared_metrics() if departs_from(self, FullBuffer, "arrivals") else ()
+        return super().declared_metrics() if self.has_queues else ()
 
 
 @dataclass(frozen=True, kw_only=True)

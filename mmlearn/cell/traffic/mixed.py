@@ -15,7 +15,7 @@ from mmlearn.cell.outcome import SlotRecord
 from mmlearn.cell.traffic.base import FullBuffer, Traffic
 from mmlearn.core.errors import InputError, require_number
 from mmlearn.core.fields import Field
-from mmlearn.core.parts import departs_from
+from mmlearn.core.parts import overrides
 from mmlearn.core.system import System
 
 
@@ -37,7 +37,8 @@ class Mixed(Traffic):
         if not isinstance(self.classes, Mapping):
             raise InputError("traffic.classes must map names to traffic, as {'video': Frames()}")
         # A config takes a class out of its defaults by setting it to null.
-        vars(self)["classes"] = {n: each for n, each in self.classes.items() if each is not None}
+        classes = {name: each for name, each in self.classes.items() if each is not None}
+        object.__setattr__(self, "classes", classes)
         for name, traffic in self.classes.items():
             if not re.fullmatch(r"[A-Za-z]\w*", str(name), re.ASCII):
                 raise InputError(
@@ -49,7 +50,7 @@ class Mixed(Traffic):
             raise InputError(f"traffic.shares needs one number for each of {list(self.classes)}")
         for share in self._shares():
             require_number("traffic.shares", share, 1e-9, 1e9)
-        if departs_from(self, Mixed, "arrivals") or self.budget_ms is not None:
+        if overrides(self, "arrivals") or self.budget_ms is not None:
             raise InputError(
                 f"{type(self).__name__} is a mix, which has no arrivals and no budget_ms of its "
                 "own: give those to its classes"
@@ -116,7 +117,7 @@ class _OfClass(Metric):
         self.lacks_a_value_without_packets = metric.lacks_a_value_without_packets
 
     def in_slot(self, outcome: SlotRecord, memory: dict[Any, Any]) -> Tensor | None:
-        if not departs_from(self._metric, Metric, "in_slot"):
+        if not self._metric.writes_in_slot:
             return None
         return self._metric.in_slot(outcome.among(self._users(outcome.system.users)), memory)
 
@@ -131,7 +132,7 @@ class _OfClass(Metric):
 
     def offered_fields(self, memory: dict[Any, Any], system: System) -> Mapping[Field | str, Any]:
         """Its fields take the class's name in front, and are 0 for the other users."""
-        if not departs_from(self._metric, Metric, "offered_fields"):
+        if not overrides(self._metric, "offered_fields"):
             return {}
         users = self._users(system.users)
         fields: dict[Field | str, Tensor] = {}

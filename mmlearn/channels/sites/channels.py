@@ -51,7 +51,21 @@ class Sites(PathChannels):
         keeps 32, and more if the rest would be over 2% of the noise and interference, as among
         close sites. None keeps the paths of all.
 
-    A subclass may change `line_of_sight_chance`, `path_loss_db` and `element_gain_db`.
+    In dB, SNR = `max_power_dbm` + element gain - path loss - shadowing - noise - noise figure.
+    A subclass may change `line_of_sight_chance`, `path_loss_db` and `element_gain_db`, each of
+    which works on arrays [users, sites or cells]. Here every user is behind a wall of 10 dB:
+
+    ```python
+    import mmlearn
+
+    class Indoors(mmlearn.Sites):
+        def path_loss_db(self, ground_m, line_of_sight, carrier_hz):
+            return super().path_loss_db(ground_m, line_of_sight, carrier_hz) + 10
+
+    system = mmlearn.System(antennas=16, rf_chains=8, users=10, scheduled=2)
+    drops = mmlearn.DropSource(system, Indoors(sites=1)).draw([0])
+    assert drops.channel.shape == (3, 10, 8)  # [cells, K, N]
+    ```
     """
 
     sites: int = 7
