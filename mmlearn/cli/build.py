@@ -3,6 +3,7 @@
 import os
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
+from dataclasses import fields
 from inspect import signature
 from pathlib import Path
 from typing import Any
@@ -93,7 +94,8 @@ class Builder:
             device=device or config["device"],
         )
         lists = ("also_score", "metrics", "air", "constraints")
-        keys = [key for key in signature(Scenario).parameters if key not in ("source", *lists)]
+        arguments = [key.name.removeprefix("given_") for key in fields(Scenario)]
+        keys = [key for key in arguments if key not in ("source", *lists)]
         parts = {key: self._part(key, config[key]) for key in keys if key in config}
         others = [self._option(job, "scoring", name) for name in config.get("also_score", ())]
         also_score = tuple(self._part("scoring", node) for node in others)

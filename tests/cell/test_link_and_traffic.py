@@ -29,6 +29,7 @@ from mmlearn import (
     check_scheduler,
     compare,
 )
+from mmlearn.cell.metrics.base import Totals
 from mmlearn.cell.metrics.packets import Delay, LateShare, PerceivedThroughput
 from mmlearn.cell.queues import Queues
 from mmlearn.cell.scoring import AQNMScoring, quickest
@@ -146,11 +147,12 @@ def test_queues_are_the_literal_lists_of_packets(seed, budget):
     assert np.minimum(delays, 60 - when).sum() == held
     assert all(delays[i] > 60 - when[i] for i, _ in waiting)
     counted = (when >= 5) & (when <= 60 - (budget or 1))
-    assert Delay(95).of(ours).item() == pytest.approx(np.percentile(delays[counted], 95))
+    totals = Totals(mean=None, memory={}, user_goodput=torch.zeros(1, 1), queues=ours, kept=None)
+    assert Delay(95).over_slots(totals).item() == pytest.approx(np.percentile(delays[counted], 95))
     if budget:
-        assert 0 < LateShare().of(ours).item() == late[counted].mean()
+        assert 0 < LateShare().over_slots(totals).item() == late[counted].mean()
     else:
-        assert PerceivedThroughput().of(ours) == pytest.approx(
+        assert PerceivedThroughput().over_slots(totals) == pytest.approx(
             (sizes / delays)[counted].mean() / 1e3
         )
 

@@ -193,9 +193,9 @@ def test_what_has_no_meaning_is_refused_by_name(make, message):
         make()
 
 
-def test_slots_follow_the_fairness_unless_given_and_can_still_be_called():
+def test_slots_follow_the_fairness_unless_given():
     fair = replace(Scenario(small_source(), settling_slots=0), fairness=ProportionalFair(slots=3))
     assert (
         fair.slots == 3 and replace(replace(fair, slots=7), fairness=ProportionalFair()).slots == 7
     )
-    assert [truth.slot for truth, _ in fair.slots([0], "test")] == [0, 1, 2]
+    assert [truth.slot for truth, _ in fair.draw_slots([0], "test")] == [0, 1, 2]
