@@ -1,4 +1,12 @@
-"""The schedulers that a new one is compared with. A parameter left as None is tuned."""
+"""The schedulers that a new one is compared with. A parameter left as None is tuned.
+
+Each gives its users as int64 [drops, S], padded with -1. Unless it says otherwise, it reads the
+channel h, complex [drops, K, N]. The weighted sum rate of a set U is sum_{k in U} w_k r_k(U),
+in which the weights w [drops, K] are 1 without fairness. The examples begin with these lines:
+
+    system = mmlearn.System(antennas=16, rf_chains=8, users=12, scheduled=4)
+    drops = mmlearn.DropSource(system).draw(range(3))
+"""
 
 from baselines.band_swap import BandSwap
 from baselines.bound import SingleUserBound

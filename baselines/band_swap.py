@@ -15,7 +15,14 @@ from mmlearn.search.band import band_exchange
 class BandSwap(BandScheduler):
     """Each exchange counts what a user's load on the ADCs costs every other subcarrier.
 
-    It makes at most `rounds` passes over the band, and may leave a place empty.
+    It raises sum_f R_f(U_f) over the F subcarriers, whose weighted sum rates share the noise
+    d_n = 1 + rho beta mean_f sum_{k in U_f} |h_nkf|^2. The channels are [drops x F, K, N]. It makes
+    at most `rounds` passes over the band, and may leave a place empty.
+
+    For example:
+
+        band = dataclasses.replace(system, subcarriers=4)
+        users = BandSwap()(mmlearn.DropSource(band).draw(range(3)), band)  # int64 [3 x 4, S]
     """
 
     rounds: int = 4

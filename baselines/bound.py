@@ -29,9 +29,15 @@ class SingleUserBound(Scheduler):
 
     Otherwise a lone user has the system's receiver. Under ZF that is the matched filter, which is
     not the best against quantisation noise, so a set can pass it.
+
+    For example:
+
+        bound = SingleUserBound(strict=True)
+        rates = bound.rates(drops, bound(drops, system), system)  # [drops, S]
     """
 
     scored_alone = True
+    holds_only_on_given_beams = True
     strict = False
     _refusal: str | None = None
 

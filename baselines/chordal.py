@@ -27,6 +27,10 @@ class Chordal(KernelScheduler):
     paths, or `all` as printed, which can put two users in one subspace far apart.
 
     On a planar array it uses both angles of each path that a beam of either polarisation can see.
+
+    For example:
+
+        users = Chordal(threshold=0.9)(drops, system)  # from directions [drops, K, paths, 2]
     """
 
     threshold: float | None = None

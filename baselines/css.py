@@ -28,8 +28,14 @@ from mmlearn.phy.tensors import take_users
 class CSS(KernelScheduler):
     """Take the best approximate SINR, then filter by correlation and by shared beams.
 
-    SINR_k = alpha rho |h_k|^4 / sum_n d_n |h_nk|^2, with d_n = 1 + rho beta sum_j |h_nj|^2 over
-    the scheduled users and k. Over several subcarriers an open `max_overlap` means no limit.
+    Of the channels h [drops, K, N], each step takes the candidate with the highest
+      SINR_k = alpha rho |h_k|^4 / sum_n d_n |h_nk|^2,
+    with d_n = 1 + rho beta sum_j |h_nj|^2 over the scheduled users and k. The filters are those of
+    `SUS` and of `MBAS`. Over several subcarriers an open `max_overlap` means no limit.
+
+    For example:
+
+        users = CSS(epsilon=0.4, max_overlap=1)(drops, system)  # int64 [drops, S]
     """
 
     epsilon: float | None = None

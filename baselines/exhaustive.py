@@ -15,7 +15,14 @@ from mmlearn.core.errors import require_integer
 
 @dataclass
 class Exhaustive(ExactScheduler):
-    """The best of all sets of at most S users. It refuses more than `max_sets` sets a drop."""
+    """The best of all sets of at most S users. It refuses more than `max_sets` sets a drop.
+
+    That is argmax_U R(U), where R is the weighted AQNM sum rate on the channels [drops, K, N].
+
+    For example:
+
+        users = Exhaustive()(drops, system)  # int64 [drops, S]
+    """
 
     max_sets: int = 1_000_000
 

@@ -8,7 +8,6 @@ from baselines.greedy import Greedy
 from mmlearn import Choices, Decision, Drops, Scenario, Scheduler, System
 from mmlearn.cell.fairness import averaging_slots
 from mmlearn.core.choices import Turn
-from mmlearn.core.drops import lacking
 from mmlearn.core.errors import require_number
 from mmlearn.scheduling.priorities import WINDOW, mean_throughput, weights_from
 from mmlearn.scheduling.tuned import backed_off
@@ -27,6 +26,12 @@ class TunedFairness(Wrapper):
     scheduler: another that takes weights, in place of greedy, as for `Tuned`.
 
     What is left as None is tuned.
+
+    For example:
+
+        source = mmlearn.DropSource(system)
+        scenario = mmlearn.Scenario(source, fairness=mmlearn.ProportionalFair(), slots=50)
+        print(mmlearn.compare({"fair": TunedFairness(window=30)}, scenario, drops=4))
     """
 
     _own_settings = tuple(_GRID)
@@ -47,13 +52,12 @@ class TunedFairness(Wrapper):
         self.window, self.backoff_db = window, backoff_db
         super().__init__(scheduler, parameters)
 
-    def obstacle(self, drops: Drops, system: System) -> str | None:
-        missing = lacking(drops, ["delivered"])
-        return f"it {missing}" if missing else super().obstacle(drops, system)
-
     def schedule(self, drops: Drops, system: System) -> Decision:
         logs = self._with_given(-mean_throughput(drops, self.window or WINDOW).log(), drops)
         return self.ask(drops.replace(weights=weights_from(logs, drops)), system)
+
+    def _own_needs(self) -> tuple[str, ...]:
+        return ("delivered",)
 
     def _own_warm_up(self, scenario: Scenario) -> int:
         # An average that starts as the plain mean needs only one window.

@@ -8,7 +8,18 @@ from mmlearn.core.backend import has_kernel
 
 
 class Greedy(ShortlistScheduler):
-    """S times, add the user who gives the highest exact sum rate, even if that is a fall."""
+    """S times, add the user who gives the highest exact sum rate, even if that is a fall.
+
+    Each step adds argmax_k R(U + k) to the set U, where R is the weighted AQNM sum rate on the
+    channels [drops, K, N].
+
+    shortlist: it looks only at that many users, or with "pointer" at as many as the pointer does.
+    scoring: what ranks the sets in place of AQNM: a `Scoring`, its name, or "comparison".
+
+    For example:
+
+        users = Greedy()(drops, system)  # int64 [drops, S]
+    """
 
     @has_kernel
     def schedule(self, drops: Drops, system: System) -> Decision:

@@ -15,7 +15,7 @@ from mmlearn.scheduling.index import USES, Constants, steering
 from mmlearn.scheduling.index_grid import index_grid
 from mmlearn.scheduling.powers import with_priced_powers
 from mmlearn.scheduling.priorities import WINDOW
-from mmlearn.scheduling.scheduler import hook, seen_by
+from mmlearn.scheduling.scheduler import seen_by
 from mmlearn.scheduling.wrapper import Wrapper
 
 _LIMITS = {
@@ -30,11 +30,20 @@ _LIMITS = {
 class Index(Wrapper):
     """Greedy on a forecast of the channel, steered by a weight, a gain and a margin for each user.
 
+    It seeks the highest sum_k w_k r_k, with the rates r of the forecast [drops, K, N] times the
+    gains. The weights w, the gains and the link's margins are each [drops, K].
+
     It takes the fields of `mmlearn.scheduling.index.Constants`, which has the formulas. A
     comparison tunes those that are left out and that matter in its scenario, for the scenario's
     objective. Within `Prioritised`, that priority takes the place of the index's own.
 
     scheduler: another that takes weights, in place of greedy, as for `Tuned`.
+
+    For example:
+
+        source = mmlearn.DropSource(system)
+        scenario = mmlearn.Scenario(source, fairness=mmlearn.ProportionalFair(), slots=50)
+        print(mmlearn.compare({"index": Index(fairness=1)}, scenario, drops=4))
     """
 
     _own_settings = Constants._fields
@@ -75,7 +84,7 @@ class Index(Wrapper):
         ahead = forecast(drops, constants.hearings)
         steered = steering(ahead, system, constants)
         steered = steered._replace(log_weight=self._with_given(steered.log_weight, drops))
-        decision = hook(self, "ask")(steered.applied_to(ahead), system)
+        decision = self.ask(steered.applied_to(ahead), system)
         if constants.power_db:
             power_db = torch.full_like(steered.log_weight, constants.power_db)
             decision = decision.replace(power_db=power_db)

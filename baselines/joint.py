@@ -25,6 +25,13 @@ class Joint(ExactScheduler):
     Each user can count on about N/S beams, so greedy first runs on channels cut down to that many.
     Then, `rounds` times, beams are exchanged for the users, and users for the beams. It starts
     from N/S rounded both ways, and keeps the better result.
+
+    It seeks the highest weighted AQNM sum rate R(U, B) of users U on beams B, from the `beamspace`
+    [drops, K, M].
+
+    For example:
+
+        users, beams, _ = Joint().decide(drops, system)  # int64 [drops, S] and [drops, N]
     """
 
     rounds: int = 2

@@ -22,7 +22,16 @@ from mmlearn.core.errors import require_tuned
 
 @dataclass
 class MBAS(KernelScheduler):
-    """Take the largest beamspace gain, then filter by shared dominant beams."""
+    """Take the largest beamspace gain, then filter by shared dominant beams.
+
+    Of the channels h [drops, K, N], each step takes the candidate j with the largest |h_j|^2.
+    A user k then stays a candidate while B_j and B_k have at most `max_overlap` beams in common.
+    B_k holds its `dominant_beams` strongest beams: by default, one for each path and polarisation.
+
+    For example:
+
+        users = MBAS(max_overlap=1)(drops, system)  # int64 [drops, S]
+    """
 
     max_overlap: float | None = None
     dominant_beams: int | None = None

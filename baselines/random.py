@@ -6,7 +6,12 @@ from mmlearn import Drops, Scheduler, System
 
 
 class Random(Scheduler):
-    """S users at random, knowing nothing."""
+    """S users at random, knowing nothing. Each user is served with the probability S / K.
+
+    For example:
+
+        users = Random()(drops, system)  # int64 [drops, S]
+    """
 
     needs = ()
 

@@ -18,6 +18,10 @@ class RandomBeamforming(Scheduler):
 
     SINR_kn = rho |h_kn|^2 / (1 + rho sum_{m != n} |h_km|^2) over `active_beams` of the N beams,
     drawn at random. The textbook form has S active beams.
+
+    For example:
+
+        users = RandomBeamforming(active_beams=4)(drops, system)  # int64 [drops, S]
     """
 
     active_beams: int | None = None

@@ -7,7 +7,14 @@ from mmlearn import Drops, Scheduler, System
 
 
 class RoundRobin(Scheduler):
-    """The next S users in index order in each slot, knowing nothing."""
+    """The next S users in index order in each slot, knowing nothing.
+
+    Slot t serves the users (t S + i) mod K, for i from 0 to S - 1.
+
+    For example:
+
+        users = RoundRobin()(drops, system)  # int64 [drops, S]
+    """
 
     needs = ()
 

@@ -27,11 +27,15 @@ class Search(BandScheduler):
     AQNM guides it. With another `scoring` (by default the comparison's), that ranks the sets that
     it met, and has the last exchanges. Over a band they are `BandSwap`'s, with no restarts.
     Where the channel is not known exactly, a comparison makes it `Tuned`, as its rivals are.
+
+    For example:
+
+        users = Search(restarts=5)(drops, system)  # int64 [drops, S]
     """
 
     restarts: int = 40
     scoring: str | None = None
-    # No field, so that a subclass with a constructor of its own has it too.
+    # `adapted_to` sets it on a copy. It is no argument of the constructor.
     _scenario_scoring: ClassVar[Scoring | None] = None
 
     def __post_init__(self) -> None:

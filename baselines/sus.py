@@ -20,7 +20,18 @@ from mmlearn.core.errors import require_tuned
 
 @dataclass
 class SUS(KernelScheduler):
-    """Take the largest component orthogonal to the scheduled users, then filter by correlation."""
+    """Take the largest component orthogonal to the scheduled users, then filter by correlation.
+
+    Of the channels h [drops, K, N], let f_k be the part of h_k outside the span of those scheduled.
+    Each step takes the candidate j with the largest |f_j|^2, or with weights the largest
+    w_j ln(1 + rho |f_j|^2). A user k then stays a candidate while
+      |f_j^H h_k| < epsilon |f_j| |h_k|.
+    If the candidates run out, it serves fewer than S users.
+
+    For example:
+
+        users = SUS(epsilon=0.4)(drops, system)  # int64 [drops, S]
+    """
 
     epsilon: float | None = None
     uses = ("weights",)

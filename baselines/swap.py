@@ -11,7 +11,13 @@ from mmlearn.core.errors import require_boolean
 class Swap(ShortlistScheduler):
     """Start from greedy, and replace one user at a time by the best other until none helps.
 
-    With `allow_fewer` it starts from greedy's best prefix, and may empty or fill a place.
+    In the set U, user j gives way to argmax_k R(U - j + k), where R is the weighted AQNM sum rate
+    on the channels [drops, K, N]. With `allow_fewer` it starts from greedy's best prefix, and may
+    empty or fill a place. `shortlist` and `scoring` are as for `Greedy`.
+
+    For example:
+
+        users = Swap(allow_fewer=True)(drops, system)  # int64 [drops, S]
     """
 
     allow_fewer: bool = False

@@ -1,3 +1,6 @@
+import pickle
+from dataclasses import dataclass
+
 import pytest
 import torch
 
@@ -8,12 +11,8 @@ from mmlearn import (
     Drops,
     InputError,
     Pointer,
-    Scenario,
     Scheduler,
     System,
-    Tuned,
-    check_scheduler,
-    compare,
 )
 from mmlearn.policy.networks.pointer import PointerNetwork
 from mmlearn.scheduling.scheduler import on_backend
@@ -60,22 +59,25 @@ def test_a_channel_must_fit_the_system():
         Answers(None)(Drops(channel=torch.zeros(1, 40, 200, dtype=torch.complex64)), System())
 
 
-@pytest.mark.filterwarnings("ignore:mmlearn never calls")
-@pytest.mark.parametrize("name", ["backend", "warm_up", "backend_for", "adapted_to"])
-@pytest.mark.parametrize("value", ["numpy", 10, None, lambda self: 1 / 0])
-def test_a_users_attribute_may_have_one_of_our_later_names(name, value):
-    def schedule(self, drops, system):
-        assert callable(value) or getattr(self, name) == value
-        return drops.channel.abs().sum(-1).topk(system.scheduled).indices
+def test_a_decision_keeps_its_outputs_in_a_copy_and_takes_no_later_one():
+    users, bits = torch.tensor([[0, 1]]), torch.ones(1, 8)
+    decision = pickle.loads(pickle.dumps(Decision(users, bits=bits, power_db=-bits)))
+    changed = decision.replace(users=users + 1, power_db=None)
+    assert changed.users.tolist() == [[1, 2]] and changed.bits.equal(bits)
+    assert changed.power_db is None and decision.power_db.equal(-bits)
+    with pytest.raises(AttributeError):
+        decision.tag = bits
 
-    mine = type("Mine", (Scheduler,), {name: value, "schedule": schedule})()
-    if not callable(value):
-        setattr(mine, name, value)
-    check_scheduler(mine)
-    rivals = {"mine": mine, "tuned": Tuned(mine, 0, limit=4, stop=False)}
-    rows = compare(rivals, Scenario(small_source()), drops=2, backend="torch").rows
-    assert rows[0]["mean_sum_rate"] == rows[1]["mean_sum_rate"] and rows[0]["backend"] == "torch"
-    assert rows[0]["parameters"] == ({name: value} if isinstance(value, str | int) else {})
+
+def test_a_frozen_dataclass_can_be_tuned():
+    @dataclass(frozen=True)
+    class First(Scheduler):
+        first: int | None = None
+
+        def schedule(self, drops, system):
+            return self.first + torch.arange(4).expand(len(drops), -1)
+
+    assert First().with_tuned_values({"first": 3})(small_source().draw([0]), SMALL)[0, 0] == 3
 
 
 @pytest.mark.parametrize("precision", ["single", "double"])

@@ -12,7 +12,7 @@ from mmlearn.cell.fairness import averaging_slots
 from mmlearn.cell.loop import first_known
 from mmlearn.cell.scenario import Scenario
 from mmlearn.core.decisions import Decision
-from mmlearn.core.drops import Drops, lacking
+from mmlearn.core.drops import Drops
 from mmlearn.core.errors import InputError, require_choice
 from mmlearn.core.system import System
 from mmlearn.scheduling.band import carried_share
@@ -68,13 +68,10 @@ class Agent(Wrapper):
         # By name, because the baselines import this package.
         super().__init__("baselines.Greedy", {})
         source, known = scenario.source, first_known(scenario)
-        self._agent, self._users, self._carried = (
-            agent,
-            source.system.users,
-            carried_share(scenario),
-        )
+        self._agent, self._users = agent, source.system.users
+        self._carried = carried_share(scenario)
         self.trained_on = self.scheduler.trained_on = source.channels.fingerprint()
-        self._own_fields: list[str] = []
+        self.features: tuple[str, ...] = ()
         self._powers = powers
         if reason := self.obstacle(known, source.system):
             raise InputError(f"the environment's greedy selection cannot run: {reason}")
@@ -88,13 +85,15 @@ class Agent(Wrapper):
             for name in features:
                 require_choice("a feature", name, [*dict.fromkeys([*_SCALES, *per_user])])
         self._flat, self.features = features is None, tuple(features or USUAL)
-        self._own_fields = [name for name in self.features if name not in _SCALES]
         self._warm_up_played = scenario.warm_up_slots
 
     def adapted_to(self, scenario: Scenario) -> Self:
         adapted: Self = super().adapted_to(scenario)
         adapted._warm_up_played = scenario.warm_up_slots
         return adapted
+
+    def _own_needs(self) -> list[str]:
+        return [name for name in self.features if name not in _SCALES]
 
     def _own_warm_up(self, scenario: Scenario) -> int:
         reads_averages = scenario.slots > 1 and not _AVERAGES.isdisjoint(self.features)
@@ -116,8 +115,6 @@ class Agent(Wrapper):
     def obstacle(self, drops: Drops, system: System) -> str | None:
         if system.users != self._users:
             return f"its environment has {self._users} users, not system.users={system.users}"
-        if missing := lacking(drops, self._own_fields):
-            return f"it {missing}"
         return super().obstacle(drops, system)
 
     def schedule(self, drops: Drops, system: System) -> Decision:

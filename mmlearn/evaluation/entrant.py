@@ -13,7 +13,7 @@ from mmlearn.core.choices import Choices, Turn
 from mmlearn.core.drops import Drops
 from mmlearn.core.parts import is_built_in
 from mmlearn.core.system import System
-from mmlearn.scheduling.scheduler import Scheduler, hook, on_backend, seen_by
+from mmlearn.scheduling.scheduler import Scheduler, checked_and_adapted, on_backend, seen_by
 
 # What goes before a setting of the link, if the scheduler has one of that name too.
 _LINK = "link."
@@ -45,10 +45,10 @@ class Entrant:
         return self.scheduler.obstacle(*self._question())
 
     def backend(self) -> str:
-        return hook(self.scheduler, "backend_for")(*self._question())
+        return self.scheduler.backend_for(*self._question())
 
     def warm_up(self) -> None:
-        hook(self.scheduler, "warm_up")(*self._question())
+        self.scheduler.warm_up(*self._question())
 
     def moved_to(self, scenario: Scenario) -> Self:
         """With the same settings in a like scenario, such as the one for tuning."""
@@ -98,7 +98,7 @@ def warmed_for(schedulers: Iterable[Scheduler], scenario: Scenario) -> Scenario:
     """The scenario with one warm-up for all, which suits those of the schedulers that can run."""
     if scenario.settling_slots is not None:
         return scenario
-    adapted = [hook(given, "adapted_to")(scenario) for given in schedulers]
+    adapted = [checked_and_adapted(given, scenario) for given in schedulers]
     asking = [each for each in adapted if each.warm_up_slots(scenario) != 0]
     entrants = [_entered(each, scenario, first_known(scenario)) for each in asking]
     return scenario.warmed_for(each.scheduler for each in entrants if not each.obstacle())
@@ -110,7 +110,7 @@ def enter(
     """Each scheduler as a comparison in this scenario runs it, before any tuning."""
     shared_probe, entrants = first_known(scenario), {}
     for name, given in schedulers.items():
-        scheduler = on_backend(hook(given, "adapted_to")(scenario), backend)
+        scheduler = on_backend(checked_and_adapted(given, scenario), backend)
         entrants[name] = _entered(scheduler, scenario, shared_probe)
     return entrants
 

@@ -4,7 +4,6 @@ from collections.abc import Mapping
 
 from mmlearn.cell.scenario import Scenario
 from mmlearn.core.errors import InputError
-from mmlearn.core.parts import is_built_in
 from mmlearn.evaluation.entrant import Entrant, enter
 from mmlearn.readers.files.fingerprint import overlaps
 from mmlearn.scheduling.scheduler import Scheduler
@@ -93,6 +92,6 @@ class Lineup:
         reason = f"it holds on the given beams, and {choosers[0]} chooses its own"
         for name, keys in list(self.members.items()):
             first = entrants[keys[0]].scheduler
-            if first.scored_alone and is_built_in(first):
+            if first.holds_only_on_given_beams:
                 del self.members[name]
                 self.left_out[name] = reason

@@ -33,22 +33,47 @@ class PolicyStep(NamedTuple):
 class Policy(nn.Module, ABC):
     """A network that encodes what is known once, and then scores the users at each step.
 
+    With e = encode(inputs), the picks u_1, u_2, ... have the probability
+      prod_t softmax(score(e, u_1 ... u_{t-1}))[u_t],
+    where the softmax is over the users that are left, and over stopping if that has a logit.
+    `inputs.received` is complex [drops, K, N], and the logits are [drops, samples, K or K + 1].
+    Training draws the picks, and a scheduler takes the highest logit.
+
     The framework masks, stops, samples and trains. A checkpoint stores the class's name and the
     constructor's arguments, which must therefore be plain values.
 
     `needs` names the fields of `Drops` that it reads from `inputs.known`, if any.
     `learning_rate` is what training uses unless it is given another.
+
+    For example:
+
+        class ByEnergy(mmlearn.Policy):
+            def __init__(self, width=16):
+                super().__init__()
+                self.layers = nn.Sequential(nn.Linear(1, width), nn.ReLU(), nn.Linear(width, 1))
+
+            def encode(self, inputs):
+                energy = inputs.received.abs().square().sum(-1, keepdim=True)  # [drops, K, 1]
+                return self.layers(energy.log1p())[..., 0]
+
+            def score(self, encoded, step):
+                return encoded[:, None].expand(step.available.shape)  # [drops, samples, K]
+
+        pointer = mmlearn.Pointer()
+        pointer.network = ByEnergy()
     """
 
     needs: tuple[str, ...] = ()
     learning_rate: float = 1e-3
     # True of a network that ignores `inputs.weights`, and so cannot follow a wrapper's priority.
     makes_own_weights: bool = False
+    # Whether a result row names its class. The pointer for one slot goes without saying.
+    named_in_results: bool = True
     _constructor_arguments: dict[str, Any]
     _csi_and_data: tuple[str, Any] | None = None
 
     def __new__(cls, *args: Any, **kwargs: Any) -> Self:
-        policy = super().__new__(cls)
+        policy: Self = super().__new__(cls)
         # Noted here, so that a subclass need not pass its arguments on.
         signature = inspect.signature(cls.__init__)
         given = signature.bind_partial(policy, *args, **kwargs).arguments
@@ -60,7 +85,7 @@ class Policy(nn.Module, ABC):
                 arguments[name] = given[name]
             elif isinstance(parameter.default, bool | int | float | str):
                 arguments[name] = parameter.default
-        vars(policy)["_constructor_arguments"] = arguments
+        policy._constructor_arguments = arguments
         return policy
 
     @classmethod
@@ -89,6 +114,22 @@ class Policy(nn.Module, ABC):
         """
         return None
 
+    def with_shortlist_length(self, length: int) -> "Policy | None":
+        """A copy that lists this many users, or None if the length is the network's own affair."""
+        return None
+
+    def runs_on_kernels(self) -> bool:
+        """Whether compiled code can do its work. Otherwise it runs on torch, and is labelled so."""
+        return False
+
+    def refuse_ignored_overrides(self) -> None:
+        """Say so before it is run, if its class writes something that would have no effect."""
+        refuse_hidden_settings(self)
+
+    def compiled_twin(self) -> Any:
+        """What decodes in its place on the compiled back end, if it has such a thing."""
+        return None
+
     def ignore_hints(self) -> None:
         """Called before weights that were trained under one CSI are fine-tuned under another."""
 
@@ -114,13 +155,41 @@ class Policy(nn.Module, ABC):
 class DirectPolicy(Policy):
     """A policy that decides all at once. It learns by an `EpisodeLoss`.
 
+    In slot t it makes the decision d_t = decide(inputs_t), and training raises the sum over t of
+    the rewards that the cell gives for them. `inputs.received` is complex [drops, K, N]. The
+    decision has users, int64 [drops, S], and may have outputs such as margins [drops, K].
+
     While `self.training` it may explore with torch's generator, which is seeded for each step,
     and keep what its loss will need in `inputs.known.memory`.
+
+    For example:
+
+        class OneMargin(mmlearn.DirectPolicy):
+            def __init__(self):
+                super().__init__()
+                self.margin_db = nn.Parameter(torch.zeros(()))
+
+            def decide(self, inputs):
+                energy = inputs.received.abs().square().sum(-1)  # [drops, K]
+                users = energy.topk(inputs.system.scheduled).indices
+                return mmlearn.Decision(users, margins_db=self.margin_db.expand_as(energy))
+
+        pointer = mmlearn.Pointer()
+        pointer.network = OneMargin()
     """
 
     @abstractmethod
     def decide(self, inputs: PolicyInputs) -> Decision:
         """The users of one slot, and their margins if it sets them."""
+
+    def runs_on_kernels(self) -> bool:
+        """True where `decide` is marked as one that hands `inputs.backend` to its searches."""
+        return hasattr(self.decide, "has_kernel")
+
+    def refuse_ignored_overrides(self) -> None:
+        super().refuse_ignored_overrides()
+        steps = [] if overrides(self, "decide") else ["encode", "score"]
+        refuse_skipped_methods(self, [*steps, "shortlist", "link_margins_db"], instead="decide")
 
     def encode(self, inputs: PolicyInputs) -> Any:
         raise InputError(f"{type(self).__name__} decides all at once, and has no steps to decode")
@@ -139,11 +208,3 @@ def not_training(policy: Policy) -> Iterator[None]:
     finally:
         for layer, mode in modes.items():
             layer.training = mode
-
-
-def check_overrides(policy: Policy) -> None:
-    """Say so before a policy is run, if its class writes something that would have no effect."""
-    refuse_hidden_settings(policy)
-    if isinstance(policy, DirectPolicy):
-        steps = [] if overrides(policy, "decide") else ["encode", "score"]
-        refuse_skipped_methods(policy, [*steps, "shortlist", "link_margins_db"], instead="decide")

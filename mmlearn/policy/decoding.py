@@ -1,6 +1,5 @@
 """Turning a policy's scores into schedules: masking, stopping and sampling."""
 
-import inspect
 import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -158,9 +157,7 @@ def _detached(memory: dict[Any, Any]) -> dict[Any, Any]:
 
 
 def _margins(policy: Policy, encoded: Any, picks: Tensor, count: int) -> Tensor | None:
-    # A subclass may use the name for a value of its own.
-    method = policy.link_margins_db
-    margins = method(encoded, picks) if inspect.isroutine(method) else None
+    margins = policy.link_margins_db(encoded, picks)
     if margins is None:
         return None
     drops, samples, _ = picks.shape

@@ -8,6 +8,7 @@ from torch import Tensor, nn
 
 from mmlearn.core.drops import Drops
 from mmlearn.core.errors import InputError, InputWarning
+from mmlearn.core.parts import overrides
 from mmlearn.core.system import System
 from mmlearn.policy.base import Policy
 from mmlearn.policy.decoding import decode
@@ -50,7 +51,7 @@ def export_pointer(pointer: Pointer, system: System) -> torch.export.ExportedPro
     example = torch.ones(2, system.users, system.rf_chains, 2)
     if reason := pointer.obstacle(Drops(channel=torch.view_as_complex(example)), system):
         raise InputError(f"the pointer cannot be exported: {reason}")
-    if type(network).link_margins_db is not Policy.link_margins_db:
+    if overrides(network, "link_margins_db"):
         message = f"the export gives the users that {type(network).__name__} picks, but no margins"
         warnings.warn(message, InputWarning, stacklevel=2)
     return torch.export.export(

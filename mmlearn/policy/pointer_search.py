@@ -80,7 +80,7 @@ class PointerSearch(Pointer):
 
         drops, own = self._estimate(drops, system), self.loaded_for(system.receiver)
         if self.backend_for(drops, system) == "compiled":
-            found = own.kernel.decode(drops, system, own.csi, self._listed, noise, self.polish)
+            found = own.twin.decode(drops, system, own.csi, self._listed, noise, self.polish)
             return self._best_of(torch.from_numpy(found), drops, system)
         policy = self.shortlisting_network(system.receiver)
         rollout = decode(policy, own.inputs(drops, system), noise)

@@ -23,17 +23,15 @@ from mmlearn.core.errors import (
     require_choice,
     require_integer,
 )
-from mmlearn.core.parts import is_built_in, overrides, with_declared_needs
+from mmlearn.core.parts import is_built_in, overrides
 from mmlearn.core.system import System
 from mmlearn.csi.base import with_denoised
 from mmlearn.phy.combiner import chains_to_beams
-from mmlearn.policy.base import DirectPolicy, Policy, check_overrides, not_training
+from mmlearn.policy.base import Policy, not_training
 from mmlearn.policy.checkpoint import load_policy
 from mmlearn.policy.decoding import act, decode
 from mmlearn.policy.formula import FormulaPolicy
 from mmlearn.policy.inputs import NEEDS, OFFERED, USES, PolicyInputs, policy_inputs, reading_of
-from mmlearn.policy.networks import CellNetwork, FormulaPointer, PriorityNetwork
-from mmlearn.policy.networks.pointer import CompiledPointer, PointerNetwork
 from mmlearn.policy.shipped import shipped_checkpoint, shipped_for, shipped_over_time
 from mmlearn.scheduling.scheduler import Scheduler
 from mmlearn.search.candidates import USUAL_SHORTLIST, shortlist_size
@@ -43,7 +41,7 @@ class LoadedNetwork:
     """csi: the key of `NEEDS` that it reads by. data: the fingerprint of what it was trained on."""
 
     def __init__(self, policy: Policy, csi: str, data: Any = None) -> None:
-        check_overrides(policy)
+        policy.refuse_ignored_overrides()
         self.policy, self.csi, self.data = policy, csi, data
         # These go with the network if it is given to another pointer.
         policy.note_csi_and_data(csi, data)
@@ -55,22 +53,9 @@ class LoadedNetwork:
         return cls(policy, csi, training.get("data"))
 
     @cached_property
-    def kernel(self) -> CompiledPointer:
-        assert isinstance(self.policy, PointerNetwork)
-        return CompiledPointer(self.policy)
-
-    @property
-    def lists_its_own_users(self) -> bool:
-        """Whether the length of its shortlist is its own affair, unlike the pointer network's."""
-        return type(self.policy).shortlist is not PointerNetwork.shortlist
-
-    def listing(self, shortlist: int) -> Policy:
-        """The network on a shortlist of this length. A copy shares the parameters."""
-        if shortlist == USUAL_SHORTLIST:
-            return self.policy
-        policy: Any = copy.copy(self.policy)
-        policy.shortlist_length_asked = shortlist
-        return policy
+    def twin(self) -> Any:
+        """It is kept, since it holds the parameters in the form that its kernel takes."""
+        return self.policy.compiled_twin()
 
     def inputs(self, drops: Drops, system: System) -> PolicyInputs:
         """For torch. The network moves to their device and precision."""
@@ -92,16 +77,6 @@ class Shelf:
         return self._held[name]
 
 
-# The last two have no kernel of their own, but select on greedy's.
-_COMPILED = (PointerNetwork, CellNetwork, PriorityNetwork)
-
-
-def _has_a_twin(policy: Policy) -> bool:
-    """A kernel would run neither a subclass's methods, nor those assigned to an instance."""
-    methods = ("shortlist", "encode", "score", "link_margins_db")
-    return type(policy) in _COMPILED and vars(policy).keys().isdisjoint(methods)
-
-
 def policy_batch_size(system: System, samples: int = 1) -> int:
     """Samples share their drop's channels, so each weighs about half a drop in the cache."""
     return max(1, 2 * 24_576 // (shortlist_size(system) * (1 + samples)))
@@ -110,12 +85,13 @@ def policy_batch_size(system: System, samples: int = 1) -> int:
 class _ReadsCSI(Scheduler):
     """`csi` is a key of `NEEDS`. Any other name stands for the scenario's own CSI."""
 
+    needs: tuple[str, ...] = ()
     uses: tuple[str, ...] = USES
     _csi: str
 
     def _read(self, csi: str) -> None:
         self._csi = csi
-        self.needs = with_declared_needs(self, NEEDS.get(csi, NEEDS["perfect"]))
+        self.needs = tuple(dict.fromkeys((*NEEDS.get(csi, NEEDS["perfect"]), *type(self).needs)))
 
     def adapted_to(self, scenario: Scenario) -> Self:
         adapted: Self = copy.copy(self)
@@ -145,9 +121,6 @@ class Pointer(_ReadsCSI):
         above 12 the list is longer by S / 12.
     """
 
-    # Private, because a subclass may have a `shortlist` of its own.
-    _listed = USUAL_SHORTLIST
-
     def __init__(
         self,
         checkpoint: str | Path | None = None,
@@ -158,9 +131,10 @@ class Pointer(_ReadsCSI):
         denoise: bool | None = None,
         shortlist: int | str | None = None,
     ) -> None:
-        if shortlist is not None and shortlist != "pointer":
+        self.shortlist: int | None = None
+        if shortlist is not None and shortlist not in ("pointer", USUAL_SHORTLIST):
             require_integer("scheduler.shortlist (or null for the usual one)", shortlist)
-            self._listed = int(shortlist)
+            self.shortlist = int(shortlist)
         if denoise is not None:
             require_boolean("scheduler.denoise", denoise)
         self.denoise = denoise
@@ -168,7 +142,7 @@ class Pointer(_ReadsCSI):
         self._read(csi)
         self._scoring = None if scoring is None else scoring_named(scoring).closed_form()
         self._receiver = "zf"
-        self._may_take_cell_weights = self._listed == USUAL_SHORTLIST
+        self._may_take_cell_weights = self.shortlist is None
         self._shelf = Shelf(policy)
         # The network that decides under every condition, if there is one.
         self._own: LoadedNetwork | None = None
@@ -177,6 +151,10 @@ class Pointer(_ReadsCSI):
         elif policy is not None:
             # This refuses a class that the shipped weights do not belong to.
             self.loaded_for(self._receiver)
+
+    @property
+    def _listed(self) -> int:
+        return self.shortlist or USUAL_SHORTLIST
 
     # Which network decides.
 
@@ -198,7 +176,10 @@ class Pointer(_ReadsCSI):
 
     def shortlisting_network(self, receiver: str) -> Policy:
         """That network, set to look at as many users as this pointer was asked to."""
-        return self.loaded_for(receiver).listing(self._listed)
+        policy = self.loaded_for(receiver).policy
+        if self.shortlist is None:
+            return policy
+        return policy.with_shortlist_length(self.shortlist) or policy
 
     def adapted_to(self, scenario: Scenario) -> Self:
         self._check_network()
@@ -234,16 +215,17 @@ class Pointer(_ReadsCSI):
     def _take(self, loaded: LoadedNetwork) -> None:
         """Make this the network under every condition, and ask for the fields that it reads."""
         policy = loaded.policy
-        if loaded.lists_its_own_users and self._listed != USUAL_SHORTLIST:
+        if self.shortlist and policy.with_shortlist_length(self.shortlist) is None:
             # In a set of schedulers the key may be meant for the others.
             name = type(policy).__name__
             message = f"scheduler.shortlist does not apply to {name}, which lists its own users"
             warnings.warn(message, InputWarning, stacklevel=3)
-            self._listed = USUAL_SHORTLIST
+            self.shortlist = None
         self._own, self.trained_on = loaded, loaded.data
         self._read(loaded.csi)
         self.needs = (*self.needs, *policy.needs)
-        if type(policy) is not PointerNetwork:
+        # A kernel reads the channel alone, so nothing more need be worked out for it.
+        if policy.compiled_twin() is None:
             self.uses = tuple(dict.fromkeys((*self.uses, *OFFERED)))
 
     # How it decides.
@@ -265,11 +247,10 @@ class Pointer(_ReadsCSI):
         return policy_batch_size(system)
 
     def backend_for(self, drops: Drops, system: System) -> str:
-        if self._own and not _has_a_twin(self._own.policy):
+        if not self.loaded_for(system.receiver).policy.runs_on_kernels():
             return "torch"
         # A subclass may put any network in the place of the one that was loaded.
-        choosers = ("loaded_for", "shortlisting_network")
-        if not is_built_in(self) and any(overrides(self, name) for name in choosers):
+        if not is_built_in(self) and overrides(self, "shortlisting_network"):
             return "torch"
         return super().backend_for(drops, system)
 
@@ -277,8 +258,8 @@ class Pointer(_ReadsCSI):
     def schedule(self, drops: Drops, system: System) -> Tensor | Decision:
         drops, loaded = self._estimate(drops, system), self.loaded_for(system.receiver)
         backend = self.backend_for(drops, system)
-        if backend == "compiled" and not isinstance(loaded.policy, DirectPolicy):
-            sets = loaded.kernel.decode(drops, system, loaded.csi, self._listed)
+        if backend == "compiled" and loaded.twin:
+            sets = loaded.twin.decode(drops, system, loaded.csi, self._listed)
             return torch.from_numpy(sets[:, 0])
         inputs = loaded.inputs(drops, system)._replace(backend=backend)
         network = self.shortlisting_network(system.receiver)
@@ -288,10 +269,8 @@ class Pointer(_ReadsCSI):
         return decision if decision.outputs else decision.users
 
     def settings_for_row(self) -> dict[str, Any]:
-        usual = self._listed == USUAL_SHORTLIST
-        settings: dict[str, Any] = {} if usual else {"shortlist": self._listed}
-        # The pointer for one slot goes without saying.
-        if self._own and not isinstance(self._own.policy, PointerNetwork | FormulaPointer):
+        settings = {}
+        if self._own and self._own.policy.named_in_results:
             settings["network"] = type(self._own.policy).__name__
         return settings | super().settings_for_row()
 

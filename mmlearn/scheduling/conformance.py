@@ -16,7 +16,7 @@ from mmlearn.core.errors import InputError
 from mmlearn.core.fields import CHANNELS
 from mmlearn.core.system import System
 from mmlearn.csi.base import CSI, NoisyCSI, PerfectCSI
-from mmlearn.scheduling.scheduler import Scheduler, hook
+from mmlearn.scheduling.scheduler import Scheduler, checked_and_adapted
 
 _DROPS = 12
 _SMALL = System(antennas=16, rf_chains=8, users=14, scheduled=4)
@@ -53,7 +53,7 @@ def check_scheduler(
 
 def _faults(scheduler: Scheduler, scenario: Scenario, weights: bool) -> Iterator[str]:
     system, drops = scenario.source.system, _sample(scenario, weights)
-    scheduler = hook(scheduler, "adapted_to")(scenario)
+    scheduler = checked_and_adapted(scheduler, scenario)
     if reason := scheduler.obstacle(drops, system):
         raise InputError(
             f"{type(scheduler).__name__} cannot be checked: {reason}. "

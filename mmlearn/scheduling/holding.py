@@ -14,7 +14,7 @@ from mmlearn.core.drops import Drops
 from mmlearn.core.errors import require_integer
 from mmlearn.core.system import System
 from mmlearn.phy.tensors import user_mask
-from mmlearn.scheduling.scheduler import Scheduler, hook, seen_by
+from mmlearn.scheduling.scheduler import Scheduler, seen_by
 from mmlearn.scheduling.wrapper import Wrapper
 from mmlearn.search.candidates import CandidateRates
 from mmlearn.search.local_search import pad_last
@@ -48,7 +48,7 @@ class Held(Wrapper):
         super().__init__(scheduler, parameters)
 
     def schedule(self, drops: Drops, system: System) -> Decision:
-        fresh = hook(self, "ask")(drops, system)
+        fresh = self.ask(drops, system)
         return held(fresh, drops, seen_by(self, drops, system), self.slots or _SLOTS[0])
 
     def _own_warm_up(self, scenario: Scenario) -> int:

@@ -11,10 +11,10 @@ from mmlearn.cell.queues import ENDLESS_BITS, NO_DEADLINE
 from mmlearn.cell.scenario import Scenario
 from mmlearn.core.choices import Choices, Turn
 from mmlearn.core.decisions import Decision
-from mmlearn.core.drops import Drops, lacking
+from mmlearn.core.drops import Drops
 from mmlearn.core.errors import require_choice, require_number
 from mmlearn.core.system import System
-from mmlearn.scheduling.scheduler import Scheduler, hook
+from mmlearn.scheduling.scheduler import Scheduler
 from mmlearn.scheduling.wrapper import Wrapper
 
 # In slots: how far back a scheduler's own averages reach. They forget, so that a long run has a
@@ -164,17 +164,15 @@ class Prioritised(Wrapper):
         self._rule, self.sharpness = priority, sharpness
         super().__init__(scheduler, parameters)
 
-    def obstacle(self, drops: Drops, system: System) -> str | None:
-        if missing := lacking(drops, ("throughput", *_RULES[self._rule].needs)):
-            return f"it {missing}"
-        return super().obstacle(drops, system)
-
     def schedule(self, drops: Drops, system: System) -> Decision:
         rule = _RULES[self._rule]
         sharpness = (*rule.sharpnesses, 1)[0] if self.sharpness is None else self.sharpness
         logs = rule.log_weight(drops, sharpness)
         logs = self._with_given(with_background(logs, drops) if rule.needs else logs, drops)
-        return hook(self, "ask")(drops.replace(weights=weights_from(logs, drops)), system)
+        return self.ask(drops.replace(weights=weights_from(logs, drops)), system)
+
+    def _own_needs(self) -> tuple[str, ...]:
+        return ("throughput", *_RULES[self._rule].needs)
 
     def _own_warm_up(self, scenario: Scenario) -> int:
         # The rules for queues go by the average throughput only among full buffers.

@@ -1,11 +1,9 @@
 """The base class of every scheduler."""
 
 import copy
-import inspect
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from functools import partial
 from typing import Any, Self, TypeVar
 
 import numpy as np
@@ -20,7 +18,7 @@ from mmlearn.core.backend import BACKENDS, choose_backend
 from mmlearn.core.decisions import Decision, check_decision, joined, moved, require_finite
 from mmlearn.core.drops import FOLLOW, Drops, check_field_names, lacking
 from mmlearn.core.errors import InputError, require_choice, warn
-from mmlearn.core.parts import is_built_in, overrides, refuse_hidden_settings
+from mmlearn.core.parts import overrides, refuse_hidden_settings
 from mmlearn.core.system import System
 
 _Scheduler = TypeVar("_Scheduler", bound="Scheduler")
@@ -29,15 +27,32 @@ _Scheduler = TypeVar("_Scheduler", bound="Scheduler")
 class Scheduler(ABC):
     """Chooses at most S users in each drop. A subclass writes `schedule`; callers call the object.
 
+    The usual aim is the set U, with |U| <= S, that has the highest sum_{k in U} w_k r_k(U). r_k(U)
+    is user k's rate while all of U send, and w is `drops.weights` [drops, K], or 1 without them.
+    `drops.channel` is complex [drops, K, N]. The answer is int64 [drops, S], padded with -1.
+
     `needs` names the fields of `Drops` that it cannot do without, and `uses` those that it takes
     where they exist. It is handed no others. Its attributes are settings: whatever it has to
     carry from one slot to the next goes into `drops.memory`.
+
+    For example:
+
+        class Strongest(mmlearn.Scheduler):
+            def schedule(self, drops, system):
+                energy = drops.channel.abs().square().sum(-1)  # [drops, K]
+                return energy.topk(system.scheduled).indices
+
+        system = mmlearn.System(antennas=16, rf_chains=8, users=12, scheduled=4)
+        drops = mmlearn.DropSource(system).draw(range(3))
+        users = Strongest()(drops, system)  # int64 [3, 4]
     """
 
     needs: tuple[str, ...] = ("channel",)
     uses: tuple[str, ...] = ()
     # A bound sets this: each of its users is scored as if no other were transmitting.
     scored_alone: bool = False
+    # A bound that a rival could pass by choosing its own beams sets this, and is then left out.
+    holds_only_on_given_beams: bool = False
     # A learned scheduler keeps the `Channels.fingerprint` of its data, and is not tested on it.
     trained_on: Mapping[str, Any] | None = None
     # "auto" takes a kernel where it can; "compiled" refuses drops that it cannot take.
@@ -82,16 +97,15 @@ class Scheduler(ABC):
 
     def backend_for(self, drops: Drops, system: System) -> str:
         """What `schedule` runs on for such drops: "torch" or "compiled"."""
-        wanted = self.backend if _takes_backend(self) else "auto"
         if not hasattr(self.schedule, "has_kernel"):
-            require_choice("backend", wanted, BACKENDS)
+            require_choice("backend", self.backend, BACKENDS)
             return "torch"
         data = drops.get(self.needs[0]) if self.needs else None
-        return choose_backend(wanted, drops.seeds if data is None else data)
+        return choose_backend(self.backend, drops.seeds if data is None else data)
 
     def warm_up(self, drops: Drops, system: System) -> None:
         """Compile or load the kernels that such drops need, so that no timing includes it."""
-        if hook(self, "backend_for")(drops, system) == "compiled":
+        if self.backend_for(drops, system) == "compiled":
             grid = self.tuning_grid(drops, system)
             trial = self.with_tuned_values({name: values[0] for name, values in grid.items()})
             trial.decide(drops[: system.subcarriers].with_memory(None), system)
@@ -144,7 +158,9 @@ class Scheduler(ABC):
     def with_tuned_values(self, values: Mapping[str, Any]) -> Self:
         """A copy with these values for keys of `tuning_grid`."""
         changed = copy.copy(self)
-        vars(changed).update(values)
+        for name, value in values.items():
+            # This way a frozen dataclass can be tuned too.
+            object.__setattr__(changed, name, value)
         return changed
 
     def settings_for_row(self) -> dict[str, Any]:
@@ -154,7 +170,7 @@ class Scheduler(ABC):
             for name, value in vars(self).items()
             if isinstance(value, int | float | str | np.number)
             and not name.startswith("_")
-            and not (name == "backend" and _takes_backend(self))
+            and name != "backend"
         }
 
     def scenario_to_run_in(self, scenario: Scenario) -> Scenario:
@@ -177,46 +193,16 @@ def seen_by(scheduler: Scheduler, drops: Drops, system: System) -> System:
 
 def on_backend(scheduler: _Scheduler, backend: str) -> _Scheduler:
     """A copy that runs on this back end. "auto" leaves the scheduler its own."""
-    if backend == "auto" or not _takes_backend(scheduler) or backend == scheduler.backend:
+    if backend == "auto" or backend == scheduler.backend:
         return scheduler
     return Scheduler.with_tuned_values(scheduler, {"backend": backend})
 
 
-def hook(scheduler: Scheduler, name: str) -> Any:
-    """The method `adapted_to`, `backend_for` or `warm_up`, or a wrapper's `ask`.
-
-    Where a subclass uses that name for something of its own, it is the built-in one. Every run
-    begins by asking for `adapted_to`, so that is when a subclass hears of what will be ignored.
-    """
-    if name == "adapted_to" and not is_built_in(scheduler):
-        _check_subclass(scheduler)
-    own = getattr(scheduler, name)
-    if inspect.ismethod(own) and is_built_in(own):
-        return own
-    ours = next(k for k in type(scheduler).__mro__ if is_built_in(k) and name in vars(k))
-    built_in = partial(getattr(ours, name), scheduler)
-    if inspect.isroutine(own):
-        arguments = list(inspect.signature(built_in).parameters)
-        try:
-            inspect.signature(own).bind(*arguments)
-            return own
-        except TypeError:
-            warn(
-                f"mmlearn never calls {type(scheduler).__name__}.{name}, because it does not "
-                f"take ({', '.join(arguments)}). If it is a method of your own, rename it"
-            )
-    return built_in
-
-
-def _check_subclass(scheduler: Scheduler) -> None:
+def checked_and_adapted(scheduler: Scheduler, scenario: Scenario) -> Scheduler:
+    """Its `adapted_to`. Every run begins here, so a subclass now hears of what would be ignored."""
     refuse_hidden_settings(scheduler)
     # No refusal, since the user's own program may be what calls it.
     if overrides(scheduler, "__call__"):
         kind = type(scheduler).__name__
         warn(f"a comparison never calls {kind}.__call__: do that work in {kind}.schedule")
-
-
-def _takes_backend(scheduler: Scheduler) -> bool:
-    """False where a subclass uses the name `backend` for something of its own."""
-    value = scheduler.backend
-    return (isinstance(value, str) and value in BACKENDS) or is_built_in(scheduler)
+    return scheduler.adapted_to(scenario)

@@ -23,7 +23,7 @@ from mmlearn.core.errors import (
 )
 from mmlearn.core.system import System
 from mmlearn.phy.tensors import take_users
-from mmlearn.scheduling.scheduler import Scheduler, hook, on_backend, seen_by
+from mmlearn.scheduling.scheduler import Scheduler, on_backend, seen_by
 from mmlearn.scheduling.wrapper import Wrapper
 from mmlearn.search.candidates import CandidateRates
 from mmlearn.search.local_search import pad_last
@@ -116,9 +116,9 @@ class Tuned(Wrapper):
     def schedule(self, drops: Drops, system: System) -> Decision:
         system = seen_by(self, drops, system)
         require_tuned("backoff_db", self.backoff_db)
-        decision = hook(self, "ask")(drops, system)
+        decision = self.ask(drops, system)
         if self.stop is not False and self._knows_channel(drops):
-            backend = "torch" if str(self._inner().backend) == "torch" else "auto"
+            backend = "torch" if self._inner().backend == "torch" else "auto"
             sent = at_chosen_powers(drops, decision)
             users = trimmed(decision, sent, system, self._scoring, backend)
             decision = decision.replace(users=users)

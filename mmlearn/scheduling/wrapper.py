@@ -14,7 +14,7 @@ from mmlearn.core.choices import Choices
 from mmlearn.core.decisions import Decision
 from mmlearn.core.drops import Drops, check_field_names, lacking
 from mmlearn.core.errors import InputError
-from mmlearn.core.parts import is_built_in, overrides, with_declared_needs
+from mmlearn.core.parts import is_built_in, overrides
 from mmlearn.core.system import System
 from mmlearn.scheduling.band import (
     carried_share,
@@ -22,7 +22,7 @@ from mmlearn.scheduling.band import (
     shares_queues,
     subcarrier_by_subcarrier,
 )
-from mmlearn.scheduling.scheduler import Scheduler, hook, on_backend, seen_by
+from mmlearn.scheduling.scheduler import Scheduler, checked_and_adapted, on_backend, seen_by
 
 # What goes before a setting of the scheduler within, if the wrapper has one of that name too.
 _INNER = "scheduler."
@@ -45,6 +45,7 @@ class Wrapper(Scheduler):
     """
 
     scheduler: Scheduler
+    needs: tuple[str, ...] = ()
     _own_settings: ClassVar[tuple[str, ...]] = ()
     # The fields that this layer reads where they exist, and whether it sets `weights`.
     _own_uses: ClassVar[tuple[str, ...]] = ()
@@ -63,6 +64,10 @@ class Wrapper(Scheduler):
 
     @abstractmethod
     def schedule(self, drops: Drops, system: System) -> Decision: ...
+
+    def _own_needs(self) -> Sequence[str]:
+        """The fields that this layer cannot do without."""
+        return ()
 
     def _told(self, system: System) -> System:
         """The system that the scheduler within is told."""
@@ -95,6 +100,7 @@ class Wrapper(Scheduler):
     # The rest is the interface of a scheduler, passed on to the one within.
 
     def decide(self, drops: Drops, system: System) -> Decision:
+        # Our own layers leave the checks and the batches to the scheduler within, to save time.
         if is_built_in(self):
             return self.schedule(drops, system)
         system = seen_by(self, drops, system)
@@ -102,11 +108,11 @@ class Wrapper(Scheduler):
             raise InputError(f"{type(self).__name__} cannot run: {reason}")
         layer = self
         if overrides(self, "backend_for"):
-            layer = on_backend(self, hook(self, "backend_for")(drops, system))
+            layer = on_backend(self, self.backend_for(drops, system))
         return layer._schedule_in_batches(drops, system)  # noqa: SLF001
 
     def adapted_to(self, scenario: Scenario) -> Self:
-        adapted: Self = self._around(hook(self.scheduler, "adapted_to")(scenario))
+        adapted: Self = self._around(checked_and_adapted(self.scheduler, scenario))
         adapted._carried = carried_share(scenario)
         return adapted
 
@@ -119,19 +125,17 @@ class Wrapper(Scheduler):
         return changed
 
     def obstacle(self, drops: Drops, system: System) -> str | None:
-        if reason := self._weights_ignored():
-            return reason
-        own_needs = [name for name in self.needs if name not in self.scheduler.needs]
-        check_field_names(type(self).__name__, own_needs, drops)
-        if missing := lacking(drops, own_needs):
+        declared = [name for name in self.needs if name not in self.scheduler.needs]
+        check_field_names(type(self).__name__, declared, drops)
+        if missing := lacking(drops, [*self._own_needs(), *declared]):
             return f"it {missing}"
-        return self.scheduler.obstacle(*self._sample(drops, system))
+        return self._weights_ignored() or self.scheduler.obstacle(*self._sample(drops, system))
 
     def backend_for(self, drops: Drops, system: System) -> str:
-        return hook(self._inner(), "backend_for")(*self._sample(drops, system))
+        return self._inner().backend_for(*self._sample(drops, system))
 
     def warm_up(self, drops: Drops, system: System) -> None:
-        hook(self._inner(), "warm_up")(*self._sample(drops, system))
+        self._inner().warm_up(*self._sample(drops, system))
 
     def tuning_grid(self, drops: Drops, system: System) -> Mapping[str, Sequence[Any]]:
         inner = self.scheduler.tuning_grid(drops, system)
@@ -142,7 +146,7 @@ class Wrapper(Scheduler):
         changed = self._around(self.scheduler.with_tuned_values(inner))
         for name, value in values.items():
             # A user's subclass may tune further attributes of its own.
-            if name in self._own_settings or (not is_built_in(self) and hasattr(self, name)):
+            if name in self._own_settings or hasattr(self, name):
                 setattr(changed, name, value)
         return changed
 
@@ -161,7 +165,8 @@ class Wrapper(Scheduler):
 
     def _wrap(self, scheduler: Scheduler) -> None:
         """What a subclass declares in its own `needs` and `uses` is kept."""
-        self.scheduler, self.needs = scheduler, with_declared_needs(self, scheduler.needs)
+        self.scheduler = scheduler
+        self.needs = tuple(dict.fromkeys((*scheduler.needs, *type(self).needs)))
         self.uses = tuple(dict.fromkeys((*scheduler.uses, *self._own_uses, *type(self).uses)))
         self.trained_on = scheduler.trained_on or self.trained_on
 

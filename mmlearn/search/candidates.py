@@ -2,7 +2,6 @@
 
 import copy
 import math
-from functools import cached_property
 from typing import Any, Self
 
 import torch
@@ -25,6 +24,14 @@ class CandidateRates:
     indices, with -1 anywhere for nobody. `backend` is as for a scheduler. Gradients and
     `torch.export` need torch, and "auto" gives it to them. If a subclass writes its own `of`, the
     other methods follow that.
+
+    The sum rate of a set U is sum_{k in U} w_k log2(1 + SINR_k), while all of U send.
+
+    For example:
+
+        rates = mmlearn.CandidateRates(drops.channel, system.snr, system.distortion)
+        first = torch.zeros(len(drops), 1, dtype=torch.int64)
+        best_partner = rates.start(first).with_each().argmax(1)  # of user 0, [drops]
     """
 
     def __init__(
@@ -56,6 +63,7 @@ class CandidateRates:
         self.weights = (
             torch.ones_like(channel.real[..., 0]) if weights is None else weights.to(channel.real)
         )
+        self._terms_alone: tuple[Tensor, Tensor, Tensor] | None = None
         self.backend = choose_backend(backend, channel)
         traced = torch.compiler.is_compiling()
         if traced or (
@@ -68,9 +76,9 @@ class CandidateRates:
     def subset(self, rows: Tensor) -> Self:
         """The same for some of the drops."""
         # A copy skips the checks, each of which would make the host wait for an accelerator.
-        part = copy.copy(self)
+        part: Self = copy.copy(self)
         part.channel, part.weights = self.channel[rows], self.weights[rows]
-        vars(part).pop("_alone", None)
+        part._terms_alone = None
         return part
 
     def of(self, users: Tensor) -> Tensor:
@@ -122,12 +130,14 @@ class CandidateRates:
         rates = user_rates(channel, self.snr, self.distortion, self.receiver)
         return (rates * take_users(self.weights, users)).sum(-1)
 
-    @cached_property
     def _alone(self) -> tuple[Tensor, Tensor, Tensor]:
         """Of each g = sqrt(rho) h: g / |g|, alpha |g|^2, and the load beta |g_n|^2."""
-        received = self.channel * self.snr**0.5
-        unit, energy = unit_rows(received)
-        return unit, (1 - self.distortion) * energy, self.distortion * power(received)
+        if self._terms_alone is None:
+            received = self.channel * self.snr**0.5
+            unit, energy = unit_rows(received)
+            signal, load = (1 - self.distortion) * energy, self.distortion * power(received)
+            self._terms_alone = unit, signal, load
+        return self._terms_alone
 
     def with_each_added(self, users: Tensor) -> Tensor:
         """The sum rate [drops, K] of the set users [drops, picks] plus k; -inf if k is in it."""
@@ -137,7 +147,7 @@ class CandidateRates:
         if self.backend == "compiled":
             return self._by_kernel(users, count, each=True)
         if self.receiver == "zf":
-            unit, signal, load = self._alone
+            unit, signal, load = self._alone()
             load = load + take_users(load, users).sum(1, keepdim=True)
             totals = zero_forcing_totals(unit, signal, self.weights, users, load)
         else:
@@ -152,7 +162,7 @@ class CandidateRates:
         """
         self.check_users(users, 2)
         if self.receiver == "zf":
-            unit, signal, load = self._alone
+            unit, signal, load = self._alone()
             load = load + take_users(load, users).sum(1, keepdim=True)
             own, others = _zero_forcing_nats(unit, signal, users, load)
             return torch.cat([others, own[..., None]], -1) / math.log(2)

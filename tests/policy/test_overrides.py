@@ -134,24 +134,14 @@ def test_a_search_may_have_a_constructor_of_its_own():
     assert picks(Mine()) == picks(Search(0))
 
 
-@pytest.mark.parametrize("kind", [Tuned, Prioritised, Index])
-def test_a_wrappers_subclass_may_have_an_ask_of_its_own(kind):
-    mine = type("Mine", (kind,), {"ask": 1})
-    assert picks(mine(**ARGUMENTS[kind])) == picks(kind(**ARGUMENTS[kind]))
-
-
-@pytest.mark.parametrize(
-    "kind, written, message",
-    [
-        (Greedy, {"__call__": lambda self, drops, system: None}, "Mine.__call__"),
-        (Greedy, {"adapted_to": lambda self: self}, r"Mine.adapted_to.*\(scenario\)"),
-        (Greedy, {"warm_up": lambda self, drops: None}, r"Mine.warm_up.*\(drops, system\)"),
-        (baselines.Swap, {"allow_fewer": True}, "Mine.allow_fewer is hidden"),
-    ],
-)
-def test_what_a_comparison_passes_over_gets_a_warning(kind, written, message):
-    with pytest.warns(InputWarning, match=message):
+def test_within_a_wrapper_too_a_subclass_hears_of_what_would_be_ignored():
+    def run(kind, **written):
         compared(Tuned(**ARGUMENTS[Tuned] | {"scheduler": type("Mine", (kind,), written)}))
+
+    with pytest.warns(InputWarning, match=r"Mine\.__call__"):
+        run(Greedy, __call__=lambda self, drops, system: None)
+    with pytest.raises(InputError, match="Mine sets allow_fewer = True"):
+        run(baselines.Swap, allow_fewer=True)
 
 
 @pytest.mark.parametrize(
@@ -182,8 +172,21 @@ def test_no_kernel_passes_over_a_changed_network():
     subclassed, assigned = Pointer(), Pointer()
     subclassed.network, assigned.network = InOrder(), PointerNetwork()
     assigned.network.score = in_order
-    for pointer in (subclassed, assigned, Swapped()):
+    shipped = Pointer()
+    shipped.network.score = in_order
+    for pointer in (subclassed, assigned, shipped, Swapped()):
         assert picks(pointer) == [[0, 1]] * 3
+
+
+def test_a_direct_policy_is_labelled_compiled_only_while_its_decide_is_ours():
+    class Own(mmlearn.PriorityNetwork):
+        def decide(self, inputs):
+            return mmlearn.Decision(inputs.users[:, :2])
+
+    pointer, drops = Pointer(), SOURCE.draw([0])
+    for network, backend in ((mmlearn.PriorityNetwork(), "compiled"), (Own(), "torch")):
+        pointer.network = network
+        assert pointer.backend_for(drops, SYSTEM) == backend
 
 
 def test_a_search_gives_its_own_picks_the_networks_margins():

@@ -8,6 +8,7 @@ import math
 import torch
 from torch import Tensor, nn
 
+from mmlearn.core.backend import has_kernel
 from mmlearn.core.decisions import Decision
 from mmlearn.core.drops import Drops
 from mmlearn.core.errors import require_integer
@@ -52,6 +53,7 @@ class CellNetwork(DirectPolicy):
         for weights in self.margin[-1].parameters():
             nn.init.zeros_(weights)
 
+    @has_kernel
     def decide(self, inputs: PolicyInputs) -> Decision:
         heard, system = inputs.known, inputs.system
         constants = CONSTANTS[_objective(heard)]

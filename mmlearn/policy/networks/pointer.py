@@ -1,5 +1,6 @@
 """The pointer network: exact marginal rates, corrected by a look ahead."""
 
+import copy
 import math
 from collections.abc import Callable
 from typing import NamedTuple
@@ -11,6 +12,7 @@ from torch import Tensor, nn
 from mmlearn.core.backend import kernels
 from mmlearn.core.drops import Drops
 from mmlearn.core.errors import require_boolean, require_integer
+from mmlearn.core.parts import overrides
 from mmlearn.core.system import System
 from mmlearn.phy.tensors import take_users
 from mmlearn.policy.base import Policy, PolicyStep
@@ -136,13 +138,14 @@ class PointerNetwork(Policy):
     """
 
     learning_rate = 0.007
-    shortlist_length_asked = USUAL_SHORTLIST
+    named_in_results = False
 
     def __init__(self, width: int = 32, attention: bool = True, seed: int = 0) -> None:
         require_integer("policy.width", width, 2)
         require_boolean("policy.attention", attention)
         super().__init__()
         generator = torch.Generator().manual_seed(seed)
+        self.shortlist_length_asked = USUAL_SHORTLIST
         self.encoder = Encoder(width, attention, generator)
         self.per_user = Dense(width, 2, generator, 0.0)
         self.saturation = nn.Parameter(torch.zeros(()))
@@ -155,6 +158,22 @@ class PointerNetwork(Policy):
 
     def ignore_hints(self) -> None:
         self.encoder.ignore_hints()
+
+    def with_shortlist_length(self, length: int) -> Policy | None:
+        if overrides(self, "shortlist"):
+            return None
+        # The copy shares the parameters.
+        changed = copy.copy(self)
+        changed.shortlist_length_asked = length
+        return changed
+
+    def runs_on_kernels(self) -> bool:
+        """The kernel would run neither a subclass's methods, nor those assigned to an instance."""
+        methods = ("shortlist", "encode", "score", "link_margins_db")
+        return type(self) is PointerNetwork and self.__dict__.keys().isdisjoint(methods)
+
+    def compiled_twin(self) -> "CompiledPointer | None":
+        return CompiledPointer(self) if self.runs_on_kernels() else None
 
     def shortlist(self, inputs: PolicyInputs) -> Tensor:
         system = inputs.system
@@ -279,11 +298,17 @@ def _relate(encoded: _Encoded, step: PolicyStep) -> _Relation:
 
 
 class CompiledPointer:
-    """The network's parameters become views of one array, so the kernel sees any change to them."""
+    """Runs a `PointerNetwork` on its kernel.
+
+    The network's parameters become views of one array, so the kernel sees any change to them.
+    """
 
     def __init__(self, network: PointerNetwork) -> None:
         self.network = network
-        self._flatten()
+        # They are flattened at the first decoding, since that moves them to the CPU.
+        self._first: Tensor | None = None
+        self._flat = torch.empty(0)
+        self._shape = (len(network.encoder.embed.weight), network.encoder.attention)
 
     def decode(
         self,
@@ -298,7 +323,7 @@ class CompiledPointer:
 
         With `noise`, one more set follows: the best of them, after `polish` rounds of exchanges.
         """
-        if self._first.data_ptr() != self._flat.data_ptr():
+        if self._first is None or self._first.data_ptr() != self._flat.data_ptr():
             self._flatten()
         count, size = len(drops), shortlist_size(system, shortlist)
         hints: Tensor | np.ndarray
@@ -329,4 +354,3 @@ class CompiledPointer:
         self._flat = nn.utils.parameters_to_vector(parameters).detach()
         nn.utils.vector_to_parameters(self._flat, parameters)
         self._first = parameters[0]
-        self._shape = (len(encoder.embed.weight), encoder.attention)

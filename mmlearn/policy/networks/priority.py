@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor, nn
 
+from mmlearn.core.backend import has_kernel
 from mmlearn.core.decisions import Decision
 from mmlearn.core.drops import Drops
 from mmlearn.core.errors import require_boolean, require_integer, require_number
@@ -72,6 +73,7 @@ class PriorityNetwork(DirectPolicy, Replayable):
     def arguments_for_training(cls, known: Drops) -> dict[str, Any]:
         return {"fields": own_fields_in(known)}
 
+    @has_kernel
     def decide(self, inputs: PolicyInputs) -> Decision:
         drops, system = inputs.known, inputs.system
         overlaps = overlaps_of(drops) if self._overlaps else None

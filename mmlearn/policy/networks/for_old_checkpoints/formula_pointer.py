@@ -25,6 +25,7 @@ class FormulaPointer(FormulaPolicy):
     """It computes no exact rate. Untrained, it is the formula."""
 
     learning_rate = 0.007
+    named_in_results = False
     # policy=attention meant this network then, so it can still be fine-tuned under that name.
     successor_name = "mmlearn.PointerNetwork"
     # PointerSearch keeps this network's picks: its samples, temperature and polish, and ranking.
