@@ -12,7 +12,7 @@ from mmlearn.cell.metrics.rates import OfUserGoodputs
 from mmlearn.cell.outcome import THROUGHPUT_FLOOR, SlotOutcome
 from mmlearn.cell.scenario import Scenario
 from mmlearn.core.decisions import Decision
-from mmlearn.core.drops import FOLLOW, Drops
+from mmlearn.core.drops import Drops
 from mmlearn.training.batches import Batch, Reward, rewards_as_given, weighted_sum_rate
 
 # Of the users' mean goodput: the least that a user counts as, for its long-run worth.
@@ -93,19 +93,6 @@ class CellDrops:
     def cell(self, repeats: int = 1) -> Cell:
         """All the drops `repeats` times over. Repeats share fading, arrivals and error draws."""
         return Cell(self.scenario, [*self.numbers] * repeats, self.split)
-
-
-def needs_cell(scenario: Scenario) -> bool:
-    """Whether a schedule's worth depends on more than the channel of its users in one slot."""
-    return (
-        scenario.slots > 1
-        or scenario.names_objective
-        or bool(scenario.constraints)
-        or scenario.loses_data
-        or scenario.source.beams == FOLLOW
-        or scenario.has_queues
-        or scenario.changes_sendings
-    )
 
 
 def present_batch(cell: Cell, known: Drops) -> Batch:

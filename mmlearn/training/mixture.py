@@ -29,7 +29,6 @@ from mmlearn.csi.pilots import PilotCSI
 from mmlearn.csi.sounding import SoundedCSI
 from mmlearn.policy.inputs import NEEDS, reading_of
 from mmlearn.training.batches import Setting
-from mmlearn.training.episodes import needs_cell
 
 _KINDS: dict[str, dict[str, Callable[[], Any]]] = {
     "channel": {
@@ -162,7 +161,7 @@ class Mixture:
                 )
 
     def _check_weights(self, scenario: Scenario) -> None:
-        if self.weighted_share and needs_cell(scenario):
+        if self.weighted_share and scenario.needs_cell:
             raise InputError(
                 "weighted_share is for one slot with fixed beams and no link: set it to 0, and "
                 "vary.fairness=[none,proportional] to train with weights over time"

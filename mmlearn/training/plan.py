@@ -17,7 +17,7 @@ from mmlearn.policy.inputs import reading_of
 from mmlearn.policy.schedulers import Pointer
 from mmlearn.scheduling.scheduler import Scheduler
 from mmlearn.training.batches import Batch, Reward, Setting, draw_batch, weighted_sum_rate
-from mmlearn.training.episodes import CellDrops, needs_cell
+from mmlearn.training.episodes import CellDrops
 from mmlearn.training.losses import EpisodeLoss, Loss, Relaxed, check_loss, learned_parts
 from mmlearn.training.mixture import Mixture
 from mmlearn.training.multipliers import Multipliers
@@ -82,7 +82,7 @@ class TrainingPlan:
     def draw(self, setting: Setting, numbers: Sequence[int], split: str) -> Batch | CellDrops:
         """One slot's batch where that tells all, and otherwise drops to play in a cell."""
         loss, scenario = self.objective.loss, setting.scenario
-        learns_in_cell = needs_cell(scenario) or isinstance(loss, EpisodeLoss)
+        learns_in_cell = scenario.needs_cell or isinstance(loss, EpisodeLoss)
         if learns_in_cell and isinstance(loss, Relaxed):
             raise InputError("loss=relaxed is for one slot with fixed beams and no link")
         # The references are scored on the slot after the warm-up, so the policy must be too.

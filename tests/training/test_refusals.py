@@ -10,7 +10,6 @@ from torch import nn
 import mmlearn
 from mmlearn import InputError, InputWarning
 from mmlearn.policy.checkpoint import read_checkpoint
-from mmlearn.training.episodes import needs_cell
 from mmlearn.training.mixture import Mixture
 from mmlearn.training.validation import Validated, overall_score
 
@@ -128,6 +127,6 @@ def test_a_subclass_of_a_link_is_not_taken_for_its_base():
             return blocks.rates / 2
 
     scenario = replace(ONE_SLOT, link=Halving())
-    assert needs_cell(scenario) and not needs_cell(ONE_SLOT)
+    assert scenario.needs_cell and not ONE_SLOT.needs_cell
     with pytest.raises(InputWarning, match="Halving serves only for validation"):
         Mixture(scenario, {"link": {"kind": ["shannon"]}})
