@@ -4,7 +4,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 import torch
@@ -24,7 +24,7 @@ Fields = dict[str, Any]
 class BeamwiseChannels(Channels, ABC):
     """Channels that are made on the chosen beams, and on all M only if those are read."""
 
-    _skipped_methods = (("generate", "draw"),)
+    _skipped_methods: ClassVar[tuple[tuple[str, str], ...]] = (("generate", "draw"),)
 
     @abstractmethod
     def _on_beams(

@@ -70,9 +70,8 @@ def refuse_hidden_settings(part: Any) -> None:
         stated = getattr(kind, name) if overrides(part, name) else default
         if stated is default or inspect.isdatadescriptor(stated):
             continue
-        if np.array_equal(getattr(part, name, None), default) and not np.array_equal(
-            stated, default
-        ):
+        held: Any = getattr(part, name, None)
+        if np.array_equal(held, default) and not np.array_equal(stated, default):
             raise InputError(
                 f"{kind.__name__} sets {name} = {stated!r} in its class, where the constructor's "
                 f"default {default!r} hides it. Pass {name}= to the constructor"
