@@ -40,12 +40,6 @@ def name_after_class(kind: Any) -> None:
         kind.name = kind.__name__
 
 
-def with_declared_needs(part: Any, needs: Iterable[str]) -> tuple[str, ...]:
-    """The `needs` that a built-in class works out, and any that a user's subclass declares."""
-    declared = type(part).needs if overrides(part, "needs") else ()
-    return tuple(dict.fromkeys((*needs, *declared)))
-
-
 def refuse_skipped_methods(part: Any, names: Iterable[str], instead: str) -> None:
     """Refuse an override of any of `names`, in whose place the built-in method `instead` works.
 
