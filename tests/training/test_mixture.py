@@ -148,6 +148,6 @@ def test_a_batch_knows_what_a_cell_would_tell_in_its_first_slot(parts):
 def test_a_batch_of_one_slot_builds_no_cell_and_no_scenario(monkeypatch):
     mixture = Mixture(Scenario(small_source()))
     monkeypatch.setattr(mmlearn.Cell, "__init__", lambda *_: pytest.fail("a cell"))
-    monkeypatch.setattr(Scenario, "__post_init__", lambda *_: pytest.fail("a scenario"))
+    monkeypatch.setattr(Scenario, "__init__", lambda *_, **__: pytest.fail("a scenario"))
     (batch,) = TrainingBatches(mixture, draw_batch, range(1), 4)
     assert batch.channel.equal(mixture.base.source.draw(range(4), "train").channel)
