@@ -48,6 +48,8 @@ class FileChannels(Channels):
         subcarrier. It removes a measurement's jumps in phase, and with them the mean Doppler shift.
     """
 
+    _skipped_methods = (("generate", "draw"),)
+
     def __init__(
         self,
         path: str | Path | None,
