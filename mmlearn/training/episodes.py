@@ -87,7 +87,7 @@ class CellDrops:
         scenario = self.scenario
         if not scenario.counted_slots.start:
             return self
-        whole = replace(scenario, slots=scenario.played_slots, settling_slots=0)
+        whole = replace(scenario, given_slots=scenario.played_slots, settling_slots=0)
         return replace(self, scenario=whole)
 
     def cell(self, repeats: int = 1) -> Cell:
