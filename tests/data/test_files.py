@@ -1,3 +1,4 @@
+import pickle
 import zipfile
 
 import numpy as np
@@ -6,7 +7,16 @@ import torch
 from scipy.io import savemat
 
 from baselines import Chordal, Greedy
-from mmlearn import DropSource, FileChannels, InputError, Pointer, Scenario, System, compare
+from mmlearn import (
+    ArrayChannels,
+    DropSource,
+    FileChannels,
+    InputError,
+    Pointer,
+    Scenario,
+    System,
+    compare,
+)
 from mmlearn.readers import stored
 from mmlearn.readers.files.catalogue import Catalogue
 from tests import literal
@@ -196,3 +206,24 @@ def test_the_ray_traced_file():
     greedy, pointer = (row["mean_sum_rate"] for row in result.rows)
     assert greedy == pytest.approx(20.019, abs=5e-4) and pointer > 0.99 * greedy
     assert "of arrival" in result.left_out["chordal"]
+
+
+def test_pickled_channels_open_their_file_again_and_refuse_a_changed_one(tmp_path, monkeypatch):
+    trace = np.random.default_rng(0).normal(size=(12, 6, 16, 2)) @ [1, 1j]
+    axes, system = (
+        ["time", "user", "antenna"],
+        System(antennas=16, rf_chains=4, users=6, scheduled=2),
+    )
+    monkeypatch.chdir(tmp_path)
+    np.save("H.npy", trace)
+    opened = [FileChannels("H.npy", axes), ArrayChannels(torch.from_numpy(trace), axes)]
+    opened = [channels.in_drops_of(3) for channels in opened]
+    pickled = [pickle.dumps(channels) for channels in opened]
+    monkeypatch.chdir(tmp_path.parent)
+    for channels, twin in zip(opened, map(pickle.loads, pickled), strict=True):
+        assert twin.drop_count == 4 and twin.fingerprint() == channels.fingerprint()
+        first, second = (DropSource(system, each).draw(range(4)) for each in (channels, twin))
+        assert torch.equal(first.channel, second.channel)
+    np.save(tmp_path / "H.npy", 2 * trace)
+    with pytest.raises(InputError, match="has changed since it was first opened"):
+        pickle.loads(pickled[0])
