@@ -5,10 +5,8 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 
 from mmlearn.cell.constraints import Constraint
-from mmlearn.cell.metrics.base import Metric
 from mmlearn.cell.metrics.rates import BlockErrorRate
 from mmlearn.cell.scenario import Scenario
-from mmlearn.core.parts import departs_from
 from mmlearn.evaluation.entrant import Entrant, snapshot
 from mmlearn.evaluation.runner import Outcome
 from mmlearn.evaluation.statistics import (
@@ -129,13 +127,13 @@ def metric_warnings(scenario: Scenario, outcomes: Mapping[str, Outcome]) -> list
     """What the metrics themselves find wrong with their values, such as queues that grow."""
     about: dict[str, list[str]] = {}
     for metric in scenario.all_metrics.values():
-        if not departs_from(metric, Metric, "warning_if_surely_above"):
-            continue
         for name, outcome in outcomes.items():
+            value = outcome.value(metric.name)
+            # An interval may be dear, and is needed only if the value itself would be too high.
+            if np.isnan(value) or not metric.warning_if_surely_above(value):
+                continue
             mean, interval = mean_interval(outcome.terms(metric.name))
-            if not np.isnan(mean) and (
-                warning := metric.warning_if_surely_above(mean - (interval or 0))
-            ):
+            if warning := metric.warning_if_surely_above(mean - (interval or 0)):
                 about.setdefault(warning, []).append(str(name))
     return [f"under {', '.join(names)} {warning}" for warning, names in about.items()]
 

@@ -4,10 +4,9 @@
 chooses the open settings, runner.py plays the test drops, and rows.py summarises what happened.
 """
 
-from collections.abc import Generator, Mapping, Sequence
+from collections.abc import Generator, Mapping
 from functools import partial
 
-from mmlearn.cell.arrivals import require_room
 from mmlearn.cell.load import offered_load
 from mmlearn.cell.rehearsal import rehearse
 from mmlearn.cell.scenario import Scenario
@@ -28,13 +27,13 @@ from mmlearn.evaluation.lineup import Lineup
 from mmlearn.evaluation.rows import Results, RowMaker
 from mmlearn.evaluation.runner import Outcome, run
 from mmlearn.evaluation.seeds import Seeds, members_of
-from mmlearn.evaluation.sharing import parts_of, rough_seconds, workers_worth_starting
+from mmlearn.evaluation.sharing import parts_of, rough_seconds, task_bytes, workers_worth_starting
 from mmlearn.evaluation.tuning import (
     default_tuning_drops,
     plan_folds,
-    searches,
     settings_in_a_round,
     tuning_bytes,
+    tuning_job,
 )
 from mmlearn.evaluation.workers import Advance, Job, Key, Task, Workers, finish_here
 from mmlearn.scheduling.scheduler import Scheduler
@@ -93,6 +92,7 @@ class ComparisonPlan:
         lineup = Lineup(rows, scenario, backend, can_tune=bool(self.folds[0].tuning))
         self.entrants = lineup.entrants
         self._check_memory(min(tuning_drops, available or tuning_drops))
+        self.task_bytes = task_bytes(scenario, drops, len(self.entrants))
         load_notes, load_warnings = offered_load(scenario, "test", range(drops))
         for fold in self.folds:
             # Tuning needs packets to count, too.
@@ -125,7 +125,7 @@ class ComparisonPlan:
         """The run. Each `yield` hands over tasks for any process, and gets back their results."""
         tuned = []
         for fold in self.folds:
-            tuned.append((yield from self._tuned_on(fold.tuning)))
+            tuned.append((yield from tuning_job(self.scenario, self.entrants, fold.tuning)))
         each_drop = self.scenario.played_slots * len(self.entrants)
         played = yield [
             Task(partial(_played, entrants, part, self.trace), len(part) * each_drop)
@@ -136,18 +136,6 @@ class ComparisonPlan:
         warned = [warning for _, warnings in played for warning in warnings]
         timed = self.folds[0].test[: self.timed_drops]
         return self._row_maker.results(outcomes, tuned, timed, self.notes, warned)
-
-    def _tuned_on(self, numbers: Sequence[int]) -> Job[dict[str, Entrant]]:
-        """The entrants, each at its best setting on these tuning drops."""
-        to_tune = searches(self.scenario, self.entrants, numbers)
-        each_setting = len(numbers) * self.scenario.played_slots
-        settings = {key: settings_in_a_round(self.entrants[key].grid()) for key in to_tune}
-        bests = yield [
-            Task(search, settings[key] * each_setting, f"tuning {key}")
-            for key, search in to_tune.items()
-        ]
-        pairs = zip(to_tune, bests, strict=True)
-        return self.entrants | {key: best.applied_to(self.entrants[key]) for key, best in pairs}
 
     def _check_memory(self, tuning_drops: int) -> None:
         scenario, entrants = self.scenario, self.entrants.values()
@@ -164,10 +152,6 @@ class ComparisonPlan:
             require_memory(
                 f"tuning_drops={tuning_drops}", tuning_bytes(entrant.grid(), tuning_drops)
             )
-        if scenario.has_queues:
-            cells = scenario.source.channels.cells_in_a_layout
-            at_once = cells * min(self.drops, scenario.source.batch_size)
-            require_room(scenario.traffic, system, scenario.played_slots, at_once, len(entrants))
 
     @property
     def decisions(self) -> int:
@@ -201,9 +185,11 @@ def run_plans(
     threads: how many cores `workers=auto` allows for each worker.
     """
     count = workers
-    if count == "auto":
+    if count == "auto" and plans:
         seconds = sum(plan.seconds for plan in plans.values())
-        count = workers_worth_starting([plan.scenario for plan in plans.values()], seconds, threads)
+        most_bytes = max(plan.task_bytes for plan in plans.values())
+        devices = {str(plan.scenario.source.device) for plan in plans.values()}
+        count = workers_worth_starting(seconds, most_bytes, devices, threads)
     if count == 1 or not plans:
         for key, plan in plans.items():
             yield key, plan.run(labels[key] if labels else None)

@@ -2,9 +2,9 @@
 
 import math
 import multiprocessing
-from collections.abc import Sequence
 from itertools import pairwise
 
+from mmlearn.cell.arrivals import require_room
 from mmlearn.cell.scenario import Scenario
 from mmlearn.core.cores import affordable_workers
 from mmlearn.core.errors import InputError, require_integer
@@ -50,13 +50,20 @@ def parts_of(numbers: range, scenario: Scenario, entrants: int) -> list[range]:
     return parts
 
 
-def task_bytes(scenario: Scenario) -> float:
-    """About the most memory that a task takes. It plays one batch of drops at a time."""
+def task_bytes(scenario: Scenario, drops: int, entrants: int) -> float:
+    """About the most memory that a task takes. It plays one batch of drops at a time.
+
+    Packet queues that would not fit at all are refused.
+    """
     source, system = scenario.source, scenario.source.system
     elements = source.rows_in_a_drop * system.users * system.antennas
     channels = _NUMBERS_AN_ELEMENT * elements * source.dtype.itemsize
     links = _LINKS_AT_THE_PEAK * source.channels.bytes_between_cells(system)
-    return source.batch_size * (channels + links)
+    queues = 0.0
+    if scenario.has_queues:
+        cells = source.channels.cells_in_a_layout * min(drops, source.batch_size)
+        queues = require_room(scenario.traffic, system, scenario.played_slots, cells, entrants)
+    return source.batch_size * (channels + links) + queues
 
 
 def check_workers(workers: object) -> None:
@@ -66,11 +73,12 @@ def check_workers(workers: object) -> None:
         require_integer("workers", workers)
 
 
-def workers_worth_starting(scenarios: Sequence[Scenario], seconds: float, threads: int) -> int:
+def workers_worth_starting(
+    seconds: float, bytes_a_task: float, devices: set[str], threads: int
+) -> int:
     """What `workers=auto` stands for, in a run of about this many seconds in one process."""
-    on_the_cpu = all(str(scenario.source.device) == "cpu" for scenario in scenarios)
     # A process that is a worker already shares the cores with others.
     is_a_worker = multiprocessing.parent_process() is not None
-    if not on_the_cpu or is_a_worker or seconds < _SHORTEST_SHARED_SECONDS:
+    if devices != {"cpu"} or is_a_worker or seconds < _SHORTEST_SHARED_SECONDS:
         return 1
-    return affordable_workers(threads, max(map(task_bytes, scenarios)))
+    return affordable_workers(threads, bytes_a_task)

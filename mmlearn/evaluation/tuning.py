@@ -10,7 +10,7 @@ still at an end is named in the entrant's `at_edge`, which becomes a note.
 
 import itertools
 import math
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
 from numbers import Real
@@ -25,7 +25,7 @@ from mmlearn.core.choices import Choices
 from mmlearn.evaluation.entrant import Entrant
 from mmlearn.evaluation.race import Race, Setting
 from mmlearn.evaluation.runner import KeptDraws
-from mmlearn.evaluation.workers import Advance
+from mmlearn.evaluation.workers import Advance, Job, Task, finish_here
 from mmlearn.scheduling.scheduler import Scheduler
 
 # A search goes at most this many steps past the end of a list.
@@ -68,45 +68,32 @@ def plan_folds(drops: int, tuning_drops: int, available: int | None) -> list[Fol
     ]
 
 
-class Best(NamedTuple):
-    """What tuning found for one entrant. at_edge: as in `Entrant`."""
-
-    values: dict[str, Any]
-    at_edge: tuple[str, ...]
-
-    def applied_to(self, entrant: Entrant) -> Entrant:
-        return replace(entrant.at(self.values), at_edge=self.at_edge)
-
-
 def tune(
-    scenario: Scenario,
-    entrants: Mapping[str, Entrant],
-    numbers: Sequence[int],
-    advance: Callable[[str, float], object] = lambda name, count: None,
-) -> dict[str, Entrant]:
-    """Each entrant at its best setting on the tuning split, by the scoring's closed form.
-
-    advance: told which entrant is being tuned, and how many more decisions it has made.
-    """
-    tuned = dict(entrants)
-    for name, search in searches(scenario, entrants, numbers).items():
-        tuned[name] = search(partial(advance, name)).applied_to(entrants[name])
-    return tuned
-
-
-def searches(
     scenario: Scenario, entrants: Mapping[str, Entrant], numbers: Sequence[int]
-) -> dict[str, Callable[[Advance], Best]]:
-    """The search of each entrant that has something to tune. None depends on another."""
+) -> dict[str, Entrant]:
+    """Each entrant at its best setting on these tuning drops, by the scoring's closed form."""
+    return finish_here(tuning_job(scenario, entrants, numbers), label=None)
+
+
+def tuning_job(
+    scenario: Scenario, entrants: Mapping[str, Entrant], numbers: Sequence[int]
+) -> Job[dict[str, Entrant]]:
+    """`tune`, with a task for each entrant that has something to tune."""
+    tuned = dict(entrants)
     if not numbers:
-        return {}
+        return tuned
     simple = scenario.simplified()
     draw = _tuning_draw(simple, [entrant.scheduler for entrant in entrants.values()], len(numbers))
-    return {
-        name: partial(_search, entrant.moved_to(simple), grid, numbers, draw)
-        for name, entrant in entrants.items()
-        if (grid := entrant.grid())
-    }
+    tasks = {}
+    for name, entrant in entrants.items():
+        if grid := entrant.grid():
+            search = partial(_search, entrant.moved_to(simple), grid, numbers, draw)
+            decisions = settings_in_a_round(grid) * len(numbers) * scenario.played_slots
+            tasks[name] = Task(search, decisions, f"tuning {name}")
+    found = yield list(tasks.values())
+    for name, (values, at_edge) in zip(tasks, found, strict=True):
+        tuned[name] = replace(entrants[name].at(values), at_edge=at_edge)
+    return tuned
 
 
 def _search(
@@ -115,11 +102,12 @@ def _search(
     numbers: Sequence[int],
     draw: Draw,
     advance: Advance,
-) -> Best:
+) -> tuple[dict[str, Any], tuple[str, ...]]:
+    """The best value of each key, and the keys whose best is at the end of what could be tried."""
     race = Race(entrant, grid, numbers, draw, advance)
     best = _best(race)
     at_edge = [key for key in grid if _step_outward(race, best, key) is not None]
-    return Best(race.values_at(best), tuple(at_edge))
+    return race.values_at(best), tuple(at_edge)
 
 
 def settings_in_a_round(grid: Mapping[str, Choices]) -> int:

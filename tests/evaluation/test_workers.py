@@ -182,16 +182,15 @@ def test_a_stopped_sweep_leaves_no_process_and_resumes_with_one(
 
 
 def test_auto_heeds_slurm_the_memory_the_device_and_the_length(monkeypatch):
-    def auto(seconds=100, threads=1, scenario=CELL):
-        return sharing.workers_worth_starting([scenario], seconds, threads)
+    def auto(seconds=100, threads=1, scenario=CELL, device="cpu"):
+        needed = sharing.task_bytes(scenario, drops=32, entrants=4)
+        return sharing.workers_worth_starting(seconds, needed, {device}, threads)
 
     monkeypatch.setattr(cores.loky, "cpu_count", lambda: 16)
     monkeypatch.setattr(cores, "memory_in_use", lambda: 0.3e9)
     monkeypatch.setattr(cores, "memory_limit", lambda: 100e9)
     assert (auto(), auto(threads=4), auto(seconds=2)) == (16, 4, 1)
-    elsewhere = replace(CELL, source=replace(SOURCE))
-    vars(elsewhere.source)["device"] = "cuda"
-    assert auto(scenario=elsewhere) == 1
+    assert auto(device="cuda") == 1
     monkeypatch.setenv("SLURM_CPUS_PER_TASK", "6")
     assert auto() == 6
     monkeypatch.setattr(cores, "memory_limit", lambda: 3e9)
@@ -200,6 +199,10 @@ def test_auto_heeds_slurm_the_memory_the_device_and_the_length(monkeypatch):
     monkeypatch.setattr(cores, "memory_limit", lambda: 16e9)
     city = Scenario(mmlearn.DropSource(mmlearn.System(), mmlearn.Sites(sites=19)))
     assert auto() == 6 and 2 <= auto(scenario=city) <= 3
+    # Many small packets take more room than the channels that carry them.
+    monkeypatch.setattr(cores, "memory_limit", lambda: 5e9)
+    busy = replace(CELL, traffic=mmlearn.Packets(rate_mbps=900, per_second=4e5), slots=500)
+    assert auto(scenario=busy) < auto() == 6
 
 
 @pytest.mark.parametrize("workers", ["0", "-1", "2.5", "all", "null", "true"])

@@ -29,14 +29,15 @@ class Catalogue:
 
     def __init__(self, path: Path, contents: Node = None) -> None:
         self.path = path
-        # The whole path, since another process may work in another folder.
-        self._origin = (path.absolute(),) if contents is None else (path, contents)
+        # Arrays are read as they are needed, perhaps once the working folder is another.
+        whole_path = path.absolute()
+        self._origin = (whole_path,) if contents is None else (path, contents)
         if contents is not None:
             entries = named_entries(contents, "array")
         elif path.is_file():
-            entries = named_entries(read_file(path), path.stem)
+            entries = named_entries(read_file(whole_path), path.stem)
         else:
-            entries = read_folder(path)
+            entries = read_folder(whole_path)
         self._arrays = {n: e for n, e in entries.items() if isinstance(e, StoredArray)}
         self._own = {name: entry for name, entry in entries.items() if not is_internal(name)}
         self.listed: dict[str, Entry] = {n: e for n, e in self._own.items() if e.part_of is None}
