@@ -8,14 +8,12 @@ from dataclasses import asdict, dataclass, field
 
 import numpy as np
 
-from mmlearn.cell.air.base import Air
 from mmlearn.cell.load import unmeasurable
 from mmlearn.cell.metrics.rates import BlockMean
 from mmlearn.cell.scenario import Scenario
 from mmlearn.core.errors import (
     InputWarning,
 )
-from mmlearn.core.parts import departs_from
 from mmlearn.evaluation import findings
 from mmlearn.evaluation.described import descriptions
 from mmlearn.evaluation.entrant import Entrant
@@ -157,7 +155,7 @@ class RowMaker:
             setting["warm_up_slots"] = scenario.warm_up_slots
         setting["scoring"] = scenario.scoring.name
         chooses_powers = any("power_db" in outcome.outputs for outcome in outcomes.values())
-        if chooses_powers or departs_from(scenario.transmit, Air, "before_hearing"):
+        if chooses_powers or scenario.transmit.changes_hearing:
             setting["sets_powers"] = True
         return setting
 

@@ -4,12 +4,11 @@ Real and imaginary parts that were saved apart are found by their names, and joi
 """
 
 import math
-import operator
 import re
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
-from functools import cache, partial
+from functools import cache
 from pathlib import Path
 from typing import NamedTuple, TypeAlias
 
@@ -120,7 +119,8 @@ def struct_array(fields: Mapping[str, Node]) -> Node:
 
 
 def in_memory(values: np.ndarray, matlab: bool = False, remark: str = "") -> StoredArray:
-    fetch = partial(operator.getitem, values)
+    # Unlike a closure, this can be pickled.
+    fetch = values.__getitem__
     return StoredArray(values.shape, values.dtype.kind == "c", fetch, matlab, remark=remark)
 
 

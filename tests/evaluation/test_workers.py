@@ -201,7 +201,7 @@ def test_auto_heeds_slurm_the_memory_the_device_and_the_length(monkeypatch):
     assert auto() == 6 and 2 <= auto(scenario=city) <= 3
     # Many small packets take more room than the channels that carry them.
     monkeypatch.setattr(cores, "memory_limit", lambda: 5e9)
-    busy = replace(CELL, traffic=mmlearn.Packets(rate_mbps=900, per_second=4e5), slots=500)
+    busy = replace(CELL, traffic=mmlearn.Packets(rate_mbps=900, per_second=1e5), slots=2000)
     assert auto(scenario=busy) < auto() == 6
 
 

@@ -18,7 +18,7 @@ from mmlearn.readers.files import doubts
 from mmlearn.readers.files.axes import ElementOrder
 from mmlearn.readers.files.catalogue import Catalogue
 from mmlearn.readers.files.inspection import Inspection, readings
-from mmlearn.readers.files.layout import ChannelArray
+from mmlearn.readers.files.layout import ChannelArray, scaled_to_peak
 from mmlearn.readers.files.outcome import about_the_outcome
 from mmlearn.readers.files.survey import survey
 from mmlearn.readers.files.trace import Trace, about_phase_jumps, common_phases
@@ -319,17 +319,15 @@ class FileChannels(Channels):
 
     def _normalised(self, values: np.ndarray, dtype: torch.dtype) -> np.ndarray:
         """values: [drops, subcarriers, users, elements]. Blocked users stay zero."""
-        over = (1, 3) if self._normalize == "user" else (1, 2, 3)
-        peak = np.abs(values).max(over, keepdims=True)
         if self._normalize == "none":
-            limit = torch.finfo(dtype).max ** 0.45
-            if peak.max() > limit or 0 < peak.max() < 1 / limit:
+            peak, limit = np.abs(values).max(), torch.finfo(dtype).max ** 0.45
+            if peak > limit or 0 < peak < 1 / limit:
                 raise InputError(
-                    f"channel.normalize=none leaves magnitudes of {peak.max():.1e}, whose squares "
+                    f"channel.normalize=none leaves magnitudes of {peak:.1e}, whose squares "
                     "this precision cannot hold: normalise, or set precision=double"
                 )
             return values
-        # Scaling to the peak first keeps the squares in range at any path loss.
-        values = values / np.where(peak > 0, peak, 1)
+        over = (1, 3) if self._normalize == "user" else (1, 2, 3)
+        values = scaled_to_peak(values, over)
         mean_power = (np.abs(values) ** 2).mean(over, keepdims=True)
         return values / np.sqrt(np.where(mean_power > 0, mean_power, 1))

@@ -227,6 +227,12 @@ class ChannelArray:
             )
 
 
+def scaled_to_peak(values: np.ndarray, over: int | tuple[int, ...]) -> np.ndarray:
+    """With a largest magnitude of 1 over these axes, so that squares stay in range at any loss."""
+    peak = np.abs(values).max(over, keepdims=True)
+    return values / np.where(peak > 0, peak, 1)
+
+
 def _reopened(catalogue: Catalogue, settings: tuple, identity: dict[str, Any]) -> ChannelArray:
     array = ChannelArray(catalogue, *settings)
     if array.identity != identity:
@@ -253,9 +259,7 @@ def _on_best_beam(values: np.ndarray) -> np.ndarray:
     The beam is the unit vector that delivers the most power over the band: the leading
     eigenvector of H^H H. Its first entry is made real, so that its phase is steady in time.
     """
-    finite = np.where(np.isfinite(values), values, 0)
-    peak = np.abs(finite).max((0, 3, 5), keepdims=True)
-    scaled = finite / np.where(peak > 0, peak, 1)
+    scaled = scaled_to_peak(np.where(np.isfinite(values), values, 0), (0, 3, 5))
     beam = np.linalg.eigh(np.einsum("aitsue,bitsue->ituab", scaled.conj(), scaled))[1][..., -1]
     beam = beam * np.exp(-1j * np.angle(beam[..., :1]))
     return np.ascontiguousarray(np.einsum("aitsue,itua->itsue", values, beam))

@@ -10,7 +10,7 @@ from functools import lru_cache
 import numpy as np
 
 from mmlearn.core.errors import InputError, require_integer
-from mmlearn.readers.files.layout import ChannelArray
+from mmlearn.readers.files.layout import ChannelArray, scaled_to_peak
 
 # Of a batch's coming slots, this many chunks are read at once.
 _CHUNKS_AHEAD = 2
@@ -79,9 +79,7 @@ def about_phase_jumps(array: ChannelArray, items: range) -> list[str]:
     shift leaves at 0. The change is 1 - 2 |c_t| / (|h_{t-1}|^2 + |h_t|^2), which no common phase
     affects. Both are means over the snapshots, weighted by power, in which all users count alike.
     """
-    values = _sample(array, items)
-    peak = np.abs(values).max((1, 2, 4), keepdims=True)
-    values = values / np.where(peak > 0, peak, 1)
+    values = scaled_to_peak(_sample(array, items), (1, 2, 4))
     steps = _steps(values)
     bends = steps[:, 1:] * steps[:, :-1].conj()
     if np.count_nonzero(bends) < _FEWEST_JUMPS:
@@ -113,9 +111,7 @@ def _along(array: ChannelArray, items: range, snapshots: range) -> np.ndarray:
     """The common phases of one trace, which is read in pieces."""
     angles, last = [], None
     for _, values in array.chunks(items, snapshots):
-        # Scaling to the peak keeps the products in range at any path loss.
-        peak = np.abs(values).max(-1, keepdims=True)
-        values = values / np.where(peak > 0, peak, 1)
+        values = scaled_to_peak(values, -1)
         joined = np.concatenate([values[:1] if last is None else last, values])
         angles.append(np.angle(_steps(joined[None])[0]))
         last = values[-1:]
