@@ -29,11 +29,6 @@ def overrides(part: Any, name: str) -> bool:
     return owner is not None and not is_built_in(owner)
 
 
-def departs_from(part: Any, base: type, method: str) -> bool:
-    """Whether a part has another method of this name than the class `base` has."""
-    return getattr(type(part), method) is not getattr(base, method)
-
-
 def name_after_class(kind: Any) -> None:
     """Give a subclass that states no `name` its class's, for the messages and result files."""
     if not hasattr(kind, "name") and "name" not in kind.__annotations__:
