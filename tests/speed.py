@@ -4,13 +4,11 @@ import gc
 import importlib
 import os
 import pkgutil
-from collections import defaultdict
 from contextlib import suppress
 
 import pytest
 
 from mmlearn import kernels
-from mmlearn.cli.configs import Configs
 from mmlearn.kernels.compiling import Kernel
 from mmlearn.report import plots
 
@@ -33,21 +31,6 @@ def kernels_are_compiled_side_by_side(tmp_path_factory):
                 with suppress(FileExistsError):
                     (shared / f"{name}.taken").touch(exist_ok=False)
                     assert value._compiled
-
-
-@pytest.fixture(autouse=True, scope="session")
-def our_own_configs_are_merged_once():
-    """A command remembers what Hydra has merged. Those that read no user's files can share it."""
-    merged, build = defaultdict(dict), Configs.__init__
-
-    def sharing(configs, *arguments, **options):
-        build(configs, *arguments, **options)
-        if not (configs._main or configs._more):
-            configs._merged = merged[str(configs.search_path)]
-
-    with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(Configs, "__init__", sharing)
-        yield
 
 
 @pytest.fixture(autouse=True)

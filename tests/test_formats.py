@@ -3,10 +3,11 @@
 import numpy as np
 import pytest
 import torch
+import yaml
 
 from mmlearn import Drops, InputError, Pointer, System, read_results
 from mmlearn.cli import report
-from mmlearn.compat.settings import completed
+from mmlearn.training.record import require_as_saved
 from tests.helpers import CASES, FIXTURES, case_channel, small_source
 
 VERSION_1 = FIXTURES / "format1"
@@ -61,11 +62,16 @@ def test_a_result_of_a_later_format_is_refused(tmp_path):
         read_results(tmp_path)
 
 
-def test_an_older_folders_notes_on_a_file_count_by_their_facts_and_not_their_wording():
+def test_an_older_folders_notes_on_a_file_count_by_their_facts_and_not_their_wording(tmp_path):
     def settings(normalize, note):
-        return completed({"channel": [normalize, note]})
+        return {"seed": 0, "system": {}, "settling_slots": 0, "channel": [normalize, note]}
 
     then = settings("user", "Read as a panel, with channel.element_order=[row,column].")
-    assert then == settings("user", "A planar array, with channel.element_order=[row,column].")
-    assert then != settings("user", "A planar array, with channel.element_order=[column,row].")
-    assert then != settings("none", "Read as a panel, with channel.element_order=[row,column].")
+    (tmp_path / "config.yaml").write_text(yaml.safe_dump(then))
+    require_as_saved(tmp_path, settings("user", "Planar, with channel.element_order=[row,column]."))
+    for other in (
+        settings("user", "Planar, with channel.element_order=[column,row]."),
+        settings("none", "Read as a panel, with channel.element_order=[row,column]."),
+    ):
+        with pytest.raises(InputError, match="channel was"):
+            require_as_saved(tmp_path, other)

@@ -1,7 +1,9 @@
-"""What the commands share: finding the configs, and reporting errors."""
+"""What the commands share: finding the configs, printing, and reporting errors."""
 
+import io
 import re
 import sys
+import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -9,9 +11,9 @@ from typing import Any
 
 from hydra.errors import HydraException
 from omegaconf.errors import OmegaConfBaseException
+from tqdm import tqdm
 
-from mmlearn.cli.terminal import plain_output
-from mmlearn.core.errors import InputError
+from mmlearn.core.errors import InputError, InputWarning
 from mmlearn.runs.signals import Interrupted, requeue
 
 Config = dict[str, Any]
@@ -33,7 +35,7 @@ def user_errors() -> Iterator[None]:
         with plain_output():
             yield
     except Exception as error:
-        print(f"error: {as_input_error(error)}", file=sys.stderr)
+        print(f"error: {_as_input_error(error)}", file=sys.stderr)
         raise SystemExit(2) from None
     except KeyboardInterrupt:
         print(f"\ninterrupted: {_TO_RESUME}", file=sys.stderr)
@@ -45,7 +47,7 @@ def user_errors() -> Iterator[None]:
         raise SystemExit(stop.code) from None
 
 
-def as_input_error(error: Exception) -> InputError:
+def _as_input_error(error: Exception) -> InputError:
     """The error in one line, if the user can mend its cause. Any other is raised again."""
     if isinstance(error, HydraException | OmegaConfBaseException):
         return InputError(" ".join(str(error).partition("Config search path:")[0].split()))
@@ -56,3 +58,23 @@ def as_input_error(error: Exception) -> InputError:
         reason = str(error).partition("\n")[0] or "none is left"
         return InputError(f"these settings need more memory than this process may use ({reason})")
     raise error
+
+
+@contextmanager
+def plain_output() -> Iterator[None]:
+    """Any text can be printed, and each warning about the input is one line, shown once."""
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        # A batch job's locale may have no plus-minus sign, or lack the letters of a user's label.
+        sys.stdout.reconfigure(errors="backslashreplace")
+    show_other, shown = warnings.showwarning, set()
+
+    def show(message: Warning | str, category: type[Warning], *place: Any, **more: Any) -> None:
+        if not issubclass(category, InputWarning):
+            show_other(message, category, *place, **more)
+        elif str(message) not in shown:
+            shown.add(str(message))
+            tqdm.write(f"Warning: {message}", sys.stderr)
+
+    with warnings.catch_warnings():
+        warnings.showwarning = show
+        yield

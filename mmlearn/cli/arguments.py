@@ -1,15 +1,17 @@
-"""Making a command line fit Hydra's parser."""
+"""Reading a command line, and making its overrides fit Hydra's parser."""
 
 import os
 import re
+from argparse import ArgumentParser, Namespace
 from collections.abc import Sequence
+from functools import cache
 from itertools import pairwise
-from pathlib import Path
 
-from hydra.core.override_parser.types import Quote, QuotedString
+from hydra.core.override_parser.overrides_parser import OverridesParser
+from hydra.core.override_parser.types import Override, Quote, QuotedString
+from hydra.errors import HydraException
 
-from mmlearn.compat.configs import respelled
-from mmlearn.core.errors import InputError
+from mmlearn.core.errors import InputError, suggestion
 
 _TEXT_OVERRIDE = re.compile(
     r"(\+{0,2}(?:output_dir|start_from|channel\.path|channel\.variable|scheduler\.checkpoint)=)(.+)",
@@ -20,21 +22,57 @@ _AIR_OVERRIDE = re.compile(r"\+{0,2}air=([^{]*)")
 # To Hydra, this changes nothing.
 ONLY_THIS_AIR = "air={}"
 _FLAGS_WITH_PATHS = ("--config-dir", "-cd", "--config-path", "-cp")
+# With one of these flags Hydra prints something, and nothing is run.
+_INFORMATION = {
+    *("--help", "--hydra-help", "--version", "--info", "--shell-completion", "--cfg"),
+    *("-h", "-i", "-sc", "-c"),
+}
 
 
-def for_hydra(arguments: Sequence[str]) -> list[str]:
-    """Overrides come first, as Hydra refuses them on both sides of a flag. Paths get quotes."""
+def read_command_line(arguments: Sequence[str]) -> Namespace:
+    """The `overrides`, with quotes around paths, and the flags that say where the configs are.
+
+    `information` holds the other flags, which ask Hydra to print something.
+    """
     multirun = bool({"-m", "--multirun", "hydra.mode=MULTIRUN"} & set(arguments))
     overrides: list[str] = []
     flags: list[str] = []
-    for previous, argument in pairwise(["", *respelled(arguments)]):
+    for previous, argument in pairwise(["", *arguments]):
         if previous not in _FLAGS_WITH_PATHS and re.match(r"~|[^-].*=", argument):
             # Any key may be varied, whether or not a recipe lists it. Training checks these keys.
             adding = "++" if argument.startswith("vary.") else ""
             overrides.append(adding + _quote_text(argument, multirun))
         else:
             flags.append(argument)
-    return with_air_spelled_out(overrides) + flags
+    parser = ArgumentParser(add_help=False)
+    for names in ("--multirun -m", "--run -r"):
+        parser.add_argument(*names.split(), action="store_true")
+    for names in ("--config-path -cp", "--config-name -cn", "--config-dir -cd"):
+        parser.add_argument(*names.split())
+    # Without this, argparse would take it for the start of -cp.
+    parser.add_argument("-c", dest="shown", nargs="?", const="job")
+    line, others = parser.parse_known_args(flags)
+    others += ["--cfg", line.shown] if line.shown else []
+    if others and not _INFORMATION & {flag.partition("=")[0] for flag in others}:
+        known = ["--multirun", "--config-dir", "--config-name", "--config-path", "--help", "--cfg"]
+        raise InputError(
+            f"cannot use {others[0]}: a setting is key=value, with no dashes and no spaces"
+            + suggestion(others[0], known, 0.8)
+        )
+    line.overrides, line.information = with_air_spelled_out(overrides), others
+    return line
+
+
+@cache
+def parse(override: str) -> Override:
+    try:
+        return OverridesParser.create().parse_overrides([override])[0]
+    except HydraException as error:
+        reason = str(error).partition("\n")[0]
+        raise InputError(
+            f"cannot read {override!r} ({reason}). A setting is key=value, and text with spaces or "
+            "signs goes in quotes of its own: \"key='text'\""
+        ) from None
 
 
 def with_air_spelled_out(overrides: Sequence[str]) -> list[str]:
@@ -77,7 +115,8 @@ def _quote_text(argument: str, multirun: bool) -> str:
         return argument
     key, text = match.groups()
     # A multirun sweeps over files, but has one output folder.
-    several = multirun and "output_dir" not in key and not _exists(text)
+    exists = os.path.exists(os.path.expanduser(text))  # noqa: PTH110, PTH111 (these never raise)
+    several = multirun and "output_dir" not in key and not exists
     return key + ",".join(map(quoted, text.split(",") if several else [text]))
 
 
@@ -92,10 +131,3 @@ def _quoted_checkpoints(text: str) -> str:
     # A comma within a path is told from one between paths by the suffix before it.
     paths = re.split(r"(?<=\.ckpt)\s*," if text.endswith(".ckpt]") else ",", text[1:-1])
     return f"[{','.join(quoted(path.strip()) for path in paths)}]"
-
-
-def _exists(path: str) -> bool:
-    try:
-        return Path(path).expanduser().exists()
-    except (OSError, RuntimeError):
-        return False

@@ -1,8 +1,7 @@
 """From a job's config to the objects that it describes."""
 
 import os
-from collections import defaultdict
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import fields
 from inspect import signature
 from pathlib import Path
@@ -17,17 +16,19 @@ from mmlearn.cli.app import Config
 from mmlearn.cli.configs import package_defaults
 from mmlearn.cli.job import Job
 from mmlearn.cli.keys import construct, target_of
-from mmlearn.cli.policies import policy_class
-from mmlearn.compat.configs import scheduler_then, sizes_then
 from mmlearn.core.errors import InputError, suggestion
+from mmlearn.core.parts import is_built_in
 from mmlearn.core.system import System
 from mmlearn.csi.knowledge import channel_warnings
+from mmlearn.evaluation.seeds import Seeds
+from mmlearn.policy.base import Policy
+from mmlearn.policy.checkpoint import policy_name, read_checkpoint
+from mmlearn.policy.networks import BUILT_IN
 from mmlearn.readers.files.channels import FileChannels
 from mmlearn.report.results import leaves
-from mmlearn.runs.inputs import Inputs, channel_inputs, code_inputs, digest, file_input, is_built_in
+from mmlearn.runs.inputs import Inputs
 from mmlearn.scheduling.scheduler import Scheduler
 
-_SHIPPED = Path(__file__).parents[1] / "checkpoints"
 _POINTERS = ("mmlearn.Pointer", "mmlearn.PointerSearch")
 # Fields of `System` that are chosen by a top-level key.
 _SYSTEM_CHOICES = ("receiver", "combiner")
@@ -52,21 +53,13 @@ def _with_objects(key: str, value: Any) -> Any:
 
 
 class Builder:
-    """Builds objects, and keeps what they depend on. It opens each channel file only once."""
+    """Builds objects, and keeps their `inputs`. It opens each channel file only once."""
 
     def __init__(self) -> None:
+        self.inputs = Inputs()
         self._channels: dict[str, Channels] = {}
         self._notes: list[str] = []
-        self._digests: dict[str, set[str]] = defaultdict(set)
         self._recorded: set[str] = set()
-
-    @property
-    def inputs(self) -> Inputs:
-        return {name: digest(sorted(digests)) for name, digests in self._digests.items()}
-
-    def depend(self, inputs: Inputs) -> None:
-        for name, value in inputs.items():
-            self._digests[name].add(value)
 
     def notes(self) -> list[str]:
         """What the channels of the scenarios so far have to say, with their warnings."""
@@ -76,9 +69,9 @@ class Builder:
         built = instantiate(key, node)
         if repr(node) not in self._recorded:
             self._recorded.add(repr(node))
-            self.depend(code_inputs(built, target_of(key, node)))
+            self.inputs.add_code(built, target_of(key, node))
             if not isinstance(built, FileChannels):
-                self.depend(_files_named(key.partition("=")[0], node))
+                self._add_files(key.partition("=")[0], node)
         return built
 
     def scenario(self, job: Job, device: str | None = None) -> Scenario:
@@ -116,14 +109,14 @@ class Builder:
         names = [*_names("names", node.pop("names", [])), *_names("extra", node.pop("extra", []))]
         # Schedulers chosen on the command line replace a preset's list. The preset's keys that were
         # meant for the list's other members go with it, though a saved config still has them.
-        typed = {line.lstrip("+").partition("=")[0] for line in job.overrides}
+        typed = job.typed
         replaced = "_target_" in node or "scheduler.names" in typed or job.configs.saved
         keys = package_defaults("evaluate")["scheduler"] if names and replaced else {}
         spare = {key for key in keys if f"scheduler.{key}" not in typed}
         if "_target_" in node:
             for key in sorted(typed & {"scheduler.names", "scheduler.extra"}):
                 raise InputError(f"{key} is for several schedulers, but scheduler= chooses one")
-            name = job.choice("scheduler")
+            name = job.choices["scheduler"]
             unused = spare and spare - job.option("scheduler", name).keys()
             return {name: self._scheduler(job, name, {k: node[k] for k in node if k not in unused})}
         if not names:
@@ -131,7 +124,7 @@ class Builder:
         shared = {key: value for key, value in node.items() if value is not None}
         members = {name: self._option(job, "scheduler", name) for name in names}
         taken = {key for member in members.values() for key in member}
-        taken |= network_settings(job).keys() if job.config["networks"] else set()
+        taken |= _network_settings(job).keys() if job.config["networks"] else set()
         for key in shared:
             if key not in spare and key not in taken:
                 hint = suggestion(key, {*taken, "names", "extra"})
@@ -144,6 +137,24 @@ class Builder:
             name: self._scheduler(job, name, member | {k: shared[k] for k in shared if k in member})
             for name, member in members.items()
         }
+
+    def networks(self, job: Job, taken: Collection[str]) -> dict[str, Seeds]:
+        """A row for each `+networks.NAME=[checkpoints]`. taken: the names of the other rows."""
+        rows = {}
+        for name, given in job.config["networks"].items():
+            key, paths = f"networks.{name}", given if isinstance(given, list) else [given]
+            if not paths or not all(isinstance(path, str) for path in paths):
+                raise InputError(f"{key} must be a checkpoint, or a list such as [a.ckpt,b.ckpt]")
+            if name in taken:
+                raise InputError(f"{key}: a scheduler already has this name, so choose another")
+            pointer = self._option(job, "scheduler", "pointer") | _network_settings(job)
+            try:
+                nodes = [_with_network(job, pointer | {"checkpoint": path}) for path in paths]
+                rows[str(name)] = Seeds([self.instantiate(key, node) for node in nodes])
+            except InputError as error:
+                reason = str(error).removeprefix("scheduler.checkpoint").lstrip(": ")
+                raise InputError(f"{key}: {reason}") from None
+        return rows
 
     def _air(self, name: str, node: Any) -> Any:
         if not isinstance(node, dict):
@@ -163,14 +174,21 @@ class Builder:
         if repr(node) not in self._channels:
             channels = self._channels[repr(node)] = self.instantiate("channel", node)
             name = f"channel.path {node['path']}" if "path" in node else "the channel data"
-            self.depend(channel_inputs(channels, name))
+            self.inputs.add_data(name, channels)
         return self._channels[repr(node)]
 
     def _option(self, job: Job, group: str, name: str) -> Config:
-        """A file that is read by name is not in config.yaml, so it counts as an input."""
+        """A file that is read by name is not in config.yaml, so a user's counts as an input."""
         node = job.option(group, name)
-        self.depend({f"{group}/{name}.yaml": digest(node)})
+        if job.configs.users_file(group, name):
+            self.inputs.add(f"{group}/{name}.yaml", node)
         return node
+
+    def _add_files(self, key: str, node: Mapping[str, Any]) -> None:
+        """Any text in a node may be the path of a file that its object reads, such as weights."""
+        for name, value in leaves(node):
+            if isinstance(value, str) and os.path.isfile(os.path.expanduser(value)):  # noqa: PTH111, PTH113
+                self.inputs.add_file(f"{key}.{name} {value}", value)
 
     def _part(self, key: str, node: Any) -> Any:
         """A field of `Scenario`. The `name` in its node is there for other files to refer to."""
@@ -188,17 +206,16 @@ class Builder:
         return part
 
     def _scheduler(self, job: Job, name: str, node: Config) -> Scheduler:
-        node = scheduler_then(node, job.format)
         return self.instantiate(f"scheduler={name}", _with_network(job, node))
 
 
-def network_settings(job: Job) -> Config:
+def _network_settings(job: Job) -> Config:
     """The keys under `scheduler` that the run sets for the pointer, and so for every network.
 
     Each network has its own checkpoint. What one scheduler's file says holds for it alone.
     """
     node, pointer = job.config["scheduler"], job.option("scheduler", "pointer")
-    file = job.option("scheduler", job.choice("scheduler"))
+    file = job.option("scheduler", job.choices["scheduler"])
     keys = (node.keys() & pointer.keys()) - {"_target_", "checkpoint"}
     return {key: node[key] for key in sorted(keys) if node[key] not in (None, file.get(key))}
 
@@ -206,7 +223,7 @@ def network_settings(job: Job) -> Config:
 def spread_note(job: Job) -> list[str]:
     """The choice of fairness changes a default of the channel, which Python's class does not."""
     spread = job.config.get("_snr_spread_db")
-    typed = any("snr_spread_db=" in line for line in job.overrides)
+    typed = any(key.endswith("snr_spread_db") for key in job.typed)
     if typed or not spread or job.config["channel"].get("snr_spread_db") != spread:
         return []
     return [
@@ -226,6 +243,45 @@ def _with_network(job: Job, node: Config) -> Config:
     return node
 
 
+def class_of(key: str, node: Config) -> type[Policy]:
+    kind = target_of(key, node)
+    if not (isinstance(kind, type) and issubclass(kind, Policy)):
+        raise InputError(f"{key}: _target_ {node['_target_']} is not a subclass of mmlearn.Policy")
+    return kind
+
+
+def policy_class(job: Job, checkpoint: str | Path) -> type[Policy] | None:
+    """The class to load `checkpoint` with, or None if it is built in.
+
+    A checkpoint only names its class. What is imported is what the user's policy files point to.
+    """
+    name = read_checkpoint(checkpoint, "scheduler.checkpoint")["architecture"]["name"]
+    if name in map(policy_name, BUILT_IN):
+        return None
+    found: dict[type[Policy], str] = {}
+    faults = []
+    for option in job.options("policy"):
+        try:
+            kind = class_of(f"policy/{option}.yaml", job.option("policy", option))
+        except InputError as fault:  # Another network's broken file must not stop this one.
+            faults.append(f" ({fault})")
+            continue
+        if policy_name(kind) == name:
+            found[kind] = f"policy/{option}.yaml"
+    held = f"scheduler.checkpoint: {checkpoint} holds the network {name}"
+    if not found:
+        raise InputError(
+            f"{held}, which no policy/*.yaml has as its _target_: add --config-dir with the folder "
+            f"that it was trained with{''.join(faults)}"
+        )
+    if len(found) > 1:
+        raise InputError(
+            f"{held}, and {' and '.join(found.values())} have different classes of that name: "
+            "leave only one on the config path"
+        )
+    return next(iter(found))
+
+
 def _system(job: Job, channels: Channels) -> System:
     """A size left null comes from the channels, or is the paper's as far as they allow."""
     config = job.config
@@ -234,7 +290,7 @@ def _system(job: Job, channels: Channels) -> System:
         raise InputError(f"there is no key system.{name}. Did you mean {name}?")
     if "snr_db" in given and isinstance(channels, Sites):
         raise InputError(SETS_THE_SNR.format("system.snr_db"))
-    sizes = sizes_then(channels, job.format) | given
+    sizes = channels.sizes() | given
     if isinstance(sizes.get("antennas"), int):
         sizes.setdefault("rf_chains", min(System.rf_chains, sizes["antennas"]))
     choices = {name: config[name] for name in _SYSTEM_CHOICES if name in config}
@@ -245,19 +301,6 @@ def _system(job: Job, channels: Channels) -> System:
         if isinstance(channels, FileChannels) and any(f"system.{n}" in str(error) for n in taken):
             raise InputError(f"{error}. {channels.origin_of_sizes()}") from None
         raise
-
-
-def _files_named(key: str, node: Mapping[str, Any]) -> Inputs:
-    """Any text in a node may be the path of a file that its object reads, such as weights."""
-    inputs: Inputs = {}
-    for name, value in leaves(node):
-        if isinstance(value, str) and os.path.isfile(os.path.expanduser(value)):  # noqa: PTH111, PTH113
-            old = Path(value).parent.parent == _SHIPPED
-            inputs |= file_input(f"{key}.{name} {Path(value).name if old else value}", value)
-        elif name.endswith("checkpoint") and value is None:
-            for path in sorted(_SHIPPED.glob("*.ckpt")):
-                inputs |= file_input(f"the shipped weights {path.name}", path)
-    return inputs
 
 
 def _names(key: str, value: object) -> list[str]:

@@ -1,143 +1,121 @@
-"""Composing configs as Hydra does, but quickly and with errors that name their cause.
+"""Composing a command's configs with Hydra, with errors that name their cause."""
 
-Hydra takes a tenth of a second for each config, and a sweep needs one for each point. So Hydra
-composes each choice of files once, and the values of each point are set on a copy.
-"""
-
-import copy
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from functools import cache, cached_property
 from pathlib import Path
-from typing import Any, NamedTuple, cast
+from typing import Any, cast
 
 import yaml
-from hydra import version
-from hydra._internal.config_loader_impl import ConfigLoaderImpl
-from hydra._internal.utils import create_config_search_path
-from hydra.core.config_search_path import ConfigSearchPath, SearchPathQuery
+from hydra import initialize_config_dir
 from hydra.core.config_store import ConfigStore
-from hydra.core.override_parser.overrides_parser import OverridesParser
+from hydra.core.global_hydra import GlobalHydra
+from hydra.core.object_type import ObjectType
 from hydra.core.override_parser.types import Override
-from hydra.core.plugins import Plugins
-from hydra.core.utils import setup_globals
 from hydra.errors import HydraException
 from hydra.plugins.config_source import ConfigSource
 from hydra.types import RunMode
-from omegaconf import Container, DictConfig, OmegaConf, open_dict
+from omegaconf import Container, DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
 from mmlearn.cli.app import Config, config_folder
-from mmlearn.cli.arguments import ONLY_THIS_AIR, with_air_spelled_out
+from mmlearn.cli.arguments import ONLY_THIS_AIR, parse, with_air_spelled_out
 from mmlearn.cli.keys import UnknownKeyError, all_keys, checked_top_level, unknown_key
-from mmlearn.cli.saved import differences, nearest_option
-from mmlearn.cli.user_files import UserFiles
-from mmlearn.compat.configs import frozen_folder
+from mmlearn.cli.user_files import USER, searching
 from mmlearn.core.errors import InputError, require_choice
-from mmlearn.runs.folder import FORMAT, INCIDENTAL
+from mmlearn.report.results import leaves
 from mmlearn.runs.inputs import digest
+from mmlearn.runs.settings import renamed
 
-
-class Composed(NamedTuple):
-    """tree: the settings, not yet resolved. hydra: Hydra's own, with each group's option."""
-
-    tree: DictConfig
-    hydra: DictConfig
+_ABSENT = object()
 
 
 class Configs:
     """The configs of one command.
 
-    name: of the main file. main, more: the user's folders, which are searched in this order and
-    before the package's.
-    format: that of a run's folder. The files of an earlier one go before today's.
-    `code_folders` are where the classes that a user's files name may lie.
+    places: the user's folders, which are searched in this order and before the package's.
+    main: the name of the main file, or a run's saved settings. By default it is the command's.
     """
 
     def __init__(
-        self,
-        command: str,
-        name: str | None = None,
-        main: Path | None = None,
-        more: Sequence[str | Path] = (),
-        format: int = FORMAT,
+        self, command: str, places: Sequence[str | Path] = (), main: str | Config | None = None
     ) -> None:
-        version.setbase("1.3")
-        setup_globals()
-        Plugins.instance().register(UserFiles)
-        self.command, self._name, self.format = command, name or command, format
-        self._main, self._more = main, more
-        self._places = [main, *more] if main else more
-        self.code_folders: list[Path] = []
-        # Hydra's public `initialize_config_dir` takes one folder, and only one such at a time.
-        self.search_path: ConfigSearchPath = create_config_search_path(str(config_folder()))
-        package = SearchPathQuery(provider="main")
-        for place in self._places:
-            self.search_path.prepend("command-line", UserFiles.place(place), package)
-        if format != FORMAT:
-            self.search_path.prepend("release", f"file://{frozen_folder(format)}", package)
-        self._loader = ConfigLoaderImpl(self.search_path)
-        self._merged: dict[tuple[str, ...], Composed] = {}
-
-    def changed(self, more: Sequence[str] = (), format: int = FORMAT) -> "Configs":
-        return Configs(self.command, self._name, self._main, [*self._more, *more], format)
+        self.command, self.places, self._main = command, places, main or command
+        # Hydra allows one initialisation at a time, and this may be a job of its multirun.
+        GlobalHydra.instance().clear()
+        with searching(places), initialize_config_dir(str(config_folder()), command, "1.3"):
+            self.loader = GlobalHydra.instance().config_loader()
+        self._composed: dict[tuple[str, ...], DictConfig] = {}
 
     @cached_property
     def saved(self) -> Config | None:
         """The main file, if it has no defaults list, as a run's config.yaml has none."""
-        sources = [each for each in self._loader.get_sources() if each.is_config(self._name)]
-        if not sources or not self._places:
+        if isinstance(self._main, dict):
+            return self._main
+        sources = [each for each in self.loader.get_sources() if each.is_config(self._main)]
+        if not sources or not self.places:
             return None
-        with _explained(f"{self._name}.yaml"):
-            content = OmegaConf.to_container(sources[0].load_config(self._name).config)
-        is_saved = isinstance(content, dict) and "defaults" not in content
-        return cast(Config, content) if is_saved else None
+        with _explained(f"{self._main}.yaml"):
+            content = _written(sources[0].load_config(self._main).config)
+        return renamed(content) if isinstance(content, dict) and "defaults" not in content else None
 
     @cached_property
     def name(self) -> str:
         """The main config that Hydra composes."""
         if self.saved is None:
-            return self._name
+            return str(self._main)
         main = self._rebuilt(self.saved)
         name = f"saved_{digest(main)[:16]}"
         ConfigStore.instance().store(name, main)
         return name
 
-    def compose(self, overrides: Sequence[str]) -> Composed:
-        """Overrides that sweep over several values are left out."""
-        overrides = with_air_spelled_out(overrides)
-        single = [line for line in overrides if not parse(line).is_sweep_override()]
-        for_hydra = [line for line in single if self._is_for_hydra(parse(line))]
-        merged, hydra = self._merge(self.name, for_hydra)
-        tree = copy.deepcopy(merged)
-        if ONLY_THIS_AIR in single and "air" in tree:
-            chosen = {parse(line).package for line in for_hydra}
-            tree.air = {n: part for n, part in _written(tree.air).items() if f"air.{n}" in chosen}
-        for line in single:
-            if line not in for_hydra:
-                with self.naming_options():
-                    _apply(parse(line), tree)
-        if self._places:
-            self._require_chosen(for_hydra, merged)
-        return Composed(tree, hydra)
+    def compose(self, overrides: Sequence[str]) -> DictConfig:
+        """With Hydra's own node, and not yet resolved. Callers must not change it.
 
-    def resolve(self, overrides: Sequence[str]) -> Config:
-        """The config as plain values, with its top-level keys checked."""
-        tree, _ = self.compose(overrides)
-        text = repr(OmegaConf.to_container(tree))
+        Overrides that sweep over several values are left out.
+        """
+        lines = [o for o in with_air_spelled_out(overrides) if not parse(o).is_sweep_override()]
+        choices = [line for line in lines if self._chooses_a_file(parse(line))]
+        try:
+            composed = self._load(self.name, lines)
+        except InputError as error:
+            refused = re.match(r"Could not override '(.+?)'\. To append to your config", str(error))
+            if not refused:
+                raise
+            with self.naming_options():
+                raise self._unknown(refused[1], choices) from None
+        if self.places:
+            self._require_chosen(choices)
+        return composed
+
+    def resolve(self, overrides: Sequence[str], swept: Mapping[str, float]) -> Config:
+        """The settings as plain values, with their top-level keys checked.
+
+        swept: the key of a sweep, and its value at one point.
+        """
+        tree = _settings(self.compose(overrides))
+        lines = with_air_spelled_out(overrides)
+        if ONLY_THIS_AIR in lines:
+            # Hydra merges a file's parts with those that the command line has put in their place.
+            typed = {word for line in lines for word in re.findall(r"^\+.*?air\.(\w+)", line)}
+            tree.air = {name: part for name, part in _written(tree.air).items() if name in typed}
+        for key, value in swept.items():
+            OmegaConf.update(tree, key, value)
+        text = repr(_written(tree))
         # A key that others refer to is in use, whatever its name.
         used = {
             str(key) for key in tree if re.search(rf"\$\{{[^}}]*\b{re.escape(str(key))}\b", text)
         }
         added = {re.split(r"[.=@]", line.lstrip("+"))[0] for line in overrides if line[0] == "+"}
-        config, defaults = _plain(tree), package_defaults(self.command, self.format)
+        config, defaults = _plain(tree), package_defaults(self.command)
         aside = {key: config.pop(key) for key in used - defaults.keys()}
         return checked_top_level(config, defaults, added, self._keys_of_parts) | aside
 
     def options(self, group: str) -> list[str]:
         """The names of a group's files, the user's included."""
-        return self._loader.get_group_options(group)
+        sources = [source for source in self.loader.get_sources() if source.is_group(group)]
+        return sorted({name for each in sources for name in each.list(group, ObjectType.CONFIG)})
 
     def options_with(self, group: str, key: str) -> list[str]:
         return [name for name, keys in self._keys(group).items() if key in keys]
@@ -152,6 +130,13 @@ class Configs:
             return node
         referred = {key: value for key, value in config.items() if key in text}
         return _plain(OmegaConf.create(referred | {group: node})[group])
+
+    def users_file(self, group: str, name: str) -> Config | None:
+        """What a file of a group holds, if the file is the user's."""
+        for source in self.loader.get_sources():
+            if source.provider == USER and source.is_config(f"{group}/{name}"):
+                return _written(source.load_config(f"{group}/{name}").config)
+        return None
 
     @contextmanager
     def naming_options(self) -> Iterator[None]:
@@ -173,6 +158,56 @@ class Configs:
                 advice += f". To give it to those in scheduler.names, write +{error.key}="
             raise InputError(advice) from None
 
+    def _load(self, name: str, overrides: list[str]) -> DictConfig:
+        key = (name, *overrides)
+        if key not in self._composed:
+            with _explained(f"{name}.yaml or a file that it includes"):
+                self._composed[key] = self.loader.load_configuration(name, overrides, RunMode.RUN)
+        return self._composed[key]
+
+    def _unknown(self, key: str, choices: list[str]) -> UnknownKeyError:
+        """The refusal of a key that the files so chosen do not have."""
+        error = unknown_key(key, all_keys(_written(_settings(self._load(self.name, choices)))))
+        if "." not in key or "?" in str(error):
+            return error
+        return UnknownKeyError(f"{error} in this config. If it is a new one, write +{key}=", key)
+
+    def _chooses_a_file(self, override: Override) -> bool:
+        """The file must then exist."""
+        group, value = override.key_or_group, override.value()
+        is_group = any(source.is_group(group) for source in self.loader.get_sources())
+        if isinstance(value, dict) or not is_group:
+            return False
+        if group == "scheduler" and isinstance(value, list) and len(value) != 1:
+            raise InputError("scheduler takes one name: for several, use 'scheduler.names=[a,b]'")
+        if not override.is_delete():
+            for name in value if isinstance(value, list) else [value]:
+                self._source(group, group, name)
+        return True
+
+    def _require_chosen(self, choices: list[str]) -> None:
+        """An experiment is merged after the options, so it could put another class in a part."""
+        chosen = {parse(line).get_key_element(): parse(line).value() for line in choices}
+        for group, name in chosen.items():
+            # Without the command's other overrides, which may set a `_target_` on purpose.
+            tree = self._load(self.name, choices)
+            if group in tree and isinstance(name, str):
+                wanted, found = self._node(group, name), tree[group]
+                if isinstance(wanted, dict) and isinstance(found, DictConfig):
+                    wanted, found = wanted.get("_target_"), found.get("_target_")
+                if found != wanted:
+                    raise InputError(
+                        f"{group}={name} cannot hold, since one of your files sets {group} to "
+                        f"{found}: take that line out of the file"
+                    )
+
+    def _source(self, key: str, group: str, name: object) -> ConfigSource:
+        for source in self.loader.get_sources():
+            if isinstance(name, str) and source.is_config(f"{group}/{name}"):
+                return source
+        require_choice(key, name, self.options(group))
+        raise InputError(f"cannot read {group}/{name}.yaml")
+
     def _node(self, group: str, name: str) -> Any:
         """What one file of a group puts under the group's key, not yet resolved."""
         path = f"{group}/{name}"
@@ -182,7 +217,7 @@ class Configs:
         content = _written(file.config)
         # Most files hold their keys and no more, and need not wait for Hydra.
         if "defaults" in content or file.header["package"] not in (None, "_global_"):
-            return _written(self._merge(path, []).tree).get(group)
+            return _written(_settings(self._load(path, []))).get(group)
         return content.get(group) if file.header["package"] else content
 
     def _nodes(self, group: str) -> dict[str, Any]:
@@ -200,115 +235,69 @@ class Configs:
 
     def _keys_of_parts(self) -> set[str]:
         """The keys of all the options of this command's parts, such as link.harq_attempts."""
-        groups = package_defaults(self.command, self.format)
+        groups = package_defaults(self.command)
         return {f"{g}.{key}" for g in groups for keys in self._keys(g).values() for key in keys}
 
-    def _require_chosen(self, choices: Sequence[str], tree: DictConfig) -> None:
-        """An experiment is merged after the options, so it could put another class in a part."""
-        chosen = {parse(line).get_key_element(): parse(line).value() for line in choices}
-        for group, name in chosen.items():
-            if group in tree and isinstance(name, str):
-                wanted, found = self._node(group, name), tree[group]
-                if isinstance(wanted, dict) and isinstance(found, DictConfig):
-                    wanted, found = wanted.get("_target_"), found.get("_target_")
-                if found != wanted:
-                    raise InputError(
-                        f"{group}={name} cannot hold, since one of your files sets {group} to "
-                        f"{found}: take that line out of the file"
-                    )
-
     def _rebuilt(self, saved: Config) -> Config:
-        """A main config that gives the settings of `saved` from the command's own options."""
+        """A main config that gives the settings of `saved` from the command's own options.
+
+        Saved settings spell out every part, and no longer say which options they came from. So each
+        part is traced to the nearest option of its group, and only what differs from those is kept.
+        A variant, a sweep or the command line then changes them as it changed the first run's.
+        """
         choices: dict[str, str] = {}
         for group, node in saved.items():
             names_a_part = isinstance(node, str) or (isinstance(node, dict) and "_target_" in node)
             if names_a_part and self.options(group):
-                choices[group] = nearest_option(node, self._nodes(group))
-        composed = self._merge(self.command, [f"{g}={name}" for g, name in choices.items()]).tree
-        with _explained(f"{self._name}.yaml"):
-            written = _written(composed)
+                choices[group] = _nearest_option(node, self._nodes(group))
+        composed = self._load(self.command, [f"{group}={name}" for group, name in choices.items()])
+        with _explained("the saved config"):
+            written = _written(_settings(composed))
             # A key that refers to another goes on doing so, if that gives its saved value.
-            plain = differences(saved, written, references=False)
+            plain = _differences(saved, written, references=False)
             resolved = _plain(cast(DictConfig, OmegaConf.merge(written, plain)))
-            own = OmegaConf.merge(plain, differences(saved, resolved))
+            own = OmegaConf.merge(plain, _differences(saved, resolved))
         overridden = [{f"override {group}": name} for group, name in choices.items()]
         return {"defaults": [self.command, *overridden, "_self_"]} | _written(own)
 
-    def _source(self, key: str, group: str, name: object) -> ConfigSource:
-        for source in self._loader.get_sources():
-            if isinstance(name, str) and source.is_config(f"{group}/{name}"):
-                return source
-        require_choice(key, name, self.options(group))
-        raise InputError(f"cannot read {group}/{name}.yaml")
-
-    def _is_for_hydra(self, override: Override) -> bool:
-        """Whether it chooses a group's file, which must exist, or is one of Hydra's own keys."""
-        group, value = override.key_or_group, override.value()
-        sources = self._loader.get_sources()
-        if isinstance(value, dict) or not any(source.is_group(group) for source in sources):
-            return override.is_hydra_override()
-        if group == "scheduler" and isinstance(value, list) and len(value) != 1:
-            raise InputError("scheduler takes one name: for several, use 'scheduler.names=[a,b]'")
-        if not override.is_delete():
-            for name in value if isinstance(value, list) else [value]:
-                self._source(group, group, name)
-        return True
-
-    def _merge(self, name: str, overrides: list[str]) -> Composed:
-        key = (name, *overrides)
-        if key not in self._merged:
-            with _explained(f"{name}.yaml or a file that it includes"):
-                tree = self._loader.load_configuration(name, overrides, RunMode.RUN)
-            with open_dict(tree):
-                self._merged[key] = Composed(tree, tree.pop("hydra"))
-        return self._merged[key]
-
 
 @cache
-def package_defaults(command: str, format: int = FORMAT) -> Config:
+def package_defaults(command: str) -> Config:
     """The config of a command with no overrides. Callers must not change it."""
-    return _plain(Configs(command, format=format).compose([]).tree)
+    return _plain(_settings(Configs(command).compose([])))
 
 
-@cache
-def parse(override: str) -> Override:
-    try:
-        return OverridesParser.create().parse_overrides([override])[0]
-    except HydraException as error:
-        reason = str(error).partition("\n")[0]
-        raise InputError(
-            f"cannot read {override!r} ({reason}). A setting is key=value, and text with spaces or "
-            "signs goes in quotes of its own: \"key='text'\""
-        ) from None
+def _nearest_option(node: Any, options: Mapping[str, Any]) -> str:
+    """The option that needs the fewest changes to become `node`. options: the node of each."""
+    if not isinstance(node, dict):
+        return str(node)
+    settings = dict(leaves(node))
+
+    def distance(name: str) -> tuple[bool, int, int, int]:
+        own = dict(leaves(options[name]))
+        other_class = own.get("_target_") != settings.get("_target_")
+        changed = sum(own.get(key, _ABSENT) != value for key, value in settings.items())
+        # A further key may just be newer than the settings. A further entry of a mapping is wrong.
+        further = own.keys() - settings.keys()
+        return other_class, sum("." in key for key in further), changed, len(further)
+
+    return min((name for name in options if isinstance(options[name], dict)), key=distance)
 
 
-def _apply(override: Override, tree: DictConfig) -> None:
-    """Set, add or delete a value, by Hydra's rules."""
-    key, value, line = override.key_or_group, override.value(), str(override.input_line)
-    # A run of an earlier release may be finished with a newer key that changes no result.
-    adds = override.is_add() or override.is_force_add() or key in INCIDENTAL
-    try:
-        with _explained(line):
-            if override.is_delete():
-                node, _, last = key.rpartition(".")
-                if (held := OmegaConf.select(tree, key)) is None or value not in (None, held):
-                    raise InputError(f"cannot apply {line}: {key} is {held}")
-                with open_dict(OmegaConf.select(tree, node)) as parent:
-                    del cast(DictConfig, parent)[last]
-                return
-            single = override.is_add() and not isinstance(value, dict | list)
-            if single and OmegaConf.select(tree, key) is not None:
-                raise InputError(f"cannot add {key}, which is there already: leave out the +")
-            OmegaConf.update(tree, key, value, force_add=adds)
-    except InputError:
-        known = list(all_keys(_written(tree)))
-        if key in known or adds:
-            raise
-        error = unknown_key(key, known)
-        if "." in key and "?" not in str(error):
-            advice = f"{error} in this config. If it is a new one, write +{key}="
-            error = UnknownKeyError(advice, key)
-        raise error from None
+def _differences(saved: Config, composed: Config, references: bool = True) -> Config:
+    """The settings of `saved` that `composed` lacks, or has with another value.
+
+    references: whether to include those that `composed` has as an interpolation.
+    """
+    differing = {}
+    for key, value in saved.items():
+        held = composed.get(key, _ABSENT)
+        if isinstance(value, dict) and isinstance(held, dict):
+            if within := _differences(value, held, references):
+                differing[key] = within
+        elif value != held and (references or "${" not in str(held)):
+            differing[key] = value
+    return differing
 
 
 @contextmanager
@@ -324,6 +313,11 @@ def _explained(subject: str) -> Iterator[None]:
     except (HydraException, OmegaConfBaseException, OSError, ValueError, TypeError) as error:
         reason = re.split(r"Config search path:|To append to your default", str(error))[0]
         raise InputError(" ".join(reason.split()) or f"cannot apply {subject}") from None
+
+
+def _settings(composed: DictConfig) -> DictConfig:
+    """A copy without Hydra's own node."""
+    return OmegaConf.masked_copy(composed, [str(key) for key in composed if key != "hydra"])
 
 
 def _written(config: Container) -> Config:

@@ -1,18 +1,19 @@
 """The evaluation command."""
 
 from collections.abc import Callable, Iterator, Sequence
+from dataclasses import replace
 from functools import partial
+from typing import Any
 
 from hydra.core.hydra_config import HydraConfig
 
 from mmlearn.cell.scenario import Scenario
 from mmlearn.cli.app import Config
+from mmlearn.cli.arguments import parse
 from mmlearn.cli.build import Builder, spread_note
-from mmlearn.cli.configs import parse
 from mmlearn.cli.job import Job
 from mmlearn.cli.keys import UnknownKeyError, construct
 from mmlearn.cli.launch import launch
-from mmlearn.cli.networks import networks
 from mmlearn.core.errors import InputError, require_choice, require_number, suggestion
 from mmlearn.evaluation.plan import ComparisonPlan
 from mmlearn.evaluation.sharing import check_workers
@@ -22,10 +23,8 @@ from mmlearn.report.plots import PlotSettings, draw
 from mmlearn.report.results import leaves, read_results
 from mmlearn.report.table import footer, format_table
 from mmlearn.runs import folder as folders
-from mmlearn.runs.inputs import Inputs, digest
-from mmlearn.runs.probes import Probes
-from mmlearn.runs.sweep import CLOSED_FORMS, Point, run_points, saved_rows
-from mmlearn.runs.upgrade import carry_over
+from mmlearn.runs.inputs import Inputs
+from mmlearn.runs.sweep import CLOSED_FORMS, Point, carry_over, run_points, saved_rows, trial
 
 _RESUMED = "Resumed: "
 # These are read once, so no variant or point of a sweep can have its own.
@@ -44,20 +43,15 @@ def prepare(job: Job) -> Callable[[], None]:
         raise InputError(NO_LAYOUT)
     metrics = [name for point in points for name in point.plan.scenario.all_metrics]
     require_quantities(plot.figures, quantities(metrics))
-    probes = Probes()
-    for point in points:
-        probes.add_comparison(point.plan)
-    inputs = probes.check(job.folder, job.recorded, builder.inputs)
-    return partial(_run, job, points, plot, inputs, probes)
+    folders.check(job.folder, job.config, builder.inputs)
+    return partial(_run, job, points, plot, builder.inputs)
 
 
-def _run(
-    job: Job, points: Sequence[Point], plot: PlotSettings, inputs: Inputs, probes: Probes
-) -> None:
-    folder, config = job.folder, job.recorded
+def _run(job: Job, points: Sequence[Point], plot: PlotSettings, inputs: Inputs) -> None:
+    folder, config = job.folder, job.config
     notes = [*(note for point in points for note in point.plan.notes), *_overruled(job)]
 
-    def on_upgrade(inputs_known: bool) -> bool:
+    def on_upgrade() -> bool:
         rows = saved_rows(folder)
         # The jobs of a multirun are one curve, so even a finished one has more to come.
         finished = len({row["arrays"] for row in rows}) == len(points) and not job.multirun
@@ -67,10 +61,9 @@ def _run(
             notes.append(_RESUMED + carry_over(points, rows, folder, workers_of(job)))
         return finished
 
-    with folders.claim(folder, config, inputs, on_upgrade) as claim:
-        probes.save(folder)
+    with folders.claim(folder, config, inputs, on_upgrade) as resumed:
         rows = saved_rows(folder)
-        if claim.resumed:
+        if resumed:
             done = len({row["arrays"] for row in rows})
             print(f"{folder} holds {done} of this run's {len(points)} points; those are kept.")
         if rows:
@@ -116,25 +109,25 @@ def _points(job: Job, builder: Builder) -> Iterator[Point]:
         for line in overrides:
             _require_of_a_point(f"variants.{label}", line)
         variant = job.changed(overrides)
-        if overrides:
-            # A variant may choose a file that config.yaml knows only by name.
-            settings = {k: v for k, v in variant.recorded.items() if k not in folders.INCIDENTAL}
-            builder.depend({f"the settings of variant {label}": digest(settings)})
+        # A variant may choose a user's file, which config.yaml knows only by name.
+        for group, name in variant.choices.items() - job.choices.items():
+            if content := job.configs.users_file(group.partition("@")[0], name):
+                builder.inputs.add(f"the file {group}/{name}.yaml", content)
         swept, values = construct("sweep", _sweep, variant.config["sweep"])
         for setting in _settings(swept, values, variant.config):
-            lines = [f"{key}={value}" for key, value in setting.items()]
-            for line in lines:
-                _require_of_a_point("sweep.key", line)
-            point = variant.changed(lines)
+            for key, value in setting.items():
+                _require_of_a_point("sweep.key", f"{key}={value}")
+            point = replace(variant, swept=setting)
             config = point.config
             names = point.options("scheduler")
-            own = networks(point, builder, taken=names)
+            own = builder.networks(point, taken=names)
             require_choice("reference", config["reference"], [*names, *own])
             theory = construct("plot", PlotSettings, config["plot"]).theory
             for name in theory:
                 require_choice("plot.theory", name, CLOSED_FORMS)
+            schedulers: dict[str, Any] = {**builder.chosen_schedulers(point), **own}
             plan = ComparisonPlan(
-                {**builder.chosen_schedulers(point), **own},
+                schedulers,
                 builder.scenario(point),
                 config["drops"],
                 config["tuning_drops"],
@@ -144,6 +137,8 @@ def _points(job: Job, builder: Builder) -> Iterator[Point]:
                 trace=config["trace"],
             )
             plan.notes += spread_note(point)
+            work = partial(trial, schedulers, plan.drops)
+            builder.inputs.add_trial(f"variant {label}", work, plan.scenario)
             yield Point(plan, None if label is None else str(label), setting, theory)
 
 

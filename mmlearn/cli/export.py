@@ -9,8 +9,8 @@ from typing import Any
 import torch
 
 from mmlearn.cli.app import user_errors
+from mmlearn.cli.build import policy_class
 from mmlearn.cli.launch import job_of
-from mmlearn.cli.policies import policy_class
 from mmlearn.core.errors import InputError
 from mmlearn.core.storage import atomic_write
 from mmlearn.core.system import System

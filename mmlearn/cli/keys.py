@@ -16,7 +16,8 @@ from typing import Any, Union, get_args, get_origin
 from hydra.utils import get_object
 
 from mmlearn.core.errors import InputError, InputWarning, suggestion
-from mmlearn.runs.inputs import is_built_in
+from mmlearn.core.parts import is_built_in
+from mmlearn.runs.settings import REMOVED_TARGETS, RENAMED_TARGETS
 
 # `get_object` would log each error as well as raise it.
 logging.getLogger("hydra.utils").addFilter(lambda line: line.funcName != "get_object")
@@ -88,8 +89,10 @@ def target_of(key: str, node: Mapping[str, Any]) -> Any:
     target = node.get("_target_")
     if not isinstance(target, str):
         raise InputError(f"{key} has no _target_")
+    if target in REMOVED_TARGETS:
+        raise InputError(REMOVED_TARGETS[target])
     try:
-        found = get_object(target)
+        found = get_object(RENAMED_TARGETS.get(target, target))
     except (ImportError, ValueError) as error:
         reason = " ".join(str(error.__cause__ or error).split())
         raise InputError(f"{key}: cannot import _target_ {target}: {reason}") from None

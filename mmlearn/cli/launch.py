@@ -1,142 +1,83 @@
-"""From a command line to checked jobs, which Hydra then runs."""
+"""From a command line to checked jobs. One job is run at once, and several by Hydra's launcher."""
 
 import itertools
 import os
 import sys
-from argparse import ArgumentParser, Namespace
+from argparse import Namespace
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
-from typing import cast
+from typing import Any
 
 import hydra
 import torch
-from hydra._internal.hydra import Hydra
-from hydra.core.global_hydra import GlobalHydra
 from hydra.core.hydra_config import HydraConfig
 from hydra.core.override_parser.overrides_parser import OverridesParser
 from hydra.core.override_parser.types import Override
+from hydra.core.utils import env_override
 from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf, open_dict
 
-from mmlearn.cli.app import as_input_error, config_folder, user_errors
-from mmlearn.cli.arguments import for_hydra, quoted
-from mmlearn.cli.configs import Configs, parse
+from mmlearn.cli.app import config_folder, plain_output, user_errors
+from mmlearn.cli.arguments import parse, quoted, read_command_line
+from mmlearn.cli.configs import Configs
 from mmlearn.cli.job import Job
 from mmlearn.cli.search import begin_search, searches, signed_for
-from mmlearn.cli.terminal import plain_output
-from mmlearn.core.errors import InputError, require_integer, suggestion
+from mmlearn.cli.user_files import searching
+from mmlearn.core.errors import InputError, require_integer
 from mmlearn.runs import signals
 from mmlearn.runs.folder import FORMAT, begun_in, check_writable, locked
 from mmlearn.runs.inputs import digest
 
 # Checks a job and writes nothing. What it returns does the work, and may give a score to maximise.
 Prepare = Callable[[Job], Callable[[], float | None]]
-# With one of these flags Hydra prints something, and nothing is run.
-_INFORMATION = (
-    *("--help", "--hydra-help", "--version", "--info", "--shell-completion"),
-    *("-h", "-i", "-sc"),
-)
 
 
 def launch(command: str, prepare: Prepare, arguments: Sequence[str] | None) -> None:
     """Run a command once, or for each job of a multirun once all have been checked."""
+    arguments = sys.argv[1:] if arguments is None else arguments
     with user_errors(), signals.raising():
-        given = for_hydra(sys.argv[1:] if arguments is None else arguments)
-        flags = _flags(given)
-        configs = _configs(command, flags)
-        tree, own = configs.compose(flags.overrides)
-        if flags.cfg:
-            return _print_config(tree, own, flags)
-        if flags.information is not None:
-            with _as_argv(given):
-                return hydra.main(str(config_folder()), command, version_base="1.3")(print)()
+        line = read_command_line(arguments)
+        configs = _configs(command, line)
+        composed = configs.compose(line.overrides)
+        if line.information:
+            return _hand_to_hydra(configs, print, [*line.overrides, *line.information])
         # Lightning hands this key on to the ranks that it starts, with the value that it has.
-        if own.run.dir != ".":
+        if composed.hydra.run.dir != ".":
             raise InputError("hydra.run.dir is not where the results go: set output_dir")
-        pinned = _pinned_folder(tree, given)
-        overrides = [*flags.overrides, *pinned]
-        multirun = flags.multirun or own.mode == RunMode.MULTIRUN
-        if not multirun and (swept := [o for o in overrides if parse(o).is_sweep_override()]):
+        overrides = [*line.overrides, *_pinned_folder(composed, arguments)]
+        if line.multirun or composed.hydra.mode == RunMode.MULTIRUN:
+            return _multirun(configs, overrides, prepare)
+        if swept := [each for each in overrides if parse(each).is_sweep_override()]:
             raise InputError(
                 f"{swept[0]} has several values: add --multirun to run each, or write a list as "
                 "[a,b] and text in quotes of its own"
             )
-        task = partial(_run_job, configs, prepare)
-        # Lightning starts the other ranks with this command line.
-        with _as_argv(for_hydra([*given, *pinned])), _hydra(configs) as runner:
-            if multirun:
-                overrides.append("hydra.mode=MULTIRUN")
-                root, sweeper = _check_jobs(runner, configs, overrides, prepare)
-                with locked(root):
-                    overrides += begin_search(sweeper, root)
-                    batches = runner.multirun(configs.name, task, overrides) or []
-            else:
-                batches = [[runner.run(configs.name, task, overrides)]]
-        for ended in itertools.chain(*batches):
-            if isinstance(ended.return_value, InputError):
-                raise ended.return_value
+        with _as_current(composed), configs.naming_options():
+            prepare(_job(configs, overrides))()
 
 
 def job_of(command: str, arguments: Sequence[str]) -> Job:
     """The job that these arguments describe, to look at and not to run."""
-    flags = _flags(for_hydra(arguments))
-    job = Job(_configs(command, flags), tuple(flags.overrides))
-    return _job(job.configs, job.overrides, Path(job.config["output_dir"]).expanduser(), False)
+    line = read_command_line(arguments)
+    return _job(_configs(command, line), line.overrides)
 
 
-def _flags(arguments: Sequence[str]) -> Namespace:
-    """Hydra's flags, which it has no public way to read."""
-    parser = ArgumentParser(add_help=False)
-    parser.add_argument("overrides", nargs="*")
-    for names in ("--multirun -m", "--run -r", "--resolve"):
-        parser.add_argument(*names.split(), action="store_true")
-    for names in ("--config-path -cp", "--config-name -cn", "--config-dir -cd"):
-        parser.add_argument(*names.split())
-    parser.add_argument("--cfg", "-c", nargs="?", const="job", choices=("job", "hydra", "all"))
-    parser.add_argument("--package", "-p")
-    parser.add_argument(*_INFORMATION, dest="information", nargs="?", const="")
-    flags, unknown = parser.parse_known_args(arguments)
-    if unknown:
-        known = ["--multirun", "--config-dir", "--config-name", "--config-path", "--help", "--cfg"]
-        raise InputError(
-            f"cannot use {unknown[0]}: a setting is key=value, with no dashes and no spaces"
-            + suggestion(unknown[0], known, 0.8)
-        )
-    if (flags.resolve or flags.package) and not flags.cfg and flags.information is None:
-        raise InputError("--resolve and --package go with --cfg job, which prints the settings")
-    return flags
-
-
-def _print_config(tree: DictConfig, own: DictConfig, flags: Namespace) -> None:
-    """For --cfg. Hydra would read the user's files by its own rules, and not as a run does."""
-    of_hydra = OmegaConf.create({"hydra": own})
-    shown = {"job": [tree], "hydra": [of_hydra], "all": [of_hydra, tree]}[flags.cfg]
-    package = (flags.package or "").removeprefix("_global_")
-    selected = OmegaConf.select(OmegaConf.merge(*shown), package)
-    if not OmegaConf.is_config(selected):
-        raise InputError(f"--package takes a group of settings, such as system, not {package}")
-    print(OmegaConf.to_yaml(selected, resolve=flags.resolve), end="")
-
-
-def _configs(command: str, flags: Namespace) -> Configs:
-    main, extra = (
-        _folder("--config-path", flags.config_path),
-        _folder("--config-dir", flags.config_dir),
+def _configs(command: str, line: Namespace) -> Configs:
+    main, more = (
+        _folder("--config-path", line.config_path),
+        _folder("--config-dir", line.config_dir),
     )
-    name = flags.config_name
+    name = line.config_name
     if main and not name and (main / "config.yaml").is_file():
         name = "config"
-    configs = Configs(command, name, main, [extra] if extra else [])
+    configs = Configs(command, [folder for folder in (main, more) if folder], name)
     # Only a user's own main file, or an override, can have set `hydra.searchpath`.
-    paths = [line for line in flags.overrides if "hydra.searchpath=" in line]
-    if paths or main or name:
-        configs = configs.changed(list(configs.compose(paths).hydra.searchpath))
-    # A user's class may lie in the working folder, or beside or in its config folder.
-    beside = [place for own in (main, extra) if own for place in (own, own.parent)]
-    configs.code_folders = [Path.cwd(), *beside]
+    paths = [each for each in line.overrides if "hydra.searchpath=" in each]
+    if (paths or main or name) and (further := configs.compose(paths).hydra.searchpath):
+        return Configs(command, [*configs.places, *further], name)
     return configs
 
 
@@ -149,9 +90,10 @@ def _folder(flag: str, given: str | None) -> Path | None:
     return folder
 
 
-def _pinned_folder(tree: DictConfig, arguments: Sequence[str]) -> list[str]:
+def _pinned_folder(composed: DictConfig, arguments: Sequence[str]) -> list[str]:
     """An override that gives every process of the run the same output_dir, if it takes one."""
-    written = OmegaConf.to_container(tree).get("output_dir")  # type: ignore[union-attr]
+    tree = OmegaConf.masked_copy(composed, ["output_dir"])
+    written = _as_written(tree).get("output_dir")
     if not isinstance(written, str | int | float) or written == "":
         raise InputError(f"output_dir must be a folder's path, not {written!r}")
     folder = written = str(written)
@@ -167,38 +109,52 @@ def _pinned_folder(tree: DictConfig, arguments: Sequence[str]) -> list[str]:
     return [] if folder == written else [f"output_dir={quoted(folder)}"]
 
 
-def _check_jobs(
-    runner: Hydra, configs: Configs, overrides: list[str], prepare: Prepare
-) -> tuple[Path, DictConfig]:
-    """Refuse a multirun if any of its jobs would be refused. Returns its folder and sweeper."""
-    loader = runner.config_loader
-    master = loader.load_configuration(configs.name, overrides, RunMode.MULTIRUN)
-    sweeper = master.hydra.sweeper
-    if searches(sweeper) and configs.command != "train":
-        raise InputError("only training gives this sweeper a number: list the values to evaluate")
-    # A search makes up its jobs as it goes.
+def _job(configs: Configs, overrides: Sequence[str], of_multirun: Path | None = None) -> Job:
+    """of_multirun: the job's folder, if it is one of several. Otherwise that is output_dir."""
+    # A user's class may lie in the working folder, or beside or in a config folder.
+    folders = [place for place in configs.places if isinstance(place, Path)]
+    code = [Path.cwd(), *(path for folder in folders for path in (folder, folder.parent))]
+    sys.path.extend(str(path) for path in code if str(path) not in sys.path)
+    job = Job(configs, tuple(overrides), multirun=of_multirun is not None)
+    job = replace(job, folder=of_multirun or Path(job.config["output_dir"]).expanduser())
+    require_integer("threads", job.config["threads"])
+    torch.set_num_threads(job.config["threads"])
+    return job if begun_in(job.folder) == FORMAT else job.as_saved()
+
+
+def _multirun(configs: Configs, overrides: list[str], prepare: Prepare) -> None:
+    overrides = [f"hydra.job.name={configs.command}", *overrides, "hydra.mode=MULTIRUN"]
+    master = configs.loader.load_configuration(configs.name, overrides, RunMode.MULTIRUN)
+    sweeper, root = master.hydra.sweeper, Path(str(master.hydra.sweep.dir))
+    # A search makes up its jobs as it goes, so they cannot be checked beforehand.
     if not searches(sweeper):
-        lines = [f"{key}={value}" for key, value in (sweeper.params or {}).items()]
-        parser = OverridesParser.create(config_loader=loader)
-        swept = parser.parse_overrides([*lines, *_as_written(master.hydra.overrides.task)])
-        for number, own in enumerate(_combinations(swept)):
-            configs.compose(own)
-            composed = loader.load_sweep_config(master, list(own))
-            with open_dict(composed):
-                composed.hydra.job.id = composed.hydra.job.num = number
-            folder = Path(str(composed.hydra.sweep.dir), str(composed.hydra.sweep.subdir))
-            HydraConfig.instance().set_config(composed)
-            try:
-                with configs.naming_options():
-                    prepare(_job(configs, own, folder, multirun=True))
-            except InputError as error:
-                differing = [line for line in own if line not in overrides]
-                raise InputError(f"job {number} ({' '.join(differing)}): {error}") from None
-            finally:
-                HydraConfig.instance().cfg = None
-    root = Path(str(master.hydra.sweep.dir))
+        _check_jobs(configs, master, prepare)
+    elif configs.command != "train":
+        raise InputError("only training gives this sweeper a number: list the values to evaluate")
     check_writable(root)
-    return root, sweeper
+    with locked(root):
+        overrides += begin_search(sweeper, root)
+        _hand_to_hydra(configs, partial(_run_job, configs, prepare), overrides)
+
+
+def _check_jobs(configs: Configs, master: DictConfig, prepare: Prepare) -> None:
+    """Refuse a multirun if any of its jobs would be refused."""
+    lines = [f"{key}={value}" for key, value in (master.hydra.sweeper.params or {}).items()]
+    lines += _as_written(master.hydra.overrides.task)
+    swept = OverridesParser.create(config_loader=configs.loader).parse_overrides(lines)
+    for number, own in enumerate(_combinations(swept)):
+        # This names a wrong choice more clearly than the next line would.
+        configs.compose(own)
+        composed = configs.loader.load_sweep_config(master, list(own))
+        with open_dict(composed):
+            composed.hydra.job.id = composed.hydra.job.num = number
+        folder = Path(str(composed.hydra.sweep.dir), str(composed.hydra.sweep.subdir))
+        try:
+            with _as_current(composed), configs.naming_options():
+                prepare(_job(configs, own, folder))
+        except InputError as error:
+            differing = [line for line in own if line not in lines]
+            raise InputError(f"job {number} ({' '.join(differing)}): {error}") from None
 
 
 def _combinations(overrides: Sequence[Override]) -> Iterator[tuple[str, ...]]:
@@ -215,63 +171,39 @@ def _combinations(overrides: Sequence[Override]) -> Iterator[tuple[str, ...]]:
     return itertools.product(*choices.values())
 
 
-def _run_job(configs: Configs, prepare: Prepare, composed: DictConfig) -> InputError | float | None:
-    """A refusal is returned, since launchers report an error by its traceback, or lose it."""
+def _run_job(configs: Configs, prepare: Prepare, composed: DictConfig) -> float | None:
+    """One job of a multirun. A launcher may have started it in another process."""
     state = HydraConfig.get()
-    multirun = state.mode == RunMode.MULTIRUN
-    searching = multirun and searches(state.sweeper)
+    with plain_output(), configs.naming_options():
+        job = _job(configs, _as_written(state.overrides.task), Path(state.runtime.output_dir))
+        score = prepare(job)()
+    if score is not None and searches(state.sweeper):
+        return signed_for(state.sweeper, score)
+    return score
+
+
+def _hand_to_hydra(configs: Configs, task: Callable[..., Any], arguments: Sequence[str]) -> None:
+    """`hydra.main` is the only public way to a multirun or to --help, and it reads `sys.argv`."""
+    main = hydra.main(str(config_folder()), configs.name, version_base="1.3")(task)
+    typed, sys.argv = sys.argv, [sys.argv[0], *arguments]
     try:
-        folder = Path(state.runtime.output_dir if multirun else str(composed.output_dir))
-        # A launcher may have started this in another process.
-        with plain_output(), configs.naming_options():
-            score = prepare(_job(configs, _as_written(state.overrides.task), folder, multirun))()
-    except Exception as error:
-        # A sweeper that searches would take a returned refusal for a number.
-        if searching:
-            raise as_input_error(error) from None
-        return as_input_error(error)
-    return signed_for(state.sweeper, score) if searching and score is not None else score
-
-
-def _as_written(overrides: object) -> list[str]:
-    """Reading Hydra's list item by item would resolve the interpolations in it."""
-    return cast(list[str], OmegaConf.to_container(overrides, resolve=False))
-
-
-def _job(configs: Configs, overrides: Sequence[str], folder: Path, multirun: bool) -> Job:
-    sys.path.extend(str(path) for path in configs.code_folders if str(path) not in sys.path)
-    job = Job(configs, tuple(overrides), folder, multirun)
-    # The jobs of a multirun are drawn as one curve, so those not yet begun follow the others.
-    others = [path.parent for path in folder.parent.glob("*/config.yaml")] if multirun else []
-    begun = min(map(begun_in, [folder, *others]))
-    if begun != FORMAT:
-        job = replace(job, configs=configs.changed(format=begun))
-        try:
-            job.configs.resolve(overrides)
-        except InputError as error:
-            raise InputError(
-                f"output_dir {folder} holds a different run, of an earlier release ({error}): "
-                "choose another output_dir"
-            ) from None
-    require_integer("threads", job.config["threads"])
-    torch.set_num_threads(job.config["threads"])
-    return job
-
-
-@contextmanager
-def _hydra(configs: Configs) -> Iterator[Hydra]:
-    """`hydra.main` would catch every error, print a traceback and exit with 1."""
-    try:
-        yield Hydra.create_main_hydra2(configs.command, configs.search_path)
+        # Without this variable, Hydra would catch every error and print its traceback.
+        with searching(configs.places), env_override({"HYDRA_FULL_ERROR": "1"}):
+            main()
     finally:
-        GlobalHydra.instance().clear()
+        sys.argv = typed
 
 
 @contextmanager
-def _as_argv(arguments: Sequence[str]) -> Iterator[None]:
-    original = sys.argv
-    sys.argv = [original[0], *arguments]
+def _as_current(composed: DictConfig) -> Iterator[None]:
+    """Let a setting refer to Hydra's own, as `${hydra:runtime.cwd}` does."""
+    HydraConfig.instance().set_config(composed)
     try:
         yield
     finally:
-        sys.argv = original
+        HydraConfig.instance().cfg = None
+
+
+def _as_written(config: object) -> Any:
+    """Reading a config item by item would resolve the interpolations in it."""
+    return OmegaConf.to_container(config, resolve=False)

@@ -9,16 +9,15 @@ from typing import Any
 
 from mmlearn.cli.app import user_errors
 from mmlearn.cli.keys import construct
-from mmlearn.compat.results import aligned
 from mmlearn.core.errors import InputError
 from mmlearn.report.figures import quantities_in, require_quantities
-from mmlearn.report.merging import merge
+from mmlearn.report.merging import aligned, merge
 from mmlearn.report.plots import ALL_KINDS, FROM_ARRAYS, PlotSettings, draw
 from mmlearn.report.results import read_results, write_results, write_tex
 from mmlearn.report.selection import selected
 from mmlearn.report.table import footer, format_table
 from mmlearn.report.trainings import ranking, trainings_under
-from mmlearn.runs.folder import recorded_inputs, recorded_package
+from mmlearn.runs.folder import read_record
 
 
 def main(arguments: Sequence[str] | None = None) -> None:
@@ -104,10 +103,11 @@ def _differing_inputs(folders: Iterable[str]) -> list[str]:
     """Runs with the same settings may still have had other data, weights or code."""
     digests = defaultdict(set)
     for folder in folders:
-        for name, digest in recorded_inputs(Path(folder)).items():
+        record = read_record(Path(folder))
+        for name, digest in record.get("inputs", {}).items():
             digests[name].add(digest)
-        if package := recorded_package(Path(folder)):
-            digests["the code of mmlearn"].add(package)
+        if record:
+            digests["the code of mmlearn"].add(record.get("package"))
     # What settings resolve to differs wherever the settings do.
     kinds = ("the code", "the shipped", "scheduler.", "networks.", "channel.")
     return [name for name, found in digests.items() if len(found) > 1 and name.startswith(kinds)]

@@ -11,21 +11,19 @@ from hydra.utils import instantiate
 
 from mmlearn.cell.scenario import Scenario
 from mmlearn.cli.app import Config
-from mmlearn.cli.build import Builder
-from mmlearn.cli.configs import parse
+from mmlearn.cli.build import Builder, class_of
 from mmlearn.cli.job import Job
 from mmlearn.cli.keys import construct, target_of
 from mmlearn.cli.launch import launch
-from mmlearn.cli.policies import class_of
-from mmlearn.compat.training import POLICY_TARGET
 from mmlearn.core.errors import InputError
 from mmlearn.policy.base import Policy
 from mmlearn.policy.checkpoint import best_score, read_checkpoint
-from mmlearn.runs.inputs import code_inputs, file_input
+from mmlearn.policy.shipped import SHIPPED
+from mmlearn.runs.folder import begun_in
 from mmlearn.training.batches import Reward
 from mmlearn.training.plan import TrainingPlan
 from mmlearn.training.settings import Optimising, TrainerSettings
-from mmlearn.training.start import initial_policy, start_path
+from mmlearn.training.start import add_start, initial_policy
 
 
 def prepare(job: Job) -> Callable[[], float]:
@@ -79,10 +77,10 @@ def prepare(job: Job) -> Callable[[], float]:
 def _recorded(job: Job, plan: TrainingPlan) -> Config:
     """The job's settings, with the policy's arguments that `start_from` has brought."""
     if job.config["start_from"] is None:
-        return job.recorded
-    node, built_with = job.recorded["policy"], plan.architecture["arguments"]
+        return job.config
+    node, built_with = job.config["policy"], plan.architecture["arguments"]
     brought = {k: value for k, value in built_with.items() if node.get(k) not in (None, value)}
-    return job.recorded | {"policy": node | brought}
+    return job.config | {"policy": node | brought}
 
 
 def _slurm_starts_each_job() -> bool:
@@ -91,20 +89,22 @@ def _slurm_starts_each_job() -> bool:
 
 def _policy(job: Job, builder: Builder, scenario: Scenario) -> Policy:
     arguments, start_from = dict(job.config["policy"]), job.config["start_from"]
-    target = {"_target_": arguments.pop("_target_", POLICY_TARGET)}
+    target = {"_target_": arguments.pop("_target_", None)}
     if not isinstance(start_from, str | int | None):
         raise InputError(f"start_from must be a checkpoint's path, not {start_from!r}")
-    path = None if start_from is None else start_path(str(start_from), job.format)
+    start = None if start_from is None else str(start_from)
+    last = job.folder / "checkpoints/last.ckpt"
+    if start in SHIPPED and begun_in(job.folder) == 1 and last.exists():
+        # The weights that had this name in format 1 were those of another network.
+        start = str(last)
+    elif start is not None:
+        add_start(builder.inputs, start)
 
     def build(given: Mapping[str, Any]) -> Policy:
         return builder.instantiate("policy", {**target, **given})
 
-    overridden = {parse(line).key_or_group for line in job.overrides}
-    typed = [key for key in arguments if f"policy.{key}" in overridden]
-    policy = initial_policy(class_of("policy", target), arguments, scenario, path, build, typed)
-    if path is not None:
-        builder.depend(file_input("start_from", path))
-    return policy
+    typed = [key for key in arguments if f"policy.{key}" in job.typed]
+    return initial_policy(class_of("policy", target), arguments, scenario, start, build, typed)
 
 
 def _reward(builder: Builder, node: Config) -> Reward:
@@ -114,7 +114,7 @@ def _reward(builder: Builder, node: Config) -> Reward:
         return builder.instantiate("reward", node)
     for key in node.keys() - {"_target_"}:
         raise InputError(f"there is no key reward.{key}: only a class takes settings")
-    builder.depend(code_inputs(target))
+    builder.inputs.add_code(target)
     return target
 
 
@@ -122,7 +122,7 @@ def _partial(builder: Builder, key: str, node: Config) -> Callable[..., Any] | N
     """Its first argument exists only later, so the node is partial whether it says so or not."""
     if not node:
         return None
-    builder.depend(code_inputs(target_of(key, node)))
+    builder.inputs.add_code(target_of(key, node))
     return _by_hydra(key, {**node, "_partial_": True})
 
 

@@ -6,12 +6,18 @@ would put an experiment's settings under a key `experiment`, where nothing reads
 
 import io
 import re
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from contextvars import ContextVar
 from pathlib import Path
 
 import yaml
+from hydra.core.config_search_path import ConfigSearchPath, SearchPathQuery
 from hydra.core.object_type import ObjectType
+from hydra.core.plugins import Plugins
 from hydra.errors import HydraException
 from hydra.plugins.config_source import ConfigResult, ConfigSource
+from hydra.plugins.search_path_plugin import SearchPathPlugin
 from omegaconf import DictConfig, OmegaConf
 
 from mmlearn.cli.app import config_folder
@@ -20,20 +26,41 @@ from mmlearn.cli.app import config_folder
 _WHOLE_RUN_GROUPS = ("experiment", "recipe")
 _SUFFIXES = (".yaml", ".yml")
 _PACKAGE_LINE = re.compile(r"^(?:---)?\s*#+\s*@package\s+([\w.]+)", re.MULTILINE)
+# Who provides these files, as Hydra shows it.
+USER = "command-line"
+# Hydra builds a plugin with no arguments, so this is the only way to hand it the folders.
+_PLACES: ContextVar[Sequence[str | Path]] = ContextVar("places", default=())
+
+
+@contextmanager
+def searching(places: Sequence[str | Path]) -> Iterator[None]:
+    """A Hydra that is started within this looks in `places` first, and then among our files."""
+    Plugins.instance().register(UserPlaces)
+    Plugins.instance().register(UserFiles)
+    token = _PLACES.set(places)
+    try:
+        yield
+    finally:
+        _PLACES.reset(token)
+
+
+class UserPlaces(SearchPathPlugin):
+    """A plugin of Hydra's, which puts the user's folders on its search path."""
+
+    def manipulate_search_path(self, search_path: ConfigSearchPath) -> None:
+        for place in _PLACES.get():
+            path = str(place).removeprefix("file://")
+            # A place such as pkg://name stays as it is.
+            path = path if "://" in path else f"{UserFiles.scheme()}://{path}"
+            search_path.prepend(USER, path, SearchPathQuery(provider="main"))
 
 
 class UserFiles(ConfigSource):
-    """A plugin of Hydra's, which serves the places on its search path that `place` names."""
+    """A plugin of Hydra's, which reads the files in those folders."""
 
     @staticmethod
     def scheme() -> str:
         return "mmlearn"
-
-    @classmethod
-    def place(cls, folder: str | Path) -> str:
-        """A folder as Hydra's search path takes it. A place such as pkg://name stays as it is."""
-        path = str(folder).removeprefix("file://")
-        return path if "://" in path else f"{cls.scheme()}://{path}"
 
     def load_config(self, config_path: str) -> ConfigResult:
         file = self._file(config_path)

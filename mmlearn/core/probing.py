@@ -1,7 +1,6 @@
-"""Noticing that a user's code has changed, by what it does on a small fixed probe.
+"""Noticing that code has changed, by whether it gives the same numbers again.
 
-Outputs that agree to 0.1% count as the same. The global generators are seeded for a probe, but
-another kind of processor may still draw other dropout masks, which then look like a change.
+A probe is a small fixed piece of work. Its outputs count as the same if they agree to 0.1%.
 """
 
 import random
@@ -35,6 +34,12 @@ def has_changed(earlier: Record, probe: Probe) -> bool:
     """Code that does not even agree with itself draws unseeded numbers, and cannot be judged."""
     now = record_of(probe)
     return not _agree(earlier, now) and _agree(now, record_of(probe))
+
+
+def same_figure(saved: Any, now: Any) -> bool:
+    """Whether two means, or lists of them, agree. A result file has infinity as text."""
+    old, new = np.array(saved, float), np.array(now, float)
+    return old.shape == new.shape and np.allclose(old, new, 1e-4, 1e-6, equal_nan=True)
 
 
 def _sample(values: Any) -> list[float]:

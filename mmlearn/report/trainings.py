@@ -7,6 +7,7 @@ from mmlearn.cell.constraints import MISSED
 from mmlearn.policy.checkpoint import best_score, read_checkpoint
 from mmlearn.report.results import leaves
 from mmlearn.report.table import format_value, text_block
+from mmlearn.runs.settings import renamed
 
 # A score depends on the validation drops, and on what is measured on them. These keys do not.
 _HOW_IT_LEARNS = (
@@ -36,7 +37,7 @@ def ranking(folders: Sequence[Path]) -> str:
     for folder in folders:
         last = read_checkpoint(folder / "checkpoints/last.ckpt", str(folder))
         best = read_checkpoint(folder / "checkpoints/best.ckpt", str(folder))["training"]
-        runs.append((best_score(last), folder, best, dict(leaves(best["config"]))))
+        runs.append((best_score(last), folder, best, dict(leaves(renamed(best["config"])))))
     runs.sort(key=lambda run: -run[0])
     configs = [config for *_, config in runs]
     keys = dict.fromkeys(key for config in configs for key in config)

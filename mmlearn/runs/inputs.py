@@ -1,27 +1,111 @@
-"""What a run depends on besides its settings, as digests under names that a user will know."""
+"""What a run depends on besides its settings, and the test of whether that has changed.
+
+A file counts by a digest of its contents, under a name that the user will know. That goes for
+channel data, weights, config files, and the source of the user's code.
+
+Code may also depend on what no file shows: a notebook's cell, a global dict, a library, or data
+that it opens by a path of its own. So a run with code of the user's also records a trial, which is
+a miniature of its own work, and the trial must give the same numbers again.
+"""
 
 import ast
+import gc
 import hashlib
 import inspect
 import json
 import sys
-import sysconfig
 import textwrap
-from collections.abc import Iterable, Iterator, Mapping
+from collections import defaultdict
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import suppress
-from functools import partial
-from importlib.util import find_spec, resolve_name
+from dataclasses import replace
 from pathlib import Path
-from types import ModuleType
 from typing import Any
 
+from mmlearn.cell.scenario import Scenario
 from mmlearn.channels.base import Channels
 from mmlearn.core.parts import PACKAGES, is_built_in
+from mmlearn.core.probing import Probe, Record, has_changed, record_of
 
-Inputs = dict[str, str]
+# How many references deep the user's code is looked for: enough for a wrapped scheduler's network.
+_DEPTH = 12
+_TRIAL_SLOTS = 16
 
-# Far enough to find a network in a scheduler that another wraps.
-_DEPTH = 5
+
+class Inputs:
+    """The inputs of one run. has_own_code: whether any of them is code of the user's."""
+
+    def __init__(self) -> None:
+        self.has_own_code = False
+        # One name may stand for several values, at the several points of a sweep.
+        self._digests: dict[str, set[str]] = defaultdict(set)
+        self._trials: dict[str, Probe] = {}
+
+    def add(self, name: str, value: Any) -> None:
+        """Plain values, such as the contents of a config file."""
+        self._digests[name].add(digest(value))
+
+    def add_file(self, name: str, path: str | Path) -> None:
+        with Path(path).expanduser().open("rb") as file:
+            self._digests[name].add(hashlib.file_digest(file, "sha256").hexdigest())
+
+    def add_data(self, name: str, channels: Channels) -> None:
+        if (fingerprint := channels.fingerprint()) is not None:
+            self.add(name, fingerprint)
+
+    def add_code(self, *objects: Any) -> None:
+        """The user's code behind these objects, without its comments and layout."""
+        for code in own_code(*objects):
+            self.has_own_code = True
+            is_module = inspect.ismodule(code)
+            name = code.__name__.replace(".", "/") + ".py" if is_module else code.__qualname__
+            # Python does not keep the source of everything. The trial then stands alone.
+            with suppress(OSError, TypeError, SyntaxError):
+                source = Path(inspect.getfile(code)).read_bytes() if is_module else _source(code)
+                self.add(f"the code in {name}", ast.unparse(ast.parse(source)))
+
+    def add_trial(
+        self, name: str, work: Callable[[Scenario], Mapping[str, Any]], scenario: Scenario
+    ) -> None:
+        """work: does a little of the run in a scenario, on copies, and returns numbers by name.
+
+        It gets short drops without a warm-up, from another seed than the run's. They are in double
+        precision if the user's code allows that, so that no processor's rounding tips a choice.
+        """
+
+        def work_in(precision: str) -> Mapping[str, Any]:
+            source = replace(scenario.source, seed=scenario.source.seed + 1, precision=precision)
+            slots = min(scenario.slots, _TRIAL_SLOTS)
+            return work(replace(scenario, source=source, given_slots=slots, settling_slots=0))
+
+        def trial() -> Mapping[str, Any]:
+            with suppress(Exception):
+                return work_in("double")
+            return work_in(scenario.source.precision)
+
+        if self.has_own_code:
+            self._trials.setdefault(name, trial)
+
+    @property
+    def digests(self) -> dict[str, str]:
+        return {name: digest(sorted(digests)) for name, digests in self._digests.items()}
+
+    def run_trials(self) -> dict[str, Record]:
+        return {name: record_of(trial) for name, trial in self._trials.items()}
+
+    def changed_files(self, recorded: Mapping[str, str]) -> list[str]:
+        """The names of the recorded inputs that now have other contents."""
+        now = self.digests
+        # Up to format 5, a training from Python recorded a name's only digest as it was.
+        return [
+            name
+            for name, then in recorded.items()
+            if name in now and then not in (now[name], *self._digests[name])
+        ]
+
+    def trials_differ(self, recorded: Mapping[str, Record]) -> bool:
+        names = recorded.keys() & self._trials.keys()
+        return any(has_changed(recorded[name], self._trials[name]) for name in names)
 
 
 def digest(value: Any) -> str:
@@ -29,151 +113,67 @@ def digest(value: Any) -> str:
     return hashlib.sha256(json.dumps(value, default=repr).encode()).hexdigest()
 
 
-def file_input(name: str, path: str | Path) -> Inputs:
-    with Path(path).expanduser().open("rb") as file:
-        return {name: hashlib.file_digest(file, "sha256").hexdigest()}
-
-
-def channel_inputs(channels: Channels, name: str = "the channel data") -> Inputs:
-    fingerprint = channels.fingerprint()
-    return code_inputs(channels) | ({} if fingerprint is None else {name: digest(fingerprint)})
-
-
 def package_digest() -> str:
-    """Changes with any upgrade or edit of this package's code."""
+    """Changes with any upgrade or edit of this package's code, config files or weights."""
     root = Path(__file__).parents[2]
-    files = sorted(file for package in PACKAGES for file in (root / package).rglob("*.py"))
-    return hashlib.sha256(b"".join(file.read_bytes() for file in files)).hexdigest()
+    # An installed package has conf/ within it, and a clone has it beside it.
+    folders = (*PACKAGES, "conf") if (root / "conf/common.yaml").exists() else PACKAGES
+    files = [file for folder in folders for file in (root / folder).rglob("*.*")]
+    ours = sorted(file for file in files if file.suffix in (".py", ".yaml", ".ckpt"))
+    return hashlib.sha256(b"".join(file.read_bytes() for file in ours)).hexdigest()
 
 
-def code_inputs(*objects: Any) -> Inputs:
-    """The user's code behind these instances, classes or functions, and behind what they hold.
+def own_code(*objects: Any) -> list[Any]:
+    """The user's modules behind these objects, with the user's modules that those draw on.
 
-    A module counts whole, with the user's modules that it imports, but without its comments and
-    layout. Of a script or notebook, only the definitions in use count. The data that they read
-    is left to `runs.probes`.
+    A script or notebook holds much else, so of that only the classes and functions are returned.
     """
-    return Code(objects).inputs
+    found, waiting = [], list(_definitions(objects))
+    while waiting:
+        definition = waiting.pop()
+        module = inspect.getmodule(definition)
+        in_script = getattr(module, "__name__", "__main__") == "__main__"
+        code = definition if in_script else module
+        if code in found or not _is_own(definition):
+            continue
+        found.append(code)
+        if not in_script:
+            waiting += filter(_is_definition, vars(module).values())
+    return found
 
 
-class Code:
-    """Collects the digests of `code_inputs`. ignored: a class attribute that does not count."""
-
-    label = "the source of"
-
-    def __init__(self, objects: Iterable[Any], ignored: str = "") -> None:
-        self._ignored = ignored
-        self.inputs: Inputs = {}
-        self._seen: dict[int, Any] = {}
-        self._modules: set[str] = set()
-        for value in objects:
-            self.add(value)
-
-    def add(self, value: Any, depth: int = 0) -> None:
-        if id(value) in self._seen or depth > _DEPTH:
-            return
-        self._seen[id(value)] = value
-        held: list[Any] = []
-        if isinstance(value, ModuleType):
-            self._add_module(value.__name__)
-        elif inspect.isclass(value) or inspect.isfunction(value):
-            for definition in getattr(value, "__mro__", [value]):
-                self._add_definition(definition, depth)
-        elif inspect.ismethod(value):
-            held = [value.__self__]
-        elif isinstance(value, partial):
-            held = [value.func, value.args, value.keywords]
-        elif isinstance(value, Mapping | list | tuple):
-            held = list(value.values() if isinstance(value, Mapping) else value)
-        else:
-            self.add(type(value), depth)
-            held = list(getattr(value, "__dict__", {}).values())
-        for item in held:
-            self.add(item, depth + 1)
-
-    def _add_definition(self, definition: Any, depth: int) -> None:
-        module = str(definition.__module__)
-        if module != "__main__" and getattr(sys.modules.get(module), "__spec__", None):
-            # An installed package is the user's if it gave the object, or extends our classes.
-            extends = any(map(is_built_in, getattr(definition, "__mro__", ())))
-            own = extends or (depth == 0 and not module.startswith("torch."))
-            self._add_module(module, module.partition(".")[0] if own else None)
-            return
-        members = vars(definition) if inspect.isclass(definition) else {"": definition}
-        parts: list[Any] = []
-        for name, member in members.items():
-            member = getattr(member, "__func__", getattr(member, "fget", member))
-            if inspect.isfunction(member):
-                parts += [name, *self._function_parts(inspect.unwrap(member))]
-            elif is_plain(member) and not name.startswith("__") and name != self._ignored:
-                parts += [name, member]
-        name = f"{self.label} {definition.__qualname__}"
-        self.inputs[name] = digest([self.inputs.get(name), parts])
-
-    def _function_parts(self, function: Any) -> Iterator[Any]:
-        """Its source, if Python kept that. The definitions and modules that it names are added."""
-        # A lambda's source is its whole line, whatever else that holds.
-        if function.__name__ == "<lambda>":
-            return
-        try:
-            tree = ast.parse(textwrap.dedent(inspect.getsource(function)))
-        except (OSError, SyntaxError):
-            return
-        yield ast.unparse(tree)
-        names = [node for node in ast.walk(tree) if isinstance(node, ast.Name)]
-        local = {name.id for name in names if isinstance(name.ctx, ast.Store)}
-        local |= {node.arg for node in ast.walk(tree) if isinstance(node, ast.arg)}
-        for value in (function.__globals__.get(name.id) for name in names if name.id not in local):
-            if isinstance(value, type | ModuleType) or inspect.isfunction(value):
-                self.add(value, 1)
-
-    def _add_module(self, name: str, own_package: str | None = None) -> None:
-        package = name.partition(".")[0]
-        if name in self._modules or package in (*PACKAGES, *sys.stdlib_module_names, "__main__"):
-            return
-        # Finding a submodule imports its package, so a library is recognised by its top alone.
-        if package != own_package and _is_installed(package):
-            return
-        self._modules.add(name)
-        with suppress(ImportError, ValueError, AttributeError, SyntaxError, OSError):
-            spec = find_spec(name)
-            if spec is None or not spec.has_location:
-                return
-            if not str(spec.origin).endswith(".py"):
-                self.inputs |= file_input(f"the code of {name}", str(spec.origin))
-                return
-            tree = ast.parse(Path(str(spec.origin)).read_bytes())
-            self.inputs[f"the code in {name.replace('.', '/')}.py"] = digest(ast.unparse(tree))
-            for imported in _imports(tree, spec.parent):
-                self._add_module(imported, own_package)
+def _definitions(objects: Iterable[Any]) -> Iterator[Any]:
+    """The classes and functions that these objects are, are made from, or hold."""
+    seen: dict[int, Any] = {}
+    for _ in range(_DEPTH):
+        unseen = {id(each): each for each in objects if id(each) not in seen}
+        seen |= unseen
+        for definition in filter(_is_definition, unseen.values()):
+            yield from inspect.getmro(definition) if inspect.isclass(definition) else [definition]
+        objects = gc.get_referents(*(each for each in unseen.values() if not _is_definition(each)))
 
 
-def is_plain(value: Any) -> bool:
-    if isinstance(value, tuple):
-        return all(map(is_plain, value))
-    return isinstance(value, int | float | complex | str | None)
+def _is_definition(value: Any) -> bool:
+    return inspect.isclass(value) or inspect.isfunction(value) or inspect.ismodule(value)
 
 
-def _is_installed(package: str) -> bool:
-    try:
-        spec = find_spec(package)
-    except ValueError:
-        return True
-    if spec is None:
-        return True
-    places = [Path(place) for place in spec.submodule_search_locations or [str(spec.origin)]]
-    return any(
-        place.is_relative_to(sysconfig.get_path("purelib"))
-        or {"site-packages", "dist-packages"} & set(place.parts)
-        for place in places
-    )
+def _is_own(definition: Any) -> bool:
+    """An installed package is a library, unless it extends one of our classes."""
+    module = definition.__name__ if inspect.ismodule(definition) else str(definition.__module__)
+    package = module.partition(".")[0]
+    if package == "__main__":
+        return not inspect.ismodule(definition)
+    if package in (*PACKAGES, *sys.stdlib_module_names):
+        return False
+    place = Path(getattr(sys.modules.get(package), "__file__", None) or "")
+    is_installed = {"site-packages", "dist-packages"} & set(place.parts)
+    return not is_installed or any(map(is_built_in, getattr(definition, "__mro__", ())))
 
 
-def _imports(tree: ast.AST, package: str | None) -> Iterator[str]:
-    """Every name that might be a module."""
-    for node in ast.walk(tree):
-        if isinstance(node, ast.Import):
-            yield from (alias.name for alias in node.names)
-        elif isinstance(node, ast.ImportFrom):
-            base = resolve_name("." * node.level + (node.module or ""), package)
-            yield from (base, *(f"{base}.{alias.name}" for alias in node.names))
+def _source(definition: Any) -> str:
+    """A notebook keeps the source of methods, and not of classes. A lambda's is its whole line."""
+    members = vars(definition).values() if inspect.isclass(definition) else [definition]
+    functions = [each for each in members if inspect.isfunction(each)]
+    written = [each for each in functions if each.__code__.co_filename != "<string>"]
+    named = [each for each in written if each.__name__ != "<lambda>"]
+    return "\n".join(textwrap.dedent(inspect.getsource(each)) for each in named)

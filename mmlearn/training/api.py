@@ -21,6 +21,8 @@ from mmlearn.csi.knowledge import channel_warnings
 from mmlearn.policy.base import Policy
 from mmlearn.policy.checkpoint import require_restorable
 from mmlearn.policy.schedulers import Pointer
+from mmlearn.runs.folder import FORMAT, begun_in
+from mmlearn.runs.settings import NO_WARM_UP
 from mmlearn.scheduling.scheduler import Scheduler
 from mmlearn.training import record
 from mmlearn.training.batches import Reward, weighted_sum_rate
@@ -52,6 +54,13 @@ def train(
 ) -> Pointer:
     """Train a policy, and return a scheduler that runs its best checkpoint.
 
+    Each step draws new drops, lets the policy choose users in them, and lowers the loss. The
+    weights are validated now and then on other drops, and the best are kept.
+
+        scenario = mmlearn.Scenario(mmlearn.DropSource(mmlearn.System(bits=1)))
+        trained = mmlearn.train(mmlearn.PointerNetwork, scenario, max_steps=200)
+        print(mmlearn.compare({"trained": trained, "greedy": baselines.Greedy()}, scenario))
+
     policy: a class, or a function that builds one, whose first weights then follow from the
         scenario's seed. An instance starts from the weights that it has, and is left unchanged.
     scenario: the paper's point by default. Its source gives the seed, precision and device.
@@ -75,10 +84,11 @@ def train(
     if output_dir is None:
         output_dir = f"outputs/train/{datetime.now():%Y-%m-%d_%H-%M-%S_%f}"
     folder = Path(output_dir).expanduser()
-    earlier = record.settings_before_warm_ups(folder)
-    if earlier and scenario.settling_slots is None:
+    of_earlier_release = begun_in(folder) < FORMAT
+    if of_earlier_release:
         # That run goes on without a warm-up, so that its scores compare with those that it has.
-        scenario = replace(scenario, settling_slots=0)
+        scenario = replace(scenario, settling_slots=scenario.settling_slots or 0)
+        trainer = NO_WARM_UP | trainer
     source = scenario.source
 
     given_weights = isinstance(policy, nn.Module)
@@ -104,8 +114,8 @@ def train(
         warnings.warn(warning, InputWarning, stacklevel=2)
 
     settings = record.settings_of(plan, scenario, start_from, folder)
-    if earlier:
-        settings = record.spelled_as_then(settings, earlier)
+    if of_earlier_release:
+        record.require_as_saved(folder, settings)
     inputs = record.inputs_of(plan, start_from, given_weights)
     best = TrainingRun(plan, folder, settings, inputs, progress).train()
     return Pointer(best, policy=type(plan.policy))

@@ -96,7 +96,7 @@ class Ranks(Callback):
         if self._strategy.launcher is None:
             return
         mine = {key: value for key, value in leaves(settings) if key not in INCIDENTAL}
-        mine |= {name: f"the digest {digest[:8]}" for name, digest in inputs.items()}
+        mine |= {name: f"the digest {digest[:8]}" for name, digest in inputs.digests.items()}
         mine["the code of mmlearn"] = f"the digest {package_digest()[:8]}"
         first, *others = _from_every_rank(mine)
         for rank, other in enumerate(others, 1):

@@ -1,30 +1,38 @@
-"""The record of a run that was started from Python, which has no config file to keep.
+"""What tells one training from another, so that a folder resumes only the run that it holds.
 
-A folder resumes only if the record is the same, so it must change whenever a setting does.
+A run that was started from Python has no config file, so its settings are read from its objects.
 """
 
+import copy
 import inspect
+import re
 from collections.abc import Mapping
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-import yaml
+import torch
 from torch import Tensor, nn
 
 from mmlearn.cell.scenario import Scenario
 from mmlearn.readers.files.channels import FileChannels
-from mmlearn.runs.folder import begun_in
-from mmlearn.runs.inputs import Inputs, channel_inputs, code_inputs, digest, file_input
+from mmlearn.runs import folder as folders
+from mmlearn.runs.inputs import Inputs, digest
+from mmlearn.runs.settings import completed
+from mmlearn.training.batches import Setting
+from mmlearn.training.losses import learned_parts
 from mmlearn.training.plan import TrainingPlan
-from mmlearn.training.start import start_path
+from mmlearn.training.settings import TrainerSettings
+from mmlearn.training.start import add_start
+from mmlearn.training.steps import dry_step
+from mmlearn.training.validation import validate
 
 # How far `_described` looks into objects that hold other objects.
 _DEPTH = 4
-# The first format of a folder in which a warm-up was the default.
-_WARM_UPS_FROM = 6
+# The size of a trial: drops, samples of each, and steps of the learning rate's schedule.
+_DROPS, _SAMPLES, _STEPS = 2, 4, 1000
 
 
 def settings_of(
@@ -56,54 +64,69 @@ def settings_of(
         "trainer": asdict(plan.settings),
     }
     # Before format 3, the weights that a loss held were not trained, and so were settings.
-    loss = _described(objective.loss, trained=begun_in(folder) >= 3)
+    loss = _described(objective.loss, trained=folders.begun_in(folder) >= 3)
     return {key: _described(value) for key, value in settings.items()} | {"loss": loss}
 
 
-def settings_before_warm_ups(folder: Path) -> dict[str, Any]:
-    """Those of a training in this folder that began before warm-ups were the default, or {}."""
-    if begun_in(folder) >= _WARM_UPS_FROM:
-        return {}
-    # The check of the folder refuses whatever is not a training's config.
-    try:
-        stored = yaml.safe_load((folder / "config.yaml").read_bytes())
-    except yaml.YAMLError:
-        return {}
-    return stored if isinstance(stored, dict) and isinstance(stored.get("trainer"), dict) else {}
+def require_as_saved(folder: Path, settings: Mapping[str, Any]) -> None:
+    """Refuse other settings than those of an earlier release's folder, which has fewer keys."""
 
+    def comparable(config: Mapping[str, Any]) -> dict[str, Any]:
+        whole = completed(config)
+        whole["trainer"] = asdict(TrainerSettings()) | config.get("trainer", {})
+        if isinstance(config.get("channel"), list):
+            # A file's normalisation and notes. Their wording changes, and the data has a digest.
+            normalize, *notes = config["channel"]
+            facts = re.findall(r"element_order=\[.*?\]|on \d+ beams", " ".join(notes))
+            whole["channel"] = [normalize, *facts]
+        return whole
 
-def spelled_as_then(now: dict[str, Any], then: dict[str, Any]) -> dict[str, Any]:
-    """`now`, with each way of asking for no warm-up spelled as in `then`: by 0, or by no key."""
-
-    def respelled(now: dict[str, Any], then: dict[str, Any], *keys: str) -> dict[str, Any]:
-        unset = [key for key in keys if not now[key] and not then.get(key)]
-        kept = {key: value for key, value in now.items() if key not in unset}
-        return kept | {key: then[key] for key in unset if key in then}
-
-    trainer = respelled(now["trainer"], then["trainer"], "warm_up_slots", "long_run_reward")
-    return respelled(now, then, "settling_slots", "least_warm_up") | {"trainer": trainer}
+    folders.require_same(folder, comparable(folders.saved_settings(folder)), comparable(settings))
 
 
 def inputs_of(plan: TrainingPlan, start_from: str | Path | None, given_weights: bool) -> Inputs:
-    """What goes into run.json: the user's code and data, and the first weights.
+    """The user's code and data, and the first weights.
 
     given_weights: whether the policy came as an instance, and not from the seed.
     """
-    scenario, objective, optimising = plan.mixture.base, plan.objective, plan.optimising
-    inputs = code_inputs(
-        type(plan.policy), objective.loss, objective.reward, scenario.csi, scenario.scoring
-    )
-    inputs |= code_inputs(
-        scenario.link, scenario.traffic, optimising.optimizer, optimising.lr_schedule
-    )
-    inputs |= code_inputs(scenario.transmit, *scenario.air)
-    inputs |= code_inputs(*scenario.metrics) | channel_inputs(scenario.source.channels)
+    inputs, scenario = Inputs(), plan.mixture.base
+    inputs.add_code(plan.policy, plan.objective, plan.optimising, scenario)
+    inputs.add_data("the channel data", scenario.source.channels)
     if start_from is not None:
-        inputs |= file_input("start_from", start_path(start_from))
+        add_start(inputs, start_from)
     elif given_weights:
         name = "the policy's first weights (given its class, they would follow from the seed)"
-        inputs[name] = _described(plan.policy)
+        inputs.add(name, _described(plan.policy.state_dict()))
     return inputs
+
+
+@torch.enable_grad()
+def trial(plan: TrainingPlan, scenario: Scenario) -> dict[str, Any]:
+    """A training in miniature, for `Inputs`: a gradient, a validation, and the learning rates."""
+    dtype, objective = scenario.source.dtype, copy.deepcopy(plan.objective)
+    # Without dropout, whose masks depend on the kind of processor.
+    policy = copy.deepcopy(plan.policy).to(dtype).eval()
+    critic = learned_parts(objective.loss).to(dtype).eval()
+    # A loss's own weights are trained in place, so they may have moved since the run began.
+    for values in critic.state_dict().values():
+        values.copy_(torch.rand(values.shape) / 10)
+    drops = plan.draw(Setting(scenario, plan.mixture.weighted_share > 0), range(_DROPS), "train")
+    short = replace(plan.settings, samples=_SAMPLES, warm_up_slots=0)
+    loss = dry_step(objective, policy, drops, short)
+    weights = [w for part in (policy, critic) for w in part.parameters() if w.requires_grad]
+    gradients = [] if loss is None else torch.autograd.grad(loss, weights, materialize_grads=True)
+    norms = torch.tensor([float(gradient.norm()) for gradient in gradients] or [0.0])
+    # A gradient that should be zero is rounding alone.
+    norms = norms.where(norms > 1e-5 * norms.max(), 0)
+    with torch.no_grad():
+        merit = validate(objective, policy, drops).merit
+
+    optimizer, schedule = plan.optimising.build(weights, policy, plan.settings)
+    rates = []
+    for _ in range(min(plan.settings.max_steps, _STEPS)):
+        rates.append(optimizer.param_groups[0]["lr"])
+        schedule.step()
+    return {"gradients": norms, "validation": merit, "learning rates": rates}
 
 
 def _described(value: Any, depth: int = 0, trained: bool = False) -> Any:

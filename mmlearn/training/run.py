@@ -1,28 +1,33 @@
 """Carrying out a training plan in a folder."""
 
-import warnings
+import copy
 from collections.abc import Callable, Mapping
 from contextlib import ExitStack
+from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
+import torch
 from lightning import Callback
 from lightning.pytorch.loggers import Logger
 
-from mmlearn.compat.training import check_old_data
-from mmlearn.core.errors import InputError, InputWarning
+from mmlearn.core.errors import InputError, warn
+from mmlearn.core.probing import same_figure
 from mmlearn.evaluation.runner import Outcome, run
 from mmlearn.evaluation.tuning import default_tuning_drops, tune
 from mmlearn.policy.checkpoint import read_checkpoint
+from mmlearn.readers.files.fingerprint import same_data
 from mmlearn.report.results import versions
 from mmlearn.runs import folder as folders
 from mmlearn.runs.inputs import Inputs
-from mmlearn.runs.probes import Probes
+from mmlearn.training.batches import Setting
 from mmlearn.training.fitting import BestAndLast, StepBar, fit, make_trainer, quiet_lightning
 from mmlearn.training.module import DropsModule, PolicyModule
 from mmlearn.training.plan import TrainingPlan
 from mmlearn.training.ranks import Ranks
+from mmlearn.training.record import trial
 from mmlearn.training.rehearsal import rehearse
+from mmlearn.training.validation import validate
 
 
 class _Start(NamedTuple):
@@ -37,7 +42,7 @@ class _Start(NamedTuple):
 class TrainingRun:
     """Checks the folder and rehearses a step when built, and writes nothing before `train`.
 
-    config, inputs: the settings and digests that tell this run from any other.
+    config, inputs: the settings, and all else, that tell this run from any other.
     """
 
     def __init__(
@@ -62,11 +67,11 @@ class TrainingRun:
             "versions": versions(),
             "data": source.channels.fingerprint(),
         }
-        self._probes = Probes()
-        self._probes.add_scenario(plan.mixture.base)
-        self._inputs = self._probes.check(folder, config, inputs)
         plan.policy.to(source.dtype).train()
         rehearse(plan, data.training, data.validation_drops)
+        self._inputs = inputs
+        inputs.add_trial("a step", partial(trial, plan), plan.mixture.base)
+        folders.check(folder, config, inputs)
 
     def train(self) -> Path:
         """Train, or finish what the folder holds. Every rank returns the best checkpoint."""
@@ -93,12 +98,7 @@ class TrainingRun:
 
     def _begin(self, hold: Callable[[Any], Any]) -> _Start:
         folder = self.folder
-
-        def on_upgrade(inputs_known: bool) -> None:
-            check_old_data(folder, self._last().get("data"), self._provenance["data"], inputs_known)
-
-        hold(folders.claim(folder, self._config, self._inputs, on_upgrade))
-        self._probes.save(folder)
+        hold(folders.claim(folder, self._config, self._inputs, self._on_upgrade))
         for note in self.plan.notes:
             self._say(note)
         last = self._last()
@@ -111,6 +111,38 @@ class TrainingRun:
         self._say(f"output_dir={folder}")
         self._say(f"Watch it with: tensorboard --logdir '{folder / 'tensorboard'}'")
         return _Start(folder, done, self._reference_rates(), is_over=False)
+
+    def _on_upgrade(self) -> bool:
+        """Keep what other code of this package has trained, if today's gives the same numbers."""
+        last, record = self._last(), folders.read_record(self.folder)
+        then, now = last.get("data"), self._provenance["data"]
+        # Format 1 recorded its data only in its checkpoints.
+        if then and not record:
+            same_part = now and all(then[end] == now[end] for end in ("start", "stop"))
+            if not (same_part and same_data(then, now)):
+                raise folders.changed(self.folder, "the data in channel.path")
+        is_finished = last.get("step", 0) >= self.plan.settings.max_steps
+        if is_finished or not last:
+            return is_finished
+        if self._inputs.trials_differ(record.get("trials", {})) or not self._validates_as_it_did():
+            warn(
+                f"other code of mmlearn trained the first {last['step']} steps, and today's gives "
+                "other numbers. So the training begins again, and the earlier files are in "
+                f"{folders.set_aside(self.folder)}"
+            )
+        return False
+
+    @torch.no_grad()
+    def _validates_as_it_did(self) -> bool:
+        """Whether the last weights still get their saved result at the configured point."""
+        plan, data, device = self.plan, self._data, torch.device(self.plan.device)
+        last = read_checkpoint(self.folder / "checkpoints" / "last.ckpt")
+        policy = copy.deepcopy(plan.policy)
+        policy.load_state_dict(last["policy"])
+        setting = Setting(data.validation.base, False)
+        drops = plan.draw(setting, range(data.validation_drops), "validation").to(device)
+        now = validate(plan.objective, policy.to(device).eval(), drops).value
+        return same_figure(last["training"]["validation_rate"], now)
 
     def _last(self) -> dict[str, Any]:
         """What last.ckpt says of its training, if there is one."""
@@ -150,7 +182,7 @@ class TrainingRun:
                 f"no checkpoint met every constraint on the validation drops. The nearest was "
                 f"kept, and has {level:.4g} where it should have {constraint}"
             )
-            warnings.warn(message, InputWarning, stacklevel=2)
+            warn(message)
 
     def _say(self, line: str) -> None:
         if self._progress:

@@ -9,23 +9,22 @@ import torch
 
 from mmlearn.cell.loop import first_known
 from mmlearn.cell.scenario import Scenario
-from mmlearn.compat.configs import shipped_then
 from mmlearn.core.errors import InputError, require_memory, warn
 from mmlearn.policy.base import Policy
 from mmlearn.policy.checkpoint import load_policy, policy_name, read_checkpoint
 from mmlearn.policy.inputs import reading_of
 from mmlearn.policy.networks import BUILT_IN
 from mmlearn.policy.shipped import SHIPPED, shipped_checkpoint
+from mmlearn.runs.inputs import Inputs
 
 # Weights, gradients, Adam's two moments, and a copy for the checkpoint.
 _COPIES = 5
 
 
-def start_path(start_from: str | Path, begun_in: int | None = None) -> Path:
-    """A checkpoint's path, or the name of the weights shipped when the run's folder was begun."""
-    if start_from not in SHIPPED:
-        return Path(start_from)
-    return shipped_then(shipped_checkpoint(str(start_from)), begun_in)
+def add_start(inputs: Inputs, start_from: str | Path) -> None:
+    """A user's checkpoint is an input of the run. Shipped weights are a part of the package."""
+    if start_from not in SHIPPED and Path(start_from).expanduser().is_file():
+        inputs.add_file("start_from", start_from)
 
 
 def initial_policy(
@@ -64,8 +63,8 @@ def initial_policy(
     sizes = {key for key, value in arguments.items() if type(value) is int}
     chosen_keys = {*typed, *bound, *(_departures(policy) - sizes)} - offered.keys()
     chosen = {k: v for k, v in policy.arguments_for_checkpoint().items() if k in chosen_keys}
-    path, csi = start_path(start_from), reading_of(scenario)
-    return _earlier_policy(type(policy), chosen, offered, path, csi)
+    path = shipped_checkpoint(str(start_from)) if start_from in SHIPPED else Path(start_from)
+    return _earlier_policy(type(policy), chosen, offered, path, reading_of(scenario))
 
 
 def _departures(policy: Policy) -> set[str]:

@@ -14,6 +14,7 @@ from mmlearn.cli import report
 from mmlearn.cli.build import Builder
 from mmlearn.cli.launch import job_of
 from mmlearn.core.storage import atomic_write
+from mmlearn.runs.sweep import Point, _said_once
 from tests.helpers import ROOT, SMALL_OVERRIDES, gaussian
 
 SWEEP = ["scheduler.names=[random,greedy]", "sweep.key=system.bits", "sweep.values=[1,2,inf]"]
@@ -212,15 +213,8 @@ def test_chosen_schedulers_take_only_their_own_keys_from_a_presets_list():
             chosen(choice, "scheduler.dominant_beams=3")
 
 
-@pytest.mark.parametrize(
-    ("preset", "override", "labels"),
-    [
-        ("fig5", "~variants.aligned", ["arbitrary"]),
-        ("noisy", "~variants.denoised", ["raw estimate"]),
-        ("noisy", "variants.denoised=['system.bits=1']", ["raw estimate", "denoised"]),
-    ],
-)
-@pytest.mark.usefixtures("no_plots")
-def test_a_variant_answers_to_its_label_of_format_1(preset, override, labels, evaluate):
-    document = evaluate(f"experiment={preset}", override, "scheduler=greedy", "sweep.values=[0]")
-    assert [row["variant"] for row in document["results"]] == labels
+def test_a_note_that_every_point_has_is_said_once():
+    points = [Point(None, None, {"seed": seed}, ()) for seed in (1, 2)]
+    found = [["At seed=1: everywhere", "At seed=1: here"], ["At seed=2: everywhere"]]
+    assert _said_once(points, found) == ["everywhere", "At seed=1: here"]
+    assert _said_once(points, [found[0], []]) == found[0]

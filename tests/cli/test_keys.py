@@ -193,7 +193,7 @@ def test_a_config_is_the_one_that_hydra_composes(name, overrides):
     with hydra.initialize_config_dir(str(ROOT / "conf"), version_base="1.3"):
         expected = OmegaConf.to_container(hydra.compose(name, overrides), resolve=True)
     job = job_of(name, ["csi=noisy", "system.users=7"])
-    assert job.configs.resolve(overrides) == expected
+    assert job.configs.resolve(overrides, {}) == expected
 
 
 def test_a_multiruns_output_dir_is_one_plain_path(tmp_path, monkeypatch):

@@ -1,25 +1,23 @@
-"""Half-finished folders of formats 2 to 5, each from its release. Never regenerate them."""
+"""Half-finished folders of every format, each from its release. Never regenerate them."""
 
 import shutil
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
 
+import numpy as np
 import pytest
 import torch
-import yaml
 
 import mmlearn
-from mmlearn.cli import configs, train
 from mmlearn.cli import evaluate as evaluate_command
+from mmlearn.cli import report, train
 from mmlearn.cli.keys import target_of
-from mmlearn.compat.configs import frozen_folder
-from mmlearn.compat.results import aligned
+from mmlearn.cli.launch import job_of
 from mmlearn.policy.networks import PointerNetwork
-from mmlearn.report.merging import merge
-from mmlearn.report.results import leaves
-from mmlearn.runs.folder import FORMAT
-from tests.helpers import FIXTURES, ROOT, SMALL_OVERRIDES, small_source
+from mmlearn.report.merging import aligned, merge
+from mmlearn.runs.settings import RENAMED_TARGETS
+from tests.helpers import FIXTURES, SMALL_OVERRIDES, gaussian, small_source
 
 pytestmark = pytest.mark.usefixtures("no_plots")
 OLD = FIXTURES / "format2"
@@ -29,24 +27,6 @@ SWEEP = [
     "+variants={fair:['fairness=proportional','fairness.slots=3'],noisy:['csi=noisy']}",
 ]
 TRAINER = {"max_steps": 4, "validate_every": 2, "validation_drops": 4, "drops_per_step": 2}
-
-
-@pytest.fixture
-def later_configs(tmp_path, monkeypatch):
-    """The config files of a release with new keys, and with another recipe."""
-    folder = shutil.copytree(ROOT / "conf", tmp_path / "later")
-    for name, text in {
-        "common": "novelty: 7",
-        "scheduler/pointer": "denoise: null",
-        "csi/noisy": "novelty: 7",
-        "recipe/pointer": "seed: 5",
-    }.items():
-        with (folder / f"{name}.yaml").open("a") as file:
-            file.write(f"\n{text}\n")
-    monkeypatch.setattr(configs, "config_folder", lambda: folder)
-    configs.package_defaults.cache_clear()
-    yield
-    configs.package_defaults.cache_clear()
 
 
 @pytest.fixture
@@ -69,16 +49,73 @@ def assert_ends_as_it_would_have(name, old=OLD):
 
 
 @pytest.mark.slow
-def test_an_old_command_keeps_its_defaults(evaluate, refused, later_configs):
+def test_an_old_command_goes_on_with_its_saved_settings(evaluate, refused):
     shutil.copytree(OLD / "sweep", "run")
-    assert "seed was 0" in refused(evaluate, *SWEEP, "seed=1")
-    assert "earlier release" in refused(evaluate, *SWEEP, "novelty=8")
+    for other in ("seed=1", "link=mcs", "settling_slots=null", "scheduler.names=[pointer]"):
+        assert f"different run ({other.partition('=')[0]}" in refused(evaluate, *SWEEP, other)
+    assert "drops was 4, and is now 6" in refused(evaluate, *SWEEP[1:])
     document = evaluate(*SWEEP)
     expected = mmlearn.read_results(OLD / "sweep_finished.json")["results"]
     rates = [row["mean_sum_rate"] for row in document["results"] if row["variant"] == "noisy"]
     then = [row["mean_sum_rate"] for row in expected if row["variant"] == "noisy"]
     assert document["complete"] and rates == pytest.approx(then, rel=1e-4)
     assert evaluate(*SWEEP) == document
+
+
+@pytest.mark.slow
+def test_a_sweep_of_format_1_is_run_again_since_the_shipped_weights_have_changed(evaluate):
+    old = FIXTURES / "format1/sweeps"
+    shutil.copytree(old / "default", "run")
+    document = evaluate("drops=8", "sweep.key=system.snr_db", "sweep.values=[0,20]")
+    saved = mmlearn.read_results(old / "default")["results"]
+    assert mmlearn.read_results("run/replaced/0")["results"] == saved
+    names = [row["scheduler"] for row in saved]
+    assert [row["scheduler"] for row in document["results"]] == 2 * names
+    expected, found = np.load(old / "default_second_point.npz"), np.load("run/points/001.npz")
+    for key in ("random.sum_rate", "greedy.sum_rate", "swap.sum_rate"):
+        np.testing.assert_allclose(found[key], expected[key], rtol=1e-4, err_msg=key)
+
+
+def test_a_preset_that_has_changed_since_gives_way_but_another_preset_is_refused():
+    shutil.copytree(FIXTURES / "format3/sweep", "run")
+    own = [*SMALL_OVERRIDES, "drops=2", "sweep.values=[3,30]", "output_dir=run"]
+    with pytest.warns(mmlearn.InputWarning, match="its saved csi._target_"):
+        config = job_of("evaluate", ["experiment=mobility", *own]).config
+    assert (config["csi"]["name"], config["reference"]) == ("sounded", "index_tuned")
+    for other, key in (
+        ("experiment=hearing", "plot.name"),
+        ("csi=pilots", "csi"),
+        ("slots=9", "slots"),
+    ):
+        with pytest.raises(mmlearn.InputError, match=rf"different run \({key}"):
+            job_of("evaluate", ["experiment=mobility", *own, other])
+
+
+def test_a_pool_that_now_gives_another_number_of_users_is_run_again(
+    evaluate, monkeypatch, signal_at_second_point
+):
+    np.save("h.npy", gaussian(0, 210, 16))
+    pool = ["channel=file", "channel.path=h.npy", "channel.axes=[user,antenna]", "drops=2"]
+    sweep = [*pool, "scheduler=greedy", "sweep.key=system.bits", "sweep.values=[1,2]"]
+    signal_at_second_point()
+    # Format 1 took 200 users from such a pool, and had no run.json.
+    with monkeypatch.context() as patch, pytest.raises(SystemExit):
+        sizes = mmlearn.FileChannels.sizes
+        patch.setattr(mmlearn.FileChannels, "sizes", lambda self: sizes(self) | {"users": 200})
+        evaluate(*sweep, small=False)
+    Path("run/run.json").unlink()
+    (users,) = {row["system"]["users"] for row in evaluate(*sweep, small=False)["results"]}
+    assert users != mmlearn.read_results("run/replaced/0")["results"][0]["system"]["users"] == 200
+
+
+@pytest.mark.slow
+def test_the_sweeps_of_all_formats_merge(monkeypatch):
+    monkeypatch.setattr(report, "draw", lambda *arguments: None)
+    sweeps = [FIXTURES / "format1/sweeps/default", *sorted(FIXTURES.glob("format*/sweep"))]
+    report.main([*map(str, sweeps), "--output", "merged"])
+    saved = [row for sweep in sweeps for row in mmlearn.read_results(sweep)["results"]]
+    merged = mmlearn.read_results("merged")["results"]
+    assert [row["mean_sum_rate"] for row in merged] == [row["mean_sum_rate"] for row in saved]
 
 
 @pytest.mark.slow
@@ -105,7 +142,7 @@ def test_a_sweep_goes_on_from_its_saved_config_with_todays_results_alone(begun_i
 
 
 @pytest.mark.slow
-def test_a_recipe_finishes_as_it_would_have(later_configs):
+def test_a_recipe_finishes_as_it_would_have():
     shutil.copytree(OLD / "recipe", "run")
     own = ["recipe=pointer", "policy.width=2", "precision=double", "references=[]"]
     trainer = [f"trainer.{k}={v}" for k, v in (TRAINER | {"validation_points": 1}).items()]
@@ -135,14 +172,11 @@ def test_an_old_result_merges_at_the_default_of_a_newer_key(later_csi):
     assert [row["point"] for row in rows] == [{"csi.novelty": 7}, {"csi.novelty": 8}]
 
 
-@pytest.mark.parametrize("begun_in", range(1, FORMAT))
-def test_every_class_that_an_old_config_names_is_still_there(begun_in):
-    files = Path(frozen_folder(begun_in)).rglob("*.yaml")
-    settings = [pair for file in files for pair in leaves(yaml.safe_load(file.read_text()))]
-    targets = {value for key, value in settings if key.endswith("_target_") and value}
-    assert len(targets) > 20
-    for target in targets:
-        target_of(target, {"_target_": target})
+def test_the_private_names_in_stored_configs_lead_to_their_classes():
+    for target in RENAMED_TARGETS:
+        assert target_of("policy", {"_target_": target}).__name__ == target.rpartition(".")[2]
+    with pytest.raises(mmlearn.InputError, match="hindsight has been removed"):
+        target_of("loss", {"_target_": "mmlearn.training.hindsight.Hindsight"})
 
 
 @pytest.mark.slow

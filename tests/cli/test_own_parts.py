@@ -88,8 +88,8 @@ def test_a_recipe_takes_a_list_of_mean_paths():
     assert {getattr(s.source.channels, "mean_paths", 1) for s in scenarios} == {1, 2}
 
 
-def test_a_recipe_whose_mean_paths_are_deleted_keeps_the_configured_number():
-    scenarios = drawn("recipe=pointer", "~vary.channel.mean_paths", "channel.mean_paths=7")
+def test_a_recipe_whose_mean_paths_are_null_keeps_the_configured_number():
+    scenarios = drawn("recipe=pointer", "vary.channel.mean_paths=null", "channel.mean_paths=7")
     channels = [s.source.channels for s in scenarios]
     assert {c.mean_paths for c in channels if type(c).__name__ == "GeometricChannels"} == {7}
 

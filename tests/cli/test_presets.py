@@ -31,7 +31,7 @@ def small_job(preset):
         changes += ["channel.sites=1", "system.slot_us=125", "slots=60", "settling_slots=20"]
         # With less power, users who deliver nothing in so short a drop rule the sum of logs.
         changes += ["channel.max_power_dbm=40"]
-    if job.choice("traffic") == "packets":
+    if job.choices["traffic"] == "packets":
         changes += ["traffic.budget_ms=10"]
     return job.changed(changes)
 

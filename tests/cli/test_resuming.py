@@ -12,27 +12,25 @@ import numpy as np
 import pytest
 
 from mmlearn import read_results
-from mmlearn.cli import build, report
-from mmlearn.cli import evaluate as evaluate_command
+from mmlearn.cli import report
 from mmlearn.runs.folder import locked
-from tests.helpers import FIXTURES, ROOT, SMALL_OVERRIDES, gaussian
+from tests.helpers import FIXTURES, gaussian
 
 pytestmark = pytest.mark.usefixtures("no_plots")
 OLD = FIXTURES / "format1" / "sweeps"
-# The commands that began the folders there.
-OLD_DEFAULT = ["drops=8", "sweep.key=system.snr_db", "sweep.values=[0,20]"]
+# The command that began a folder there.
 FILE = ["channel=file", "channel.path=h.npy", "channel.axes=[antenna,user,drop]"]
 OLD_FILE = [*FILE, "system.scheduled=4", "sweep.key=system.bits", "sweep.values=[1,2]"]
 MINE = """
 import torch, mmlearn
-from my_helper import FIRST
+import my_helper
 
 class Mine(mmlearn.Scheduler):
     def __init__(self, step=1):
         self.step = step
 
     def schedule(self, drops, system):
-        return FIRST + self.step * torch.arange(system.scheduled).repeat(len(drops), 1)
+        return my_helper.FIRST + self.step * torch.arange(system.scheduled).repeat(len(drops), 1)
 """
 
 
@@ -61,10 +59,10 @@ def test_each_changed_input_is_refused_by_name(evaluate, refused, tmp_path, monk
     changes = {
         "channel.path h.npy": ("h.npy", Path("other.npy").read_bytes()),
         "scheduler.checkpoint best.ckpt": ("best.ckpt", (OLD.parent / "last.ckpt").read_bytes()),
-        "the code in mine.py": ("mine.py", MINE.replace("FIRST +", "1 + FIRST +").encode()),
+        "the code in mine.py": ("mine.py", MINE.replace("FIRST +", "FIRST + 1 +").encode()),
         "the code in my_helper.py": ("my_helper.py", b"FIRST = 1"),
         "scheduler/mine.yaml": ("conf/scheduler/mine.yaml", b"_target_: mine.Mine\nstep: 2"),
-        "the settings of variant a": ("conf/csi/mine.yaml", b"defaults: [noisy]"),
+        "the file csi/mine.yaml": ("conf/csi/mine.yaml", b"defaults: [noisy]"),
     }
     for name, (path, content) in changes.items():
         original = Path(path).read_bytes()
@@ -76,20 +74,14 @@ def test_each_changed_input_is_refused_by_name(evaluate, refused, tmp_path, monk
     assert evaluate(*command, "threads=1") == first
 
 
-def test_other_shipped_weights_are_refused(evaluate, refused, tmp_path, monkeypatch):
-    monkeypatch.setattr(build, "_SHIPPED", tmp_path)
-    Path("perfect.ckpt").write_text("one")
-    evaluate("scheduler=pointer")
-    Path("perfect.ckpt").write_text("two")
-    assert "the shipped weights perfect.ckpt" in refused(evaluate, "scheduler=pointer")
-
-
 def test_a_value_that_the_source_does_not_show_is_refused(evaluate, refused):
-    Path("knobbed.py").write_text(MINE.replace("from my_helper import FIRST", "FIRST = 0"))
+    Path("knobbed.py").write_text(
+        MINE.replace("import my_helper", "FIRST = 0").replace("my_helper.", "")
+    )
     command = ["scheduler=random", "scheduler._target_=knobbed.Mine"]
     assert evaluate(*command) == evaluate(*command)
     sys.modules["knobbed"].FIRST = 1
-    assert "what scheduler=random does" in refused(evaluate, *command)
+    assert "what your code does" in refused(evaluate, *command)
 
 
 def test_merging_runs_of_different_code_warns(evaluate, capsys, monkeypatch):
@@ -136,30 +128,6 @@ def test_a_file_system_without_locks_gets_a_warning(code, evaluate, monkeypatch,
 
 
 @pytest.mark.slow
-def test_a_format_1_sweep_finishes_as_it_would_have(evaluate, refused, signal_at_second_point):
-    shutil.copytree(OLD / "default", "run")
-    saved = read_results("run")["results"]
-    assert "drops was 8" in refused(evaluate, *OLD_DEFAULT, "drops=9")
-    assert "earlier release" in refused(evaluate, *OLD_DEFAULT, "combiner=two_stage")
-    # The first point is the saved one, which is run again to be compared.
-    signal_at_second_point()
-    with pytest.raises(SystemExit):
-        evaluate(*OLD_DEFAULT)
-    document = evaluate(*OLD_DEFAULT)
-    rows = document["results"]
-    rates = [row["mean_sum_rate"] for row in saved]
-    assert document["complete"] and [row["mean_sum_rate"] for row in rows[:12]] == pytest.approx(
-        rates, rel=1e-4
-    )
-    assert [row["scheduler"] for row in rows[12:]] == [row["scheduler"] for row in saved]
-    assert Path("run/config.yaml").read_bytes() == (OLD / "default/config.yaml").read_bytes()
-    expected, found = np.load(OLD / "default_second_point.npz"), np.load("run/points/001.npz")
-    for name in ("random", "greedy", "swap", "formula", "pointer", "pointer_search", "bound"):
-        key = f"{name}.sum_rate"
-        np.testing.assert_allclose(found[key], expected[key], rtol=1e-4, err_msg=name)
-
-
-@pytest.mark.slow
 def test_a_format_1_sweep_notices_another_file_by_its_results(evaluate):
     shutil.copytree(OLD / "file", "run")
     saved = read_results("run")["results"]
@@ -169,12 +137,12 @@ def test_a_format_1_sweep_notices_another_file_by_its_results(evaluate):
     assert document["results"][0]["mean_sum_rate"] != saved[0]["mean_sum_rate"]
 
 
-@pytest.mark.parametrize("changed", [False, True])
-def test_saved_points_outlast_an_upgrade_only_if_their_results_do(
-    changed, evaluate, monkeypatch, signal_at_second_point
+@pytest.mark.parametrize(("changed", "pooled"), [(False, True), (True, True), (False, False)])
+def test_saved_points_outlast_an_upgrade_only_if_their_results_and_definitions_do(
+    changed, pooled, evaluate, monkeypatch, signal_at_second_point
 ):
     sweep = ["scheduler=greedy", "slots=8", "settling_slots=0", "sweep.key=system.bits"]
-    sweep += ["sweep.values=[1,2]"]
+    sweep += ["sweep.values=[1,2]", "fairness=proportional"]
     signal_at_second_point()
     with pytest.raises(SystemExit):
         evaluate(*sweep)
@@ -182,11 +150,14 @@ def test_saved_points_outlast_an_upgrade_only_if_their_results_do(
     # As if earlier code had counted otherwise, though it chose the same users in every slot.
     (saved,) = document["results"]
     saved["mean_sum_rate"] *= 1 + 0.01 * changed
+    if not pooled:
+        assert saved.pop("pooled")
     Path("run/results.json").write_text(json.dumps(document))
     monkeypatch.setattr("mmlearn.runs.folder.package_digest", lambda: "upgraded")
     first, _ = evaluate(*sweep)["results"]
     assert first["mean_sum_rate"] * (1 + 0.01 * changed) == pytest.approx(saved["mean_sum_rate"])
-    assert (read_results("run/replaced/0")["results"][0] if changed else first) == saved
+    is_kept = pooled and not changed
+    assert (first if is_kept else read_results("run/replaced/0")["results"][0]) == saved
 
 
 def test_a_finished_run_keeps_its_results_and_merging_it_warns(evaluate, capsys, monkeypatch):
@@ -198,16 +169,3 @@ def test_a_finished_run_keeps_its_results_and_merging_it_warns(evaluate, capsys,
     evaluate("scheduler=random", "system.bits=1", folder="runs/2")
     report.main(["runs"])
     assert "the code of mmlearn was not the same" in capsys.readouterr().out
-
-
-@pytest.mark.slow
-def test_jobs_not_yet_begun_keep_the_defaults_of_a_format_1_multirun():
-    shutil.copytree(OLD / "default", "jobs/0")
-    command = [*SMALL_OVERRIDES, "tuning_drops=4", *OLD_DEFAULT, "output_dir=jobs"]
-    evaluate_command.main([*command, "--multirun", "seed=0,1"])
-    first, second = (read_results(f"jobs/{number}")["results"] for number in (0, 1))
-    assert [row["scheduler"] for row in first] == [row["scheduler"] for row in second]
-    (weights,) = {
-        row["parameters"]["checkpoint"] for row in second if row["scheduler"] == "pointer"
-    }
-    assert Path(weights) == ROOT / "mmlearn/checkpoints/format1/perfect.ckpt"

@@ -54,6 +54,10 @@ def test_a_copy_of_one_of_our_files_goes_before_ours(capsys):
     assert (config["drops"], config["sweep"]["key"], config["beams"]) == (7, None, "strongest")
     evaluate_command.main(["--config-dir=conf", "experiment=fig2a", "--cfg", "job"])
     assert yaml.safe_load(capsys.readouterr().out)["drops"] == 7
+    with pytest.raises(SystemExit) as stop:
+        evaluate_command.main(["--config-dir=conf", "experiment=fig2a", "beams=mine", "--help"])
+    shown = capsys.readouterr().out
+    assert stop.value.code == 0 and "drops: 7" in shown and "follow, mine" in shown
 
 
 def test_the_command_line_goes_before_a_file():

@@ -6,9 +6,8 @@ import pytest
 
 from baselines import Greedy
 from mmlearn import InputError, InputWarning, Scenario, read_results
-from mmlearn.compat.results import aligned
 from mmlearn.evaluation.plan import ComparisonPlan
-from mmlearn.report.merging import merge
+from mmlearn.report.merging import aligned, merge
 from mmlearn.report.plots import PlotSettings, build_figure, draw
 from mmlearn.report.table import format_table
 from mmlearn.runs.sweep import Point, run_points

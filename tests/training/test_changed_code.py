@@ -1,13 +1,14 @@
 """Noticing that a user's code has changed, and raising no alarm when it has not."""
 
-import json
 import random
 import runpy
 import shutil
 import sys
 import warnings
+from functools import partial
 from pathlib import Path
 
+import lightning
 import numpy as np
 import pytest
 import torch
@@ -15,10 +16,8 @@ import torch
 import mmlearn
 from mmlearn import InputError, InputWarning, Pointer, Scenario, Tuned
 from mmlearn.core.probing import has_changed, record_of
-from mmlearn.evaluation.plan import ComparisonPlan
-from mmlearn.runs.folder import claim
-from mmlearn.runs.inputs import code_inputs
-from mmlearn.runs.probes import Probes
+from mmlearn.runs.inputs import Inputs, own_code
+from mmlearn.runs.sweep import trial
 from tests.helpers import FIXTURES, saved, small_source
 from tests.training.commands import load, train
 
@@ -29,7 +28,7 @@ import mmlearn
 from mmlearn.cell.scoring import AQNMScoring
 
 KNOBS = dict.fromkeys(
-    ["policy", "dropout", "loss", "reward", "channel", "CSI", "scoring", "scheduler"], 0.5
+    ["policy", "loss", "reward", "channel", "CSI", "scoring", "scheduler"], 0.5
 )
 
 def level(channel):
@@ -45,7 +44,7 @@ class Mine(mmlearn.Policy):
 
     def encode(self, inputs):
         feature = level(inputs.received).to(inputs.weights.dtype) ** KNOBS["policy"]
-        return self.last(torch.nn.functional.dropout(feature, KNOBS["dropout"], self.training)).mT
+        return self.last(torch.nn.functional.dropout(feature, 0.5, self.training)).mT
 
     def score(self, encoded, step):
         return encoded
@@ -112,47 +111,104 @@ def test_a_number_in_a_global_dict_counts_and_an_unrelated_variable_does_not(cap
     run(scope)
     for knob in scope["KNOBS"].keys() - {"scheduler"}:
         scope["KNOBS"][knob] = 0.55
-        blamed = "policy" if knob == "dropout" else knob
-        with pytest.raises(InputError, match=f"a change to what the {blamed}"):
+        with pytest.raises(InputError, match="a change to what your code does"):
             run(scope)
         scope["KNOBS"][knob] = 0.5
     run(notebook(NOTEBOOK + "dtype = 'float16'"))
     assert "holds this run, finished" in capsys.readouterr().out
 
 
-def test_the_command_probes_too(refused, monkeypatch):
+def test_the_command_makes_a_trial_too(refused, monkeypatch):
     Path("knobbed.py").write_text(NOTEBOOK)
     monkeypatch.syspath_prepend(".")
     command = [Path("run"), "reward._target_=knobbed.my_reward", "trainer.max_steps=1"]
     train(*command)
     sys.modules["knobbed"].KNOBS["reward"] = 0.55
-    assert "what the reward does" in refused(train, *command)
+    assert "what your code does" in refused(train, *command)
     del sys.modules["knobbed"]
 
 
-def test_a_scheduler_is_probed_inside_its_wrapper_and_left_as_it_was():
-    scope, folder, probes = notebook(), Path("run"), Probes()
+def test_a_change_to_a_loss_over_time_is_noticed_though_its_critic_learns():
+    scope = notebook(
+        "import mmlearn\n"
+        "SCALE = 1\n"
+        "class Scaled(mmlearn.PPO):\n"
+        "    def __call__(self, samples, batch):\n"
+        "        return (SCALE * loss for loss in super().__call__(samples, batch))\n"
+    )
+    scenario = Scenario(small_source(precision="single"), slots=3, settling_slots=0)
+    sizes = {"max_steps": 1, "validation_drops": 2, "drops_per_step": 2, "references": {}}
+    network, loss = partial(mmlearn.PointerNetwork, width=2), scope["Scaled"]()
+    resume = partial(mmlearn.train, network, scenario, loss=loss, output_dir="run", **sizes)
+    resume()
+    resume()
+    scope["SCALE"] = 1.1
+    with pytest.raises(InputError, match="what your code does"):
+        resume()
+
+
+def test_a_scheduler_is_tried_inside_its_wrapper_and_left_as_it_was():
+    scope, inputs = notebook(), Inputs()
     scheduler = scope["MyScheduler"]()
-    probes.add_comparison(ComparisonPlan({"mine": Tuned(scheduler)}, Scenario(small_source())))
-    with claim(folder, {"seed": 0}, {}):
-        probes.save(folder)
-    probes.check(folder, {"seed": 0}, {})
-    assert scheduler.calls == ()
-    assert code_inputs(Tuned(mmlearn.Formula()), torch.nn.Linear(1, 1)) == {}
+    inputs.add_code(Tuned(scheduler))
+    inputs.add_trial(
+        "mine", partial(trial, {"mine": Tuned(scheduler)}, 16), Scenario(small_source())
+    )
+    recorded = inputs.run_trials()
+    assert not inputs.trials_differ(recorded) and scheduler.calls == ()
+    assert own_code(Tuned(mmlearn.Formula()), torch.nn.Linear(1, 1), Scenario()) == []
     scope["KNOBS"]["scheduler"] = 0.6
-    with pytest.raises(InputError, match="what scheduler=mine does"):
-        probes.check(folder, {"seed": 0}, {})
+    assert inputs.trials_differ(recorded)
+
+
+def test_a_trial_is_in_double_precision_unless_the_code_cannot_be():
+    def work(refused, scenario):
+        assert scenario.source.precision != refused
+        return {"bytes": scenario.source.dtype.itemsize}
+
+    inputs = Inputs()
+    inputs.add_code(work)
+    for refused in ("single", "double"):
+        inputs.add_trial(refused, partial(work, refused), Scenario())
+    assert [record["bytes"][0] for record in inputs.run_trials().values()] == [8, 4]
 
 
 def test_of_a_script_only_the_source_in_use_counts():
-    def inputs(text):
-        return code_inputs(script(text)["Mine"])
+    def digests(text):
+        inputs = Inputs()
+        inputs.add_code(script(text)["Mine"])
+        return inputs.digests
 
-    first = inputs(NOTEBOOK)
+    first = digests(NOTEBOOK)
     unrelated = "# A comment.\ndef dtype(): ...\ndef feature(): ...\n"
-    assert inputs(unrelated + NOTEBOOK.replace("batch.rates", "batch.weighted_rates")) == first
-    for old, new in ((".log1p()", ".sqrt()"), ("= 0.01", "= 0.02"), ("zeros_", "ones_")):
-        assert inputs(NOTEBOOK.replace(old, new)) != first
+    assert digests(unrelated + NOTEBOOK.replace("batch.rates", "batch.weighted_rates")) == first
+    assert digests(NOTEBOOK.replace("zeros_", "ones_")) != first
+
+
+class StopsAtStepTwo(lightning.Callback):
+    def on_train_batch_start(self, trainer, module, *arguments):
+        if module.steps_done == 1:
+            raise KeyboardInterrupt
+
+
+@pytest.mark.parametrize("changed", [False, True])
+def test_a_training_outlasts_an_upgrade_only_if_its_validation_does(changed, monkeypatch, capsys):
+    sizes = {"max_steps": 2, "validate_every": 1, "validation_drops": 4, "output_dir": "run"}
+    network = partial(mmlearn.PointerNetwork, width=2)
+    resume = partial(mmlearn.train, network, Scenario(small_source()), **sizes)
+    with pytest.raises(KeyboardInterrupt):
+        resume(callbacks=[StopsAtStepTwo()])
+    last = load(Path("run"))
+    last["training"]["validation_rate"] *= 1 + 0.01 * changed
+    torch.save(last, "run/checkpoints/last.ckpt")
+    monkeypatch.setattr("mmlearn.runs.folder.package_digest", lambda: "upgraded")
+    with warnings.catch_warnings(record=True) as warned:
+        warnings.simplefilter("always", InputWarning)
+        resume()
+    assert any("begins again" in str(each.message) for each in warned) == changed
+    assert ("from step 1" in capsys.readouterr().out) != changed
+    assert Path("run/replaced/0/checkpoints/last.ckpt").exists() == changed
+    assert load(Path("run"))["training"]["step"] == 2
 
 
 def test_a_checkpoint_warns_when_its_class_has_been_edited():
@@ -184,19 +240,14 @@ def test_a_probe_leaves_the_global_generators_alone_and_survives_unseeded_code()
     assert not has_changed(record_of(unseeded), unseeded)
 
 
-@pytest.mark.skipif(sys.version_info[:2] != (3, 11), reason="the folder records 3.11's bytecode")
-def test_a_half_done_run_of_format_2_is_still_guarded_and_ends_as_it_would_have(capsys):
-    folder, text = (
-        shutil.copytree(OLD / "half_trained", Path("run")),
-        (OLD / "script.py").read_text(),
-    )
-    with pytest.raises(InputError, match="a change to the code of level"):
-        script(text.replace("SCALE = 2.0", "SCALE = 3.0"))
+def test_a_half_done_script_of_format_2_goes_on_and_is_guarded_from_then_on(capsys):
+    folder = shutil.copytree(OLD / "half_trained", Path("run"))
+    text = (OLD / "script.py").read_text()
     script(text)
     assert "from step 4" in capsys.readouterr().out
-    assert load(folder)["policy"]["mix.weight"].item() == pytest.approx(
-        0.03001317951561001, abs=1e-9
-    )
-    assert json.loads((folder / "probes.json").read_text()).keys() == {"the policy", "the reward"}
+    weight = load(folder)["policy"]["mix.weight"].item()
+    assert weight == pytest.approx(0.03001317951561001, abs=1e-9)
+    with pytest.raises(InputError, match="a change to what your code does"):
+        script(text.replace("SCALE = 2.0", "SCALE = 3.0"))
     script(text)
     assert "holds this run, finished" in capsys.readouterr().out
