@@ -26,7 +26,7 @@ from mmlearn.cli.user_files import USER, searching
 from mmlearn.core.errors import InputError, require_choice
 from mmlearn.report.results import leaves
 from mmlearn.runs.inputs import digest
-from mmlearn.runs.settings import renamed
+from mmlearn.runs.settings import REMOVED, renamed
 
 _ABSENT = object()
 
@@ -205,6 +205,8 @@ class Configs:
         for source in self.loader.get_sources():
             if isinstance(name, str) and source.is_config(f"{group}/{name}"):
                 return source
+        if advice := REMOVED.get(f"{group}={name}"):
+            raise InputError(advice)
         require_choice(key, name, self.options(group))
         raise InputError(f"cannot read {group}/{name}.yaml")
 

@@ -17,7 +17,7 @@ from hydra.utils import get_object
 
 from mmlearn.core.errors import InputError, InputWarning, suggestion
 from mmlearn.core.parts import is_built_in
-from mmlearn.runs.settings import REMOVED_TARGETS, RENAMED_TARGETS
+from mmlearn.runs.settings import REMOVED, RENAMED_TARGETS
 
 # `get_object` would log each error as well as raise it.
 logging.getLogger("hydra.utils").addFilter(lambda line: line.funcName != "get_object")
@@ -89,8 +89,8 @@ def target_of(key: str, node: Mapping[str, Any]) -> Any:
     target = node.get("_target_")
     if not isinstance(target, str):
         raise InputError(f"{key} has no _target_")
-    if target in REMOVED_TARGETS:
-        raise InputError(REMOVED_TARGETS[target])
+    if target in REMOVED:
+        raise InputError(REMOVED[target])
     try:
         found = get_object(RENAMED_TARGETS.get(target, target))
     except (ImportError, ValueError) as error:

@@ -28,13 +28,18 @@ RENAMED_TARGETS = {
     "mmlearn.training.losses.Relaxed": "mmlearn.Relaxed",
     "mmlearn.training.rewards.weighted_sum_rate": "mmlearn.weighted_sum_rate",
 }
-REMOVED_TARGETS = {
-    "mmlearn.training.hindsight.Hindsight": (
-        "loss=hindsight has been removed, so this training cannot go on. Its checkpoints still "
-        "run as scheduler.checkpoint. To train over time, use recipe=pointer_deadlines in a new "
-        "output_dir"
+# The targets and choices that have no successor, each with what to say of it.
+REMOVED = dict.fromkeys(
+    (
+        "mmlearn.training.hindsight.Hindsight",
+        "loss=hindsight",
+        "policy=cell",
+        "recipe=pointer_cell",
     ),
-}
+    "loss=hindsight has been removed, and with it policy=cell and recipe=pointer_cell. Their "
+    "checkpoints still run as scheduler.checkpoint. To train over time, use "
+    "recipe=pointer_deadlines in a new output_dir",
+)
 # Up to format 5, nothing played a warm-up.
 NO_WARM_UP = {"warm_up_slots": 0, "long_run_reward": False}
 # The defaults that have changed, each with the value that it had.
@@ -87,6 +92,8 @@ def completed(config: Mapping[str, Any]) -> dict[str, Any]:
     """The settings of a command or of `mmlearn.train`, with the defaults that they leave out."""
     system = _defaults(System)
     top = _defaults(Scenario) | _defaults(DropSource) | {"combiner": system["combiner"]}
+    # The default follows the system, and a command stores the number.
+    top["power"]["bandwidth_hz"] = system["bandwidth_hz"]
     whole = top | dict(config) | {"system": system | config.get("system", {})}
     return {key: _completed(value) for key, value in whole.items()}
 

@@ -119,7 +119,7 @@ def test_the_sweeps_of_all_formats_merge(monkeypatch):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("begun_in", [3, 4, 5])
+@pytest.mark.parametrize("begun_in", [3, 4, 5, 6])
 def test_a_sweep_goes_on_from_its_saved_config_with_todays_results_alone(begun_in):
     old = FIXTURES / f"format{begun_in}/sweep"
     shutil.copytree(old, "run")
@@ -177,6 +177,8 @@ def test_the_private_names_in_stored_configs_lead_to_their_classes():
         assert target_of("policy", {"_target_": target}).__name__ == target.rpartition(".")[2]
     with pytest.raises(mmlearn.InputError, match="hindsight has been removed"):
         target_of("loss", {"_target_": "mmlearn.training.hindsight.Hindsight"})
+    with pytest.raises(mmlearn.InputError, match="hindsight has been removed"):
+        job_of("train", ["policy=cell", "loss=hindsight"])
 
 
 @pytest.mark.slow
@@ -221,3 +223,14 @@ def test_training_within_a_limit_of_format_5_finishes_as_it_would_have():
     network = partial(mmlearn.PointerOverTime, width=2, powers=True)
     mmlearn.train(network, scenario, output_dir="run", **options)
     assert_ends_as_it_would_have("python", FIXTURES / "format5")
+
+
+@pytest.mark.parametrize("names_the_folder", [False, True])
+def test_a_training_of_format_6_goes_on_from_its_last_step(names_the_folder, capsys):
+    shutil.copytree(FIXTURES / "format6/command", "run")
+    own = ["policy.width=2", "precision=double", "references=[]", "fairness=proportional"]
+    sizes = ["slots=4", "fairness.window=4", *(f"trainer.{k}={v}" for k, v in TRAINER.items())]
+    command = ["--config-path=run"] if names_the_folder else [*SMALL_OVERRIDES, *own, *sizes]
+    train.main([*command, "output_dir=run"])
+    assert "from step 2" in capsys.readouterr().out
+    assert_ends_as_it_would_have("command", FIXTURES / "format6")

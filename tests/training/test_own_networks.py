@@ -133,8 +133,10 @@ def test_a_folder_with_no_record_of_its_data_is_checked_by_its_checkpoint(tmp_pa
     def run(seed):
         np.save(tmp_path / "h.npy", gaussian(seed, 10, 14, 16))
         channels = mmlearn.FileChannels(tmp_path / "h.npy", ["drop", "user", "antenna"])
-        scenario = Scenario(small_source(channels))
-        return mmlearn.train(Tiny, scenario, output_dir=tmp_path / "run", **BRIEF)
+        # Such a folder is of format 1, which had no warm-up.
+        scenario = Scenario(small_source(channels), settling_slots=0)
+        cold = {"warm_up_slots": 0, "long_run_reward": False}
+        return mmlearn.train(Tiny, scenario, output_dir=tmp_path / "run", **BRIEF, **cold)
 
     first = run(0)
     (tmp_path / "run/run.json").unlink()
@@ -150,7 +152,8 @@ def test_a_loaded_network_drops_nothing_out(tmp_path):
 
 
 def test_the_best_checkpoint_outlives_worse_validations(tmp_path):
-    scores = iter([0.0, 1.0, 3.0, 2.0])
+    # The first is for the trial that the folder records.
+    scores = iter([0.0, 0.0, 1.0, 3.0, 2.0])
 
     def scripted(batch, users):
         validating = users.shape[1] == 1
