@@ -71,11 +71,8 @@ class Configs:
         return name
 
     def compose(self, overrides: Sequence[str]) -> DictConfig:
-        """With Hydra's own node, and not yet resolved. Callers must not change it.
-
-        Overrides that sweep over several values are left out.
-        """
-        lines = [o for o in with_air_spelled_out(overrides) if not parse(o).is_sweep_override()]
+        """With Hydra's own node, and not yet resolved. Callers must not change it."""
+        lines = self.for_hydra(overrides)
         choices = [line for line in lines if self._chooses_a_file(parse(line))]
         try:
             composed = self._load(self.name, lines)
@@ -89,17 +86,22 @@ class Configs:
             self._require_chosen(choices)
         return composed
 
+    def for_hydra(self, overrides: Sequence[str]) -> list[str]:
+        """Without those that sweep, and with a deletion of each part that `air=[...]` replaces."""
+        lines = [o for o in with_air_spelled_out(overrides) if not parse(o).is_sweep_override()]
+        if ONLY_THIS_AIR not in lines:
+            return lines
+        choices = [line for line in lines if self._chooses_a_file(parse(line))]
+        parts = {f"air.{name}" for name in self._load(self.name, choices).get("air", ())}
+        replaced = sorted(parts - {parse(line).package for line in choices})
+        return [*(f"~{part}" for part in replaced), *lines]
+
     def resolve(self, overrides: Sequence[str], swept: Mapping[str, float]) -> Config:
         """The settings as plain values, with their top-level keys checked.
 
         swept: the key of a sweep, and its value at one point.
         """
         tree = _settings(self.compose(overrides))
-        lines = with_air_spelled_out(overrides)
-        if ONLY_THIS_AIR in lines:
-            # Hydra merges a file's parts with those that the command line has put in their place.
-            typed = {word for line in lines for word in re.findall(r"^\+.*?air\.(\w+)", line)}
-            tree.air = {name: part for name, part in _written(tree.air).items() if name in typed}
         for key, value in swept.items():
             OmegaConf.update(tree, key, value)
         text = repr(_written(tree))

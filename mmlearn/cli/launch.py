@@ -43,7 +43,8 @@ def launch(command: str, prepare: Prepare, arguments: Sequence[str] | None) -> N
         configs = _configs(command, line)
         composed = configs.compose(line.overrides)
         if line.information:
-            return _hand_to_hydra(configs, print, [*line.overrides, *line.information])
+            shown = configs.for_hydra(line.overrides)
+            return _hand_to_hydra(configs, print, [*shown, *line.information])
         # Lightning hands this key on to the ranks that it starts, with the value that it has.
         if composed.hydra.run.dir != ".":
             raise InputError("hydra.run.dir is not where the results go: set output_dir")

@@ -19,6 +19,7 @@ from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import suppress
 from dataclasses import replace
+from itertools import product
 from pathlib import Path
 from typing import Any
 
@@ -29,7 +30,8 @@ from mmlearn.core.probing import Probe, Record, has_changed, record_of
 
 # How many references deep the user's code is looked for: enough for a wrapped scheduler's network.
 _DEPTH = 12
-_TRIAL_SLOTS = 16
+# A trial takes the first of these lengths that its scenario allows. Sparse traffic needs more.
+_TRIAL_SLOTS = (16, 128, 1024)
 
 
 class Inputs:
@@ -73,15 +75,16 @@ class Inputs:
         precision if the user's code allows that, so that no processor's rounding tips a choice.
         """
 
-        def work_in(precision: str) -> Mapping[str, Any]:
-            source = replace(scenario.source, seed=scenario.source.seed + 1, precision=precision)
-            slots = min(scenario.slots, _TRIAL_SLOTS)
-            return work(replace(scenario, source=source, given_slots=slots, settling_slots=0))
-
         def trial() -> Mapping[str, Any]:
-            with suppress(Exception):
-                return work_in("double")
-            return work_in(scenario.source.precision)
+            own = scenario.source
+            lengths = dict.fromkeys(min(slots, scenario.slots) for slots in _TRIAL_SLOTS)
+            for slots, precision in product(lengths, dict.fromkeys(["double", own.precision])):
+                # A fault that the run shares is reported by the run itself.
+                with suppress(Exception):
+                    source = replace(own, seed=own.seed + 1, precision=precision)
+                    short = replace(scenario, source=source, given_slots=slots, settling_slots=0)
+                    return work(short)
+            return {}
 
         if self.has_own_code:
             self._trials.setdefault(name, trial)

@@ -3,6 +3,7 @@
 import os
 import resource
 from contextlib import contextmanager
+from dataclasses import replace
 from pathlib import Path
 
 import hydra
@@ -156,9 +157,10 @@ def test_every_key_refuses_a_value_of_the_wrong_kind(small_job):
                 if key in tried or name.startswith("_") or needs_data:
                     continue
                 tried.add(key)
-                wrong = "no" if isinstance(value, bool | int | float | list) else "[[a]]"
+                wrong = "no" if isinstance(value, bool | int | float | list) else [["a"]]
                 with pytest.raises(InputError, match=f"(?i){name}"):
-                    evaluate_command.prepare(job.changed([f"{key}={wrong}"]))
+                    # As a sweep sets a key, which spares composing the config again.
+                    evaluate_command.prepare(replace(job, swept={key: wrong}))
                     pytest.fail(f"{key}={wrong} is accepted")
     assert {"write_mat", "scheduler.polish", "csi.denoise", "plot.title"} <= tried
 

@@ -66,6 +66,8 @@ def test_the_command_line_goes_before_a_file():
     own, typed = config_of("experiment=named"), ["receiver=zf", "link=robust", "air=[]"]
     assert (own["receiver"], own["link"]["target"], len(own["air"])) == ("mmse", 0.1, 1)
     assert config_of("experiment=named", *typed) == config_of(*typed)
+    with pytest.raises(InputError, match=r"of air=\[blockage\]"):
+        config_of("experiment=named", "air=[]", "air.blockage._target_=mmlearn.Blockage")
     write("experiment/spelled.yaml", "link: {_target_: mmlearn.MCSLink}\n")
     with pytest.raises(InputError, match="link=robust cannot hold"):
         config_of("experiment=spelled", "link=robust")

@@ -161,6 +161,14 @@ def test_a_scheduler_is_tried_inside_its_wrapper_and_left_as_it_was():
     assert inputs.trials_differ(recorded)
 
 
+def test_a_trial_is_longer_where_the_traffic_needs_that():
+    scheduler, inputs = notebook()["MyScheduler"](), Inputs()
+    inputs.add_code(scheduler)
+    scenario = Scenario(small_source(), traffic=mmlearn.Frames(), slots=400)
+    inputs.add_trial("mine", partial(trial, {"mine": scheduler}, 2), scenario)
+    assert "mine.late_share" in inputs.run_trials()["mine"]
+
+
 def test_a_trial_is_in_double_precision_unless_the_code_cannot_be():
     def work(refused, scenario):
         assert scenario.source.precision != refused

@@ -51,7 +51,7 @@ def test_a_reward_that_is_nan_is_named(tmp_path):
 
 
 def test_a_refused_validation_keeps_the_weights(tmp_path):
-    divisors = iter([1, 0])  # at steps 0 and 4
+    divisors = iter([1, 1, 0])  # in the folder's trial, and at steps 0 and 4
 
     def fails_alone(batch, users):
         return batch.rates(users).sum(-1) / (users.shape[1] > 1 or next(divisors))
