@@ -117,7 +117,7 @@ def _points(job: Job, builder: Builder) -> Iterator[Point]:
         for setting in _settings(swept, values, variant.config):
             for key, value in setting.items():
                 _require_of_a_point("sweep.key", f"{key}={value}")
-            point = replace(variant, swept=setting)
+            point = replace(variant, swept={**variant.swept, **setting})
             config = point.config
             names = point.options("scheduler")
             own = builder.networks(point, taken=names)
