@@ -35,6 +35,7 @@ def measure(case: tuple[str, str, int, int]) -> list[object]:
         link=mmlearn.MCSLink(step_db=0.3),
         traffic=mmlearn.Frames(rate_mbps=150) if traffic == "frames" else mmlearn.FullBuffer(),
         slots=slots,
+        settling_slots=0,
     )
     cell = mmlearn.Cell(scenario, [0])
     cell.step(Greedy().decide(cell.reset(), cell.system))

@@ -1,4 +1,4 @@
-"""The users worth an exact rate: the twin of `search.shortlist`."""
+"""The users worth an exact rate: the twin of `search.candidates.varied_shortlist`."""
 
 import math
 
