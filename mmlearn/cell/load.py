@@ -162,6 +162,9 @@ class _Load:
 
 
 def _in_step(arrivals: Arrivals, users: np.ndarray) -> bool:
-    """Whether most of these users list the very same first and last time."""
-    spans = Counter(zip(arrivals.earliest[users], arrivals.latest[users], strict=True))
-    return max(spans.values(), default=0) > max(1, len(users) / 2)
+    """Whether most of these users get their packets in the very same slots."""
+    by_user = np.split(
+        arrivals.slots, np.searchsorted(arrivals.users, range(1, len(arrivals.endless)))
+    )
+    patterns = Counter(by_user[user].tobytes() for user in users)
+    return max(patterns.values(), default=0) > max(1, len(users) / 2)

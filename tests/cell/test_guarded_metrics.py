@@ -232,6 +232,15 @@ def test_one_capture_for_all_users_is_warned_of_and_a_long_one_is_not():
     assert "the same times" in warned(Capture()) and "in seconds" not in warned(Capture())
     assert "the same times" not in warned(Capture(latest_start=0.004))
 
+    class Looped(mmlearn.Traffic):
+        """Its times are whole milliseconds, so all users list the same first and last one."""
+
+        def arrivals(self, user, seconds, rng):
+            stamps = np.random.default_rng(0).integers(0, 50, 5000)
+            return (stamps + rng.integers(50)) % 50 / 1e3, np.full(5000, 120_000)
+
+    assert "the same times" not in warned(Looped())
+
 
 def test_satisfied_users_are_not_reported_below_a_hundred_packets_each():
     def compared(per_second, **settings):
