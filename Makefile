@@ -47,5 +47,6 @@ benchmark: $(INSTALLED)
 	$(BIN)/python -m benchmarks.speed
 	$(BIN)/python -m benchmarks.scaling
 	$(BIN)/python -m benchmarks.cell
+	$(BIN)/python -m benchmarks.over_time
 	$(BIN)/python -m benchmarks.environments
 	$(BIN)/python -m benchmarks.sites

@@ -5,8 +5,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mmlearn.kernels.compiling import allocating, kernel, piece
+from mmlearn.kernels import lanes
+from mmlearn.kernels.compiling import allocating, inlined, kernel, piece
 from mmlearn.kernels.factors import INSEPARABLE, Factors, empty_factors, factor_in, measure
+from mmlearn.kernels.lanes import WIDTH, Lanes
 from mmlearn.kernels.mmse import Grams, empty_grams, mmse_totals
 from mmlearn.kernels.pool import Pool, floats, integers, make_pool, of_user
 from mmlearn.kernels.zero_forcing import Residuals, empty_residuals, zero_forcing_totals
@@ -16,12 +18,17 @@ _SIZE, _FACTORED, _PROJECTED = range(3)
 
 
 class GrowingSet(NamedTuple):
-    """Candidates of a pool, users[:size_of(set)]. `with_each` fills totals [16 blocks]."""
+    """Candidates of a pool, users[:size_of(set)]. `with_each` fills these two:
+
+    totals: [16 blocks], the weighted sum rate of the set plus each candidate.
+    rates: lanes [blocks, capacity], each user's rate beside each candidate, and then its own.
+    """
 
     pool: Pool
     mmse: bool
     users: np.ndarray
     totals: np.ndarray
+    rates: Lanes
     counts: np.ndarray
     factors: Factors
     residuals: Residuals
@@ -39,6 +46,7 @@ def empty_set(pool: Pool, capacity: int, mmse: bool) -> GrowingSet:
         mmse,
         integers(capacity),
         floats(pool.size),
+        lanes.empty(blocks, capacity, 0.0),
         counts,
         empty_factors(chains, capacity),
         empty_residuals(0 if mmse else blocks, chains, capacity),
@@ -94,33 +102,37 @@ def _update_factors(growing: GrowingSet) -> None:
     measure(factors, counts[_SIZE])
 
 
+@inlined
+def _nats(growing: GrowingSet, j: int) -> float:
+    """The rate of user number j of the set, whose factors must be up to date."""
+    pool, norm = growing.pool, growing.factors.norm[j]
+    if growing.mmse:
+        return max(0.0, -math.log(norm))
+    sinr = pool.alpha * pool.energy[growing.users[j]] / (norm + growing.factors.quantisation[j])
+    return math.log1p(sinr) if norm < INSEPARABLE else 0.0
+
+
 @piece
 def sum_rate(growing: GrowingSet) -> np.float32:
     """The weighted sum rate of the set as it is."""
     _update_factors(growing)
-    pool, factors = growing.pool, growing.factors
     total = 0.0
     for j in range(growing.counts[_SIZE]):
-        user, norm = growing.users[j], factors.norm[j]
-        if growing.mmse:
-            total += pool.weights[user] * max(0.0, -math.log(norm))
-        elif norm < INSEPARABLE:
-            sinr = pool.alpha * pool.energy[user] / (norm + factors.quantisation[j])
-            total += pool.weights[user] * math.log1p(sinr)
+        total += growing.pool.weights[growing.users[j]] * _nats(growing, j)
     return np.float32(total / math.log(2))
 
 
 @piece
 def with_each(growing: GrowingSet) -> None:
     """Set totals[k] to the weighted sum rate of the set plus k; -inf if k is in it."""
-    pool, counts, totals = growing.pool, growing.counts, growing.totals
+    pool, counts, totals, rates = growing.pool, growing.counts, growing.totals, growing.rates
     users, known = growing.users[: counts[_SIZE]], counts[_PROJECTED]
     if growing.mmse:
         _update_load(growing)
-        mmse_totals(pool, growing.factors.load, growing.grams, users, known, totals)
+        mmse_totals(pool, growing.factors.load, growing.grams, users, known, totals, rates)
     else:
         _update_factors(growing)
-        zero_forcing_totals(pool, growing.factors, growing.residuals, users, known, totals)
+        zero_forcing_totals(pool, growing.factors, growing.residuals, users, known, totals, rates)
     counts[_PROJECTED] = counts[_SIZE]
     for user in users:
         totals[user] = -np.inf
@@ -131,6 +143,9 @@ def with_each(growing: GrowingSet) -> None:
             if math.isnan(totals[user]):
                 add(growing, user)
                 totals[user] = sum_rate(growing)
+                for j in range(counts[_SIZE]):
+                    rate = np.float32(_nats(growing, j) / math.log(2))
+                    lanes.put(rates, user // WIDTH, WIDTH * j + user % WIDTH, rate)
                 counts[_SIZE] -= 1
 
 

@@ -117,9 +117,18 @@ def _inverse_diagonal(work: Grams, order: int, j: int) -> Lanes:
 
 @piece
 def mmse_totals(
-    pool: Pool, load: np.ndarray, work: Grams, users: np.ndarray, known: int, totals: np.ndarray
+    pool: Pool,
+    load: np.ndarray,
+    work: Grams,
+    users: np.ndarray,
+    known: int,
+    totals: np.ndarray,
+    rates: Lanes,
 ) -> None:
-    """Fill totals [16 blocks], with NaN where unsure. `work` has the first `known` users."""
+    """Fill `totals` and `rates`, as a `GrowingSet` has them. A total is NaN where they are unsure.
+
+    `work` has the first `known` users.
+    """
     size = len(users)
     for a in range(known, size):
         for block in range(work.rows.shape[1]):
@@ -140,6 +149,7 @@ def mmse_totals(
             weight = lanes.in_lanes(pool.weights)[block]
             if j < size:
                 weight = lanes.spread(pool.weights[users[j]])
-            total += weight * rate(lanes.maximum(1 / error - 1, 0))
+            rates[block, j] = rate(lanes.maximum(1 / error - 1, 0))
+            total += weight * rates[block, j]
             total = lanes.where(error * work.diagonal[0, j] < _WORST_CONDITION, total, np.nan)
         lanes.in_lanes(totals)[block] = total

@@ -58,8 +58,12 @@ def zero_forcing_totals(
     users: np.ndarray,
     projected: int,
     totals: np.ndarray,
+    rates: Lanes,
 ) -> None:
-    """Fill totals [16 blocks]. The residuals already allow for the first `projected` users."""
+    """Fill `totals` and `rates`, as a `GrowingSet` has them.
+
+    The residuals already allow for the first `projected` users.
+    """
     residuals, loaded, combiners, gains = work.values, work.loaded, factors.combiners, factors.gains
     blocks, chains = pool.unit.shape
     size = len(users)
@@ -81,7 +85,8 @@ def zero_forcing_totals(
         u_norm = 1 / energy
         u_load = e_load * u_norm * u_norm
         own = rate(pool.alpha * lanes.in_lanes(pool.energy)[block] / (u_norm + u_load))
-        total = lanes.where(u_norm < INSEPARABLE, lanes.in_lanes(pool.weights)[block] * own, 0)
+        own = rates[block, size] = lanes.where(u_norm < INSEPARABLE, own, 0)
+        total = lanes.in_lanes(pool.weights)[block] * own
 
         # Two users at a time share each read from memory, which would otherwise set the pace.
         for a in range(0, size, 2):
@@ -100,4 +105,5 @@ def zero_forcing_totals(
                 signal = pool.alpha * pool.energy[users[j]]
                 beside = _rate_beside(signal, factors.norm[j], direct, cross, c, u_norm, u_load)
                 total += pool.weights[users[j]] * beside
+                rates[block, j] = beside
         lanes.in_lanes(totals)[block] = total

@@ -8,11 +8,13 @@ them. The terms do not depend on the network, and learning therefore works them 
 import math
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
 from mmlearn.cell.outcome import by_user
+from mmlearn.core.backend import choose_backend, kernels
 from mmlearn.core.decisions import Decision
 from mmlearn.core.drops import Drops
 from mmlearn.core.system import System
@@ -75,26 +77,39 @@ class Pointed(NamedTuple):
 
 @torch.no_grad()
 def point(
-    outputs: Tensor, drops: Drops, system: System, powers: bool, explore: bool, carried: float
-) -> tuple[Decision, Pointed]:
-    """Pick one user after another, and then their powers. With `explore`, each choice is drawn.
+    outputs: Tensor,
+    drops: Drops,
+    system: System,
+    powers: bool,
+    explore: bool,
+    carried: float,
+    backend: str = "auto",
+) -> tuple[Decision, Pointed | None]:
+    """Pick one user after another, and then their powers.
 
     outputs: [drops, K, outputs]. carried: about how much of a rate will carry data.
+    explore: draw each choice, and return what learning needs of it.
     """
-    of_own, of_kept, of_level = _coefficients(outputs)
     terms = _RateTerms(drops, system, carried)
-    users, steps = _picks(of_own, of_kept, terms, drops, system, explore)
-    is_open, own, kept = (torch.cat(each, 1) for each in zip(*steps, strict=True))
-    if not powers:
-        return Decision(users), Pointed(users, is_open, own, kept, own[:, :0, 0], users[:, :0])
-
-    level_db = outputs.new_tensor(_LEVELS_DB)
-    change_db = level_db + headroom_db_of(drops, users)[..., None]
-    options = _level_terms(terms, drops, system, users, level_db, change_db)
-    levels = _drawn(_level_logits(options, take_users(of_level, users)), explore)
-    taken_db = change_db.gather(-1, levels[..., None])[..., 0] * (users >= 0)
-    power_db = by_user(users, taken_db, torch.zeros_like(outputs[..., 0]))
-    return Decision(users, power_db=power_db), Pointed(users, is_open, own, kept, options, levels)
+    noise = None
+    if explore:
+        # At each step, there is one number for each user and one for stopping.
+        of_a_step = outputs.new_empty(len(outputs), system.users + 1)
+        steps = [torch.rand_like(of_a_step) for _ in range(system.scheduled)]
+        noise = gumbel(torch.stack(steps, 1))
+    compiled = choose_backend(backend, drops.channel) == "compiled"
+    pick = _picks_by_kernel if compiled else _picks_on_torch
+    users, is_open, own, kept = pick(outputs, terms, drops, system, noise)
+    decision, options, levels = Decision(users), own[:, :0, 0], users[:, :0]
+    if powers:
+        level_db = outputs.new_tensor(_LEVELS_DB)
+        change_db = level_db + headroom_db_of(drops, users)[..., None]
+        options = _level_terms(terms, drops, system, users, level_db, change_db)
+        logits = _level_logits(options, take_users(_coefficients(outputs)[2], users))
+        levels = (logits + gumbel(torch.rand_like(logits)) if explore else logits).argmax(-1)
+        taken_db = change_db.gather(-1, levels[..., None])[..., 0] * (users >= 0)
+        decision = Decision(users, power_db=by_user(users, taken_db, 0 * outputs[..., 0]))
+    return decision, Pointed(users, is_open, own, kept, options, levels) if explore else None
 
 
 class _RateTerms:
@@ -122,10 +137,33 @@ class _RateTerms:
         return torch.stack([3 * share, rates / 4, rates >= to_finish, rates >= in_time], -1)
 
 
-def _picks(
-    of_own: Tensor, of_kept: Tensor, terms: _RateTerms, drops: Drops, system: System, explore: bool
-) -> tuple[Tensor, list[tuple[Tensor, Tensor, Tensor]]]:
-    """The users [drops, S], and for each step its `open`, `own` and `kept` of `Pointed`."""
+def _picks_by_kernel(
+    outputs: Tensor, terms: _RateTerms, drops: Drops, system: System, noise: Tensor | None
+) -> tuple[Tensor, ...]:
+    rows, count, places = len(outputs), system.users, system.scheduled
+    steps = (rows, 0 if noise is None else places, count)
+    answers = (
+        np.empty((rows, places), np.int64),
+        np.zeros(steps, bool),
+        np.zeros((*steps, _OUTPUTS[0]), np.float32),
+        np.zeros((*steps, places - 1, _RATE_TERMS), np.float32),
+    )
+    kernels("pointing").point_at_users(
+        *(drops.channel, system.snr, system.distortion, system.receiver == "mmse"),
+        _GAIN * outputs,
+        terms.of_everyone,
+        drops.backlog > 0 if "backlog" in drops else np.ones((rows, count), bool),
+        np.empty((rows, places, 0), np.float32) if noise is None else noise,
+        *answers,
+    )
+    return tuple(map(torch.from_numpy, answers))
+
+
+def _picks_on_torch(
+    outputs: Tensor, terms: _RateTerms, drops: Drops, system: System, noise: Tensor | None
+) -> tuple[Tensor, ...]:
+    """The first four of `Pointed`. noise: [drops, S, K + 1], or None for the likeliest picks."""
+    of_own, of_kept, _ = _coefficients(outputs)
     places, count = system.scheduled, system.users
     rates = CandidateRates(
         drops.channel, system.snr, system.distortion, system.receiver, None, "torch"
@@ -144,28 +182,25 @@ def _picks(
         steps.append((is_open[:, None], own, kept))
 
         earlier = pad(take_users(of_kept, users), (0, 0, 0, places - 1 - step))
-        pick = _pick(_logits(own, kept, is_open[:, None], of_own, earlier)[:, 0], explore)
+        logits = _logits(own, kept, is_open[:, None], of_own, earlier)[:, 0]
+        pick = _pick(logits, None if noise is None else noise[:, step])
         present = take_users(torch.cat([others, by_rate[:, :, None]], 2).flatten(2), pick)
         present = present.view(len(pick), step + 1, _RATE_TERMS)
         users = torch.cat([users, pick], 1)
         is_open = is_open & ~user_mask(pick, count) & (pick >= 0)
-    return users, steps
+    return users, *(torch.cat(each, 1) for each in zip(*steps, strict=True))
 
 
-def _pick(logits: Tensor, explore: bool) -> Tensor:
+def _pick(logits: Tensor, noise: Tensor | None) -> Tensor:
     """[drops, 1], with -1 for a stop, from logits [drops, K + 1]."""
     count = logits.shape[-1] - 1
-    if explore:
-        pick = _drawn(logits, explore)
+    if noise is not None:
+        pick = (logits + noise).argmax(-1)
         return pick.where(pick < count, -1)[:, None]
     # Several good users share their probability. The likeliest single option could then be a
     # stop that training seldom drew, so it stops only if that is likelier than going on.
     goes_on = logits[:, :count].logsumexp(-1) > logits[:, count]
     return logits[:, :count].argmax(-1).where(goes_on, -1)[:, None]
-
-
-def _drawn(logits: Tensor, explore: bool) -> Tensor:
-    return (logits + gumbel(torch.rand_like(logits)) if explore else logits).argmax(-1)
 
 
 def _coefficients(outputs: Tensor) -> tuple[Tensor, ...]:

@@ -60,7 +60,10 @@ class LoadedNetwork:
     def inputs(self, drops: Drops, system: System) -> PolicyInputs:
         """For torch. The network moves to their device and precision."""
         inputs = policy_inputs(drops, system, self.csi, self.policy.needs)._replace(backend="torch")
-        self.policy.to(drops.device, inputs.weights.dtype)
+        # Even a move that changes nothing would take a tenth of one decision's time.
+        place, first = (drops.device, inputs.weights.dtype), next(self.policy.parameters(), None)
+        if first is None or (first.device, first.dtype) != place:
+            self.policy.to(*place)
         return inputs
 
 

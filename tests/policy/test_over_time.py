@@ -76,7 +76,7 @@ def test_outputs_that_value_only_the_rates_make_it_greedy():
 
 def test_it_stops_only_where_that_is_likelier_than_going_on():
     logits = torch.tensor([[-0.5, -0.6, -0.7, 0], [-2, -2, -2, 0]])
-    assert pointing._pick(logits, explore=False).tolist() == [[0], [-1]]
+    assert pointing._pick(logits, noise=None).tolist() == [[0], [-1]]
 
 
 def test_it_is_the_same_for_any_order_of_the_users_and_serves_only_those_with_data():

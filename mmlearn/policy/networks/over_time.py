@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 from torch.utils._pytree import tree_map
 
+from mmlearn.core.backend import has_kernel
 from mmlearn.core.decisions import Decision
 from mmlearn.core.drops import Drops
 from mmlearn.core.errors import InputError, require_boolean, require_integer
@@ -84,6 +85,7 @@ class UserNetwork(DirectPolicy, Replayable):
     def forward(self, state: UserState) -> Tensor:
         """[drops, K, output_count]. It should keep nothing from one call to the next."""
 
+    @has_kernel
     def decide(self, inputs: PolicyInputs) -> Decision:
         drops, system = inputs.known, inputs.system
         # With an estimate that ages, a link stands between the rate and the data.
@@ -93,12 +95,13 @@ class UserNetwork(DirectPolicy, Replayable):
         def on_a_block(own: Drops, told: System) -> Decision:
             if "backlog" in own:  # Earlier subcarriers may have taken some of the oldest packet.
                 own = own.replace(oldest_bits=own.oldest_bits.minimum(own.backlog))
-            state = UserState.of(own, system, self.further_fields)
+            state = UserState.of(own, system, self.further_fields, inputs.backend)
             outputs = self._checked(self(state), state)
             decision, pointed = point(
-                outputs, own, system, self._sets_powers, self.training, carried
+                outputs, own, system, self._sets_powers, self.training, carried, inputs.backend
             )
-            blocks.append(PointedSlot(state.features, state.overlaps, pointed))
+            if pointed is not None:
+                blocks.append(PointedSlot(state.features, state.overlaps, pointed))
             return decision
 
         if shares_queues(drops, system):

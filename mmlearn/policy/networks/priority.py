@@ -15,7 +15,7 @@ from mmlearn.policy.base import DirectPolicy
 from mmlearn.policy.inputs import PolicyInputs
 from mmlearn.policy.networks.corrected_index import corrected_index
 from mmlearn.policy.networks.over_users import OverUsers
-from mmlearn.policy.networks.user_state import feature_count, overlaps_of, own_fields_in, user_state
+from mmlearn.policy.networks.user_state import feature_count, own_fields_in, user_state
 from mmlearn.policy.replay import Replay, Replayable, played_slots
 from mmlearn.scheduling.band import MCS_SHARE, shares_queues, subcarrier_by_subcarrier
 from mmlearn.scheduling.index import Steering
@@ -76,8 +76,7 @@ class PriorityNetwork(DirectPolicy, Replayable):
     @has_kernel
     def decide(self, inputs: PolicyInputs) -> Decision:
         drops, system = inputs.known, inputs.system
-        overlaps = overlaps_of(drops) if self._overlaps else None
-        state = user_state(drops, system, self.further_fields, overlaps)
+        state, _ = user_state(drops, system, self.further_fields, self._overlaps, inputs.backend)
         action = mean = self.actor(state, system.scheduled)
         if self.training:
             action = mean + self.exploring_noise * torch.randn_like(mean)

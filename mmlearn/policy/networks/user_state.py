@@ -4,10 +4,12 @@ import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from mmlearn.cell.queues import ENDLESS_BITS, NO_DEADLINE
+from mmlearn.core.backend import choose_backend, kernels
 from mmlearn.core.drops import Drops
 from mmlearn.core.fields import FIELDS
 from mmlearn.core.system import System
@@ -17,6 +19,11 @@ from mmlearn.scheduling.priorities import mean_throughput
 
 # How many numbers `user_state` gives without any field of a user's, and for each such field.
 BUILT_IN_FEATURES, FEATURES_A_FIELD = 30, 2
+# The fields that those are made from, in the order in which the kernel takes them.
+_FIELDS = (
+    *("backlog", "oldest_bits", "slots_left", "wait", "staleness", "age", "doppler", "mean_power"),
+    *("paths", "throughput", "weights", "served_rate", "delivered", "failures", "margin_db"),
+)
 
 
 class UserState(NamedTuple):
@@ -33,10 +40,14 @@ class UserState(NamedTuple):
     places: int
 
     @classmethod
-    def of(cls, known: Drops, system: System, fields: Sequence[str] = ()) -> "UserState":
-        """Call it in every slot. fields: your own, each of which adds two features."""
-        overlaps = overlaps_of(known)
-        return cls(user_state(known, system, fields, overlaps), overlaps, system.scheduled)
+    def of(
+        cls, known: Drops, system: System, fields: Sequence[str] = (), backend: str = "torch"
+    ) -> "UserState":
+        """Call it in every slot.
+
+        fields: your own, each of which adds two features. backend: as `PolicyInputs` has it.
+        """
+        return cls(*user_state(known, system, fields, True, backend), system.scheduled)
 
 
 def own_fields_in(known: Drops) -> list[str]:
@@ -51,13 +62,41 @@ def feature_count(own_fields: Sequence[str]) -> int:
 
 
 def user_state(
-    drops: Drops, system: System, own_fields: Sequence[str], overlaps: Tensor | None
-) -> Tensor:
-    """[rows, K, features]. Trained weights depend on these values and on their order.
+    drops: Drops, system: System, own_fields: Sequence[str], with_overlaps: bool, backend: str
+) -> tuple[Tensor, Tensor]:
+    """The features and the overlaps of `UserState`. Call it once in each slot.
 
-    A field that the cell lacks gives zeros. Call it once in each slot.
-    overlaps: as in `UserState`. None leaves the features of who is in whose way at zero.
+    Without overlaps, the second is empty, and the features of who is in whose way stay at zero.
     """
+    compiled = choose_backend(backend, drops.channel) == "compiled"
+    built_in, overlaps = (_by_kernel if compiled else _on_torch)(drops, system, with_overlaps)
+    further = []
+    for name in own_fields:
+        values = getattr(drops, name).to(built_in)
+        values = values.reshape(len(drops), -1).expand(-1, system.users).asinh()
+        further.append(torch.stack([values / 2, values - values.mean(1, keepdim=True)], -1))
+    return torch.cat([built_in, *further], -1) if further else built_in, overlaps
+
+
+def _by_kernel(drops: Drops, system: System, with_overlaps: bool) -> tuple[Tensor, Tensor]:
+    rows, count = drops.channel.shape[:2]
+    fields = np.zeros((rows, len(_FIELDS) + 1, count), np.float32)
+    for place, values in enumerate((*map(drops.get, _FIELDS), mean_throughput(drops))):
+        if values is not None:
+            fields[:, place] = values.numpy(force=True)
+    features = np.zeros((rows, count, BUILT_IN_FEATURES), np.float32)
+    overlaps = np.empty((rows, count * with_overlaps, count), np.float32)
+    kernels("user_state").user_features(
+        *(drops.channel, system.snr, system.distortion, system.receiver == "mmse"),
+        *(system.scheduled, system.symbols_a_slot, fields),
+        *(name in drops for name in ("backlog", "slots_left", "staleness", "weights")),
+        *(features, overlaps),
+    )
+    return torch.from_numpy(features), torch.from_numpy(overlaps)
+
+
+def _on_torch(drops: Drops, system: System, with_overlaps: bool) -> tuple[Tensor, Tensor]:
+    """Trained weights depend on these values and their order. A missing field gives zeros."""
     rate = present_rate(drops, system).clamp_min(0.1)
     zeros = torch.zeros_like(rate)
 
@@ -68,6 +107,7 @@ def user_state(
         logs = values.clamp_min(1e-3).log()
         return (logs - logs.mean(1, keepdim=True)).clamp(-3, 3)
 
+    overlaps = overlaps_of(drops) if with_overlaps else zeros[:, None][:, :0]
     queue, need = _queue(drops, system, rate)
     has_data, staleness = queue[0], field("staleness")
     features = [
@@ -92,13 +132,9 @@ def user_state(
         # The cell.
         zeros + ("weights" in drops),
         zeros + math.log(system.users / system.scheduled) - 1.5,
-        *((zeros, zeros) if overlaps is None else _in_the_way(overlaps, has_data, need)),
+        *(_in_the_way(overlaps, has_data, need) if with_overlaps else (zeros, zeros)),
     ]
-    for name in own_fields:
-        values = getattr(drops, name).to(rate)
-        values = values.reshape(len(rate), -1).expand_as(rate).asinh()
-        features += [values / 2, values - values.mean(1, keepdim=True)]
-    return torch.stack(features, -1)
+    return torch.stack(features, -1), overlaps
 
 
 def _queue(drops: Drops, system: System, rate: Tensor) -> tuple[list[Tensor], Tensor]:
