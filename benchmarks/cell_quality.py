@@ -17,8 +17,9 @@ from benchmarks.timing import print_table
 from mmlearn.evaluation.statistics import mean_interval, percent_of
 from mmlearn.report.table import format_mean
 
-NETWORKS = ("over_time", "priority")
+NETWORKS = ("over_time, tuned", "over_time", "untrained, tuned", "priority")
 SMALL = mmlearn.System(antennas=64, rf_chains=16, users=64, scheduled=8, bandwidth_hz=1e8)
+CROWDED = replace(SMALL, antennas=24, rf_chains=12, users=20, scheduled=4)
 MOVING: dict[str, Any] = {"speed_kmh": (3, 3, 3, 3, 30), "snr_spread_db": 20}
 
 
@@ -54,11 +55,20 @@ def cells() -> dict[str, mmlearn.Scenario]:
         "a rough trace": cell(SMALL, trace(rough=True)),
         "MCS table 1, frames": cell(SMALL, slots=600, settling_slots=200, **frames),
         "exact knowledge, packets": cell(SMALL, traffic=mmlearn.Packets(rate_mbps=55), **exact),
+        "every place full, exact": cell(CROWDED, traffic=mmlearn.Packets(rate_mbps=64), **exact),
+        "every place full, pilots": cell(CROWDED, traffic=mmlearn.Packets(rate_mbps=44)),
     }
 
 
+def pointers() -> list[mmlearn.Pointer]:
+    """Those of `NETWORKS`. The two in the middle show what tuning and training each add."""
+    untuned, untrained = mmlearn.Pointer("over_time", adapt=False), mmlearn.Pointer(adapt=True)
+    untrained.network = mmlearn.PointerOverTime()
+    return [mmlearn.Pointer("over_time"), untuned, untrained, mmlearn.Pointer("priority")]
+
+
 def rows(wanted: list[str]) -> Iterator[list[str]]:
-    networks = {name: mmlearn.Pointer(name) for name in NETWORKS}
+    networks = dict(zip(NETWORKS, pointers(), strict=True))
     for label, scenario in cells().items():
         if not wanted or any(part in label for part in wanted):
             rivals = {"index": Index(), **networks}

@@ -28,6 +28,6 @@ SCENARIO = mmlearn.Scenario(
 
 if __name__ == "__main__":
     rivals = {"full power": Index(power_price=0), "with a price": Index()}
-    rivals["pointer"] = mmlearn.Pointer("battery")
+    rivals["pointer"] = mmlearn.Pointer("battery", adapt=False)
     sizes = {"drops": 288, "tuning_drops": 32, "workers": "auto"}
     print(mmlearn.compare(rivals, SCENARIO, reference="full power", **sizes))

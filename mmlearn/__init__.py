@@ -64,6 +64,7 @@ from mmlearn.training.api import train
 from mmlearn.training.batches import Batch, weighted_sum_rate
 from mmlearn.training.episode_ppo import EpisodePPO
 from mmlearn.training.episodes import Episode
+from mmlearn.training.evolution import Evolution
 from mmlearn.training.losses import EpisodeLoss, Imitation, Loss, Reinforce, Relaxed, Samples
 
 __all__ = [
@@ -95,6 +96,7 @@ __all__ = [
     "Episode",
     "EpisodeLoss",
     "EpisodePPO",
+    "Evolution",
     "Field",
     "FileChannels",
     "Files",

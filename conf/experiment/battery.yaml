@@ -25,6 +25,7 @@ variants:
     - sweep.values=[9,3,-1]
   trained for this limit:
     - scheduler.names=[pointer]
+    - ++scheduler.adapt=false
     - scheduler.power_price=null
     - sweep.key=null
     - sweep.values=[]

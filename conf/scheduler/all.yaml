@@ -9,5 +9,6 @@ dominant_beams: null
 backoff_db: null
 shortlist: null
 checkpoint: null
+adapt: null
 samples: null
 scoring: null

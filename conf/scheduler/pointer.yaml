@@ -3,3 +3,4 @@ checkpoint: null  # null is the shipped one for this csi, scoring and receiver
 csi: ${oc.select:csi.name,own}
 denoise: null  # with csi=noisy; null is tuned for the shipped weights
 shortlist: null  # how many users the network looks at; null is 96
+adapt: null  # tune a network over time for the cell; null is true for the shipped weights

@@ -15,7 +15,7 @@ from mmlearn.core.errors import InputError
 from mmlearn.core.storage import atomic_write
 from mmlearn.core.system import System
 from mmlearn.policy.checkpoint import read_checkpoint
-from mmlearn.policy.export import export_pointer
+from mmlearn.policy.export import export_pointer, fields_read_by
 from mmlearn.policy.schedulers import Pointer
 
 _SHOWN = ("users", "rf_chains", "scheduled", "bits", "snr_db", "receiver", "quantiser")
@@ -30,18 +30,22 @@ def main(arguments: Sequence[str] | None = None) -> None:
             )
         if options.output.exists():
             raise InputError(f"{options.output} exists already")
-        policy, trained = None, {}
+        policy, training = None, {}
         if options.checkpoint:
             job = job_of(
                 "train", ["--config-dir", options.config_dir] if options.config_dir else []
             )
             policy = policy_class(job, options.checkpoint)
-            trained = _trained_system(options.checkpoint)
-        system = _system(vars(options), trained)
-        program = export_pointer(Pointer(options.checkpoint, policy=policy), system)
+            training = read_checkpoint(options.checkpoint).get("training", {})
+        system = _system(vars(options), _trained_system(training))
+        pointer = Pointer(options.checkpoint, policy=policy)
+        known = options.fields or training.get("fields")
+        program = export_pointer(pointer, system, known)
         with atomic_write(options.output) as file:
             torch.export.save(program, file)
         print(f"Wrote {options.output} for", *(f"{key}={getattr(system, key)}" for key in _SHOWN))
+        if pointer.network.offsets():
+            print("Its fields are", ", ".join(fields_read_by(pointer.network, known)))
 
 
 def _parser() -> argparse.ArgumentParser:
@@ -53,6 +57,11 @@ def _parser() -> argparse.ArgumentParser:
     parser.add_argument("output", type=Path, help="the .pt2 file to write")
     parser.add_argument("--checkpoint", help="in place of the shipped one")
     parser.add_argument("--config-dir", help="where the policy file of your own network is")
+    parser.add_argument(
+        "--fields",
+        nargs="+",
+        help="for a network over time, the fields of its cell; by default those of its training",
+    )
     system = parser.add_argument_group(
         "the system", "By default, that which --checkpoint was trained on, or else the paper's."
     )
@@ -66,9 +75,8 @@ def _parser() -> argparse.ArgumentParser:
     return parser
 
 
-def _trained_system(checkpoint: str) -> dict[str, Any]:
+def _trained_system(training: Mapping[str, Any]) -> dict[str, Any]:
     """Those fields of `System` that the checkpoint recorded."""
-    training = read_checkpoint(checkpoint).get("training", {})
     config = training.get("config", {})
     # Older checkpoints have only the config, which has the receiver beside the system, and which
     # lacks the sizes that a channel file gave.

@@ -39,7 +39,8 @@ class Choices(list):
         the search goes a few steps further outward, within these. Without them it cannot. If it
         ends at an edge that is no limit, a note says so.
     spread: makes the key a real number, which is searched about its first value, in steps of about
-        this size. All such keys of one turn are searched together, by CMA-ES.
+        this size. All such keys of one turn are searched together, by CMA-ES. If the value is
+        a tuple of numbers, give a tuple of sizes.
     """
 
     def __init__(
@@ -52,7 +53,7 @@ class Choices(list):
         risky: bool = False,
         rounds: float = math.inf,
         limits: tuple[float, float] | None = None,
-        spread: float | None = None,
+        spread: float | tuple[float, ...] | None = None,
     ) -> None:
         super().__init__(values)
         self.turn, self.optional, self.free, self.risky = turn, optional, free, risky

@@ -83,7 +83,7 @@ class Decision:
 def _is_output(values: object, users: Any) -> bool:
     if not isinstance(values, Tensor) or values.is_complex():
         return False
-    return values.shape[:1] == (len(users),)
+    return values.shape[:1] == np.shape(users)[:1]
 
 
 def at_chosen_powers(drops: Drops, decision: Decision) -> Drops:

@@ -71,7 +71,7 @@ class Drops:
             if not self._held:
                 raise InputError("Drops needs at least one field, such as channel=")
             first = self._required(next(iter(self._held)))
-            seeds = torch.arange(len(first), device=first.device)
+            seeds = torch.arange(first.shape[0], device=first.device)
         self.seeds = seeds
         self._check_rows(self._held)
 
@@ -299,7 +299,8 @@ class Drops:
                 )
 
     def _check_rows(self, names: Iterable[str]) -> None:
-        rows = len(self)
+        # `len` would fix the number of drops in an exported program.
+        rows = self.seeds.shape[0]
         for name in names:
             value = self._held.get(name)
             if value is not None and not isinstance(value, Deferred) and value.shape[0] != rows:

@@ -20,8 +20,10 @@ import numpy as np
 
 from mmlearn.cell.constraints import ranking_merit
 from mmlearn.cell.loop import Draw
+from mmlearn.cell.scenario import Scenario
 from mmlearn.core.choices import Choices
 from mmlearn.evaluation.entrant import Entrant
+from mmlearn.evaluation.evolution import GENERATIONS
 from mmlearn.evaluation.runner import Outcome, run
 from mmlearn.evaluation.statistics import mean_interval
 
@@ -34,6 +36,8 @@ _FIRST_STAGE = 16
 _SURELY = 0.9998
 # One drop with this many counted slots cuts many settings down to a few.
 _LONG_DROP, _FINALISTS = 200, 5
+# Below this many users in all its drops, most of a slot's time is Python's own.
+_USERS_WORTH_A_SLOT = 256
 # Two settings further apart than this share of the objective are never a tie.
 _NEGLIGIBLE = 5e-4
 
@@ -74,17 +78,34 @@ class Race:
         self, trials: Sequence[Mapping[str, Any]], numbers: Sequence[int] = ()
     ) -> np.ndarray:
         """[trials, terms]: of these values, which are not entered. By default on all the drops."""
-        numbers = numbers or self._numbers
-        entrants = dict(enumerate(map(self._entrant.at, trials)))
-        outcomes = {place: Outcome(len(numbers), keeps_slots=False) for place in entrants}
-        run(entrants, numbers, "tuning", outcomes, advance=self._advance, draw=self._draw)
-        metric = self._scenario.objective_metric
-        merits = np.stack([metric.merit(each.terms(metric.name)) for each in outcomes.values()])
-        # A drop with nothing to count favours no trial, and one that alone has no value is last.
-        worst = np.nan_to_num(np.fmin.reduce(merits))
-        merits = np.where(np.isnan(merits), worst, merits)
-        excesses = [each.excess(self._scenario) for each in outcomes.values()]
-        return np.stack(list(map(ranking_merit, merits, excesses)))
+        entrants, numbers = [*map(self._entrant.at, trials)], numbers or self._numbers
+        outcomes = outcomes_of(entrants, numbers, "tuning", self._advance, self._draw)
+        return merits_of(outcomes, self._scenario)
+
+    def merits_in_generation(
+        self, trials: Sequence[Mapping[str, Any]], generation: int
+    ) -> np.ndarray:
+        """[trials]: on a quarter as many drops as the race has, or on `drops_worth_a_slot`.
+
+        Unless the channels come to an end, each generation gets fresh ones. The race's own drops
+        can then judge the result of the search without bias.
+        """
+        own, source = self._numbers, self._scenario.source
+        count = max(1, drops_worth_a_slot(self._scenario), len(own) // 4)
+        if source.channels.drop_count is None:
+            first = max(own) + 1 + generation * count
+            numbers = [*range(first, first + count)]
+        else:
+            numbers = [*np.roll(own, -generation * count)[:count].tolist()]
+        entrants = [*map(self._entrant.at, trials)]
+        outcomes = outcomes_of(entrants, tuple(numbers), "tuning", self._advance)
+        return merits_of(outcomes, self._scenario).mean(1)
+
+    @property
+    def generations(self) -> int:
+        """Whoever asks for under four tuning drops wants a quick search, and gets a shorter one."""
+        drops = len(self._numbers) * self._scenario.source.channels.cells_in_a_layout
+        return min(GENERATIONS, GENERATIONS * drops // 4)
 
     def enter(self, settings: Sequence[Setting]) -> None:
         """Score the settings on more and more drops, leaving those that are surely behind."""
@@ -149,6 +170,36 @@ class Race:
         merits = self.merits([*map(self.values_at, settings)], self._numbers[:1]).mean(1)
         finalists = sorted(np.argsort(-merits, kind="stable")[:_FINALISTS])
         return [settings[place] for place in finalists]
+
+
+def drops_worth_a_slot(scenario: Scenario) -> int:
+    """How many drops can be played together for little more than the cost of one."""
+    source = scenario.source
+    return _USERS_WORTH_A_SLOT // (source.system.users * source.rows_in_a_drop)
+
+
+def outcomes_of(
+    entrants: Sequence[Entrant],
+    numbers: Sequence[int],
+    split: str,
+    advance: Callable[[float], object],
+    draw: Draw | None = None,
+) -> list[Outcome]:
+    """The metrics of entrants that play the same drops side by side."""
+    outcomes = [Outcome(len(numbers), keeps_slots=False) for _ in entrants]
+    run(dict(enumerate(entrants)), numbers, split, dict(enumerate(outcomes)), advance, draw)
+    return outcomes
+
+
+def merits_of(outcomes: Sequence[Outcome], scenario: Scenario) -> np.ndarray:
+    """[outcomes, terms], whose means rank them by the scenario's objective and constraints."""
+    metric = scenario.objective_metric
+    merits = np.stack([metric.merit(each.terms(metric.name)) for each in outcomes])
+    # A drop with nothing to count favours no trial, and one that alone has no value is last.
+    worst = np.nan_to_num(np.fmin.reduce(merits))
+    merits = np.where(np.isnan(merits), worst, merits)
+    excesses = [each.excess(scenario) for each in outcomes]
+    return np.stack(list(map(ranking_merit, merits, excesses)))
 
 
 def _behind(values: np.ndarray, leader: np.ndarray, confidence: float = 0.95) -> bool:

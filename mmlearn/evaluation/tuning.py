@@ -17,21 +17,19 @@ from numbers import Real
 from typing import Any, NamedTuple
 
 import numpy as np
-from cmaes import CMA
 
 from mmlearn.cell.loop import Draw, own_draw
 from mmlearn.cell.scenario import Scenario
 from mmlearn.core.choices import Choices
 from mmlearn.evaluation.entrant import Entrant
-from mmlearn.evaluation.race import Race, Setting
+from mmlearn.evaluation.evolution import GENERATIONS, POPULATION, Search
+from mmlearn.evaluation.race import Race, Setting, drops_worth_a_slot
 from mmlearn.evaluation.runner import KeptDraws
 from mmlearn.evaluation.workers import Advance, Job, Task, finish_here
 from mmlearn.scheduling.scheduler import Scheduler
 
 # A search goes at most this many steps past the end of a list.
 _MOST_STEPS_OUTWARD = 4
-# CMA-ES runs this many generations, of this many settings each.
-_GENERATIONS, _POPULATION = 3, 8
 # Tuning drops are kept between trials while they hold no more channel elements than this.
 _KEPT_ELEMENTS = 2**24
 
@@ -46,6 +44,8 @@ class Fold(NamedTuple):
 def default_tuning_drops(scenario: Scenario) -> int:
     """128 decisions, but at least 4 drops however large each is, or 2 if it has several cells."""
     least = 4 if scenario.source.channels.cells_in_a_layout == 1 else 2
+    # A slot of a few small drops costs hardly more than a slot of one.
+    least = max(least, drops_worth_a_slot(scenario))
     # A long warm-up may make a few counted decisions dear, so all the played ones are bounded too.
     of_one_row = min(128 // scenario.slots, 50 * 128 // scenario.played_slots)
     return max(least, of_one_row // scenario.source.rows_in_a_drop)
@@ -113,7 +113,8 @@ def _search(
 def settings_in_a_round(grid: Mapping[str, Choices]) -> int:
     def in_turn(turn: Sequence[Choices]) -> int:
         if any(values.spread for values in turn):
-            return _GENERATIONS * _POPULATION
+            # A generation plays about half as many drops as a listed setting.
+            return GENERATIONS * POPULATION // 2
         return math.prod(map(len, turn))
 
     return sum(in_turn([grid[key] for key in keys]) for keys in _turns(grid))
@@ -197,26 +198,23 @@ def _step_outward(race: Race, setting: Setting, key: str) -> float | None:
 
 
 def _evolved(race: Race, start: Setting, keys: Sequence[str]) -> Setting:
-    """The centre that CMA-ES reaches from `start`, moving these keys together.
-
-    Its best single setting would owe much to luck on the tuning drops, and so is not taken.
-    """
+    """The centre that CMA-ES reaches from `start`, moving these keys together."""
     first = race.values_at(start)
+    spreads = [np.ravel(race.grid[key].spread) for key in keys]
+    ends = np.cumsum([len(spread) for spread in spreads])
 
-    def values_at(steps: np.ndarray) -> dict[str, float]:
+    def values_at(point: np.ndarray) -> dict[str, Any]:
         values = {}
-        for key, step in zip(keys, steps, strict=False):
-            spread, limits = race.grid[key].spread or 1, race.grid[key].limits
+        for key, spread, own in zip(keys, spreads, np.split(point, ends[:-1]), strict=True):
             # Three decimals read well in a table, but a small constant needs more.
-            decimals = max(3, 1 - math.floor(math.log10(abs(spread))))
-            value = round(float(first[key] + step * spread), decimals)
-            values[key] = float(np.clip(value, *limits)) if limits else value
+            decimals = max(3, 1 - math.floor(math.log10(abs(spread).max())))
+            limits = race.grid[key].limits or (-math.inf, math.inf)
+            numbers = own.round(decimals).clip(*limits).tolist()
+            values[key] = tuple(numbers) if np.ndim(first[key]) else numbers[0]
         return values
 
-    # CMA-ES needs two dimensions, so a lone key gets an idle companion.
-    search = CMA(np.zeros(max(2, len(keys))), sigma=1, seed=0, population_size=_POPULATION)
-    for _ in range(_GENERATIONS):
-        steps = [search.ask() for _ in range(_POPULATION)]
-        merits = race.merits([first | values_at(each) for each in steps]).mean(1)
-        search.tell(list(zip(steps, -merits, strict=True)))
-    return race.changed(start, values_at(search.mean))
+    search = Search(np.hstack([first[key] for key in keys]), np.hstack(spreads), POPULATION)
+    for generation in range(race.generations):
+        trials = [first | values_at(each) for each in search.candidates]
+        search.tell(race.merits_in_generation(trials, generation))
+    return race.changed(start, values_at(search.centre))

@@ -1,13 +1,15 @@
 """The base class of every learned scheduler's network."""
 
+import copy
 import inspect
 from abc import ABC, abstractmethod
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any, NamedTuple, Self
 
 from torch import Tensor, nn
 
+from mmlearn.cell.scenario import Scenario
 from mmlearn.core.decisions import Decision
 from mmlearn.core.drops import Drops
 from mmlearn.core.errors import InputError
@@ -117,6 +119,23 @@ class Policy(nn.Module, ABC):
     def with_shortlist_length(self, length: int) -> "Policy | None":
         """A copy that lists this many users, or None if the length is the network's own affair."""
         return None
+
+    def offsets(self) -> tuple[float, ...]:
+        """A few numbers by which a search can fit it to a cell. Only a `UserNetwork` has any."""
+        return ()
+
+    def spread_of_offsets(self, scenario: Scenario) -> tuple[float, ...]:
+        """The size of a search's first step in each, which is 0 for one that is of no use there."""
+        return ()
+
+    def set_offsets(self, offsets: Sequence[float]) -> None:
+        """Take these in place of its own."""
+
+    def with_offsets(self, offsets: Sequence[float]) -> Self:
+        """A copy that explores nothing, and has these offsets."""
+        changed = copy.deepcopy(self).eval()
+        changed.set_offsets(offsets)
+        return changed
 
     def runs_on_kernels(self) -> bool:
         """Whether compiled code can do its work. Otherwise it runs on torch, and is labelled so."""

@@ -17,7 +17,7 @@ from mmlearn.policy.base import Policy
 from mmlearn.policy.inputs import NEEDS
 from mmlearn.policy.networks import BUILT_IN
 from mmlearn.policy.probe import policy_outputs
-from mmlearn.policy.shipped import SHIPPED, shipped_checkpoint
+from mmlearn.policy.shipped import is_shipped, shipped_checkpoint
 
 # A built-in network's features are part of the format: weights mean nothing without them.
 FORMAT = 2
@@ -76,7 +76,7 @@ def read_checkpoint(path: str | Path, key: str = "checkpoint") -> dict[str, Any]
     key: the setting that an error message names.
     """
     path = Path(path).expanduser()
-    if str(path) in SHIPPED and not path.is_file():
+    if is_shipped(path):
         path = shipped_checkpoint(str(path))
     if not path.is_file():
         raise InputError(f"{key}: there is no file {path}")

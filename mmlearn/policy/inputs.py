@@ -92,7 +92,7 @@ def policy_inputs(
             hints = channel.real.new_zeros(*channel.shape[:2], HINTS)
     received = torch.view_as_complex(torch.view_as_real(channel.resolve_conj()) * system.snr**0.5)
     weights = drops.weights if "weights" in drops else torch.ones_like(hints[..., 0])
-    users = torch.arange(system.users, device=drops.device).expand(len(drops), -1)
+    users = torch.arange(system.users, device=drops.device).expand(channel.shape[0], -1)
     known = drops.only((*needs, *OFFERED))
     return PolicyInputs(received, weights.to(hints.dtype), hints, users, system, known)
 

@@ -171,7 +171,7 @@ def _picks_on_torch(
     is_open = power(drops.channel).sum(-1) > 0
     if "backlog" in drops:
         is_open = is_open & (drops.backlog > 0)
-    users = torch.zeros(len(drops), 0, dtype=torch.int64, device=drops.device)
+    users = torch.zeros(outputs.shape[0], 0, dtype=torch.int64, device=drops.device)
     present, steps = of_kept[:, :0], []
     for step in range(places):
         with_each = rates.user_rates_with_each_added(users)
@@ -185,7 +185,7 @@ def _picks_on_torch(
         logits = _logits(own, kept, is_open[:, None], of_own, earlier)[:, 0]
         pick = _pick(logits, None if noise is None else noise[:, step])
         present = take_users(torch.cat([others, by_rate[:, :, None]], 2).flatten(2), pick)
-        present = present.view(len(pick), step + 1, _RATE_TERMS)
+        present = present.view(-1, step + 1, _RATE_TERMS)
         users = torch.cat([users, pick], 1)
         is_open = is_open & ~user_mask(pick, count) & (pick >= 0)
     return users, *(torch.cat(each, 1) for each in zip(*steps, strict=True))

@@ -2,6 +2,7 @@
 
 import copy
 import warnings
+from collections.abc import Mapping
 from contextlib import nullcontext
 from functools import cached_property
 from pathlib import Path
@@ -32,9 +33,12 @@ from mmlearn.policy.checkpoint import load_policy
 from mmlearn.policy.decoding import act, decode
 from mmlearn.policy.formula import FormulaPolicy
 from mmlearn.policy.inputs import NEEDS, OFFERED, USES, PolicyInputs, policy_inputs, reading_of
-from mmlearn.policy.shipped import shipped_checkpoint, shipped_for, shipped_over_time
+from mmlearn.policy.shipped import is_shipped, shipped_checkpoint, shipped_for, shipped_over_time
 from mmlearn.scheduling.scheduler import Scheduler
 from mmlearn.search.candidates import USUAL_SHORTLIST, shortlist_size
+
+# The key under which a network's offsets are tuned.
+OFFSETS = "offsets"
 
 
 class LoadedNetwork:
@@ -122,6 +126,9 @@ class Pointer(_ReadsCSI):
         the shipped weights, and otherwise off.
     shortlist: how many users the network looks at. None and "pointer" are the usual 96. With S
         above 12 the list is longer by S / 12.
+    adapt: tune the offsets of a `UserNetwork` for the cell, by the search that tunes the index.
+        The untuned network stays unless the tuned one does better on other tuning drops. None is
+        true for the shipped weights, and false for yours.
     """
 
     def __init__(
@@ -133,7 +140,14 @@ class Pointer(_ReadsCSI):
         policy: type[Policy] | None = None,
         denoise: bool | None = None,
         shortlist: int | str | None = None,
+        adapt: bool | None = None,
     ) -> None:
+        if adapt is not None:
+            require_boolean("scheduler.adapt", adapt)
+        self._adapt = is_shipped(checkpoint) if adapt is None else adapt
+        self._adapts_shipped = adapt is not False
+        self._spread: tuple[float, ...] = ()
+        self._is_adapted = False
         self.shortlist: int | None = None
         if shortlist is not None and shortlist not in ("pointer", USUAL_SHORTLIST):
             require_integer("scheduler.shortlist (or null for the usual one)", shortlist)
@@ -190,11 +204,14 @@ class Pointer(_ReadsCSI):
         adapted._scoring = self._scoring or scenario.scoring.closed_form()
         adapted._receiver = scenario.source.system.receiver
         if self._own is not None:
+            adapted._spread = self.network.spread_of_offsets(scenario) if self._adapt else ()
             return adapted
         name = adapted._shipped_name(adapted._receiver)
         if self._may_take_cell_weights and (over_time := shipped_over_time(scenario)):
             name = over_time
             adapted._take(self._shelf.shipped(name))
+            if self._adapts_shipped:
+                adapted._spread = adapted.network.spread_of_offsets(scenario)
         # A result row lists a scheduler's plain attributes.
         return adapted.with_tuned_values({"shipped": name})
 
@@ -243,8 +260,19 @@ class Pointer(_ReadsCSI):
         return super().obstacle(drops, system)
 
     def tuning_grid(self, drops: Drops, system: System) -> dict[str, Choices]:
+        if self._spread:
+            return {OFFSETS: Choices([self.network.offsets()], spread=self._spread, optional=True)}
         is_open = self.denoise is None and self._own is None and self._csi == "noisy"
         return {"denoise": Choices((False, True), optional=True)} if is_open else {}
+
+    def with_tuned_values(self, values: Mapping[str, Any]) -> Self:
+        others = {key: value for key, value in values.items() if key != OFFSETS}
+        changed: Self = super().with_tuned_values(others)
+        if self._own and values.get(OFFSETS, self.network.offsets()) != self.network.offsets():
+            tuned = self.network.with_offsets(values[OFFSETS])
+            changed._own = LoadedNetwork(tuned, self._own.csi, self._own.data)
+            changed._is_adapted = True
+        return changed
 
     def batch_size(self, system: System) -> int:
         return policy_batch_size(system)
@@ -272,10 +300,17 @@ class Pointer(_ReadsCSI):
         return decision if decision.outputs else decision.users
 
     def settings_for_row(self) -> dict[str, Any]:
-        settings = {}
+        settings: dict[str, Any] = {}
         if self._own and self._own.policy.named_in_results:
             settings["network"] = type(self._own.policy).__name__
+        if self._own and self.network.offsets():
+            settings["adapted"] = self._is_adapted
         return settings | super().settings_for_row()
+
+    def remarks_for_row(self, scenario: Scenario) -> list[str]:
+        if self._adapt and not self._spread and not is_shipped(self.checkpoint):
+            return ["adapt=true has no effect, since only a UserNetwork has offsets to tune."]
+        return []
 
     def _estimate(self, drops: Drops, system: System) -> Drops:
         if not self.denoise or "error_variance" not in drops:

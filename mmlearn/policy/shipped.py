@@ -28,6 +28,11 @@ def shipped_checkpoint(name: str = "perfect") -> Path:
     return Path(__file__).parents[1] / "checkpoints" / f"{name}.ckpt"
 
 
+def is_shipped(checkpoint: str | Path | None) -> bool:
+    """Whether it names shipped weights. A file with such a name goes before them."""
+    return str(checkpoint) in SHIPPED and not Path(str(checkpoint)).is_file()
+
+
 def shipped_for(csi: str, scoring: str, receiver: str) -> str:
     """Partial knowledge outweighs the rest, so each kind of it has one set of weights."""
     if csi != "perfect":

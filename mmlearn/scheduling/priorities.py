@@ -49,6 +49,11 @@ def mean_throughput(drops: Drops, window: float = WINDOW) -> Tensor:
     return mean.clamp_min(THROUGHPUT_FLOOR)
 
 
+def remember_mean_throughput(drops: Drops, mean: Tensor) -> None:
+    """Make `mean_throughput` answer with this in the present slot."""
+    drops.memory["delivered"] = drops.slot, mean
+
+
 def log_served_rate(drops: Drops) -> Tensor:
     return drops.served_rate.clamp_min(_LEAST_RATE).log()
 

@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Mapping
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass
 from typing import Any, NamedTuple, Self
 
@@ -109,6 +110,10 @@ class Loss(ABC):
     def prepared_for_training(self, policy: Policy, seed: int) -> Self:
         """Itself, or a copy with parts that depend on the policy. A run asks for it first."""
         return self
+
+    def running(self) -> AbstractContextManager[None]:
+        """Held open for as long as a run takes its steps."""
+        return nullcontext()
 
     @abstractmethod
     def __call__(self, samples: Samples, batch: Batch) -> Tensor | Iterator[Tensor]:

@@ -18,6 +18,7 @@ from mmlearn.policy.schedulers import Pointer
 from mmlearn.scheduling.scheduler import Scheduler
 from mmlearn.training.batches import Batch, Reward, Setting, draw_batch, weighted_sum_rate
 from mmlearn.training.episodes import CellDrops
+from mmlearn.training.evolution import Evolution
 from mmlearn.training.losses import EpisodeLoss, Loss, Relaxed, check_loss, learned_parts
 from mmlearn.training.mixture import Mixture
 from mmlearn.training.multipliers import Multipliers
@@ -82,7 +83,7 @@ class TrainingPlan:
     def draw(self, setting: Setting, numbers: Sequence[int], split: str) -> Batch | CellDrops:
         """One slot's batch where that tells all, and otherwise drops to play in a cell."""
         loss, scenario = self.objective.loss, setting.scenario
-        learns_in_cell = scenario.needs_cell or isinstance(loss, EpisodeLoss)
+        learns_in_cell = scenario.needs_cell or isinstance(loss, EpisodeLoss | Evolution)
         if learns_in_cell and isinstance(loss, Relaxed):
             raise InputError("loss=relaxed is for one slot with fixed beams and no link")
         # The references are scored on the slot after the warm-up, so the policy must be too.
@@ -95,6 +96,8 @@ class TrainingPlan:
         """Refuse a loss, a reward or a constraint by which this policy could not learn."""
         loss, reward = self.objective.loss, self.objective.reward
         check_loss(loss)
+        if isinstance(loss, Evolution):
+            return _check_evolution(reward, varies, self.settings)
         if reward is weighted_sum_rate:
             scenario.require_slot_rewards("name a mean over the slots, or give a `reward` too")
         if self.settings.long_run_reward and not varies:
@@ -140,6 +143,16 @@ class TrainingPlan:
             else:
                 usable[f"reference_{name}" if name in _TAKEN_NAMES else name] = entrant
         return usable
+
+
+def _check_evolution(reward: Reward, varies: bool, settings: TrainerSettings) -> None:
+    """It ranks by the metrics of whole drops, so it can do with any objective and constraint."""
+    if reward is not weighted_sum_rate:
+        raise InputError("loss=evolution goes by the objective, and takes no reward: name a metric")
+    if varies:
+        raise InputError("loss=evolution fits a network to one cell, and takes no `vary`")
+    if settings.ranks > 1:
+        raise InputError("loss=evolution runs on one rank: share its work with loss.workers")
 
 
 def _require_long_run_worth(scenario: Scenario, reward: Reward) -> None:

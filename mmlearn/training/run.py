@@ -11,6 +11,7 @@ import torch
 from lightning import Callback
 from lightning.pytorch.loggers import Logger
 
+from mmlearn.cell.loop import first_known
 from mmlearn.core.errors import InputError, warn
 from mmlearn.core.probing import same_figure
 from mmlearn.evaluation.runner import Outcome, run
@@ -65,6 +66,7 @@ class TrainingRun:
         self._provenance = {
             "config": {key: value for key, value in config.items() if key != "output_dir"},
             "versions": versions(),
+            "fields": list(first_known(plan.mixture.base).held_fields),
             "data": source.channels.fingerprint(),
         }
         plan.policy.to(source.dtype).train()
@@ -87,6 +89,7 @@ class TrainingRun:
             checkpoints.folder = folder / "checkpoints"
             if not is_over:
                 module = PolicyModule(plan, rates, done)
+                held.enter_context(plan.objective.loss.running())
                 fit(trainer, module, self._data, folder, done, plan.loggers)
                 if module.validation_refusal:
                     raise InputError(

@@ -15,6 +15,7 @@ from mmlearn.policy.decoding import Rollout, act, decode, fresh_noise, gumbel
 from mmlearn.policy.inputs import PolicyInputs, policy_inputs
 from mmlearn.training.batches import Batch, Reward, rewards_of, weighted_sum_rate
 from mmlearn.training.episodes import CellDrops, play, present_batch, with_long_run_rewards
+from mmlearn.training.evolution import Evolution
 from mmlearn.training.losses import EpisodeLoss, Loss, Relaxed, Samples
 from mmlearn.training.multipliers import Ledger, Multipliers
 from mmlearn.training.settings import TrainerSettings
@@ -58,6 +59,10 @@ def take_step(
     """share_left: the share of the run that is still to come, which scales the entropy bonus."""
     if isinstance(drops, Batch):
         return step_in_one_slot(objective, policy, drops, settings, share_left, update)
+    if isinstance(objective.loss, Evolution):
+        # No weight has a gradient, but Lightning counts its steps by the optimiser's.
+        update(torch.zeros((), requires_grad=True))
+        return objective.loss.evolve(policy, objective.csi, drops)
     return step_over_time(objective, policy, drops, settings, share_left, update)
 
 

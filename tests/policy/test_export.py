@@ -48,7 +48,7 @@ def test_an_export_keeps_the_receiver_and_the_quantiser_of_its_checkpoint(tmp_pa
 def exported_system(tmp_path, monkeypatch):
     """Gives the system that the command exports for."""
     systems = []
-    monkeypatch.setattr(export, "export_pointer", lambda pointer, system: systems.append(system))
+    monkeypatch.setattr(export, "export_pointer", lambda pointer, system, _: systems.append(system))
     monkeypatch.setattr(torch.export, "save", lambda program, file: None)
 
     def run(checkpoint, *flags):

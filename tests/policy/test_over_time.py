@@ -121,7 +121,7 @@ def test_stored_weights_keep_their_meaning():
 
 def beside_an_untrained_one(name, scenario, drops, **further):
     """The rows of shipped weights, of their network untrained, and of any further schedulers."""
-    rivals = {"shipped": Pointer(name), "untrained": Pointer(), **further}
+    rivals = {"shipped": Pointer(name, adapt=False), "untrained": Pointer(), **further}
     arguments = rivals["shipped"].network.arguments_for_checkpoint()
     rivals["untrained"].network = PointerOverTime(**arguments)
     unseen = replace(scenario, source=replace(scenario.source, seed=5))

@@ -6,8 +6,10 @@ from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 from torch.utils._pytree import tree_map
 
+from mmlearn.cell.scenario import Scenario
 from mmlearn.core.backend import has_kernel
 from mmlearn.core.decisions import Decision
 from mmlearn.core.drops import Drops
@@ -16,10 +18,22 @@ from mmlearn.core.system import System
 from mmlearn.policy.base import DirectPolicy
 from mmlearn.policy.inputs import PolicyInputs
 from mmlearn.policy.networks.over_users import OverUsers
-from mmlearn.policy.networks.user_state import UserState, feature_count, own_fields_in
+from mmlearn.policy.networks.user_state import (
+    UserState,
+    feature_count,
+    feature_matters,
+    own_fields_in,
+    sloped_features,
+)
 from mmlearn.policy.pointing import Pointed, output_count, point
 from mmlearn.policy.replay import Replay, Replayable, played_slots
 from mmlearn.scheduling.band import MCS_SHARE, shares_queues, subcarrier_by_subcarrier
+from mmlearn.scheduling.tuned import backed_off
+
+# A search's first step in an offset of an output or in a slope, and in the back-off.
+_STEP, _BACKOFF_STEP_DB = 0.4, 2.5
+# The name of the offsets among the weights of a checkpoint.
+_STORED = "searched_offsets"
 
 
 class PointedSlot(NamedTuple):
@@ -45,6 +59,10 @@ class UserNetwork(DirectPolicy, Replayable):
 
     It learns by `EpisodePPO`. Start the last layer at zero, since large random outputs may make it
     always stop, and then it explores nothing.
+
+    A search can fit it to a cell with no gradient, by its *offsets*, which start at 0. One is added
+    to each output. The first output also gets a slope on some features, such as the time that a
+    packet has left. The last offset is a back-off in dB, by which the exact rates are worked out.
 
     fields: the names of the fields of your own parts. None is all that the training scenario has.
     powers: whether it also chooses each sender's power.
@@ -74,6 +92,8 @@ class UserNetwork(DirectPolicy, Replayable):
         self.needs = tuple(dict.fromkeys((*wanted, *type(self).needs)))
         self.feature_count = feature_count(self.further_fields)
         self.output_count = output_count(powers)
+        self._sloped = sloped_features(self.further_fields)
+        self._offsets: tuple[float, ...] = (0.0,) * (self.output_count + len(self._sloped) + 1)
 
     @classmethod
     def arguments_for_training(cls, known: Drops) -> dict[str, Any]:
@@ -85,20 +105,44 @@ class UserNetwork(DirectPolicy, Replayable):
     def forward(self, state: UserState) -> Tensor:
         """[drops, K, output_count]. It should keep nothing from one call to the next."""
 
+    def offsets(self) -> tuple[float, ...]:
+        return self._offsets
+
+    def spread_of_offsets(self, scenario: Scenario) -> tuple[float, ...]:
+        of_slopes = [_STEP * feature_matters(feature, scenario) for feature in self._sloped]
+        return *[_STEP] * self.output_count, *of_slopes, _BACKOFF_STEP_DB
+
+    def set_offsets(self, offsets: Sequence[float]) -> None:
+        if len(offsets) != len(self._offsets):
+            raise InputError(f"{type(self).__name__} has {len(self._offsets)} offsets")
+        # Single precision, as a checkpoint has them.
+        self._offsets = tuple(torch.tensor(offsets, dtype=torch.float32).tolist())
+
+    def outputs_with_offsets(self, state: UserState) -> Tensor:
+        """What the picks go by: the answer of `forward`, with the offsets and the slopes."""
+        outputs = self._checked(self(state), state)
+        if not any(self._offsets):
+            return outputs
+        offsets = outputs.new_tensor(self._offsets)
+        by_slopes = state.features[..., self._sloped] @ offsets[self.output_count : -1]
+        to_first = pad(by_slopes[..., None], (0, self.output_count - 1))
+        return outputs + offsets[: self.output_count] + to_first
+
     @has_kernel
     def decide(self, inputs: PolicyInputs) -> Decision:
         drops, system = inputs.known, inputs.system
         # With an estimate that ages, a link stands between the rate and the data.
         carried = MCS_SHARE if "age" in drops else 1
+        lowered = backed_off(system, self._offsets[-1], system.scheduled)
         blocks: list[PointedSlot] = []
 
         def on_a_block(own: Drops, told: System) -> Decision:
             if "backlog" in own:  # Earlier subcarriers may have taken some of the oldest packet.
                 own = own.replace(oldest_bits=own.oldest_bits.minimum(own.backlog))
             state = UserState.of(own, system, self.further_fields, inputs.backend)
-            outputs = self._checked(self(state), state)
+            outputs = self.outputs_with_offsets(state)
             decision, pointed = point(
-                outputs, own, system, self._sets_powers, self.training, carried, inputs.backend
+                outputs, own, lowered, self._sets_powers, self.training, carried, inputs.backend
             )
             if pointed is not None:
                 blocks.append(PointedSlot(state.features, state.overlaps, pointed))
@@ -116,6 +160,17 @@ class UserNetwork(DirectPolicy, Replayable):
     def replay_of(self, memory: dict[Any, Any], places: int) -> Replay:
         return Pointings(self, played_slots(self, UserNetwork, memory), places)
 
+    def _save_to_state_dict(self, destination: Any, prefix: str, keep_vars: bool) -> None:
+        """The offsets are stored only once a search has moved them."""
+        super()._save_to_state_dict(destination, prefix, keep_vars)
+        if any(self._offsets):
+            destination[prefix + _STORED] = torch.tensor(self._offsets)
+
+    def _load_from_state_dict(self, state_dict: Any, prefix: str, *others: Any) -> None:
+        stored = state_dict.pop(prefix + _STORED, None)
+        self.set_offsets([0] * len(self._offsets) if stored is None else stored.tolist())
+        super()._load_from_state_dict(state_dict, prefix, *others)
+
     def _checked(self, outputs: Any, state: UserState) -> Tensor:
         name, shape = type(self).__name__, (*state.features.shape[:2], self.output_count)
         if getattr(outputs, "shape", None) != shape:
@@ -124,7 +179,7 @@ class UserNetwork(DirectPolicy, Replayable):
                 f"{name}.forward must return [drops, users, self.output_count], here "
                 f"{list(shape)}, not {found}"
             )
-        if not outputs.isfinite().all():
+        if not torch.compiler.is_compiling() and not outputs.isfinite().all():
             raise InputError(f"{name}.forward returned NaN or infinity: have its weights diverged?")
         return outputs
 
@@ -146,7 +201,7 @@ class Pointings(Replay):
     def _log_probabilities(self, slots: Tensor) -> Tensor:
         # The slots join the drops, so that the network meets the shapes that it met in play.
         features, overlaps, pointed = tree_map(lambda x: x[slots].flatten(0, 1), self._played)
-        outputs = self._policy(UserState(features, overlaps, self._places))
+        outputs = self._policy.outputs_with_offsets(UserState(features, overlaps, self._places))
         return pointed.log_probabilities(outputs).unflatten(0, (len(slots), -1))
 
 

@@ -27,7 +27,7 @@ class OverUsers(nn.Module):
         """The same for [drops, K, features], but 0 for a user with no data, to save work."""
         drop, user = state[..., 0].nonzero(as_tuple=True)
         embeddings = self.embed(state[drop, user]).relu()
-        summed = embeddings.new_zeros(len(state), embeddings.shape[1]).index_add(
+        summed = embeddings.new_zeros(state.shape[0], embeddings.shape[1]).index_add(
             0, drop, embeddings
         )
         context = self.others(summed / (2 * places)).index_select(0, drop)

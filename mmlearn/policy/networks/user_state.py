@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from mmlearn.cell.queues import ENDLESS_BITS, NO_DEADLINE
+from mmlearn.cell.scenario import Scenario
 from mmlearn.core.backend import choose_backend, kernels
 from mmlearn.core.drops import Drops
 from mmlearn.core.fields import FIELDS
@@ -24,6 +25,10 @@ _FIELDS = (
     *("backlog", "oldest_bits", "slots_left", "wait", "staleness", "age", "doppler", "mean_power"),
     *("paths", "throughput", "weights", "served_rate", "delivered", "failures", "margin_db"),
 )
+# The places of the features on which a search puts slopes. These are 1 / the slots left, the need
+# and the rest of the backlog; the two mean throughputs and the last slot's; the rate alone; the
+# staleness and the failures.
+_OF_QUEUES, _OF_THE_PAST, _OF_THE_RATE, _OF_THE_LINK = (6, 7, 9), (19, 20, 23), (11,), (13, 24)
 
 
 class UserState(NamedTuple):
@@ -61,6 +66,21 @@ def feature_count(own_fields: Sequence[str]) -> int:
     return BUILT_IN_FEATURES + FEATURES_A_FIELD * len(own_fields)
 
 
+def sloped_features(own_fields: Sequence[str]) -> list[int]:
+    """The places of the features that get slopes. A field of a user's has one too."""
+    of_own_fields = range(BUILT_IN_FEATURES + 1, feature_count(own_fields), FEATURES_A_FIELD)
+    return [*_OF_QUEUES, *_OF_THE_PAST, *_OF_THE_RATE, *_OF_THE_LINK, *of_own_fields]
+
+
+def feature_matters(place: int, scenario: Scenario) -> bool:
+    """Whether a slope on it is worth searching for in this scenario."""
+    if place in _OF_QUEUES:
+        return scenario.has_queues
+    if place in _OF_THE_PAST:
+        return scenario.has_full_buffers
+    return scenario.link.adapts if place in _OF_THE_LINK else True
+
+
 def user_state(
     drops: Drops, system: System, own_fields: Sequence[str], with_overlaps: bool, backend: str
 ) -> tuple[Tensor, Tensor]:
@@ -73,7 +93,7 @@ def user_state(
     further = []
     for name in own_fields:
         values = getattr(drops, name).to(built_in)
-        values = values.reshape(len(drops), -1).expand(-1, system.users).asinh()
+        values = values.reshape(values.shape[0], -1).expand(-1, system.users).asinh()
         further.append(torch.stack([values / 2, values - values.mean(1, keepdim=True)], -1))
     return torch.cat([built_in, *further], -1) if further else built_in, overlaps
 

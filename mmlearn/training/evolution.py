@@ -1,0 +1,139 @@
+"""Training by the search that tunes: no gradient, and each step is one generation."""
+
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, nullcontext
+from dataclasses import dataclass, field, replace
+from functools import partial
+from typing import Any, Self
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from mmlearn.cell.scenario import Scenario
+from mmlearn.core.errors import InputError, require_integer, require_number
+from mmlearn.evaluation.entrant import Entrant, enter
+from mmlearn.evaluation.evolution import POPULATION, Search
+from mmlearn.evaluation.race import merits_of, outcomes_of
+from mmlearn.evaluation.runner import Outcome
+from mmlearn.evaluation.workers import Job, Task, Workers, finish_here
+from mmlearn.policy.base import Policy
+from mmlearn.policy.schedulers import OFFSETS, Pointer
+from mmlearn.training.batches import Batch
+from mmlearn.training.episodes import CellDrops
+from mmlearn.training.losses import Loss, Samples
+
+
+class _Progress(nn.Module):
+    """What a checkpoint keeps of a search. Telling a new one the same merits brings it back.
+
+    start: the first offsets. merits: those of each generation's candidates.
+    pool: the processes that share the work, while a run has any.
+    """
+
+    def __init__(self, start: Sequence[float], seed: int) -> None:
+        super().__init__()
+        self.seed = seed
+        self.pool: Workers | None = None
+        self.start = nn.Parameter(torch.tensor(start), requires_grad=False)
+        self.merits: list[list[float]] = []
+
+    def get_extra_state(self) -> list[list[float]]:
+        return self.merits
+
+    def set_extra_state(self, state: list[list[float]]) -> None:
+        self.merits = list(state)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Evolution(Loss):
+    """Searches the offsets of a `UserNetwork` by CMA-ES, and leaves its weights as they are.
+
+    In each step, `population` sets of offsets play the same whole drops, and are ranked by the
+    scenario's objective and constraints. The network takes the centre that the search then has.
+    This is what `Pointer(adapt=True)` does in a comparison, but the result is kept in a checkpoint.
+    It needs no reward for a slot, so any metric can be the objective or have a limit.
+
+    step: scales the first steps of the search.
+    workers: how many processes share the candidates. The result does not depend on it.
+
+    A step costs far more than a gradient's, and a few of them do:
+
+        scenario = mmlearn.Scenario(traffic=mmlearn.Packets(), slots=100)
+        sizes = {"max_steps": 16, "drops_per_step": 4, "validate_every": 4}
+        loss = mmlearn.Evolution()
+        mmlearn.train(mmlearn.PointerOverTime, scenario, loss=loss, start_from="over_time", **sizes)
+    """
+
+    population: int = POPULATION
+    step: float = 1.0
+    workers: int = 1
+    _progress: _Progress | None = field(default=None, init=False, repr=False, compare=False)
+
+    def __post_init__(self) -> None:
+        require_integer("loss.population", self.population, 4)
+        require_number("loss.step", self.step, 1e-3, 100)
+        require_integer("loss.workers", self.workers)
+
+    def prepared_for_training(self, policy: Policy, seed: int) -> Self:
+        if not policy.offsets():
+            raise InputError(
+                f"loss=evolution searches the offsets of a UserNetwork, which "
+                f"{type(policy).__name__} is not: choose policy=pointer_over_time, or one of yours"
+            )
+        prepared = replace(self)
+        object.__setattr__(prepared, "_progress", _Progress(policy.offsets(), seed))
+        return prepared
+
+    @contextmanager
+    def running(self) -> Iterator[None]:
+        assert self._progress is not None
+        with Workers(self.workers) if self.workers > 1 else nullcontext() as self._progress.pool:
+            yield
+
+    def __call__(self, samples: Samples, batch: Batch) -> Tensor:
+        raise InputError("loss=evolution learns from whole drops, and not from samples")
+
+    def evolve(self, policy: Policy, csi: str, drops: CellDrops) -> dict[str, Tensor]:
+        """Play one generation, and move the policy's offsets. Returns figures for TensorBoard."""
+        scenario, progress = drops.scenario.simplified(), self._progress
+        assert progress is not None
+        if not progress.merits:
+            progress.start.copy_(torch.tensor(policy.offsets()))
+        spread = self.step * np.array(policy.spread_of_offsets(scenario))
+        search = Search(progress.start.tolist(), spread, self.population, progress.seed)
+        for merits in progress.merits:
+            search.tell(merits)
+
+        entrant = _entrant(policy, csi, scenario)
+        entrants = [entrant.at({OFFSETS: tuple(each)}) for each in search.candidates]
+        job = self._generation(entrants, drops)
+        if progress.pool:
+            ((_, outcomes),) = progress.pool.finish({0: job}, None, 0, 1)
+        else:
+            outcomes = finish_here(job, None)
+
+        progress.merits.append(merits_of(outcomes, scenario).mean(1).tolist())
+        search.tell(progress.merits[-1])
+        policy.set_offsets(search.centre.tolist())
+        names = {"objective": scenario.objective} | {f"level/{n}": n for n in scenario.constraints}
+        return {
+            label: torch.tensor(np.mean([each.terms(name).mean() for each in outcomes]))
+            for label, name in names.items()
+        }
+
+    def _generation(self, entrants: Sequence[Entrant], drops: CellDrops) -> Job[list[Outcome]]:
+        """A slot's cost is mostly that of the decisions, so each worker takes some candidates."""
+        size = -(-len(entrants) // self.workers)
+        teams = [entrants[first : first + size] for first in range(0, len(entrants), size)]
+        by_team: list[Any] = yield [
+            Task(partial(outcomes_of, team, drops.numbers, drops.split), len(team))
+            for team in teams
+        ]
+        return [outcome for outcomes in by_team for outcome in outcomes]
+
+
+def _entrant(policy: Policy, csi: str, scenario: Scenario) -> Entrant:
+    pointer = Pointer(csi=csi)
+    pointer.network = policy.with_offsets(policy.offsets())
+    return enter({"policy": pointer}, scenario)["policy"]

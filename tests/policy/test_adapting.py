@@ -1,0 +1,199 @@
+"""Tuning a network over time for its cell: in a comparison, and by `loss=evolution`."""
+
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+import pytest
+import torch
+from lightning.pytorch import Callback
+from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
+
+import mmlearn
+from baselines import Greedy
+from mmlearn import Cell, Evolution, InputError, Pointer, Scenario, compare
+from mmlearn.cli import export
+from mmlearn.evaluation.evolution import Search
+from mmlearn.policy.checkpoint import read_checkpoint
+from mmlearn.scheduling.priorities import mean_throughput
+from tests.helpers import small_source
+from tests.training.commands import train
+
+FEW = "system.scheduled=2"
+SOURCE = small_source(precision="single")
+CELL = Scenario(SOURCE, slots=2, settling_slots=0)
+
+
+class Blank(mmlearn.UserNetwork):
+    """All its outputs are 0, so it takes the first S users until it is tuned."""
+
+    def __init__(self, fields=None):
+        super().__init__(fields)
+        self.level = torch.nn.Parameter(torch.zeros(self.output_count))
+
+    def forward(self, state):
+        return self.level.expand(*state.features.shape[:2], -1)
+
+
+def pointer_of(network, **options):
+    pointer = Pointer(**options)
+    pointer.network = network
+    return pointer
+
+
+def evolved(folder, steps=4, scenario=CELL, loss=None, **options):
+    sizes = {"max_steps": steps, "drops_per_step": 8, "validate_every": 2}
+    quiet = {"references": {}, "progress": False, "output_dir": folder}
+    return mmlearn.train(Blank, scenario, loss=loss or Evolution(), **sizes, **quiet, **options)
+
+
+def test_the_search_finds_a_peak_and_leaves_a_number_without_spread():
+    search, peak = Search([0, 5, 0], [1, 0, 10], population=10), np.array([2, 0, -30])
+    for _ in range(25):
+        search.tell([-np.square((each - peak) / [1, 1, 10]).sum() for each in search.candidates])
+    assert search.centre == pytest.approx([2, 5, -30], rel=0.02)
+
+
+def test_offsets_are_added_to_the_outputs_and_slopes_to_the_first():
+    known = Cell(CELL, range(3)).reset()
+    state, network = mmlearn.UserState.of(known, SOURCE.system), Blank()
+    offsets = [*range(10), 0, 0, 0, 0, 0, 0, 2, 0, 0, 0]
+    outputs = network.with_offsets(offsets).outputs_with_offsets(state)
+    rate = mmlearn.phy.user_rates(known.channel[..., None, :], SOURCE.system.snr, 0.03454)[..., 0]
+    torch.testing.assert_close(outputs[..., 0], 2 * (rate / 2 - 2), atol=1e-3, rtol=0)
+    assert (outputs[..., 1:] == torch.arange(1, 10)).all() and not any(network.offsets())
+
+
+def test_a_users_network_is_tuned_only_if_asked_and_then_nears_greedy():
+    network = Blank()
+    rivals = {"plain": pointer_of(network), "tuned": pointer_of(network, adapt=True)}
+    plain, tuned, greedy = compare(rivals | {"greedy": Greedy()}, CELL, drops=40).rows
+    assert [row["parameters"]["adapted"] for row in (plain, tuned)] == [False, True]
+    assert plain["mean_sum_rate"] < 0.8 * greedy["mean_sum_rate"] < 0.85 * tuned["mean_sum_rate"]
+    assert not any(network.offsets())
+
+
+def test_a_network_that_cannot_be_bettered_stays_as_it_is():
+    class FirstUsers(mmlearn.Metric):
+        name = "first_users"
+
+        def in_slot(self, outcome, memory):
+            return (outcome.users[:, 0] == torch.arange(4)).float().mean(1)
+
+    scenario = replace(CELL, metrics=[FirstUsers()], objective="first_users")
+    (row,) = compare({"a": pointer_of(Blank(), adapt=True)}, scenario, drops=4, tuning_drops=2).rows
+    assert row["parameters"]["adapted"] is False and row["mean_first_users"] == 1
+
+
+def test_no_generation_meets_the_drops_that_judge_it_or_the_test_drops():
+    seen = []
+
+    class Noting(mmlearn.GeometricChannels):
+        def draw(self, system, keys, slot, dtype):
+            seen.append(frozenset((key.split, key.number) for key in keys))
+            return super().draw(system, keys, slot, dtype)
+
+    scenario = replace(CELL, source=replace(SOURCE, channels=Noting()), slots=1)
+    compare({"a": pointer_of(Blank(), adapt=True)}, scenario, drops=3, tuning_drops=4)
+    generations = {batch for batch in seen if len(batch) > 4}
+    drops = [drop for batch in generations for drop in batch]
+    assert len(generations) == 14 and len(set(drops)) == len(drops)
+    assert all(split == "tuning" and number >= 4 for split, number in drops)
+
+
+@pytest.mark.parametrize(
+    "pointer, is_tuned",
+    [(Pointer("over_time"), True), (Pointer("over_time", adapt=False), False), (Pointer(), False)],
+)
+def test_shipped_weights_over_time_are_tuned_unless_that_is_turned_off(pointer, is_tuned):
+    known = Cell(CELL).reset()
+    assert bool(pointer.adapted_to(CELL).tuning_grid(known, SOURCE.system)) == is_tuned
+
+
+def test_adapting_a_network_without_offsets_is_noted():
+    notes = compare({"a": Pointer(adapt=True)}, Scenario(SOURCE), drops=2).notes
+    assert any("adapt=true has no effect" in note for note in notes)
+
+
+@pytest.mark.slow
+def test_evolution_keeps_what_it_finds_and_resumes_to_the_same_offsets(tmp_path):
+    class Interrupts(Callback):
+        armed = True
+
+        def on_train_batch_start(self, trainer, module, batch, index):
+            if Interrupts.armed and module.steps_done == 3:
+                raise RuntimeError("cut off")
+
+    with pytest.raises(RuntimeError, match="cut off"):
+        evolved(tmp_path / "broken", 6, callbacks=[Interrupts()])
+    Interrupts.armed = False
+    evolved(tmp_path / "broken", 6, callbacks=[Interrupts()])
+    best = evolved(tmp_path / "whole", 6)
+    resumed, whole = (
+        read_checkpoint(tmp_path / name / "checkpoints/last.ckpt")["policy"]
+        for name in ("broken", "whole")
+    )
+    torch.testing.assert_close(resumed, whole, rtol=0, atol=0)
+    assert whole["searched_offsets"].any() and not whole["level"].any()
+
+    rivals = {"kept": Pointer(best.checkpoint, policy=Blank), "start": pointer_of(Blank())}
+    kept, start = compare(rivals, CELL, drops=20).rows
+    assert kept["mean_sum_rate"] > 1.2 * start["mean_sum_rate"]
+    curves = EventAccumulator(str(tmp_path / "whole/tensorboard")).Reload()
+    assert [event.step for event in curves.Scalars("validation/score")] == [0, 2, 4, 6]
+
+
+@pytest.mark.slow
+def test_evolution_gives_the_same_with_workers_and_keeps_a_limit_on_any_metric(tmp_path):
+    aim = {"objective": "rate_p5", "constraints": {"scheduled": 3}, "slots": 4}
+    one, two = (
+        evolved(tmp_path / str(n), 2, replace(CELL, **aim), Evolution(workers=n)) for n in (1, 2)
+    )
+    last = [read_checkpoint(tmp_path / f"{n}/checkpoints/last.ckpt")["policy"] for n in (1, 2)]
+    torch.testing.assert_close(*last, rtol=0, atol=0)
+    assert last[0]["searched_offsets"].any() and one.network.offsets() == two.network.offsets()
+
+
+@pytest.mark.parametrize(
+    "policy, options, message",
+    [
+        (mmlearn.PointerNetwork, {}, "offsets of a UserNetwork"),
+        (Blank, {"reward": lambda batch, users: users.sum(-1)}, "takes no reward"),
+        (Blank, {"vary": {"system": {"bits": [1, 2]}}}, "one cell"),
+    ],
+)
+def test_what_evolution_cannot_do_is_refused(policy, options, message, tmp_path):
+    with pytest.raises(InputError, match=message):
+        mmlearn.train(policy, CELL, loss=Evolution(), output_dir=tmp_path, **options)
+
+
+@pytest.mark.slow
+def test_a_network_that_the_command_evolved_exports_with_the_fields_of_its_cell(tmp_path):
+    keys = "recipe=evolution start_from=battery policy.powers=true slots=16 settling_slots=0"
+    train(tmp_path / "run", *keys.split(), "traffic=packets", "trainer.max_steps=1", FEW)
+    weights = str(tmp_path / "run/checkpoints/last.ckpt")
+    export.main([str(tmp_path / "net.pt2"), "--checkpoint", weights])
+    program = torch.export.load(tmp_path / "net.pt2").module()
+
+    source, traffic = small_source(precision="single", scheduled=2), mmlearn.Packets(rate_mbps=900)
+    scenario = replace(CELL, source=source, traffic=traffic, slots=16)
+    cell, pointer, own = Cell(scenario, range(5)), Pointer(weights), {}
+    known, sent = cell.reset(), 0
+    while not cell.done:
+        *names, _ = export.fields_read_by(pointer.network, known.held_fields)
+        fields = {name: known.get(name).float() for name in names}
+        fields["mean_throughput"] = mean_throughput(known.with_memory(own))
+        found = program(torch.view_as_real(known.channel), fields)
+        decision = pointer.decide(known, cell.system)
+        assert found["users"].equal(decision.users)
+        torch.testing.assert_close(found["power_db"], decision.power_db)
+        known, sent = cell.step(decision)[0], sent + (decision.users >= 0).sum()
+    assert sent > 50 and any(pointer.network.offsets())
+
+
+def test_an_export_over_time_asks_for_the_fields_that_it_cannot_know():
+    export_with = partial(mmlearn.export_pointer, Pointer("battery"), SOURCE.system)
+    with pytest.raises(InputError, match="--fields"):
+        export_with()
+    with pytest.raises(InputError, match="needs the fields headroom_db"):
+        export_with(["backlog"])
