@@ -1,9 +1,8 @@
 """The one search over many real numbers: for the index's constants, and for a network's offsets."""
 
-from collections.abc import Sequence
-
 import numpy as np
 from cmaes import CMA
+from numpy.typing import ArrayLike
 
 # How many candidates a generation has, and how many generations tuning runs.
 POPULATION, GENERATIONS = 10, 14
@@ -17,9 +16,7 @@ class Search:
     as it is. The same seed and merits give the same search.
     """
 
-    def __init__(
-        self, start: Sequence[float], spread: Sequence[float], population: int, seed: int = 0
-    ) -> None:
+    def __init__(self, start: ArrayLike, spread: ArrayLike, population: int, seed: int = 0) -> None:
         self._start, self._spread = np.array(start, float), np.array(spread, float)
         self._moving = self._spread.nonzero()[0]
         # CMA-ES needs two dimensions, so a lone number gets an idle companion.
@@ -36,9 +33,9 @@ class Search:
         """The result so far. The best single candidate would owe much to luck on its drops."""
         return self._after(self._strategy.mean)
 
-    def tell(self, merits: Sequence[float]) -> None:
+    def tell(self, merits: ArrayLike) -> None:
         """Take a merit for each candidate, of which more is better, and draw the next ones."""
-        costs = [-merit for merit in merits]
+        costs = (-np.array(merits)).tolist()
         self._strategy.tell(list(zip(self._steps, costs, strict=True)))
         self._steps = [self._strategy.ask() for _ in self._steps]
 

@@ -200,7 +200,7 @@ def _step_outward(race: Race, setting: Setting, key: str) -> float | None:
 def _evolved(race: Race, start: Setting, keys: Sequence[str]) -> Setting:
     """The centre that CMA-ES reaches from `start`, moving these keys together."""
     first = race.values_at(start)
-    spreads = [np.ravel(race.grid[key].spread) for key in keys]
+    spreads = [np.array(race.grid[key].spread, float, ndmin=1) for key in keys]
     ends = np.cumsum([len(spread) for spread in spreads])
 
     def values_at(point: np.ndarray) -> dict[str, Any]:

@@ -63,7 +63,7 @@ class TrainingRun:
                 raise InputError(f"loggers must be instances of Lightning's Logger: {logger!r}")
         source = plan.mixture.base.source
         data = self._data = DropsModule(plan.mixture, plan.draw, plan.settings)
-        self._provenance = {
+        self._provenance: dict[str, Any] = {
             "config": {key: value for key, value in config.items() if key != "output_dir"},
             "versions": versions(),
             "fields": list(first_known(plan.mixture.base).held_fields),
