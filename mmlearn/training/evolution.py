@@ -35,6 +35,7 @@ class _Progress(nn.Module):
         super().__init__()
         self.seed = seed
         self.pool: Workers | None = None
+        self.search: Search | None = None
         self.start = nn.Parameter(torch.tensor(start), requires_grad=False)
         self.merits: list[list[float]] = []
 
@@ -42,7 +43,7 @@ class _Progress(nn.Module):
         return self.merits
 
     def set_extra_state(self, state: list[list[float]]) -> None:
-        self.merits = list(state)
+        self.merits, self.search = list(state), None
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -98,12 +99,7 @@ class Evolution(Loss):
         """Play one generation, and move the policy's offsets. Returns figures for TensorBoard."""
         scenario, progress = drops.scenario.simplified(), self._progress
         assert progress is not None
-        if not progress.merits:
-            progress.start.copy_(torch.tensor(policy.offsets()))
-        spread = self.step * np.array(policy.spread_of_offsets(scenario))
-        search = Search(progress.start.tolist(), spread, self.population, progress.seed)
-        for merits in progress.merits:
-            search.tell(merits)
+        search = progress.search = progress.search or self._search_so_far(policy, scenario)
 
         entrant = _entrant(policy, csi, scenario)
         entrants = [entrant.at({OFFSETS: tuple(each)}) for each in search.candidates]
@@ -121,6 +117,18 @@ class Evolution(Loss):
             label: torch.tensor(np.mean([each.terms(name).mean() for each in outcomes]))
             for label, name in names.items()
         }
+
+    def _search_so_far(self, policy: Policy, scenario: Scenario) -> Search:
+        progress = self._progress
+        assert progress is not None
+        if not progress.merits:
+            # Only now does the policy hold the offsets of `start_from`.
+            progress.start.copy_(torch.tensor(policy.offsets()))
+        spread = self.step * np.array(policy.spread_of_offsets(scenario))
+        search = Search(progress.start.tolist(), spread, self.population, progress.seed)
+        for merits in progress.merits:
+            search.tell(merits)
+        return search
 
     def _generation(self, entrants: Sequence[Entrant], drops: CellDrops) -> Job[list[Outcome]]:
         """A slot's cost is mostly that of the decisions, so each worker takes some candidates."""

@@ -73,10 +73,11 @@ COMPARISONS = [
     f"scheduler=greedy {AIR} system.subcarriers=2 scoring=bussgang",
     f"scheduler=held scheduler.slots=2 channel=sites channel.sites=1 {AIR} {PACKETS}",
 ]
-WITH_KEYS = ("ppo", "episode_ppo")
+WITH_KEYS = ("ppo", "episode_ppo", "evolution")
 TRAININGS = [
     *(f"loss={name}" for name in options("loss") if name not in WITH_KEYS),
     "loss=ppo loss.updates=2",
+    f"policy=pointer_over_time loss=evolution loss.population=4 {OVER_TIME} {PACKETS}",
     *(f"policy={name}" for name in ("attention_model", "lstm_pointer", "no_attention")),
     f"loss=ppo loss.updates=2 {OVER_TIME} {PACKETS}",
     f"policy=priority loss=episode_ppo loss.parts=2 loss.epochs=1 {AIR} {PACKETS}",

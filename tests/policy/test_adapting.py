@@ -154,6 +154,22 @@ def test_evolution_gives_the_same_with_workers_and_keeps_a_limit_on_any_metric(t
     assert last[0]["searched_offsets"].any() and one.network.offsets() == two.network.offsets()
 
 
+@pytest.mark.slow
+def test_training_goes_on_from_offsets_that_were_found(tmp_path):
+    found = evolved(tmp_path / "first", 4)
+    evolved(tmp_path / "more", 1, loss=Evolution(step=0.001), start_from=found.checkpoint)
+    later = Pointer(tmp_path / "more/checkpoints/last.ckpt", policy=Blank).network.offsets()
+    assert later == pytest.approx(found.network.offsets(), abs=0.02) and max(later) > 0.2
+
+    state = mmlearn.UserState.of(Cell(CELL).reset(), SOURCE.system)
+    brief = {"max_steps": 1, "learning_rate": 0.0, "references": {}, "progress": False}
+    options = {"loss": mmlearn.EpisodePPO(epochs=1, parts=1), "start_from": found.checkpoint}
+    by_ppo = mmlearn.train(Blank, CELL, output_dir=tmp_path / "ppo", **options, **brief)
+    assert by_ppo.network.outputs_with_offsets(state).equal(
+        found.network.outputs_with_offsets(state)
+    )
+
+
 @pytest.mark.parametrize(
     "policy, options, message",
     [
