@@ -19,7 +19,7 @@ from mmlearn.report.table import format_mean
 
 NETWORKS = ("over_time, tuned", "over_time", "untrained, tuned", "priority")
 SMALL = mmlearn.System(antennas=64, rf_chains=16, users=64, scheduled=8, bandwidth_hz=1e8)
-CROWDED = replace(SMALL, antennas=24, rf_chains=12, users=20, scheduled=4)
+FEW = replace(SMALL, antennas=24, rf_chains=12, users=20, scheduled=4)
 MOVING: dict[str, Any] = {"speed_kmh": (3, 3, 3, 3, 30), "snr_spread_db": 20}
 
 
@@ -55,8 +55,8 @@ def cells() -> dict[str, mmlearn.Scenario]:
         "a rough trace": cell(SMALL, trace(rough=True)),
         "MCS table 1, frames": cell(SMALL, slots=600, settling_slots=200, **frames),
         "exact knowledge, packets": cell(SMALL, traffic=mmlearn.Packets(rate_mbps=55), **exact),
-        "every place full, exact": cell(CROWDED, traffic=mmlearn.Packets(rate_mbps=64), **exact),
-        "every place full, pilots": cell(CROWDED, traffic=mmlearn.Packets(rate_mbps=44)),
+        "20 users, exact": cell(FEW, traffic=mmlearn.Packets(rate_mbps=64), **exact),
+        "20 users, pilots": cell(FEW, traffic=mmlearn.Packets(rate_mbps=44)),
     }
 
 
