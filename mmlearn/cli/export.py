@@ -44,7 +44,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
         with atomic_write(options.output) as file:
             torch.export.save(program, file)
         print(f"Wrote {options.output} for", *(f"{key}={getattr(system, key)}" for key in _SHOWN))
-        if known and pointer.network.offsets():
+        if known and pointer.network.tuned_offsets():
             print("Its fields are", ", ".join(fields_read_by(pointer.network, known)))
 
 

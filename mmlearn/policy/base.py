@@ -120,7 +120,7 @@ class Policy(nn.Module, ABC):
         """A copy that lists this many users, or None if the length is the network's own affair."""
         return None
 
-    def offsets(self) -> tuple[float, ...]:
+    def tuned_offsets(self) -> tuple[float, ...]:
         """A few numbers by which a search can fit it to a cell. Only a `UserNetwork` has any."""
         return ()
 
@@ -128,13 +128,13 @@ class Policy(nn.Module, ABC):
         """The size of a search's first step in each, which is 0 for one that is of no use there."""
         return ()
 
-    def set_offsets(self, offsets: Sequence[float]) -> None:
+    def set_tuned_offsets(self, offsets: Sequence[float]) -> None:
         """Take these in place of its own."""
 
-    def with_offsets(self, offsets: Sequence[float]) -> Self:
+    def with_tuned_offsets(self, offsets: Sequence[float]) -> Self:
         """A copy that explores nothing, and has these offsets."""
         changed = copy.deepcopy(self).eval()
-        changed.set_offsets(offsets)
+        changed.set_tuned_offsets(offsets)
         return changed
 
     def runs_on_kernels(self) -> bool:

@@ -75,7 +75,7 @@ def export_pointer(
             "export an mmlearn.Pointer"
         )
     loaded = pointer.loaded_for(system.receiver)
-    if loaded.policy.offsets():
+    if loaded.policy.tuned_offsets():
         return _exported_over_time(loaded.policy, system, fields)
     if loaded.csi != "perfect" or loaded.policy.needs:
         raise InputError(

@@ -261,15 +261,20 @@ class Pointer(_ReadsCSI):
 
     def tuning_grid(self, drops: Drops, system: System) -> dict[str, Choices]:
         if self._spread:
-            return {OFFSETS: Choices([self.network.offsets()], spread=self._spread, optional=True)}
+            return {
+                OFFSETS: Choices([self.network.tuned_offsets()], spread=self._spread, optional=True)
+            }
         is_open = self.denoise is None and self._own is None and self._csi == "noisy"
         return {"denoise": Choices((False, True), optional=True)} if is_open else {}
 
     def with_tuned_values(self, values: Mapping[str, Any]) -> Self:
         others = {key: value for key, value in values.items() if key != OFFSETS}
         changed: Self = super().with_tuned_values(others)
-        if self._own and values.get(OFFSETS, self.network.offsets()) != self.network.offsets():
-            tuned = self.network.with_offsets(values[OFFSETS])
+        if (
+            self._own
+            and values.get(OFFSETS, self.network.tuned_offsets()) != self.network.tuned_offsets()
+        ):
+            tuned = self.network.with_tuned_offsets(values[OFFSETS])
             changed._own = LoadedNetwork(tuned, self._own.csi, self._own.data)
             changed._is_adapted = True
         return changed
@@ -303,7 +308,7 @@ class Pointer(_ReadsCSI):
         settings: dict[str, Any] = {}
         if self._own and self._own.policy.named_in_results:
             settings["network"] = type(self._own.policy).__name__
-        if self._own and self.network.offsets():
+        if self._own and self.network.tuned_offsets():
             settings["adapted"] = self._is_adapted
         return settings | super().settings_for_row()
 

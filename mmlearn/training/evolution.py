@@ -77,17 +77,17 @@ class Evolution(Loss):
         require_integer("loss.workers", self.workers)
 
     def prepared_for_training(self, policy: Policy, seed: int) -> Self:
-        if not policy.offsets():
+        if not policy.tuned_offsets():
             raise InputError(
                 f"loss=evolution searches the offsets of a UserNetwork, which "
                 f"{type(policy).__name__} is not: choose policy=pointer_over_time, or one of yours"
             )
         prepared = replace(self)
-        object.__setattr__(prepared, "_progress", _Progress(policy.offsets(), seed))
+        object.__setattr__(prepared, "_progress", _Progress(policy.tuned_offsets(), seed))
         return prepared
 
     @contextmanager
-    def running(self) -> Iterator[None]:
+    def held_during_a_run(self) -> Iterator[None]:
         assert self._progress is not None
         with Workers(self.workers) if self.workers > 1 else nullcontext() as self._progress.pool:
             yield
@@ -111,7 +111,7 @@ class Evolution(Loss):
 
         progress.merits.append(merits_of(outcomes, scenario).mean(1).tolist())
         search.tell(progress.merits[-1])
-        policy.set_offsets(search.centre.tolist())
+        policy.set_tuned_offsets(search.centre.tolist())
         names = {"objective": scenario.objective} | {f"level/{n}": n for n in scenario.constraints}
         return {
             label: torch.tensor(np.mean([each.terms(name).mean() for each in outcomes]))
@@ -123,7 +123,7 @@ class Evolution(Loss):
         assert progress is not None
         if not progress.merits:
             # Only now does the policy hold the offsets of `start_from`.
-            progress.start.copy_(torch.tensor(policy.offsets()))
+            progress.start.copy_(torch.tensor(policy.tuned_offsets()))
         spread = self.step * np.array(policy.spread_of_offsets(scenario))
         search = Search(progress.start.tolist(), spread, self.population, progress.seed)
         for merits in progress.merits:
@@ -143,5 +143,5 @@ class Evolution(Loss):
 
 def _entrant(policy: Policy, csi: str, scenario: Scenario) -> Entrant:
     pointer = Pointer(csi=csi)
-    pointer.network = policy.with_offsets(policy.offsets())
+    pointer.network = policy.with_tuned_offsets(policy.tuned_offsets())
     return enter({"policy": pointer}, scenario)["policy"]

@@ -111,7 +111,7 @@ class Loss(ABC):
         """Itself, or a copy with parts that depend on the policy. A run asks for it first."""
         return self
 
-    def running(self) -> AbstractContextManager[None]:
+    def held_during_a_run(self) -> AbstractContextManager[None]:
         """Held open for as long as a run takes its steps."""
         return nullcontext()
 

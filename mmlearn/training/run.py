@@ -89,7 +89,7 @@ class TrainingRun:
             checkpoints.folder = folder / "checkpoints"
             if not is_over:
                 module = PolicyModule(plan, rates, done)
-                held.enter_context(plan.objective.loss.running())
+                held.enter_context(plan.objective.loss.held_during_a_run())
                 fit(trainer, module, self._data, folder, done, plan.loggers)
                 if module.validation_refusal:
                     raise InputError(

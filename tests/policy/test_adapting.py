@@ -58,10 +58,10 @@ def test_offsets_are_added_to_the_outputs_and_slopes_to_the_first():
     known = Cell(CELL, range(3)).reset()
     state, network = mmlearn.UserState.of(known, SOURCE.system), Blank()
     offsets = [*range(10), 0, 0, 0, 0, 0, 0, 2, 0, 0, 0]
-    outputs = network.with_offsets(offsets).outputs_with_offsets(state)
+    outputs = network.with_tuned_offsets(offsets).outputs_with_offsets(state)
     rate = mmlearn.phy.user_rates(known.channel[..., None, :], SOURCE.system.snr, 0.03454)[..., 0]
     torch.testing.assert_close(outputs[..., 0], 2 * (rate / 2 - 2), atol=1e-3, rtol=0)
-    assert (outputs[..., 1:] == torch.arange(1, 10)).all() and not any(network.offsets())
+    assert (outputs[..., 1:] == torch.arange(1, 10)).all() and not any(network.tuned_offsets())
 
 
 def test_a_users_network_is_tuned_only_if_asked_and_then_nears_greedy():
@@ -70,7 +70,7 @@ def test_a_users_network_is_tuned_only_if_asked_and_then_nears_greedy():
     plain, tuned, greedy = compare(rivals | {"greedy": Greedy()}, CELL, drops=40).rows
     assert [row["parameters"]["adapted"] for row in (plain, tuned)] == [False, True]
     assert plain["mean_sum_rate"] < 0.8 * greedy["mean_sum_rate"] < 0.85 * tuned["mean_sum_rate"]
-    assert not any(network.offsets())
+    assert not any(network.tuned_offsets())
 
 
 def test_a_network_that_cannot_be_bettered_stays_as_it_is():
@@ -151,15 +151,18 @@ def test_evolution_gives_the_same_with_workers_and_keeps_a_limit_on_any_metric(t
     )
     last = [read_checkpoint(tmp_path / f"{n}/checkpoints/last.ckpt")["policy"] for n in (1, 2)]
     torch.testing.assert_close(*last, rtol=0, atol=0)
-    assert last[0]["searched_offsets"].any() and one.network.offsets() == two.network.offsets()
+    assert (
+        last[0]["searched_offsets"].any()
+        and one.network.tuned_offsets() == two.network.tuned_offsets()
+    )
 
 
 @pytest.mark.slow
 def test_training_goes_on_from_offsets_that_were_found(tmp_path):
     found = evolved(tmp_path / "first", 4)
     evolved(tmp_path / "more", 1, loss=Evolution(step=0.001), start_from=found.checkpoint)
-    later = Pointer(tmp_path / "more/checkpoints/last.ckpt", policy=Blank).network.offsets()
-    assert later == pytest.approx(found.network.offsets(), abs=0.02) and max(later) > 0.2
+    later = Pointer(tmp_path / "more/checkpoints/last.ckpt", policy=Blank).network.tuned_offsets()
+    assert later == pytest.approx(found.network.tuned_offsets(), abs=0.02) and max(later) > 0.2
 
     state = mmlearn.UserState.of(Cell(CELL).reset(), SOURCE.system)
     brief = {"max_steps": 1, "learning_rate": 0.0, "references": {}, "progress": False}
@@ -204,7 +207,7 @@ def test_a_network_that_the_command_evolved_exports_with_the_fields_of_its_cell(
         assert found["users"].equal(decision.users)
         torch.testing.assert_close(found["power_db"], decision.power_db)
         known, sent = cell.step(decision)[0], sent + (decision.users >= 0).sum()
-    assert sent > 50 and any(pointer.network.offsets())
+    assert sent > 50 and any(pointer.network.tuned_offsets())
 
 
 def test_an_export_over_time_asks_for_the_fields_that_it_cannot_know():

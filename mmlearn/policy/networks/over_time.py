@@ -93,7 +93,9 @@ class UserNetwork(DirectPolicy, Replayable):
         self.feature_count = feature_count(self.further_fields)
         self.output_count = output_count(powers)
         self._sloped = sloped_features(self.further_fields)
-        self._offsets: tuple[float, ...] = (0.0,) * (self.output_count + len(self._sloped) + 1)
+        self._tuned_offsets: tuple[float, ...] = (0.0,) * (
+            self.output_count + len(self._sloped) + 1
+        )
 
     @classmethod
     def arguments_for_training(cls, known: Drops) -> dict[str, Any]:
@@ -105,25 +107,25 @@ class UserNetwork(DirectPolicy, Replayable):
     def forward(self, state: UserState) -> Tensor:
         """[drops, K, output_count]. It should keep nothing from one call to the next."""
 
-    def offsets(self) -> tuple[float, ...]:
-        return self._offsets
+    def tuned_offsets(self) -> tuple[float, ...]:
+        return self._tuned_offsets
 
     def spread_of_offsets(self, scenario: Scenario) -> tuple[float, ...]:
         of_slopes = [_STEP * feature_matters(feature, scenario) for feature in self._sloped]
         return *[_STEP] * self.output_count, *of_slopes, _BACKOFF_STEP_DB
 
-    def set_offsets(self, offsets: Sequence[float]) -> None:
-        if len(offsets) != len(self._offsets):
-            raise InputError(f"{type(self).__name__} has {len(self._offsets)} offsets")
+    def set_tuned_offsets(self, offsets: Sequence[float]) -> None:
+        if len(offsets) != len(self._tuned_offsets):
+            raise InputError(f"{type(self).__name__} has {len(self._tuned_offsets)} offsets")
         # Single precision, as a checkpoint has them.
-        self._offsets = tuple(torch.tensor(offsets, dtype=torch.float32).tolist())
+        self._tuned_offsets = tuple(torch.tensor(offsets, dtype=torch.float32).tolist())
 
     def outputs_with_offsets(self, state: UserState) -> Tensor:
         """What the picks go by: the answer of `forward`, with the offsets and the slopes."""
         outputs = self._checked(self(state), state)
-        if not any(self._offsets):
+        if not any(self._tuned_offsets):
             return outputs
-        offsets = outputs.new_tensor(self._offsets)
+        offsets = outputs.new_tensor(self._tuned_offsets)
         by_slopes = state.features[..., self._sloped] @ offsets[self.output_count : -1]
         to_first = pad(by_slopes[..., None], (0, self.output_count - 1))
         return outputs + offsets[: self.output_count] + to_first
@@ -133,7 +135,7 @@ class UserNetwork(DirectPolicy, Replayable):
         drops, system = inputs.known, inputs.system
         # With an estimate that ages, a link stands between the rate and the data.
         carried = MCS_SHARE if "age" in drops else 1
-        lowered = backed_off(system, self._offsets[-1], system.scheduled)
+        lowered = backed_off(system, self._tuned_offsets[-1], system.scheduled)
         blocks: list[PointedSlot] = []
 
         def on_a_block(own: Drops, told: System) -> Decision:
@@ -163,12 +165,14 @@ class UserNetwork(DirectPolicy, Replayable):
     def _save_to_state_dict(self, destination: Any, prefix: str, keep_vars: bool) -> None:
         """The offsets are stored only once a search has moved them."""
         super()._save_to_state_dict(destination, prefix, keep_vars)
-        if any(self._offsets):
-            destination[prefix + _STORED] = torch.tensor(self._offsets)
+        if any(self._tuned_offsets):
+            destination[prefix + _STORED] = torch.tensor(self._tuned_offsets)
 
     def _load_from_state_dict(self, state_dict: Any, prefix: str, *others: Any) -> None:
         stored = state_dict.pop(prefix + _STORED, None)
-        self.set_offsets([0] * len(self._offsets) if stored is None else stored.tolist())
+        self.set_tuned_offsets(
+            [0] * len(self._tuned_offsets) if stored is None else stored.tolist()
+        )
         super()._load_from_state_dict(state_dict, prefix, *others)
 
     def _checked(self, outputs: Any, state: UserState) -> Tensor:
