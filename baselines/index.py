@@ -9,7 +9,7 @@ from baselines.greedy import Greedy
 from mmlearn import Choices, Decision, Drops, FullPower, InputError, Scenario, Scheduler, System
 from mmlearn.cell.fairness import averaging_slots
 from mmlearn.core.errors import require_integer, require_number
-from mmlearn.scheduling.forecast import forecast, is_tracked, outlook
+from mmlearn.scheduling.forecast import forecast, with_margins
 from mmlearn.scheduling.holding import held
 from mmlearn.scheduling.index import USES, Constants, steering
 from mmlearn.scheduling.index_grid import index_grid
@@ -94,12 +94,7 @@ class Index(Wrapper):
             decision = with_priced_powers(decision, ahead, system, logs, constants, *charges)
         if constants.hold_slots > 1:
             decision = held(decision, ahead, system, constants.hold_slots)
-        if is_tracked(drops):
-            return decision
-        margins = steered.margin_db
-        if ahead is not drops:
-            margins = outlook(drops, ahead, system, decision.users).margins(margins, decision.users)
-        return decision.replace(margins_db=margins)
+        return with_margins(decision, drops, ahead, system, steered.margin_db)
 
     def _own_warm_up(self, scenario: Scenario) -> int:
         of_averages = ("fairness", "recent_fairness")

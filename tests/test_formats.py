@@ -41,7 +41,7 @@ def test_a_seed_still_gives_the_drops_of_that_result(evaluate):
 @pytest.mark.parametrize(
     "change, message",
     [
-        (lambda entries: entries.update(format=3), "format 3"),
+        (lambda entries: entries.update(format=4), "format 4"),
         (lambda entries: entries["policy"].popitem(), "Missing key"),
         (lambda entries: entries["architecture"].update(width=8), "do not fit"),
         (lambda entries: entries.pop("architecture"), "not an mmlearn checkpoint"),

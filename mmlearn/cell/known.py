@@ -26,7 +26,7 @@ class History:
 
     def __init__(self, fairness: SumRate | ProportionalFair, copies: int, zeros: Tensor) -> None:
         self._fairness, self._zeros = fairness, zeros
-        self._delivered = self._failures = self._turns = zeros
+        self._sent = self._delivered = self._failures = self._turns = zeros
         self._throughput = zeros.unflatten(0, (copies, -1)).clone()
         self._served_rate = zeros + _FIRST_RATE
 
@@ -34,6 +34,7 @@ class History:
         weights = self._fairness.weights(self._throughput.clone())
         return {
             "weights": None if weights is None else weights.reshape(self._zeros.shape),
+            "sent": self._sent,
             "delivered": self._delivered,
             "throughput": self._throughput.flatten(0, 1),
             "served_rate": self._served_rate,
@@ -48,7 +49,7 @@ class History:
         self._delivered, carried = outcome.delivered.detach(), carried.detach()
         served = self._delivered.reshape(self._throughput.shape).clone()
         self._throughput = self._fairness.update(self._throughput, served)
-        self._turns = self._turns + sent
+        self._sent, self._turns = sent, self._turns + sent
         pace = sent / (self._turns + 1).clamp_max(_RATE_TURNS)
         self._served_rate = self._served_rate.lerp(carried, pace)
         self._failures = torch.where(sent, (self._failures + 1) * lost, self._failures)

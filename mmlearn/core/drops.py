@@ -2,6 +2,7 @@
 
 import difflib
 from collections.abc import Callable, Iterable, Iterator, Mapping
+from functools import lru_cache
 from typing import Any, Self
 
 import numpy as np
@@ -334,5 +335,11 @@ def check_field_names(owner: str, names: Iterable[str], drops: Drops) -> None:
             continue
         if len(str(name)) < 2:
             raise InputError(f"{owner} asks for {name!r}: `needs` and `uses` are tuples of names")
-        if hint := suggestion(name, [*FIELDS, *drops.held_fields], 0.85):
+        if hint := _meant_field(name, tuple(drops.held_fields)):
             raise InputError(f"{owner} asks for {name!r}, which is no field{hint}")
+
+
+# Every decision asks, and comparing words would take as long as the decision.
+@lru_cache(maxsize=256)
+def _meant_field(name: str, held: tuple[str, ...]) -> str:
+    return suggestion(name, [*FIELDS, *held], 0.85)

@@ -87,6 +87,7 @@ _BUILT_IN = (
     _of_user("staleness", "the staleness of each estimate (csi=pilots)", _TRACKED),
     _of_drop("beams_in_use", "the beams of the last decision", "N", "only in `TrackingCSI.hear`"),
     _of_user("weights", "the users' weights", "with `fairness=proportional`, or in a wrapper"),
+    _of_user("sent", "who sent in the last slot, as 1 or 0"),
     _of_user("delivered", "the rates delivered in the last slot"),
     _of_user("throughput", "the users' average throughputs"),
     _of_user("served_rate", "the users' average rates when served"),

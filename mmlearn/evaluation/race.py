@@ -87,11 +87,14 @@ class Race:
     ) -> np.ndarray:
         """[trials]: on a quarter as many drops as the race has, or on `drops_worth_a_slot`.
 
+        A long drop with full buffers says enough, so there it is never more than that quarter.
+
         Unless the channels come to an end, each generation gets fresh ones. The race's own drops
         can then judge the result of the search without bias.
         """
         own, source = self._numbers, self._scenario.source
-        count = max(1, drops_worth_a_slot(self._scenario), len(own) // 4)
+        says_enough = self._has_long_drops() and not self._scenario.has_queues
+        count = max(1, len(own) // 4, 0 if says_enough else drops_worth_a_slot(self._scenario))
         if source.channels.drop_count is None:
             first = max(own) + 1 + generation * count
             numbers = [*range(first, first + count)]
@@ -153,6 +156,9 @@ class Race:
         others = (values for s, values in self._scores.items() if s[place] != setting[place])
         return not any(self._is_near(values.mean(), own) for values in others)
 
+    def _has_long_drops(self) -> bool:
+        return len(self._scenario.counted_slots) >= _LONG_DROP
+
     def _is_near(self, merit: float, best: float) -> bool:
         users = self._scenario.source.system.users
         return best - merit <= self._scenario.objective_metric.change_for(_NEGLIGIBLE, best, users)
@@ -162,8 +168,8 @@ class Race:
 
         With queues, one drop says too little.
         """
-        scenario, is_long = self._scenario, len(self._scenario.counted_slots) >= _LONG_DROP
-        few_long_drops = is_long and 1 < len(self._numbers) < _FIRST_STAGE
+        scenario = self._scenario
+        few_long_drops = self._has_long_drops() and 1 < len(self._numbers) < _FIRST_STAGE
         many = len(settings) > 2 * _FINALISTS
         if scenario.constraints or scenario.has_queues or not (few_long_drops and many):
             return settings

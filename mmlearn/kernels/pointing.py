@@ -7,6 +7,7 @@ import numpy as np
 from mmlearn.kernels.candidates import GrowingSet, add, empty_set, with_each
 from mmlearn.kernels.compiling import inlined, kernel, piece
 from mmlearn.kernels.pool import floats, integers, make_pool, of_user
+from mmlearn.kernels.user_state import rates_alone
 
 # As in `policy.pointing`. A user's coefficients are two, then those of its own rate's terms, and
 # then those of the terms that it keeps once it has been picked.
@@ -65,8 +66,11 @@ def _chosen(logits: np.ndarray, members: np.ndarray, noise: np.ndarray) -> int:
     distortion=float,
     mmse=bool,
     coefficients="float32 drops K outputs",
-    marks="float32 drops K marks",
-    may_send="bool drops K",
+    backlog="float32 drops K?",
+    oldest_bits="float32 drops K?",
+    slots_left="float32 drops K?",
+    bits_a_block=float,
+    subcarriers=int,
     noise="float32 drops S options",
     users="int64 drops S",
     is_open="bool drops S? K",
@@ -79,8 +83,11 @@ def point_at_users(
     distortion: float,
     mmse: bool,
     coefficients: np.ndarray,
-    marks: np.ndarray,
-    may_send: np.ndarray,
+    backlog: np.ndarray,
+    oldest_bits: np.ndarray,
+    slots_left: np.ndarray,
+    bits_a_block: float,
+    subcarriers: int,
     noise: np.ndarray,
     users: np.ndarray,
     is_open: np.ndarray,
@@ -89,23 +96,26 @@ def point_at_users(
 ) -> None:
     """With no `options` it explores nothing, and keeps nothing in the last three.
 
-    Those must hold zeros, which stay wherever a user cannot be picked.
+    Those must hold zeros, which stay wherever a user cannot be picked. A field of the queues that
+    the cell lacks has no users.
     """
     count, places, explores = channel.shape[1], users.shape[1], noise.shape[2] > 0
-    if coefficients.shape[2] < _OF_KEPT + _TERMS or marks.shape[2] != 3:
-        raise IndexError("the coefficients or the marks are too few")
+    queues, deadlines = backlog.shape[1] > 0, slots_left.shape[1] > 0
+    if coefficients.shape[2] < _OF_KEPT + _TERMS or oldest_bits.shape != backlog.shape:
+        raise IndexError("the coefficients are too few, or the queues do not fit each other")
     shapes = noise.shape[2], is_open.shape[1], own.shape[1], own.shape[3], kept.shape[1]
     fits = shapes == (count + 1, places, places, _OF_KEPT, places)
     if explores and not (fits and kept.shape[3:] == (places - 1, _TERMS)):
         raise IndexError("the noise or the terms do not fit the users and the places")
-    with_data, logits = integers(count), floats(count)
+    with_data, logits, alone = integers(count), floats(count), floats(count)
+    marks = np.zeros((count, 3), np.float32)
     present = np.zeros((places, _TERMS), np.float32)
     changes = np.zeros((places, _TERMS), np.float32)
     for drop in range(len(channel)):
         picks, size = users[drop], 0
         picks[:] = -1
         for user in range(count):
-            if may_send[drop, user]:
+            if not queues or backlog[drop, user] > 0:
                 with_data[size] = user
                 size += 1
         if not size:
@@ -113,8 +123,14 @@ def point_at_users(
         members = with_data[:size]
         pool = make_pool(channel[drop], members, logits[:0], snr, distortion)
         growing = empty_set(pool, places, mmse)
+        rates_alone(pool, mmse, alone)
+        for candidate, user in enumerate(members):
+            to_finish = oldest_bits[drop, user] / bits_a_block if queues else np.inf
+            left = max(slots_left[drop, user], 1) * subcarriers if deadlines else 0
+            marks[user, 0], marks[user, 1] = alone[candidate], to_finish
+            marks[user, 2] = to_finish / left if deadlines else np.inf
         present[:] = 0
-        question = (coefficients[drop], marks[drop], present, changes)
+        question = (coefficients[drop], marks, present, changes)
         for step in range(min(places, size)):
             with_each(growing)
             for candidate, user in enumerate(members):
@@ -136,7 +152,7 @@ def point_at_users(
                 break
             picks[step] = members[candidate]
             for place in range(step + 1):
-                terms = _terms(of_user(growing.rates, candidate, place), marks[drop], picks[place])
+                terms = _terms(of_user(growing.rates, candidate, place), marks, picks[place])
                 for term in range(_TERMS):
                     present[place, term] = terms[term]
             add(growing, candidate)

@@ -10,15 +10,17 @@ from mmlearn.kernels.pool import Pool, floats, integers, make_pool, of_user, rat
 
 # As in `cell.queues`.
 _ENDLESS_BITS, _NO_DEADLINE = 2**40, 2**20
-# The rows of `fields`, in the order of `user_state._FIELDS`. The mean throughput comes last.
+# The rows of `fields`, in the order of `user_state._FIELDS`. Then come the mean throughput
+# and any further fields.
 _BACKLOG, _OLDEST, _LEFT, _WAIT, _STALENESS, _AGE, _DOPPLER, _POWER, _PATHS = range(9)
 _THROUGHPUT, _WEIGHTS, _SERVED, _DELIVERED, _FAILURES, _MARGIN, _MEAN_THROUGHPUT = range(9, 16)
-# The places of the features that others are made from, and how many features there are.
+# The places of the features that others are made from, and how many are built in.
 _HAS_DATA, _TWICE_THE_NEED, _FEATURES = 0, 7, 30
 
 
 @piece
-def _rates_alone(pool: Pool, mmse: bool, rates: np.ndarray) -> None:
+def rates_alone(pool: Pool, mmse: bool, rates: np.ndarray) -> None:
+    """Each candidate's rate with no other sender, and at least 0.1."""
     for block in range(len(pool.unit)):
         per_energy = lanes.spread(0.0)
         for n in range(pool.unit.shape[1]):
@@ -85,6 +87,16 @@ def _of_the_past(fields: np.ndarray, out: np.ndarray) -> None:
         out[k, 25] = min(max(fields[_MARGIN, k], -6), 12) / 6
 
 
+@piece
+def _of_a_field(values: np.ndarray, feature: int, out: np.ndarray) -> None:
+    mean = 0.0
+    for k in range(len(out)):
+        out[k, feature] = math.asinh(values[k]) / 2
+        mean += 2 * out[k, feature] / len(out)
+    for k in range(len(out)):
+        out[k, feature + 1] = 2 * out[k, feature] - mean
+
+
 @kernel(
     channel="complex64 drops K N",
     snr=float,
@@ -116,14 +128,15 @@ def user_features(
     overlaps: np.ndarray,
 ) -> None:
     """features must hold zeros. The four flags say which fields the cell really has."""
-    if fields.shape[1] != _MEAN_THROUGHPUT + 1 or features.shape[2] != _FEATURES:
+    further = fields.shape[1] - _MEAN_THROUGHPUT - 1
+    if further < 0 or features.shape[2] != _FEATURES + 2 * further:
         raise IndexError("the fields or the features are not those of a user's state")
     count = channel.shape[1]
     everyone, alone, row = integers(count), floats(count), floats(count)
     for drop in range(len(channel)):
         pool = make_pool(channel[drop], everyone, alone[:0], snr, distortion)
         own, out = fields[drop], features[drop]
-        _rates_alone(pool, mmse, alone)
+        rates_alone(pool, mmse, alone)
         for k in range(count):
             out[k, _HAS_DATA] = 1
             if queues:
@@ -131,6 +144,8 @@ def user_features(
             _of_the_channel(own, k, alone[k], stale, out)
             out[k, 26], out[k, 27] = weighted, math.log(count / places) - 1.5
         _of_the_past(own, out)
+        for place in range(further):
+            _of_a_field(own[_MEAN_THROUGHPUT + 1 + place], _FEATURES + 2 * place, out)
         for k in range(overlaps.shape[1]):
             _overlaps_with(pool, k, row)
             crowd = urgent = np.float32(0)

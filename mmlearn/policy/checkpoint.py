@@ -20,7 +20,7 @@ from mmlearn.policy.probe import policy_outputs
 from mmlearn.policy.shipped import is_shipped, shipped_checkpoint
 
 # A built-in network's features are part of the format: weights mean nothing without them.
-FORMAT = 2
+FORMAT = 3
 
 
 class Loaded(NamedTuple):
@@ -111,13 +111,18 @@ def read_checkpoint(path: str | Path, key: str = "checkpoint") -> dict[str, Any]
 
 
 def _upgraded(entries: dict[str, Any]) -> dict[str, Any]:
-    """Format 1 knew one network, and kept the CSI among that network's arguments."""
+    """Format 1 knew one network, and kept the CSI among that network's arguments.
+
+    Format 2 lacks the offsets of a `UserNetwork`, which that class fills in when it loads.
+    """
+    if entries.get("format") == 2:
+        return entries | {"format": FORMAT}
     if entries.get("format") != 1:
         return entries
     arguments = dict(entries["architecture"])
     csi = arguments.pop("csi", "perfect")
     architecture = {"name": "mmlearn.FormulaPointer", "arguments": arguments, "csi": csi}
-    return entries | {"format": 2, "architecture": architecture}
+    return entries | {"format": FORMAT, "architecture": architecture}
 
 
 def best_score(last: dict[str, Any]) -> float:

@@ -3,6 +3,7 @@
 import copy
 import warnings
 from collections.abc import Sequence
+from typing import cast
 
 import torch
 from torch import Tensor, nn
@@ -16,7 +17,10 @@ from mmlearn.core.system import System
 from mmlearn.policy.base import Policy
 from mmlearn.policy.decoding import act, decode
 from mmlearn.policy.inputs import CELL_FIELDS, HINTS, PolicyInputs, policy_inputs
+from mmlearn.policy.networks.over_time import UserNetwork
+from mmlearn.policy.networks.user_state import needed_of
 from mmlearn.policy.schedulers import Pointer
+from mmlearn.policy.shipped import OVER_TIME, is_shipped, shipped_over_time
 from mmlearn.scheduling.priorities import remember_mean_throughput
 
 _MEAN_THROUGHPUT = "mean_throughput"
@@ -75,8 +79,10 @@ def export_pointer(
             "export an mmlearn.Pointer"
         )
     loaded = pointer.loaded_for(system.receiver)
-    if loaded.policy.tuned_offsets():
-        return _exported_over_time(loaded.policy, system, fields)
+    if isinstance(loaded.policy, UserNetwork):
+        if pointer.checkpoint == OVER_TIME and is_shipped(OVER_TIME):
+            pointer = Pointer(shipped_over_time("backlog" in (fields or ())))
+        return _exported_over_time(cast(UserNetwork, pointer.network), system, fields)
     if loaded.csi != "perfect" or loaded.policy.needs:
         raise InputError(
             "only a UserNetwork exports, or a network that reads the channel alone with csi=perfect"
@@ -97,13 +103,14 @@ def export_pointer(
 
 def fields_read_by(policy: Policy, fields: Sequence[str]) -> list[str]:
     """The keys of the dict that a network over time is given, in a cell with these fields."""
-    offered = (*CELL_FIELDS, "weights", "paths", *policy.needs)
+    further = getattr(policy, "further_fields", ())
+    offered = (*needed_of(CELL_FIELDS), "weights", "paths", *policy.needs, *further)
     read = sorted({*fields} & {*offered} - {"channel"})
     return [*read, _MEAN_THROUGHPUT]
 
 
 def _exported_over_time(
-    policy: Policy, system: System, fields: Sequence[str] | None
+    policy: UserNetwork, system: System, fields: Sequence[str] | None
 ) -> torch.export.ExportedProgram:
     if fields is None:
         raise InputError(
@@ -111,7 +118,7 @@ def _exported_over_time(
             "--fields to the command, as in --fields backlog oldest_bits wait slots_left"
         )
     for name in fields:
-        require_choice("a name in fields", name, [*FIELDS, *policy.needs])
+        require_choice("a name in fields", name, [*FIELDS, *CELL_FIELDS, *policy.needs])
     if lacking := {*policy.needs} - {"channel", *fields}:
         raise InputError(f"{type(policy).__name__} needs the fields {', '.join(sorted(lacking))}")
     if system.subcarriers > 1:
@@ -121,6 +128,13 @@ def _exported_over_time(
             raise InputError("a network that sets powers does not export with beams=follow")
         system = on_all_beams(system)
     network = copy.deepcopy(policy).to("cpu", torch.float32)
+    if network.steers_the_link("age" in fields, is_tracked="channel_variance" in fields):
+        message = (
+            "the export leaves out the forecast and the link's margins, which this network adds in "
+            "a cell with no tracker. With csi=pilots, name channel_variance among the fields"
+        )
+        warnings.warn(message, InputWarning, stacklevel=3)
+    network.makes_a_forecast = False
     channel = torch.ones(2, system.users, system.rf_chains, 2)
     example = {name: torch.ones(2, system.users) for name in fields_read_by(policy, fields)}
     any_drops = {0: torch.export.Dim.DYNAMIC}

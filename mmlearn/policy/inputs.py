@@ -7,6 +7,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from mmlearn.cell.air.neighbours import USER_INTERFERENCE
 from mmlearn.cell.scenario import Scenario
 from mmlearn.core.drops import Drops
 from mmlearn.core.errors import InputError
@@ -28,9 +29,9 @@ NEEDS = {
 USES = ("weights", "beams")
 # What the rules see of each user in a cell, each [drops, K].
 CELL_FIELDS = (
-    *("delivered", "throughput", "served_rate", "failures", "margin_db"),
+    *("sent", "delivered", "throughput", "served_rate", "failures", "margin_db"),
     *("age", "staleness", "doppler", "mean_power"),
-    *("backlog", "oldest_bits", "wait", "slots_left"),
+    *("backlog", "oldest_bits", "wait", "slots_left", USER_INTERFERENCE.name),
 )
 # All that a policy gets where it exists.
 OFFERED = (*CELL_FIELDS, "weights", "error_variance", "channel_variance", "chain_count", "paths")

@@ -35,6 +35,7 @@ _GAIN = 3
 # So that an untrained network seldom stops, and so meets full sets.
 _FIRST_SCORE = 2
 _BARRED = -1e8
+_OF_QUEUES = ("backlog", "oldest_bits", "slots_left")
 
 
 def output_count(powers: bool) -> int:
@@ -90,7 +91,6 @@ def point(
     outputs: [drops, K, outputs]. carried: about how much of a rate will carry data.
     explore: draw each choice, and return what learning needs of it.
     """
-    terms = _RateTerms(drops, system, carried)
     noise = None
     if explore:
         # At each step, there is one number for each user and one for stopping.
@@ -99,9 +99,12 @@ def point(
         noise = gumbel(torch.stack(steps, 1))
     compiled = choose_backend(backend, drops.channel) == "compiled"
     pick = _picks_by_kernel if compiled else _picks_on_torch
-    users, is_open, own, kept = pick(outputs, terms, drops, system, noise)
+    users, is_open, own, kept = pick(outputs, drops, system, carried, noise)
+    if not (powers or explore):
+        return Decision(users), None
     decision, options, levels = Decision(users), own[:, :0, 0], users[:, :0]
     if powers:
+        terms = _RateTerms(drops, system, carried)
         level_db = outputs.new_tensor(_LEVELS_DB)
         change_db = level_db + headroom_db_of(drops, users)[..., None]
         options = _level_terms(terms, drops, system, users, level_db, change_db)
@@ -138,7 +141,7 @@ class _RateTerms:
 
 
 def _picks_by_kernel(
-    outputs: Tensor, terms: _RateTerms, drops: Drops, system: System, noise: Tensor | None
+    outputs: Tensor, drops: Drops, system: System, carried: float, noise: Tensor | None
 ) -> tuple[Tensor, ...]:
     rows, count, places = len(outputs), system.users, system.scheduled
     steps = (rows, 0 if noise is None else places, count)
@@ -148,11 +151,12 @@ def _picks_by_kernel(
         np.zeros((*steps, _OUTPUTS[0]), np.float32),
         np.zeros((*steps, places - 1, _RATE_TERMS), np.float32),
     )
+    absent = np.empty((rows, 0), np.float32)
     kernels("pointing").point_at_users(
         *(drops.channel, system.snr, system.distortion, system.receiver == "mmse"),
-        _GAIN * outputs,
-        terms.of_everyone,
-        drops.backlog > 0 if "backlog" in drops else np.ones((rows, count), bool),
+        _GAIN * outputs.numpy(force=True),
+        *(getattr(drops, name) if name in drops else absent for name in _OF_QUEUES),
+        *(bits_a_block(system, carried), system.subcarriers),
         np.empty((rows, places, 0), np.float32) if noise is None else noise,
         *answers,
     )
@@ -160,11 +164,11 @@ def _picks_by_kernel(
 
 
 def _picks_on_torch(
-    outputs: Tensor, terms: _RateTerms, drops: Drops, system: System, noise: Tensor | None
+    outputs: Tensor, drops: Drops, system: System, carried: float, noise: Tensor | None
 ) -> tuple[Tensor, ...]:
     """The first four of `Pointed`. noise: [drops, S, K + 1], or None for the likeliest picks."""
     of_own, of_kept, _ = _coefficients(outputs)
-    places, count = system.scheduled, system.users
+    places, count, terms = system.scheduled, system.users, _RateTerms(drops, system, carried)
     rates = CandidateRates(
         drops.channel, system.snr, system.distortion, system.receiver, None, "torch"
     )

@@ -7,18 +7,28 @@ from torch import Tensor, nn
 
 from mmlearn.core.errors import InputError
 
+# One very unlikely choice should not outweigh its slot's advantage.
+_MOST_SURPRISE = 8
+
 
 class Replay(ABC):
     """An episode played again: how much likelier each of the network's choices is now than it was.
 
     features: [slots, rows, K, features], what a critic reads of each slot.
+    log_probabilities: [slots, rows, choices], of the choices in play, unless noise made them.
     """
 
     features: Tensor
+    log_probabilities: Tensor | None = None
 
     @abstractmethod
     def log_ratios(self, slots: Tensor) -> Tensor:
         """[slots, rows, choices]: log(probability now / probability in play), with gradients."""
+
+    def surprise(self, slots: Tensor) -> Tensor | float:
+        """-log(probability in play) of each choice. Its mean is the entropy."""
+        then = self.log_probabilities
+        return 0 if then is None else -then[slots].clamp_min(-_MOST_SURPRISE)
 
     def counted(self, slots: Tensor) -> Tensor | float:
         """1 for each choice that can have changed anything, and else 0."""

@@ -33,7 +33,14 @@ from mmlearn.policy.checkpoint import load_policy
 from mmlearn.policy.decoding import act, decode
 from mmlearn.policy.formula import FormulaPolicy
 from mmlearn.policy.inputs import NEEDS, OFFERED, USES, PolicyInputs, policy_inputs, reading_of
-from mmlearn.policy.shipped import is_shipped, shipped_checkpoint, shipped_for, shipped_over_time
+from mmlearn.policy.shipped import (
+    OVER_TIME,
+    is_over_time,
+    is_shipped,
+    shipped_checkpoint,
+    shipped_for,
+    shipped_over_time,
+)
 from mmlearn.scheduling.scheduler import Scheduler
 from mmlearn.search.candidates import USUAL_SHORTLIST, shortlist_size
 
@@ -119,7 +126,7 @@ class Pointer(_ReadsCSI):
 
     checkpoint: a file from training, the name of shipped weights, or None for those that suit
         `csi`, `scoring` and the system's receiver. In a cell with queues, a link or stale
-        knowledge, a comparison takes the shipped weights for cells.
+        knowledge, a comparison takes the pointer over time.
     scoring: a scoring's name. None is that of the comparison, and AQNM outside one.
     policy: the class of the checkpoint's network, unless it is built in.
     denoise: with `csi=noisy`, first denoise the estimate as `csi.denoise` does. None is tuned for
@@ -163,8 +170,10 @@ class Pointer(_ReadsCSI):
         self._shelf = Shelf(policy)
         # The network that decides under every condition, if there is one.
         self._own: LoadedNetwork | None = None
+        self._follows_the_cell = False
         if checkpoint is not None:
             self._take(LoadedNetwork.read(checkpoint, policy))
+            self._follows_the_cell = is_shipped(checkpoint) and self.checkpoint == OVER_TIME
         elif policy is not None:
             # This refuses a class that the shipped weights do not belong to.
             self.loaded_for(self._receiver)
@@ -203,17 +212,19 @@ class Pointer(_ReadsCSI):
         adapted: Self = super().adapted_to(scenario)
         adapted._scoring = self._scoring or scenario.scoring.closed_form()
         adapted._receiver = scenario.source.system.receiver
-        if self._own is not None:
-            adapted._spread = self.network.spread_of_offsets(scenario) if self._adapt else ()
-            return adapted
-        name = adapted._shipped_name(adapted._receiver)
-        if self._may_take_cell_weights and (over_time := shipped_over_time(scenario)):
-            name = over_time
+        name = None
+        if self._follows_the_cell or (self._own is None and self._may_go_over_time(scenario)):
+            name = shipped_over_time(scenario.has_queues)
             adapted._take(self._shelf.shipped(name))
-            if self._adapts_shipped:
-                adapted._spread = adapted.network.spread_of_offsets(scenario)
+        elif self._own is None:
+            name = adapted._shipped_name(adapted._receiver)
+        if adapted._own and (self._adapt or (name and self._adapts_shipped)):
+            adapted._spread = adapted.network.spread_of_offsets(scenario)
         # A result row lists a scheduler's plain attributes.
-        return adapted.with_tuned_values({"shipped": name})
+        return adapted.with_tuned_values({"shipped": name} if name else {})
+
+    def _may_go_over_time(self, scenario: Scenario) -> bool:
+        return self._may_take_cell_weights and is_over_time(scenario)
 
     def under_given_weights(self) -> Self:
         """The network for one slot heeds a wrapper's priority, and that for cells has its own."""
@@ -241,7 +252,7 @@ class Pointer(_ReadsCSI):
             message = f"scheduler.shortlist does not apply to {name}, which lists its own users"
             warnings.warn(message, InputWarning, stacklevel=3)
             self.shortlist = None
-        self._own, self.trained_on = loaded, loaded.data
+        self._own, self.trained_on, self._follows_the_cell = loaded, loaded.data, False
         self._read(loaded.csi)
         self.needs = (*self.needs, *policy.needs)
         # A kernel reads the channel alone, so nothing more need be worked out for it.

@@ -2,12 +2,11 @@
 
 from pathlib import Path
 
-from mmlearn.cell.arrivals import budget_slots
 from mmlearn.cell.scenario import Scenario
-from mmlearn.core.drops import FOLLOW
 from mmlearn.core.errors import require_choice
-from mmlearn.scheduling.forecast import is_tracked
 
+# A name for both sets of weights over time. It is `queues`, unless a cell asks for the other.
+OVER_TIME = "over_time"
 SHIPPED = (
     "perfect",
     "bussgang",
@@ -18,13 +17,16 @@ SHIPPED = (
     "noisy",
     "cell",
     "priority",
-    "over_time",
+    OVER_TIME,
+    "queues",
+    "full_buffers",
     "battery",
 )
 
 
 def shipped_checkpoint(name: str = "perfect") -> Path:
     require_choice("the name of shipped weights", name, SHIPPED)
+    name = shipped_over_time(has_queues=True) if name == OVER_TIME else name
     return Path(__file__).parents[1] / "checkpoints" / f"{name}.ckpt"
 
 
@@ -42,25 +44,13 @@ def shipped_for(csi: str, scoring: str, receiver: str) -> str:
     return "perfect" if scoring == "aqnm" else "bussgang"
 
 
-def shipped_over_time(scenario: Scenario) -> str | None:
-    """The weights for a cell with queues, a link or ages, to which the others are blind.
+def shipped_over_time(has_queues: bool) -> str:
+    """The weights of the pointer over time. One set for both kinds of cell does worse."""
+    return "queues" if has_queues else "full_buffers"
 
-    Where the CSI only keeps its last hearing, `cell` is best, since it makes its own forecast. The
-    pointer over time is taken only where it was measured to beat the priority network.
-    """
-    if scenario.slots == 1:
-        return None
-    known = scenario.probe()
-    if "channel" not in known or not (
-        scenario.has_queues or scenario.link.adapts or "age" in known
-    ):
-        return None
-    if "age" in known and not is_tracked(known):
-        return "cell"
-    is_exact = scenario.csi.hands_over_the_truth and not scenario.link.adapts
-    all_have_deadlines = budget_slots(scenario.traffic, scenario.source.system).all()
-    return (
-        "over_time"
-        if is_exact and all_have_deadlines and scenario.source.beams == FOLLOW
-        else "priority"
-    )
+
+def is_over_time(scenario: Scenario) -> bool:
+    """Whether it has queues, a link or ages, to which the pointer for one slot is blind."""
+    if scenario.slots == 1 or "channel" not in (known := scenario.probe()):
+        return False
+    return scenario.has_queues or scenario.link.adapts or "age" in known

@@ -10,6 +10,7 @@ from scipy.special import j0
 from torch import Tensor
 
 from mmlearn.cell.scoring import AQNMScoring, quickest
+from mmlearn.core.decisions import Decision
 from mmlearn.core.drops import Drops
 from mmlearn.core.system import System
 from mmlearn.phy.combiner import on_following_beams
@@ -174,3 +175,17 @@ def outlook(drops: Drops, ahead: Drops, system: System, users: Tensor) -> Outloo
     rates = quickest(AQNMScoring(), narrow, both).score(both[:, None], drops, narrow).rates[:, 0]
     stale_db, ahead_db = (10 * sinr_of(rates).clamp_min(1e-3).log10()).unbind(1)
     return Outlook(both[:, 1], ahead_db, ahead_db - stale_db)
+
+
+def with_margins(
+    decision: Decision, drops: Drops, ahead: Drops, system: System, margin_db: Tensor
+) -> Decision:
+    """The decision, with the link told to stay margin_db [drops, K] below the forecast's SINR.
+
+    ahead: the `forecast` of the drops. Behind a tracker the link needs no telling.
+    """
+    if is_tracked(drops):
+        return decision
+    if ahead is not drops:
+        margin_db = outlook(drops, ahead, system, decision.users).margins(margin_db, decision.users)
+    return decision.replace(margins_db=margin_db)

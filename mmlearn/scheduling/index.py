@@ -102,8 +102,12 @@ class Steering(NamedTuple):
     margin_db: Tensor
 
     def applied_to(self, drops: Drops) -> Drops:
-        channel = scaled_users(drops.channel, (self.gain_db * (math.log(10) / 20)).exp())
-        return drops.replace(channel=channel, weights=weights_from(self.log_weight, drops))
+        return amplified(drops, self.gain_db).replace(weights=weights_from(self.log_weight, drops))
+
+
+def amplified(drops: Drops, gain_db: Tensor) -> Drops:
+    """With each user's channel stronger by gain_db [drops, K]."""
+    return drops.replace(channel=scaled_users(drops.channel, (gain_db * (math.log(10) / 20)).exp()))
 
 
 def energy_of(drops: Drops) -> Tensor:
@@ -152,10 +156,16 @@ def steering(drops: Drops, system: System, constants: Constants) -> Steering:
                 logs = logs - _GIVEN_UP * (log_bits - log_rate - log_left > most)
         logs = logs + _by_present_rate(drops, system, constants)
         logs = with_background(logs, drops, constants.background, constants.background_fairness)
+    return Steering(logs, *caution(drops, system, constants))
+
+
+def caution(drops: Drops, system: System, constants: Constants) -> tuple[Tensor, Tensor]:
+    """The `gain_db` and the `margin_db` of `Steering`. Call it once in each slot."""
+    stale = _or_zero(drops, "staleness")
     luck_db = stale * (constants.shrink and constants.shrink * excess_db(drops, system))
     margin = constants.margin_db + constants.outer_loop * _or_zero(drops, "margin_db")
     margin += constants.stale_margin_db * stale.sqrt() + luck_db
-    return Steering(logs, -luck_db - constants.backoff_db, margin)
+    return -luck_db - constants.backoff_db, margin
 
 
 def present_rate(drops: Drops, system: System) -> Tensor:

@@ -3,14 +3,14 @@
 import copy
 from collections.abc import Iterator
 from dataclasses import dataclass, field
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import torch
 from torch import Tensor, nn
 from torch.nn.functional import avg_pool1d
 
 from mmlearn.core.decisions import Decision
-from mmlearn.core.errors import InputError, require_integer, require_number
+from mmlearn.core.errors import InputError, require_integer, require_number, warn
 from mmlearn.policy.base import DirectPolicy, Policy
 from mmlearn.policy.decoding import Rollout, decode, decode_again, fresh_noise, with_own_memory
 from mmlearn.policy.inputs import PolicyInputs
@@ -42,6 +42,10 @@ class EpisodePPO(EpisodeLoss):
     Where the reward has a part for each user, the critic learns each user's value from that part.
     A is still the sum over all users, since a pick takes something from the others too.
 
+    entropy_bonus: this times -log(its probability) is added to each choice's A, for the whole run.
+        Without it, a long run grows so sure of its picks that it stops learning.
+    repeats: how often each drop is played. With several plays, A is taken relative to its mean over
+        them, which removes the luck of the arrivals and the fading that they share.
     noise_decay, least_noise: where a network explores by noise on its outputs, that noise shrinks
         by this factor at each step, down to that.
 
@@ -58,12 +62,15 @@ class EpisodePPO(EpisodeLoss):
     gae_lambda: float = 0.6
     noise_decay: float = 0.998
     least_noise: float = 0.4
+    repeats: int = 1
+    adds_its_own_bonus: ClassVar[bool] = True
     # `prepared_for_training` sets it in its copy. Checkpoints hold its weights under this name.
     _ppo_critic: nn.Module | None = field(default=None, init=False, repr=False, compare=False)
 
     def __post_init__(self) -> None:
         require_integer("loss.epochs", self.epochs)
         require_integer("loss.parts", self.parts)
+        require_integer("loss.repeats", self.repeats)
         for key in ("clip", "discount", "gae_lambda", "noise_decay"):
             require_number(f"loss.{key}", getattr(self, key), 0, 1)
         require_number("loss.least_noise", self.least_noise, 1e-3, 10)
@@ -80,6 +87,9 @@ class EpisodePPO(EpisodeLoss):
         held = copy.copy(self)
         object.__setattr__(held, "_ppo_critic", critic)
         return held
+
+    def plays_of_a_drop(self) -> int:
+        return self.repeats
 
     def decision_in_episode(self, policy: Policy, inputs: PolicyInputs) -> Decision:
         if isinstance(policy, DirectPolicy):
@@ -103,6 +113,8 @@ class EpisodePPO(EpisodeLoss):
 
         # The rollout. The rewards are [slots, rows, parts], with one part or one for each user.
         replay = player.replay_of(episode.memory, places)
+        if self.entropy_bonus and replay.log_probabilities is None:
+            warn(f"{type(policy).__name__} explores by noise, and so gets no entropy_bonus")
         slots, cells = episode.rewards.shape
         if min(slots, cells // source.channels.cells_in_a_layout) < 2:
             raise InputError(
@@ -117,6 +129,9 @@ class EpisodePPO(EpisodeLoss):
         by_part = advantages(rewards[:-1], values, self.discount, self.gae_lambda)
         returns = by_part + values[:-1]
         advantage = by_part.sum(-1, keepdim=True)
+        if self.repeats > 1:
+            by_play = advantage.unflatten(1, (self.repeats, -1))
+            advantage = (by_play - by_play.mean(1, keepdim=True)).flatten(1, 2)
         advantage = advantage / (advantage.std() + 1e-6)
 
         # The updates, each on some of the slots.
@@ -124,7 +139,8 @@ class EpisodePPO(EpisodeLoss):
             for some in torch.randperm(slots - 1).tensor_split(min(self.parts, slots - 1)):
                 ratio = replay.log_ratios(some).clamp_max(10).exp()
                 clipped = ratio.clamp(1 - self.clip, 1 + self.clip)
-                gain = torch.minimum(ratio * advantage[some], clipped * advantage[some])
+                worth = advantage[some] + self.entropy_bonus * replay.surprise(some)
+                gain = torch.minimum(ratio * worth, clipped * worth)
                 policy_loss = -(gain * replay.counted(some)).sum(-1).mean() / places
                 error = _centred(value_of(replay.features[some])) - returns[some]
                 value_loss = error.square().sum(-1).mean()
@@ -177,7 +193,7 @@ class _Decodings(Replay):
         return rollout.decision()
 
     def finished(self) -> Self:
-        self.features = torch.stack(self._states)
+        self.features, self.log_probabilities = torch.stack(self._states), torch.stack(self._then)
         return self
 
     def log_ratios(self, slots: Tensor) -> Tensor:

@@ -1,7 +1,7 @@
 """Training by the search that tunes: no gradient, and each step is one generation."""
 
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager, nullcontext
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any, Self
@@ -24,18 +24,17 @@ from mmlearn.training.episodes import CellDrops
 from mmlearn.training.losses import Loss, Samples
 
 
-class _Progress(nn.Module):
-    """What a checkpoint keeps of a search. Telling a new one the same merits brings it back.
+class _Run(nn.Module):
+    """One run's search. A checkpoint keeps its start and its merits, which bring it back.
 
     start: the first offsets. merits: those of each generation's candidates.
-    pool: the processes that share the work, while a run has any.
     """
 
-    def __init__(self, start: Sequence[float], seed: int) -> None:
+    def __init__(self, settings: "Evolution", start: Sequence[float], seed: int) -> None:
         super().__init__()
-        self.seed = seed
-        self.pool: Workers | None = None
-        self.search: Search | None = None
+        self._settings, self._seed = settings, seed
+        self._pool: Workers | None = None
+        self._search: Search | None = None
         self.start = nn.Parameter(torch.tensor(start), requires_grad=False)
         self.merits: list[list[float]] = []
 
@@ -43,7 +42,55 @@ class _Progress(nn.Module):
         return self.merits
 
     def set_extra_state(self, state: list[list[float]]) -> None:
-        self.merits, self.search = list(state), None
+        self.merits, self._search = list(state), None
+
+    @contextmanager
+    def with_workers(self) -> Iterator[None]:
+        workers = self._settings.workers
+        with Workers(workers) if workers > 1 else nullcontext() as self._pool:
+            yield
+
+    def evolve(self, policy: Policy, csi: str, drops: CellDrops) -> dict[str, Tensor]:
+        """Play one generation, and move the policy's offsets. Returns figures for TensorBoard."""
+        scenario = drops.scenario.simplified()
+        search = self._search = self._search or self._search_so_far(policy, scenario)
+
+        entrant = _entrant(policy, csi, scenario)
+        entrants = [entrant.at({OFFSETS: tuple(each)}) for each in search.candidates]
+        job = self._generation(entrants, drops)
+        if self._pool:
+            ((_, outcomes),) = self._pool.finish({0: job}, None, 0, 1)
+        else:
+            outcomes = finish_here(job, None)
+
+        self.merits.append(merits_of(outcomes, scenario).mean(1).tolist())
+        search.tell(self.merits[-1])
+        policy.set_tuned_offsets(search.centre.tolist())
+        names = {"objective": scenario.objective} | {f"level/{n}": n for n in scenario.constraints}
+        return {
+            label: torch.tensor(np.mean([each.terms(name).mean() for each in outcomes]))
+            for label, name in names.items()
+        }
+
+    def _search_so_far(self, policy: Policy, scenario: Scenario) -> Search:
+        if not self.merits:
+            # Only now does the policy hold the offsets of `start_from`.
+            self.start.copy_(torch.tensor(policy.tuned_offsets()))
+        spread = self._settings.step * np.array(policy.spread_of_offsets(scenario))
+        search = Search(self.start.tolist(), spread, self._settings.population, self._seed)
+        for merits in self.merits:
+            search.tell(merits)
+        return search
+
+    def _generation(self, entrants: Sequence[Entrant], drops: CellDrops) -> Job[list[Outcome]]:
+        """A slot's cost is mostly that of the decisions, so each worker takes some candidates."""
+        size = -(-len(entrants) // self._settings.workers)
+        teams = [entrants[first : first + size] for first in range(0, len(entrants), size)]
+        by_team: list[Any] = yield [
+            Task(partial(outcomes_of, team, drops.numbers, drops.split), len(team))
+            for team in teams
+        ]
+        return [outcome for outcomes in by_team for outcome in outcomes]
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -69,7 +116,7 @@ class Evolution(Loss):
     population: int = POPULATION
     step: float = 1.0
     workers: int = 1
-    _progress: _Progress | None = field(default=None, init=False, repr=False, compare=False)
+    _run: _Run | None = field(default=None, init=False, repr=False, compare=False)
 
     def __post_init__(self) -> None:
         require_integer("loss.population", self.population, 4)
@@ -83,62 +130,20 @@ class Evolution(Loss):
                 f"{type(policy).__name__} is not: choose policy=pointer_over_time, or one of yours"
             )
         prepared = replace(self)
-        object.__setattr__(prepared, "_progress", _Progress(policy.tuned_offsets(), seed))
+        object.__setattr__(prepared, "_run", _Run(self, policy.tuned_offsets(), seed))
         return prepared
 
-    @contextmanager
-    def held_during_a_run(self) -> Iterator[None]:
-        assert self._progress is not None
-        with Workers(self.workers) if self.workers > 1 else nullcontext() as self._progress.pool:
-            yield
+    @property
+    def run(self) -> _Run:
+        if self._run is None:
+            raise InputError("loss=evolution runs only as the loss of a training")
+        return self._run
+
+    def held_during_a_run(self) -> AbstractContextManager[None]:
+        return self.run.with_workers()
 
     def __call__(self, samples: Samples, batch: Batch) -> Tensor:
         raise InputError("loss=evolution learns from whole drops, and not from samples")
-
-    def evolve(self, policy: Policy, csi: str, drops: CellDrops) -> dict[str, Tensor]:
-        """Play one generation, and move the policy's offsets. Returns figures for TensorBoard."""
-        scenario, progress = drops.scenario.simplified(), self._progress
-        assert progress is not None
-        search = progress.search = progress.search or self._search_so_far(policy, scenario)
-
-        entrant = _entrant(policy, csi, scenario)
-        entrants = [entrant.at({OFFSETS: tuple(each)}) for each in search.candidates]
-        job = self._generation(entrants, drops)
-        if progress.pool:
-            ((_, outcomes),) = progress.pool.finish({0: job}, None, 0, 1)
-        else:
-            outcomes = finish_here(job, None)
-
-        progress.merits.append(merits_of(outcomes, scenario).mean(1).tolist())
-        search.tell(progress.merits[-1])
-        policy.set_tuned_offsets(search.centre.tolist())
-        names = {"objective": scenario.objective} | {f"level/{n}": n for n in scenario.constraints}
-        return {
-            label: torch.tensor(np.mean([each.terms(name).mean() for each in outcomes]))
-            for label, name in names.items()
-        }
-
-    def _search_so_far(self, policy: Policy, scenario: Scenario) -> Search:
-        progress = self._progress
-        assert progress is not None
-        if not progress.merits:
-            # Only now does the policy hold the offsets of `start_from`.
-            progress.start.copy_(torch.tensor(policy.tuned_offsets()))
-        spread = self.step * np.array(policy.spread_of_offsets(scenario))
-        search = Search(progress.start.tolist(), spread, self.population, progress.seed)
-        for merits in progress.merits:
-            search.tell(merits)
-        return search
-
-    def _generation(self, entrants: Sequence[Entrant], drops: CellDrops) -> Job[list[Outcome]]:
-        """A slot's cost is mostly that of the decisions, so each worker takes some candidates."""
-        size = -(-len(entrants) // self.workers)
-        teams = [entrants[first : first + size] for first in range(0, len(entrants), size)]
-        by_team: list[Any] = yield [
-            Task(partial(outcomes_of, team, drops.numbers, drops.split), len(team))
-            for team in teams
-        ]
-        return [outcome for outcomes in by_team for outcome in outcomes]
 
 
 def _entrant(policy: Policy, csi: str, scenario: Scenario) -> Entrant:

@@ -4,7 +4,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Iterator, Mapping
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass
-from typing import Any, NamedTuple, Self
+from typing import Any, ClassVar, NamedTuple, Self
 
 import torch
 from torch import Tensor, nn
@@ -137,9 +137,19 @@ class EpisodeLoss(Loss):
                 yield (advantage * (tried - policy.margin).square()).mean()
     """
 
+    # Training cannot know the entropy of its choices, so only `learn` can add `entropy_bonus`.
+    adds_its_own_bonus: ClassVar[bool] = False
+
     @abstractmethod
     def learn(self, policy: Policy, episode: Episode) -> Iterator[Tensor]:
         """Yield one number to make smaller for each update. The episode holds no gradients."""
+
+    def plays_of_a_drop(self) -> int:
+        """How often each drop is played, with the same fading and arrivals.
+
+        The episode has all the drops of the first play, then those of the second, and so on.
+        """
+        return 1
 
     def decision_in_episode(self, policy: Policy, inputs: PolicyInputs) -> Decision:
         """How a slot is played. A loss may keep what it will need in `inputs.known.memory`."""
@@ -211,7 +221,7 @@ def check_loss(loss: Loss) -> None:
     refuse_hidden_settings(loss)
     if isinstance(loss, EpisodeLoss):
         refuse_skipped_methods(loss, ["__call__"], instead="learn")
-        if loss.entropy_bonus:
+        if loss.entropy_bonus and not loss.adds_its_own_bonus:
             warn(f"mmlearn adds no entropy_bonus to {type(loss).__name__}, which is an EpisodeLoss")
 
 

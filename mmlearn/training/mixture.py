@@ -10,6 +10,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 
+from mmlearn.cell.air.power import FullPower, OpenLoop
 from mmlearn.cell.fairness import ProportionalFair, SumRate
 from mmlearn.cell.link.base import ShannonLink
 from mmlearn.cell.link.mcs import MCSLink
@@ -21,6 +22,7 @@ from mmlearn.cell.traffic.base import Files, Frames, FullBuffer, Packets
 from mmlearn.channels.base import DropKey, Stream
 from mmlearn.channels.paths import ClusteredChannels, GeometricChannels
 from mmlearn.channels.rayleigh import RayleighChannels
+from mmlearn.channels.sites.channels import Sites
 from mmlearn.core.drops import check_field_names, lacking
 from mmlearn.core.errors import InputError, InputWarning, require_choice, require_number, suggestion
 from mmlearn.core.system import System
@@ -35,14 +37,16 @@ _KINDS: dict[str, dict[str, Callable[[], Any]]] = {
         "geometric": GeometricChannels,
         "clustered": ClusteredChannels,
         "rayleigh": RayleighChannels,
+        "sites": Sites,
     },
     "csi": {"perfect": PerfectCSI, "pilots": PilotCSI, "sounded": SoundedCSI},
     "link": {"shannon": ShannonLink, "mcs": MCSLink, "robust": RobustLink},
     "traffic": {"full_buffer": FullBuffer, "frames": Frames, "files": Files, "packets": Packets},
+    "transmit": {"full": FullPower, "open_loop": OpenLoop},
     "fairness": {"none": SumRate, "proportional": ProportionalFair},
 }
 _GROUPS = ("system", "channel", "csi", "link", "traffic")
-_CHOICES = ("beams", "combiner", "receiver", "scoring", "fairness")
+_CHOICES = ("beams", "combiner", "receiver", "scoring", "fairness", "transmit")
 _WEIGHTED_SPREADS_DB = (0, 10, 20, 30)
 _ATTEMPTS = 200
 
@@ -55,9 +59,9 @@ class Mixture:
     """`base`, with each key of `vary` drawn anew for every batch.
 
     vary: lists of values under `system`, `channel`, `csi`, `link` and `traffic`, and as `beams`,
-    `combiner`, `receiver`, `scoring` and `fairness`. `channel.kind` lists kinds of generated
-    channel. `channel.<kind>` holds the lists of one kind, and the other lists of `channel` serve
-    each kind that has the key. `csi`, `link` and `traffic` have kinds in the same way.
+    `combiner`, `receiver`, `scoring`, `fairness` and `transmit`. `channel.kind` lists kinds of
+    generated channel. `channel.<kind>` holds the lists of one kind, and the other lists of
+    `channel` serve each kind that has the key. `csi`, `link` and `traffic` have kinds likewise.
     `cases` lists further mappings of that form. The batches take them in turn.
     Drawn sizes are cut down to fit, and any other combination that does not is drawn again.
     A value that never fits is refused, unless `optional` lists it under the same key.
@@ -229,8 +233,9 @@ class Mixture:
             beams=beams,
         )
         parts = {group: _changed(*drawn_part(group)) for group in ("link", "traffic")}
-        if "fairness" in lists:
-            parts["fairness"] = self._part("fairness", choose(lists["fairness"]))
+        for group in ("fairness", "transmit"):
+            if group in lists:
+                parts[group] = self._part(group, choose(lists[group]))
         scenario = replace(self.base, source=source, csi=csi, scoring=scoring, **parts)
         # Each `replace` checks the scenario anew, which a step should not wait for twice.
         if scenario.also_score or scoring.closed_form() is not scoring:

@@ -14,7 +14,7 @@ from mmlearn.policy.base import Policy
 from mmlearn.policy.checkpoint import load_policy, policy_name, read_checkpoint
 from mmlearn.policy.inputs import reading_of
 from mmlearn.policy.networks import BUILT_IN
-from mmlearn.policy.shipped import SHIPPED, shipped_checkpoint
+from mmlearn.policy.shipped import OVER_TIME, SHIPPED, shipped_checkpoint, shipped_over_time
 from mmlearn.runs.inputs import Inputs
 
 # Weights, gradients, Adam's two moments, and a copy for the checkpoint.
@@ -63,6 +63,8 @@ def initial_policy(
     sizes = {key for key, value in arguments.items() if type(value) is int}
     chosen_keys = {*typed, *bound, *(_departures(policy) - sizes)} - offered.keys()
     chosen = {k: v for k, v in policy.arguments_for_checkpoint().items() if k in chosen_keys}
+    if start_from == OVER_TIME:
+        start_from = shipped_over_time(scenario.has_queues)
     path = shipped_checkpoint(str(start_from)) if start_from in SHIPPED else Path(start_from)
     return _earlier_policy(type(policy), chosen, offered, path, reading_of(scenario))
 

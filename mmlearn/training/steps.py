@@ -62,7 +62,7 @@ def take_step(
     if isinstance(objective.loss, Evolution):
         # No weight has a gradient, but Lightning counts its steps by the optimiser's.
         update(torch.zeros((), requires_grad=True))
-        return objective.loss.evolve(policy, objective.csi, drops)
+        return objective.loss.run.evolve(policy, objective.csi, drops)
     return step_over_time(objective, policy, drops, settings, share_left, update)
 
 
@@ -104,8 +104,10 @@ def step_over_time(
     """
     loss, scenario = objective.loss, drops.scenario
     warm_up, slots = settings.slots_played(scenario)
-    repeats, learned_slots = 1, []
-    if not isinstance(loss, EpisodeLoss):
+    learned_slots = []
+    if isinstance(loss, EpisodeLoss):
+        repeats = loss.plays_of_a_drop()
+    else:
         repeats = settings.samples
         learned_slots = torch.randperm(slots)[: settings.learned_slots].tolist()
     cell = drops.counting_every_slot().cell(repeats)

@@ -10,13 +10,13 @@ from lightning.pytorch import Callback
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 import mmlearn
-from baselines import Greedy
+from baselines import Greedy, Index
 from mmlearn import Cell, Evolution, InputError, Pointer, Scenario, compare
 from mmlearn.cli import export
 from mmlearn.evaluation.evolution import Search
 from mmlearn.policy.checkpoint import read_checkpoint
 from mmlearn.scheduling.priorities import mean_throughput
-from tests.helpers import small_source
+from tests.helpers import FIXTURES, saved, small_source
 from tests.training.commands import train
 
 FEW = "system.scheduled=2"
@@ -57,7 +57,7 @@ def test_the_search_finds_a_peak_and_leaves_a_number_without_spread():
 def test_offsets_are_added_to_the_outputs_and_slopes_to_the_first():
     known = Cell(CELL, range(3)).reset()
     state, network = mmlearn.UserState.of(known, SOURCE.system), Blank()
-    offsets = [*range(10), 0, 0, 0, 0, 0, 0, 2, 0, 0, 0]
+    offsets = [*range(10), 0, 0, 0, 0, 0, 0, 2, *[0] * 8]
     outputs = network.with_tuned_offsets(offsets).outputs_with_offsets(state)
     rate = mmlearn.phy.user_rates(known.channel[..., None, :], SOURCE.system.snr, 0.03454)[..., 0]
     torch.testing.assert_close(outputs[..., 0], 2 * (rate / 2 - 2), atol=1e-3, rtol=0)
@@ -108,6 +108,81 @@ def test_no_generation_meets_the_drops_that_judge_it_or_the_test_drops():
 def test_shipped_weights_over_time_are_tuned_unless_that_is_turned_off(pointer, is_tuned):
     known = Cell(CELL).reset()
     assert bool(pointer.adapted_to(CELL).tuning_grid(known, SOURCE.system)) == is_tuned
+
+
+@pytest.mark.parametrize("name", [None, "over_time"])
+@pytest.mark.parametrize("csi", [mmlearn.PerfectCSI(), mmlearn.PilotCSI(), mmlearn.SoundedCSI()])
+def test_over_time_it_is_always_the_pointer_over_time_with_the_weights_for_its_traffic(name, csi):
+    linked = replace(sounded(2), csi=csi)
+    queued = replace(linked, traffic=mmlearn.Packets(), slots=40)
+    for scenario, weights in ((linked, "full_buffers"), (queued, "queues")):
+        pointer = Pointer(name).adapted_to(scenario)
+        row = pointer.settings_for_row()
+        assert (row["network"], row["shipped"]) == ("PointerOverTime", weights)
+        torch.testing.assert_close(pointer.network.state_dict(), read_checkpoint(weights)["policy"])
+        assert pointer.tuning_grid(Cell(scenario).reset(), scenario.source.system)
+
+
+def test_a_network_that_was_assigned_is_not_replaced_by_shipped_weights():
+    pointer = Pointer("over_time")
+    pointer.network = Blank()
+    assert isinstance(pointer.adapted_to(CELL).network, Blank)
+
+
+def sounded(slots):
+    channels = mmlearn.GeometricChannels(speed_kmh=[3, 30], snr_spread_db=20)
+    source = small_source(channels, precision="single", scheduled=1, users=2, bandwidth_hz=1e8)
+    return Scenario(
+        source, mmlearn.SoundedCSI(), link=mmlearn.MCSLink(), slots=slots, settling_slots=0
+    )
+
+
+def test_without_a_tracker_it_tells_the_link_what_the_index_does():
+    scenario, memories = sounded(30), ({}, {})
+    index = Index(shrink=0.4, stale_margin_db=2.2)
+    cell, pointer, compared = Cell(scenario, range(6)), pointer_of(Blank()), 0
+    known = cell.reset()
+    while not cell.done:
+        ours, theirs = (
+            each.decide(known.with_memory(memory), cell.system)
+            for each, memory in zip((pointer, index), memories, strict=True)
+        )
+        same = (ours.users == theirs.users).all(1)
+        torch.testing.assert_close(ours.margins_db[same], theirs.margins_db[same])
+        compared += int((ours.margins_db[same].abs() > 0.1).sum())
+        known, _ = cell.step(ours)
+    assert compared > 50
+
+
+def test_weights_of_format_2_keep_to_the_bare_estimate_when_saved_again(tmp_path):
+    stored = Pointer(FIXTURES / "pointer_over_time.ckpt")
+    known, system = Cell(sounded(2)).reset(), sounded(2).source.system
+    for pointer in (stored, Pointer(saved(stored.network, tmp_path / "again.ckpt"))):
+        assert pointer.decide(known.with_memory(None), system).margins_db is None
+    assert Pointer("queues").decide(known.with_memory(None), system).margins_db is not None
+
+
+def test_a_checkpoint_of_format_3_still_makes_its_picks():
+    """Never regenerate this fixture. It has offsets, and makes a forecast."""
+    path = FIXTURES / "checkpoint3"
+    scenario = sounded(20)
+    scenario = replace(scenario, source=replace(SOURCE, channels=scenario.source.channels))
+    arrays = compare({"a": Pointer(path / "best.ckpt")}, scenario, drops=1, backend="torch").arrays
+    assert arrays["a.users"].flatten().tolist() == np.loadtxt(path / "picks.txt", int).tolist()
+
+
+def test_the_interference_is_read_where_it_exists_and_is_zero_elsewhere():
+    fields, system = ["sent", "user_interference_db"], replace(SOURCE.system, users=6)
+    source = mmlearn.DropSource(system, mmlearn.Sites(sites=1), "follow")
+    cell = Cell(Scenario(source, slots=4, settling_slots=0))
+    known, outcome = cell.step(Greedy()(cell.reset(), cell.system))
+    assert Blank.arguments_for_training(known)["fields"] == fields
+    sent = torch.zeros(3, 6).scatter(1, outcome.users[:, 0], 1)
+    for drops, rise in ((known, known.user_interference_db), (known.only(["channel", "sent"]), 0)):
+        features = mmlearn.UserState.of(drops, source.seen_system, fields).features
+        torch.testing.assert_close(2 * features[..., 30], sent.asinh())
+        torch.testing.assert_close(2 * features[..., 32], (rise + 0 * sent).asinh())
+    assert known.user_interference_db.any()
 
 
 def test_adapting_a_network_without_offsets_is_noted():

@@ -1,10 +1,8 @@
-from dataclasses import replace
-
 import pytest
 
 import mmlearn
 from baselines import Index
-from mmlearn.policy.networks.cell import CONSTANTS, CellNetwork
+from mmlearn.policy.networks.for_old_checkpoints.cell import CONSTANTS, CellNetwork
 from tests.helpers import saved, small_source
 
 
@@ -36,14 +34,9 @@ def test_untrained_it_is_the_index(traffic, tmp_path):
     assert arrays["net.goodput"] == pytest.approx(arrays["index.goodput"])
 
 
-def test_the_shipped_weights_are_picked_where_needed_and_beat_the_index_that_they_began_as():
+def test_the_shipped_weights_beat_the_index_that_they_began_as():
     scenario = cell(slots=120)
     index = Index(**CONSTANTS[scenario.objective]._asdict())
-    rivals = {"pointer": mmlearn.Pointer(csi="sounded"), "index": index}
+    rivals = {"pointer": mmlearn.Pointer("cell"), "index": index}
     row = mmlearn.compare(rivals, scenario, drops=48, reference="index").rows[0]
-    assert (
-        row["parameters"]["shipped"] == "cell" and row["mean_difference"] > row["difference_ci95"]
-    )
-    fresh = replace(scenario, csi=mmlearn.PerfectCSI(), link=mmlearn.ShannonLink(), slots=2)
-    (row,) = mmlearn.compare({"pointer": mmlearn.Pointer()}, fresh, drops=2).rows
-    assert row["parameters"]["shipped"] == "perfect"
+    assert row["mean_difference"] > row["difference_ci95"]

@@ -144,7 +144,7 @@ def test_the_shipped_weights_of_many_cells_beat_proportional_fairness():
     source = mmlearn.DropSource(system, replace(MOVING, speed_kmh=10), "follow")
     parts = mmlearn.PilotCSI(), mmlearn.ProportionalFair()
     scenario = Scenario(source, *parts, link=mmlearn.RobustLink(), slots=300, settling_slots=50)
-    rows = beside_an_untrained_one("over_time", scenario, 3, fair=mmlearn.Prioritised(Greedy()))
+    rows = beside_an_untrained_one("full_buffers", scenario, 3, fair=mmlearn.Prioritised(Greedy()))
     shipped, untrained, fair = (row["mean_geometric_throughput"] for row in rows)
     assert untrained < fair < shipped / 1.05
 
@@ -294,3 +294,29 @@ class Wrapping(mmlearn.EpisodeLoss):
 def test_a_network_that_cannot_learn_is_told_why(policy, loss, message, tmp_path):
     with pytest.raises(InputError, match=message):
         trained(policy, replace(QUEUED, slots=6), tmp_path, 1, loss=loss)
+
+
+def test_plays_of_one_drop_share_their_luck_so_that_it_teaches_nothing(tmp_path):
+    """The reward is the drop's own channel, which no pick changes."""
+
+    def luck(batch, users):
+        return batch.channel.abs().sum((1, 2))[:, None].expand(users.shape[:2])
+
+    class Still(mmlearn.EpisodePPO):
+        def prepared_for_training(self, policy, seed):
+            held = super().prepared_for_training(policy, seed)
+            held._ppo_critic.requires_grad_(False)
+            return held
+
+    scenario = replace(SCENARIO, slots=6, settling_slots=0, traffic=mmlearn.FullBuffer())
+    brief = {"max_steps": 1, "drops_per_step": 3, "references": {}, "progress": False}
+
+    def moved(name, **settings):
+        loss = Still(epochs=1, parts=1, **settings)
+        mmlearn.train(
+            PointerOverTime, scenario, loss=loss, reward=luck, output_dir=tmp_path / name, **brief
+        )
+        return Pointer(tmp_path / name / "checkpoints/last.ckpt").network.layers.out.weight.any()
+
+    assert moved("once") and not moved("twice", repeats=2)
+    assert moved("exploring", repeats=2, entropy_bonus=0.1)

@@ -7,7 +7,7 @@ import mmlearn
 from baselines import Greedy
 from mmlearn import Cell, Scenario, UserState
 from mmlearn.policy import pointing
-from tests.helpers import small_source
+from tests.helpers import perturbed, small_source
 
 MOVING = mmlearn.GeometricChannels(speed_kmh=[3, 30], snr_spread_db=20)
 PACKETS = mmlearn.Packets(rate_mbps=500, per_second=2000, budget_ms=0.5)
@@ -37,11 +37,20 @@ def known(request):
 def test_the_features_are_those_of_torch(known):
     drops, system = known
     compiled, on_torch = (
-        UserState.of(drops.with_memory({}), system, ["headroom_db"], backend)
+        UserState.of(drops.with_memory({}), system, ["headroom_db", "sent"], backend)
         for backend in ("compiled", "torch")
     )
     torch.testing.assert_close(compiled.features, on_torch.features, rtol=1e-4, atol=1e-4)
     torch.testing.assert_close(compiled.overlaps, on_torch.overlaps, rtol=1e-4, atol=1e-5)
+
+
+def test_the_layers_give_the_outputs_of_torch(known):
+    drops, system = known
+    state = UserState.of(drops.with_memory({}), system)
+    network = perturbed(mmlearn.PointerOverTime(width=7))
+    compiled, on_torch = (network.outputs_with_offsets(state, each) for each in ("auto", "torch"))
+    torch.testing.assert_close(compiled, on_torch, rtol=1e-4, atol=1e-5)
+    assert on_torch.any()
 
 
 @pytest.mark.parametrize("explore", [False, True])

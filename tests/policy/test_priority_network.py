@@ -95,22 +95,6 @@ def test_it_trains_on_a_band_and_a_mix(tmp_path):
     assert network.needs == ("channel", "traffic_class") and network.actor.out.weight.any()
 
 
-def test_the_shipped_weights_suit_the_csi_and_the_old_ones_load_by_name():
-    def shipped(**parts):
-        scenario = replace(QUEUED, **parts)
-        return Pointer(csi=scenario.csi.name).adapted_to(scenario).settings_for_row()["shipped"]
-
-    assert shipped() == shipped(csi=mmlearn.PilotCSI()) == "priority"
-    assert shipped(csi=mmlearn.SoundedCSI()) == "cell"
-    following = replace(QUEUED.source, beams="follow")
-    assert shipped(source=following) == "over_time"
-    assert shipped(source=following, csi=mmlearn.PilotCSI()) == "priority"
-    assert type(Pointer("cell").network).__name__ == "CellNetwork"
-    rivals = {"pointer": Pointer(), "mlwdf": mmlearn.Prioritised(Greedy(), "mlwdf")}
-    pointer, mlwdf = compare(rivals, replace(QUEUED, slots=100), drops=16).rows
-    assert pointer["mean_late_share"] < 0.9 * mlwdf["mean_late_share"]
-
-
 def test_the_cases_of_vary_keep_their_settings_together():
     cases = [
         {"csi": {"kind": ["pilots"]}, "link": {"kind": ["robust"]}},
@@ -150,7 +134,8 @@ def test_with_fast_users_the_shipped_network_beats_itself_untrained(tmp_path):
     parts = mmlearn.PilotCSI(), mmlearn.ProportionalFair()
     scenario = Scenario(source, *parts, link=mmlearn.RobustLink(), slots=300, settling_slots=100)
     arguments = read_checkpoint("priority")["architecture"]["arguments"]
-    rivals = {"shipped": Pointer(), "untrained": pointer_of(PriorityNetwork(**arguments), tmp_path)}
+    rivals = {"shipped": Pointer("priority")}
+    rivals["untrained"] = pointer_of(PriorityNetwork(**arguments), tmp_path)
     shipped, _ = compare(rivals, scenario, drops=8, reference="untrained").rows
     assert shipped["mean_difference"] > shipped["difference_ci95"] > 0
 

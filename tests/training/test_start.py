@@ -13,6 +13,8 @@ import mmlearn
 from examples.age import Age
 from mmlearn import InputError, InputWarning, PointerOverTime
 from mmlearn.policy.checkpoint import best_score, read_checkpoint
+from mmlearn.training.start import initial_policy
+from tests.helpers import saved
 from tests.training.commands import load, same, train
 
 SYSTEM = mmlearn.System(antennas=8, rf_chains=4, users=6, scheduled=2, bandwidth_hz=1e8)
@@ -100,13 +102,25 @@ def test_a_constraint_ranks_the_start_as_it_does_any_step(tmp_path, starts_withi
     assert best_step(tmp_path) == (0 if starts_within_the_limit else 2)
 
 
-def test_a_start_brings_its_sizes_to_the_command_and_to_its_record(tmp_path, refused):
+@pytest.fixture
+def wide(tmp_path_factory):
+    return saved(PointerOverTime(64, fields=[]), tmp_path_factory.mktemp("start") / "wide.ckpt")
+
+
+def test_the_weights_over_time_are_those_for_the_cells_traffic():
+    queued = replace(OVER_TIME, traffic=mmlearn.Packets(), slots=40)
+    for scenario, name in ((OVER_TIME, "full_buffers"), (queued, "queues")):
+        policy = initial_policy(PointerOverTime, {}, scenario, "over_time")
+        torch.testing.assert_close(policy.state_dict(), read_checkpoint(name)["policy"])
+
+
+def test_a_start_brings_its_sizes_to_the_command_and_to_its_record(tmp_path, refused, wide):
     keys = ["policy=pointer_over_time", "loss=episode_ppo", "loss.epochs=1", "loss.parts=1"]
-    keys += ["slots=3", "settling_slots=0", "trainer.max_steps=1", "start_from=over_time"]
+    keys += ["slots=3", "settling_slots=0", "trainer.max_steps=1", f"start_from={wide}"]
     assert "policy.width=64" in refused(train, tmp_path, *keys, "policy.width=48")
     assert "policy.powers=False" in refused(train, tmp_path, *keys, "policy.powers=true")
     train(tmp_path, *keys)
-    assert load(tmp_path)["architecture"] == read_checkpoint("over_time")["architecture"]
+    assert load(tmp_path)["architecture"] == read_checkpoint(wide)["architecture"]
     assert yaml.safe_load((tmp_path / "config.yaml").read_text())["policy"]["width"] == 64
 
 
@@ -118,7 +132,7 @@ def test_a_switch_that_a_policy_file_sets_is_never_overruled(tmp_path, refused):
 @pytest.mark.parametrize(
     "policy, start",
     [
-        (PointerOverTime, "over_time"),
+        (PointerOverTime, "full_buffers"),
         (PointerOverTime(), "battery"),
         (mmlearn.PriorityNetwork, "priority"),
     ],
@@ -129,9 +143,9 @@ def test_a_start_brings_its_arguments_to_python(tmp_path, policy, start):
 
 
 @pytest.mark.parametrize("policy", [partial(PointerOverTime, width=48), PointerOverTime(8)])
-def test_a_size_that_was_chosen_must_be_the_starts(tmp_path, policy):
+def test_a_size_that_was_chosen_must_be_the_starts(tmp_path, policy, wide):
     with pytest.raises(InputError, match=r"start_from has policy\.width=64"):
-        mmlearn.train(policy, OVER_TIME, output_dir=tmp_path, start_from="over_time", **ONE_STEP)
+        mmlearn.train(policy, OVER_TIME, output_dir=tmp_path, start_from=wide, **ONE_STEP)
 
 
 def test_a_field_that_the_start_cannot_read_is_named(tmp_path):

@@ -17,7 +17,7 @@ from mmlearn.core.sending import Sending
 from mmlearn.core.system import System
 
 _ON_BEAMS = Field("interference_db", "the interference on each beam", per_user=False, shape="M")
-_OF_USERS = Field("user_interference_db", "the interference that each user last met")
+USER_INTERFERENCE = Field("user_interference_db", "the interference that each user last met")
 
 
 @dataclass(frozen=True)
@@ -49,7 +49,7 @@ class Neighbours(Air):
 
     def offered_fields(self, memory: dict[Any, Any], system: System) -> Mapping[Field | str, Any]:
         meter = self._meter(cast(AirMemory, memory))
-        return {_ON_BEAMS: meter.mean_on_beams_db, _OF_USERS: meter.latest_of_users_db}
+        return {_ON_BEAMS: meter.mean_on_beams_db, USER_INTERFERENCE: meter.latest_of_users_db}
 
     def sent(self, sending: Sending, memory: AirMemory) -> Sending:
         source = memory.source

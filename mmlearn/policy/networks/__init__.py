@@ -2,7 +2,7 @@
 
 from mmlearn.policy.base import Policy
 from mmlearn.policy.networks.attention_model import AttentionModel
-from mmlearn.policy.networks.cell import CellNetwork
+from mmlearn.policy.networks.for_old_checkpoints.cell import CellNetwork
 from mmlearn.policy.networks.for_old_checkpoints.formula_pointer import FormulaPointer
 from mmlearn.policy.networks.lstm_pointer import LSTMPointer
 from mmlearn.policy.networks.over_time import PointerOverTime

@@ -1,16 +1,17 @@
 """Networks that point at users over time: the base class, and ours."""
 
+import math
 from abc import abstractmethod
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
-from torch.nn.functional import pad
+from torch.nn.functional import linear
 from torch.utils._pytree import tree_map
 
 from mmlearn.cell.scenario import Scenario
-from mmlearn.core.backend import has_kernel
+from mmlearn.core.backend import choose_backend, has_kernel
 from mmlearn.core.decisions import Decision
 from mmlearn.core.drops import Drops
 from mmlearn.core.errors import InputError, require_boolean, require_integer
@@ -22,18 +23,29 @@ from mmlearn.policy.networks.user_state import (
     UserState,
     feature_count,
     feature_matters,
+    needed_of,
     own_fields_in,
     sloped_features,
 )
 from mmlearn.policy.pointing import Pointed, output_count, point
 from mmlearn.policy.replay import Replay, Replayable, played_slots
 from mmlearn.scheduling.band import MCS_SHARE, shares_queues, subcarrier_by_subcarrier
+from mmlearn.scheduling.forecast import forecast, is_tracked, with_margins
+from mmlearn.scheduling.index import Constants, amplified, caution
 from mmlearn.scheduling.tuned import backed_off
 
 # A search's first step in an offset of an output or in a slope, and in the back-off.
 _STEP, _BACKOFF_STEP_DB = 0.4, 2.5
-# The name of the offsets among the weights of a checkpoint.
-_STORED = "searched_offsets"
+# The index's constants of caution, where no tracker makes a forecast. Each has its start without
+# and with an estimate that ages, and a search's first step.
+_CAUTION = {
+    "margin_db": (0, 0, 0.5),
+    "outer_loop": (1, 0, 0.3),
+    "stale_margin_db": (0, 2.2, 0.5),
+    "shrink": (0, 0.4, 0.2),
+}
+# What a checkpoint holds beside the weights.
+_STORED, _FORECASTS = "searched_offsets", "makes_a_forecast"
 
 
 class PointedSlot(NamedTuple):
@@ -62,7 +74,10 @@ class UserNetwork(DirectPolicy, Replayable):
 
     A search can fit it to a cell with no gradient, by its *offsets*, which start at 0. One is added
     to each output. The first output also gets a slope on some features, such as the time that a
-    packet has left. The last offset is a back-off in dB, by which the exact rates are worked out.
+    packet has left. One offset is a back-off in dB, by which the exact rates are worked out.
+
+    Where estimates age and no tracker makes a forecast, as with `csi=sounded`, it decides on the
+    index's forecast and sets the link's margins as the index does. Four offsets adjust those.
 
     fields: the names of the fields of your own parts. None is all that the training scenario has.
     powers: whether it also chooses each sender's power.
@@ -88,14 +103,16 @@ class UserNetwork(DirectPolicy, Replayable):
         require_boolean("policy.powers", powers)
         super().__init__()
         self.further_fields, self._sets_powers = tuple(fields or ()), powers
-        wanted = ("channel", *self.further_fields, *["headroom_db"] * powers)
+        wanted = ("channel", *needed_of(self.further_fields), *["headroom_db"] * powers)
         self.needs = tuple(dict.fromkeys((*wanted, *type(self).needs)))
         self.feature_count = feature_count(self.further_fields)
         self.output_count = output_count(powers)
         self._sloped = sloped_features(self.further_fields)
-        self._tuned_offsets: tuple[float, ...] = (0.0,) * (
-            self.output_count + len(self._sloped) + 1
-        )
+        # The offsets are those of the outputs, the slopes, the back-off, and those of caution.
+        self._backoff_place = self.output_count + len(self._sloped)
+        self._tuned_offsets: tuple[float, ...] = (0.0,) * (self._backoff_place + 1 + len(_CAUTION))
+        self._linear_offsets: tuple[Tensor, Tensor] | None = None
+        self.makes_a_forecast = True
 
     @classmethod
     def arguments_for_training(cls, known: Drops) -> dict[str, Any]:
@@ -112,39 +129,72 @@ class UserNetwork(DirectPolicy, Replayable):
 
     def spread_of_offsets(self, scenario: Scenario) -> tuple[float, ...]:
         of_slopes = [_STEP * feature_matters(feature, scenario) for feature in self._sloped]
-        return *[_STEP] * self.output_count, *of_slopes, _BACKOFF_STEP_DB
+        known, link = scenario.probe(), scenario.link
+        is_free = self.makes_a_forecast and not is_tracked(known)
+        of_margins = is_free and link.adapts and link.heeds_margins
+        ages = is_free and "age" in known
+        matters = of_margins, of_margins, of_margins and ages, ages
+        of_caution = [
+            step * does for (*_, step), does in zip(_CAUTION.values(), matters, strict=True)
+        ]
+        return *[_STEP] * self.output_count, *of_slopes, _BACKOFF_STEP_DB, *of_caution
 
     def set_tuned_offsets(self, offsets: Sequence[float]) -> None:
         if len(offsets) != len(self._tuned_offsets):
             raise InputError(f"{type(self).__name__} has {len(self._tuned_offsets)} offsets")
         # Single precision, as a checkpoint has them.
-        self._tuned_offsets = tuple(torch.tensor(offsets, dtype=torch.float32).tolist())
+        values = torch.tensor(offsets, dtype=torch.float32, device="cpu")
+        self._tuned_offsets = tuple(values.tolist())
+        slopes = values.new_zeros(self.output_count, self.feature_count)
+        slopes[0, self._sloped] = values[self.output_count : self._backoff_place]
+        self._linear_offsets = (slopes, values[: self.output_count]) if values.any() else None
 
-    def outputs_with_offsets(self, state: UserState) -> Tensor:
+    def outputs_with_offsets(self, state: UserState, backend: str = "torch") -> Tensor:
         """What the picks go by: the answer of `forward`, with the offsets and the slopes."""
-        outputs = self._checked(self(state), state)
-        if not any(self._tuned_offsets):
+        outputs = self._checked(self._answer(state, backend), state)
+        if self._linear_offsets is None:
             return outputs
-        offsets = outputs.new_tensor(self._tuned_offsets)
-        by_slopes = state.features[..., self._sloped] @ offsets[self.output_count : -1]
-        to_first = pad(by_slopes[..., None], (0, self.output_count - 1))
-        return outputs + offsets[: self.output_count] + to_first
+        slopes, offsets = self._linear_offsets
+        return outputs + linear(state.features, slopes.to(outputs), offsets.to(outputs))
+
+    def _answer(self, state: UserState, backend: str) -> Tensor:
+        return self(state)
 
     @has_kernel
     def decide(self, inputs: PolicyInputs) -> Decision:
-        drops, system = inputs.known, inputs.system
+        heard, system = inputs.known, inputs.system
+        if not self.steers_the_link("age" in heard, is_tracked(heard)):
+            return self._pointed(heard, system, inputs.backend)
+        constants = self._caution("age" in heard)
+        ahead = forecast(heard, constants.hearings)
+        gain_db, margin_db = caution(ahead, system, constants)
+        decision = self._pointed(amplified(ahead, gain_db), system, inputs.backend)
+        return with_margins(decision, heard, ahead, system, margin_db)
+
+    def steers_the_link(self, ages: bool, is_tracked: bool) -> bool:
+        """Whether it makes a forecast or sets margins. ages: whether the estimates have an age."""
+        is_asked = ages or any(self._tuned_offsets[self._backoff_place + 1 :])
+        return self.makes_a_forecast and is_asked and not (ages and is_tracked)
+
+    def _caution(self, ages: bool) -> Constants:
+        pairs = zip(_CAUTION.items(), self._tuned_offsets[self._backoff_place + 1 :], strict=True)
+        values: dict[str, Any] = {key: starts[ages] + offset for (key, starts), offset in pairs}
+        # Below 0, the outer loop would drive the margins away from its target.
+        return Constants(**values | {"outer_loop": max(values["outer_loop"], 0)})
+
+    def _pointed(self, drops: Drops, system: System, backend: str) -> Decision:
         # With an estimate that ages, a link stands between the rate and the data.
         carried = MCS_SHARE if "age" in drops else 1
-        lowered = backed_off(system, self._tuned_offsets[-1], system.scheduled)
+        lowered = backed_off(system, self._tuned_offsets[self._backoff_place], system.scheduled)
         blocks: list[PointedSlot] = []
 
         def on_a_block(own: Drops, told: System) -> Decision:
-            if "backlog" in own:  # Earlier subcarriers may have taken some of the oldest packet.
+            if own is not drops:  # Earlier subcarriers may have taken some of the oldest packet.
                 own = own.replace(oldest_bits=own.oldest_bits.minimum(own.backlog))
-            state = UserState.of(own, system, self.further_fields, inputs.backend)
-            outputs = self.outputs_with_offsets(state)
+            state = UserState.of(own, system, self.further_fields, backend)
+            outputs = self.outputs_with_offsets(state, backend)
             decision, pointed = point(
-                outputs, own, lowered, self._sets_powers, self.training, carried, inputs.backend
+                outputs, own, lowered, self._sets_powers, self.training, carried, backend
             )
             if pointed is not None:
                 blocks.append(PointedSlot(state.features, state.overlaps, pointed))
@@ -163,12 +213,13 @@ class UserNetwork(DirectPolicy, Replayable):
         return Pointings(self, played_slots(self, UserNetwork, memory), places)
 
     def _save_to_state_dict(self, destination: Any, prefix: str, keep_vars: bool) -> None:
-        """The offsets are stored only once a search has moved them."""
         super()._save_to_state_dict(destination, prefix, keep_vars)
-        if any(self._tuned_offsets):
-            destination[prefix + _STORED] = torch.tensor(self._tuned_offsets)
+        destination[prefix + _STORED] = torch.tensor(self._tuned_offsets)
+        destination[prefix + _FORECASTS] = torch.tensor(self.makes_a_forecast)
 
     def _load_from_state_dict(self, state_dict: Any, prefix: str, *others: Any) -> None:
+        """Format 2 has neither entry. Its weights learned without a forecast, and keep to that."""
+        self.makes_a_forecast = bool(state_dict.pop(prefix + _FORECASTS, False))
         stored = state_dict.pop(prefix + _STORED, None)
         self.set_tuned_offsets(
             [0] * len(self._tuned_offsets) if stored is None else stored.tolist()
@@ -183,7 +234,7 @@ class UserNetwork(DirectPolicy, Replayable):
                 f"{name}.forward must return [drops, users, self.output_count], here "
                 f"{list(shape)}, not {found}"
             )
-        if not torch.compiler.is_compiling() and not outputs.isfinite().all():
+        if not torch.compiler.is_compiling() and not math.isfinite(outputs.detach().sum()):
             raise InputError(f"{name}.forward returned NaN or infinity: have its weights diverged?")
         return outputs
 
@@ -198,6 +249,7 @@ class Pointings(Replay):
         with torch.no_grad():
             parts = torch.arange(len(played)).split(8)
             self._then = torch.cat([self._log_probabilities(slots) for slots in parts])
+        self.log_probabilities = self._then
 
     def log_ratios(self, slots: Tensor) -> Tensor:
         return self._log_probabilities(slots) - self._then[slots]
@@ -224,3 +276,10 @@ class PointerOverTime(UserNetwork):
 
     def forward(self, state: UserState) -> Tensor:
         return self.layers.of_users_with_data(state.features, state.places)
+
+    def _answer(self, state: UserState, backend: str) -> Tensor:
+        # The kernel knows our layers alone, and neither a subclass nor an assigned method.
+        is_ours = type(self) is PointerOverTime and "forward" not in self.__dict__
+        if is_ours and choose_backend(backend, state.features) == "compiled":
+            return self.layers.by_kernel(state.features, state.places)
+        return self(state)

@@ -1,6 +1,10 @@
 """Layers that treat all users alike."""
 
+import numpy as np
+import torch
 from torch import Tensor, nn
+
+from mmlearn.core.backend import kernels
 
 
 class OverUsers(nn.Module):
@@ -35,3 +39,12 @@ class OverUsers(nn.Module):
         return outputs.new_zeros(*state.shape[:2], outputs.shape[1]).index_put(
             (drop, user), outputs
         )
+
+    def by_kernel(self, state: Tensor, places: int) -> Tensor:
+        """`of_users_with_data` on the compiled back end. Call it without gradients."""
+        embed, own, out = self.embed, self.own, self.out
+        parts = embed.weight, embed.bias, own.weight, own.bias, self.others.weight
+        flat = torch.cat([weights.view(-1) for weights in (*parts, out.weight, out.bias)])
+        outputs = np.zeros((*state.shape[:2], out.out_features), np.float32)
+        kernels("over_users").over_users(state, flat, own.out_features, places, outputs)
+        return torch.from_numpy(outputs)

@@ -15,7 +15,7 @@ from mmlearn.policy.base import DirectPolicy
 from mmlearn.policy.inputs import PolicyInputs
 from mmlearn.policy.networks.corrected_index import corrected_index
 from mmlearn.policy.networks.over_users import OverUsers
-from mmlearn.policy.networks.user_state import feature_count, own_fields_in, user_state
+from mmlearn.policy.networks.user_state import feature_count, needed_of, own_fields_in, user_state
 from mmlearn.policy.replay import Replay, Replayable, played_slots
 from mmlearn.scheduling.band import MCS_SHARE, shares_queues, subcarrier_by_subcarrier
 from mmlearn.scheduling.index import Steering
@@ -64,7 +64,8 @@ class PriorityNetwork(DirectPolicy, Replayable):
         super().__init__()
         self.further_fields = tuple(fields or ())
         self._from_index, self._overlaps = from_index, overlaps
-        self.needs = tuple(dict.fromkeys(("channel", *self.further_fields, *type(self).needs)))
+        wanted = ("channel", *needed_of(self.further_fields), *type(self).needs)
+        self.needs = tuple(dict.fromkeys(wanted))
         features = feature_count(self.further_fields)
         self.actor, self.critic = OverUsers(features, width), OverUsers(features, width)
         self.register_buffer("exploring_noise", torch.tensor(float(noise)))

@@ -8,6 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from mmlearn.cell.air.neighbours import USER_INTERFERENCE
 from mmlearn.cell.queues import ENDLESS_BITS, NO_DEADLINE
 from mmlearn.cell.scenario import Scenario
 from mmlearn.core.backend import choose_backend, kernels
@@ -29,6 +30,8 @@ _FIELDS = (
 # and the rest of the backlog; the two mean throughputs and the last slot's; the rate alone; the
 # staleness and the failures.
 _OF_QUEUES, _OF_THE_PAST, _OF_THE_RATE, _OF_THE_LINK = (6, 7, 9), (19, 20, 23), (11,), (13, 24)
+# Whether a user has a queue, which in a mix tells it from those with full buffers.
+_OF_A_MIX = (1,)
 
 
 class UserState(NamedTuple):
@@ -56,10 +59,20 @@ class UserState(NamedTuple):
 
 
 def own_fields_in(known: Drops) -> list[str]:
-    """The fields of a user's parts that have one number for each user, or for each drop."""
+    """The fields of a user's parts that have one number for each user, or for each drop.
+
+    Among neighbours they include the measured interference and who has just sent, since a link can
+    foresee the interference of a user who goes on sending.
+    """
     own = [field for name, field in known.held_fields.items() if name not in FIELDS]
     axes = {field.name: getattr(known, field.name).ndim - field.per_user for field in own}
-    return [name for name, count in axes.items() if count <= 1]
+    among_neighbours = ["sent"] if USER_INTERFERENCE.name in known else []
+    return [*among_neighbours, *(name for name, count in axes.items() if count <= 1)]
+
+
+def needed_of(own_fields: Sequence[str]) -> list[str]:
+    """Those without which a network cannot run. The others are 0 where they are absent."""
+    return [name for name in own_fields if name not in ("sent", USER_INTERFERENCE.name)]
 
 
 def feature_count(own_fields: Sequence[str]) -> int:
@@ -69,13 +82,15 @@ def feature_count(own_fields: Sequence[str]) -> int:
 def sloped_features(own_fields: Sequence[str]) -> list[int]:
     """The places of the features that get slopes. A field of a user's has one too."""
     of_own_fields = range(BUILT_IN_FEATURES + 1, feature_count(own_fields), FEATURES_A_FIELD)
-    return [*_OF_QUEUES, *_OF_THE_PAST, *_OF_THE_RATE, *_OF_THE_LINK, *of_own_fields]
+    return [*_OF_QUEUES, *_OF_THE_PAST, *_OF_THE_RATE, *_OF_THE_LINK, *_OF_A_MIX, *of_own_fields]
 
 
 def feature_matters(place: int, scenario: Scenario) -> bool:
     """Whether a slope on it is worth searching for in this scenario."""
     if place in _OF_QUEUES:
         return scenario.has_queues
+    if place in _OF_A_MIX:
+        return scenario.has_queues and scenario.has_full_buffers
     if place in _OF_THE_PAST:
         return scenario.has_full_buffers
     return scenario.link.adapts if place in _OF_THE_LINK else True
@@ -88,23 +103,31 @@ def user_state(
 
     Without overlaps, the second is empty, and the features of who is in whose way stay at zero.
     """
-    compiled = choose_backend(backend, drops.channel) == "compiled"
-    built_in, overlaps = (_by_kernel if compiled else _on_torch)(drops, system, with_overlaps)
-    further = []
-    for name in own_fields:
-        values = getattr(drops, name).to(built_in)
-        values = values.reshape(values.shape[0], -1).expand(-1, system.users).asinh()
-        further.append(torch.stack([values / 2, values - values.mean(1, keepdim=True)], -1))
-    return torch.cat([built_in, *further], -1) if further else built_in, overlaps
+    further = [
+        drops.get(name) if not needed_of([name]) else getattr(drops, name) for name in own_fields
+    ]
+    if choose_backend(backend, drops.channel) == "compiled":
+        return _by_kernel(drops, system, further, with_overlaps)
+    features, overlaps = _on_torch(drops, system, with_overlaps)
+    zeros = torch.zeros_like(features[..., 0])
+    for given in further:
+        values = (zeros if given is None else zeros + given.reshape(zeros.shape[0], -1)).asinh()
+        both = torch.stack([values / 2, values - values.mean(1, keepdim=True)], -1)
+        features = torch.cat([features, both.to(features)], -1)
+    return features, overlaps
 
 
-def _by_kernel(drops: Drops, system: System, with_overlaps: bool) -> tuple[Tensor, Tensor]:
+def _by_kernel(
+    drops: Drops, system: System, further: Sequence[Tensor | None], with_overlaps: bool
+) -> tuple[Tensor, Tensor]:
     rows, count = drops.channel.shape[:2]
-    fields = np.zeros((rows, len(_FIELDS) + 1, count), np.float32)
-    for place, values in enumerate((*map(drops.get, _FIELDS), mean_throughput(drops))):
+    given = (*map(drops.get, _FIELDS), mean_throughput(drops), *further)
+    fields = np.zeros((rows, len(given), count), np.float32)
+    for place, values in enumerate(given):
         if values is not None:
-            fields[:, place] = values.numpy(force=True)
-    features = np.zeros((rows, count, BUILT_IN_FEATURES), np.float32)
+            fields[:, place] = values.numpy(force=True).reshape(rows, -1)
+    size = BUILT_IN_FEATURES + FEATURES_A_FIELD * len(further)
+    features = np.zeros((rows, count, size), np.float32)
     overlaps = np.empty((rows, count * with_overlaps, count), np.float32)
     kernels("user_state").user_features(
         *(drops.channel, system.snr, system.distortion, system.receiver == "mmse"),

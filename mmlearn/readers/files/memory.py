@@ -40,16 +40,16 @@ class ArrayChannels(FileChannels):
         super().__init__(
             None,
             axes,
-            variable,
-            select,
-            normalize,
-            portion,
-            element_order,
-            layouts,
-            user_beam,
-            carrier_hz,
-            skip_subcarriers,
-            align_phases,
+            variable=variable,
+            select=select,
+            normalize=normalize,
+            portion=portion,
+            element_order=element_order,
+            layouts=layouts,
+            user_beam=user_beam,
+            carrier_hz=carrier_hz,
+            skip_subcarriers=skip_subcarriers,
+            align_phases=align_phases,
         )
 
     def _catalogue(self, path: str | Path | None) -> Catalogue:

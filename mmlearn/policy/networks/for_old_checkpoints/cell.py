@@ -1,6 +1,6 @@
 """The index selects, and a small network sets the margins. Nothing here trains it.
 
-The shipped weights `cell` need it. They serve only the ideal knowledge of `csi=sounded`.
+Stored checkpoints and the shipped weights `cell` need it. They were made for `csi=sounded`.
 """
 
 import math
