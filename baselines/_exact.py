@@ -1,8 +1,8 @@
 """The bases of the schedulers that rank sets of users by their exact sum rate."""
 
 import copy
-from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from typing import Any, Self
 
 import numpy as np
@@ -10,23 +10,28 @@ import torch
 from torch import Tensor
 
 from baselines._selection import KernelScheduler, kernel_weights
-from mmlearn import Drops, InputError, Scenario, Scoring, System
-from mmlearn.cell.scoring import checked_score, is_aqnm, scoring_named
+from mmlearn import Drops, Scenario, Scoring, System
+from mmlearn.cell.scoring import is_aqnm, scoring_named
 from mmlearn.core.backend import kernels
 from mmlearn.core.errors import require_integer
 from mmlearn.core.fields import FIELDS
 from mmlearn.phy.tensors import take_users
-from mmlearn.scheduling.band import in_whole_drops
+from mmlearn.scheduling.band import require_whole_drops, rows_of_whole_drops
+from mmlearn.scheduling.scored import scored_rates
 from mmlearn.search.candidates import (
     CandidateRates,
     candidate_batch_size,
+    no_band,
     shortlist_size,
     varied_shortlist,
 )
-from mmlearn.search.local_search import MAX_ROUNDS, best_prefix, exchange, extend_greedily
+from mmlearn.search.local_search import MAX_ROUNDS, best_prefix, best_set, exchange, extend_greedily
+from mmlearn.search.subcarriers import first_pass, further_passes
 
 # As a scheduler's `scoring`: whichever the comparison is scored by.
 COMPARISON = "comparison"
+# How often swap goes over the subcarriers of a band after greedy's first pass, at most.
+BAND_ROUNDS = 4
 
 
 class ExactScheduler(KernelScheduler):
@@ -52,20 +57,18 @@ class ExactScheduler(KernelScheduler):
         model = (system.snr, system.distortion, system.receiver, drops.get("weights"))
         return CandidateRates(channel, *model, self.backend_for(drops, system))
 
-
-class BandScheduler(ExactScheduler):
-    """One that decides all the subcarriers of a drop together."""
+    def _decides_whole_drops(self) -> bool:
+        """Whether it decides all the subcarriers of a drop together."""
+        return True
 
     def obstacle(self, drops: Drops, system: System) -> str | None:
-        if len(drops) % system.subcarriers:
-            raise InputError(
-                f"{type(self).__name__} needs whole drops of system.subcarriers="
-                f"{system.subcarriers} rows each, not {len(drops)} rows"
-            )
+        if self._decides_whole_drops():
+            require_whole_drops(self, drops, system)
         return super().obstacle(drops, system)
 
     def _rows_at_once(self, drops: Drops, system: System) -> int:
-        return in_whole_drops(super()._rows_at_once(drops, system), system)
+        rows = super()._rows_at_once(drops, system)
+        return rows_of_whole_drops(rows, system) if self._decides_whole_drops() else rows
 
 
 class ShortlistScheduler(ExactScheduler):
@@ -78,6 +81,7 @@ class ShortlistScheduler(ExactScheduler):
 
     shortlist: int | str | None = None
     _ranked_by: Scoring | str | None = None
+    _counts_the_band = False
 
     def __init__(
         self, shortlist: int | str | None = None, *, scoring: Scoring | str | None = None
@@ -115,6 +119,9 @@ class ShortlistScheduler(ExactScheduler):
     def _ranks_by_scoring(self) -> bool:
         return self._ranked_by is not None
 
+    def _decides_whole_drops(self) -> bool:
+        return self._counts_the_band and not self._ranks_by_scoring()
+
     def settings_for_row(self) -> dict[str, Any]:
         ranking = getattr(self._ranked_by, "name", None)
         return super().settings_for_row() | ({"scoring": ranking} if ranking else {})
@@ -134,7 +141,8 @@ class ShortlistScheduler(ExactScheduler):
     def _choose(self, drops: Drops, system: System, swap: bool, allow_fewer: bool) -> Tensor:
         """Greedy's users; with `swap`, exchanged; with `allow_fewer`, from its best prefix."""
         size, channel = self._pool_size(system), drops.channel
-        if self.backend_for(drops, system) == "compiled":
+        over_a_band = system.subcarriers > 1 and self._decides_whole_drops()
+        if self.backend_for(drops, system) == "compiled" and not over_a_band:
             return _choose_by_kernel(drops, system, size, swap, allow_fewer)
         members = varied_shortlist(
             channel * system.snr**0.5,
@@ -147,29 +155,45 @@ class ShortlistScheduler(ExactScheduler):
         rates = self._rates(take_users(channel, members), drops.replace(weights=weights), system)
         if isinstance(self._ranked_by, Scoring):
             rates = scored_rates(self._ranked_by, rates, drops, system)
-        users = greedy_users(rates, system)
-        if swap:
+        if over_a_band and swap:
+            users = swapped(rates, priced_greedy(rates, system), system, BAND_ROUNDS, allow_fewer)
+        elif over_a_band:
+            users = further_passes(
+                rates, system.subcarriers, priced_greedy(rates, system), _afresh, 1
+            )
+        elif swap:
+            users = greedy_users(rates, system)
             users = exchange(
                 rates, best_prefix(rates, users) if allow_fewer else users, allow_fewer
             )
+        else:
+            users = greedy_users(rates, system)
         return members.gather(1, users.clamp_min(0)).where(users >= 0, -1)
-
-
-def scored_rates(
-    scoring: Scoring, rates: CandidateRates, drops: Drops, system: System
-) -> CandidateRates:
-    """`rates` by another scoring, which takes each subcarrier as if it were alone."""
-    narrow = replace(system, subcarriers=1)
-
-    def score(sets: Tensor, own: Drops) -> Tensor:
-        return checked_score(scoring, sets[:, None], own, narrow)["rates"][:, 0]
-
-    return ScoredRates(rates, score, drops)
 
 
 def greedy_users(rates: CandidateRates, system: System) -> Tensor:
     nobody = torch.empty(len(rates.channel), 0, dtype=torch.int64, device=rates.channel.device)
     return extend_greedily(rates, nobody, system.scheduled)
+
+
+def priced_greedy(rates: CandidateRates, system: System) -> Tensor:
+    """Greedy on each subcarrier in turn, beside the load and the price of the others."""
+    sizes = system.subcarriers, system.scheduled
+    return first_pass(rates, *sizes, lambda own, _: greedy_users(own, system))
+
+
+def _afresh(rates: CandidateRates, users: Tensor) -> Tensor:
+    """Greedy's users now that the other subcarriers are known, unless `users` do better."""
+    fresh = extend_greedily(rates, users[:, :0], users.shape[1])
+    return best_set(rates, torch.stack([users, fresh], 1))
+
+
+def swapped(
+    rates: CandidateRates, users: Tensor, system: System, rounds: int, allow_fewer: bool = True
+) -> Tensor:
+    """After up to `rounds` passes over the band, with one round of exchanges a subcarrier."""
+    one_round = partial(exchange, allow_fewer=allow_fewer, max_rounds=1)
+    return further_passes(rates, system.subcarriers, users, one_round, rounds)
 
 
 def _choose_by_kernel(
@@ -183,30 +207,5 @@ def _choose_by_kernel(
         members = np.empty((rows, size), np.int64)
         kernels("pointer_shortlist").shortlist(*known, system.scheduled, members)
     search = (members, users, 0, nobody, MAX_ROUNDS if swap else 0, allow_fewer)
-    kernels("local_search").local_search(*known, system.receiver == "mmse", *search)
+    kernels("local_search").local_search(*known, system.receiver == "mmse", *no_band(rows), *search)
     return torch.from_numpy(users)
-
-
-# From the channels of sets [drops, ..., picks, N], and their drops, to rates [drops, ..., picks].
-SetRates = Callable[[Tensor, Drops], Tensor]
-
-
-class ScoredRates(CandidateRates):
-    """The channel and weights of `rates`, with the rates of `score`."""
-
-    def __init__(self, rates: CandidateRates, score: SetRates, drops: Drops) -> None:
-        model = (rates.snr, rates.distortion, rates.receiver)
-        super().__init__(rates.channel, *model, rates.weights, "torch")
-        self._score, self._drops = score, drops
-
-    def subset(self, rows: Tensor) -> Self:
-        part: Self = super().subset(rows)
-        part._drops = self._drops[rows]
-        return part
-
-    def of(self, users: Tensor) -> Tensor:
-        self.check_users(users)
-        weights = take_users(self.weights, users)
-        if not users.shape[-1]:
-            return weights.sum(-1)
-        return (self._score(take_users(self.channel, users), self._drops) * weights).sum(-1)

@@ -1,23 +1,22 @@
-"""Greedy on each subcarrier, then exchanges on the true wideband objective."""
+"""Swap over a band."""
 
 from dataclasses import dataclass
 
 from torch import Tensor
 
-from baselines._exact import BandScheduler, greedy_users
+from baselines._exact import BAND_ROUNDS, ExactScheduler, priced_greedy, swapped
 from mmlearn import Drops, System
 from mmlearn.core.backend import has_kernel
 from mmlearn.core.errors import require_integer
-from mmlearn.search.band import band_exchange
 
 
 @dataclass
-class BandSwap(BandScheduler):
-    """Each exchange counts what a user's load on the ADCs costs every other subcarrier.
+class BandSwap(ExactScheduler):
+    """Greedy and then exchanges, which count what a user's load costs every other subcarrier.
 
     It raises sum_f R_f(U_f) over the F subcarriers, whose weighted sum rates share the noise
-    d_n = 1 + rho beta mean_f sum_{k in U_f} |h_nkf|^2. The channels are [drops x F, K, N]. It makes
-    at most `rounds` passes over the band, and may leave a place empty.
+    d_n = 1 + rho beta mean_f sum_{k in U_f} |h_nkf|^2. The channels are [drops x F, K, N]. After
+    greedy's pass it makes at most `rounds` more over the band, and may leave a place empty.
 
     For example:
 
@@ -25,7 +24,7 @@ class BandSwap(BandScheduler):
         users = BandSwap()(mmlearn.DropSource(band).draw(range(3)), band)  # int64 [3 x 4, S]
     """
 
-    rounds: int = 4
+    rounds: int = BAND_ROUNDS
 
     def __post_init__(self) -> None:
         require_integer("scheduler.rounds", self.rounds)
@@ -33,4 +32,4 @@ class BandSwap(BandScheduler):
     @has_kernel
     def schedule(self, drops: Drops, system: System) -> Tensor:
         rates = self._rates(drops.channel, drops, system)
-        return band_exchange(rates, greedy_users(rates, system), system.subcarriers, self.rounds)
+        return swapped(rates, priced_greedy(rates, system), system, self.rounds)

@@ -51,6 +51,7 @@ class TunedFairness(Wrapper):
             require_number("scheduler.backoff_db", backoff_db, -100, 100)
         self.window, self.backoff_db = window, backoff_db
         super().__init__(scheduler, parameters)
+        self._wrap(self.scheduler.counting_the_band())
 
     def schedule(self, drops: Drops, system: System) -> Decision:
         logs = self._with_given(-mean_throughput(drops, self.window or WINDOW).log(), drops)

@@ -6,21 +6,27 @@ from typing import ClassVar
 import torch
 from torch import Tensor
 
-from baselines._exact import COMPARISON, BandScheduler, greedy_users, scored_rates
+from baselines._exact import COMPARISON, ExactScheduler, greedy_users, priced_greedy, swapped
 from mmlearn import Drops, Scenario, Scheduler, Scoring, System, Tuned
 from mmlearn.cell.scoring import is_aqnm, scoring_named
 from mmlearn.core.backend import has_kernel
 from mmlearn.core.errors import require_integer
 from mmlearn.phy import take_users
-from mmlearn.search.band import band_exchange
-from mmlearn.search.local_search import best_prefix, exchange, exchange_by, extend_greedily
+from mmlearn.scheduling.scored import scored_rates
+from mmlearn.search.local_search import (
+    best_prefix,
+    best_set,
+    exchange,
+    exchange_by,
+    extend_greedily,
+)
 
 _BACKOFFS_DB = (0, 3, 6, 12, 24)
 _BAND_ROUNDS = 8
 
 
 @dataclass
-class Search(BandScheduler):
+class Search(ExactScheduler):
     """Exchanges from greedy at several back-offs, which may leave a place empty. Then, `restarts`
     times: force out a random third of the best set, refill, exchange.
 
@@ -53,10 +59,10 @@ class Search(BandScheduler):
     def schedule(self, drops: Drops, system: System) -> Tensor:
         ranking = self._ranking()
         rates = self._rates(drops.channel, drops, system)
-        starts = []
+        starts, greedy = [], priced_greedy if system.subcarriers > 1 else greedy_users
         for backoff in _BACKOFFS_DB:
             told = replace(system, snr_db=max(system.snr_db - backoff, -300))
-            starts.append(greedy_users(self._rates(drops.channel, drops, told), system))
+            starts.append(greedy(self._rates(drops.channel, drops, told), system))
 
         def value(sets: Tensor) -> Tensor:
             """The weighted sum rate over the band, [rows, sets], of sets [rows, sets, S]."""
@@ -70,13 +76,12 @@ class Search(BandScheduler):
             return take_users(torch.stack(met, 1), values.argmax(1, keepdim=True))[:, 0]
 
         if system.subcarriers > 1:
-            improved = [band_exchange(rates, s, system.subcarriers, _BAND_ROUNDS) for s in starts]
+            improved = [swapped(rates, users, system, _BAND_ROUNDS) for users in starts]
             return best_of(improved + starts)
 
         met = [exchange(rates, exchange(rates, starts[0]), allow_fewer=True)]
         met += [exchange(rates, best_prefix(rates, users), allow_fewer=True) for users in starts]
-        found = torch.stack(met, 1)
-        best = take_users(found, rates.of(found).argmax(1, keepdim=True))[:, 0]
+        best = best_set(rates, torch.stack(met, 1))
         removed = max(1, system.scheduled // 3)
         for order in drops.uniform(self.restarts, system.scheduled).argsort(-1).unbind(1):
             out, kept = best.gather(1, order).tensor_split([removed], 1)

@@ -13,7 +13,8 @@ class Swap(ShortlistScheduler):
 
     In the set U, user j gives way to argmax_k R(U - j + k), where R is the weighted AQNM sum rate
     on the channels [drops, K, N]. With `allow_fewer` it starts from greedy's best prefix, and may
-    empty or fill a place. `shortlist` and `scoring` are as for `Greedy`.
+    empty or fill a place. `shortlist` and `scoring` are as for `Greedy`. Over a band, R counts the
+    other subcarriers' load and what its own costs them.
 
     For example:
 
@@ -21,6 +22,7 @@ class Swap(ShortlistScheduler):
     """
 
     allow_fewer: bool = False
+    _counts_the_band = True
 
     def __init__(
         self,

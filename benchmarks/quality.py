@@ -1,11 +1,12 @@
 """Sum rates as a percentage of a reference, with paired 95% intervals: docs/pointer_results.md.
 
-Usage: python -m benchmarks.quality targets|search|shortlist|cases|knowledge [DROPS]
+Usage: python -m benchmarks.quality targets|search|shortlist|cases|unseen|knowledge [DROPS]
        python -m benchmarks.quality networks DROPS NAME=CHECKPOINT ...
 """
 
 import sys
 from collections.abc import Iterator, Mapping
+from dataclasses import replace
 from typing import Any
 
 import torch
@@ -47,6 +48,23 @@ def targets() -> dict[str, Scenario]:
     }
 
 
+def unseen() -> dict[str, Scenario]:
+    """Channels that were first tried once the revisions were finished."""
+    few_wide = ClusteredChannels(clusters=3, cluster_spread_deg=6, sector_deg=20, snr_spread_db=25)
+    return {
+        "three crowds in 20 degrees, near and far": point(few_wide, antennas=32, rf_chains=20),
+        "the same on 4 x 8 elements at 15 dB": point(
+            few_wide, antennas=32, rf_chains=20, rows=4, snr_db=15
+        ),
+        "nine paths, 2 bits, S=N=16": point(
+            GeometricChannels(mean_paths=8), bits=2, rf_chains=16, scheduled=16
+        ),
+        "Rayleigh, near and far, K=600, 30 dB": point(
+            RayleighChannels(snr_spread_db=30), users=600, snr_db=30
+        ),
+    }
+
+
 def cases() -> dict[str, Scenario]:
     """A star marks what training never saw."""
     crowds = ClusteredChannels()
@@ -68,9 +86,6 @@ def cases() -> dict[str, Scenario]:
         "sub-arrays, N=32, 20 dB": point(beams="subarray", rf_chains=32, snr_db=20),
         "two stages": point(combiner="two_stage"),
         "two stages, 1 bit, real quantiser": point(combiner="two_stage", bits=1, real=True),
-        "MMSE": point(receiver="mmse"),
-        "MMSE, 20 dB": point(receiver="mmse", snr_db=20),
-        "MMSE, 1 bit, real quantiser": point(receiver="mmse", bits=1, real=True),
         "4 subcarriers *": point(subcarriers=4),
     }
 
@@ -101,6 +116,47 @@ def shares(schedulers: Mapping[str, Scheduler], points: Mapping[str, Scenario], 
     print_table((f"{drops} drops", f"{reference}, bit/s/Hz", *others), rows())
 
 
+def against_swap(points: Mapping[str, Scenario], drops: int) -> None:
+    """Under both receivers: the pointer's share of tuned swap's rate, and of its time."""
+    rivals = {"swap": Tuned(Swap(allow_fewer=True)), "pointer": Pointer()}
+    rivals["unrevised"] = Pointer(revisions=0)
+
+    def columns(scenario: Scenario, receiver: str) -> list[str]:
+        source = replace(scenario.source, system=replace(scenario.source.system, receiver=receiver))
+        result = mmlearn.compare(rivals, replace(scenario, source=source), drops=drops)
+        base, *others = (result.arrays[f"{name}.sum_rate"] for name in rivals)
+        rates = [format_mean(*mean_interval(percent_of(each, base))) for each in others]
+        return [
+            *rates[::-1],
+            f"{result.rows[1]['ms_per_drop'] / result.rows[0]['ms_per_drop']:.2f}",
+        ]
+
+    headings = [
+        f"{r}: {name}" for r in ("ZF", "MMSE") for name in ("no revisions", "pointer", "time")
+    ]
+    rows = ([label, *columns(at, "zf"), *columns(at, "mmse")] for label, at in points.items())
+    print_table((f"{drops} drops", *headings), rows)
+
+
+def against_search(points: Mapping[str, Scenario], drops: int) -> None:
+    rivals = {"search": Search(), "pointer": Pointer(), "pointer_search": PointerSearch()}
+
+    def row(label: str, scenario: Scenario) -> list[str]:
+        result = mmlearn.compare(rivals, scenario, drops=drops)
+        base, *others = (result.arrays[f"{name}.sum_rate"] for name in rivals)
+        rates = [
+            format_mean(*mean_interval(x)) for x in (base, *(percent_of(o, base) for o in others))
+        ]
+        return [
+            label,
+            *rates,
+            f"{result.rows[2]['ms_per_drop'] / result.rows[0]['ms_per_drop']:.2f}",
+        ]
+
+    headings = (f"{drops} drops", "search, bit/s/Hz", "pointer", "pointer_search", "its time")
+    print_table(headings, (row(*each) for each in points.items()))
+
+
 def against_the_best(points: Mapping[str, Scenario], drops: int) -> None:
     """The rival is chosen on the test drops themselves, which can only favour it."""
 
@@ -124,19 +180,17 @@ def against_the_best(points: Mapping[str, Scenario], drops: int) -> None:
     print_table((f"{drops} drops", "best rival", "its bit/s/Hz", "pointer"), rows())
 
 
-def main(table: str, drops: str = "2000", *checkpoints: str) -> None:
+def main(table: str, drops: str = "500", *checkpoints: str) -> None:
     torch.set_num_threads(1)
     rival = {"greedy_tuned": Tuned(Greedy())}
-    searches = {"swap_tuned": Tuned(Swap(allow_fewer=True)), "pointer_search": PointerSearch()}
-    if table == "targets":
-        shares(rival | {"pointer": Pointer()} | searches, targets(), int(drops))
+    points = {"targets": targets, "cases": cases, "unseen": unseen}
+    if table in points:
+        against_swap(points[table](), int(drops))
     elif table == "search":
-        shares(rival | {"pointer": Pointer(), "search": Search()}, targets(), int(drops))
+        against_search(targets() | unseen(), int(drops))
     elif table == "shortlist":
-        lists = {f"{size} listed": Pointer(shortlist=size) for size in (96, 48, 32)}
+        lists = {f"{size} listed": Pointer(shortlist=size, revisions=0) for size in (96, 48, 32)}
         shares(rival | lists, dict(list(targets().items())[:3]), int(drops))
-    elif table == "cases":
-        shares(rival | {"pointer": Pointer()}, cases(), int(drops))
     elif table == "knowledge":
         against_the_best(knowledge(), int(drops))
     elif table == "networks":

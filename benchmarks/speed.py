@@ -35,7 +35,7 @@ def contenders() -> dict[str, tuple[Scheduler, System]]:
         "swap": baselines.Swap(),
         "swap, shortlist": baselines.Swap("pointer"),
         "formula": Formula(),
-        "pointer_fast": Pointer(shortlist=48),
+        "pointer_fast": Pointer(shortlist=48, revisions=0),
         "pointer": Pointer(),
         "pointer_search": PointerSearch(),
     }

@@ -12,7 +12,7 @@ defaults:
   - link: shannon
   - traffic: full_buffer
   - transmit: full
-  - policy: attention
+  - policy: pointer
   - loss: reinforce
   - reward: sum_rate
   - optimizer: adam

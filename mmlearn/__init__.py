@@ -56,6 +56,7 @@ from mmlearn.report.results import read_results
 from mmlearn.scheduling.conformance import check_scheduler
 from mmlearn.scheduling.holding import Held
 from mmlearn.scheduling.priorities import Prioritised
+from mmlearn.scheduling.revising import Revised
 from mmlearn.scheduling.scheduler import Scheduler
 from mmlearn.scheduling.tuned import Tuned
 from mmlearn.search.candidates import CandidateRates, varied_shortlist
@@ -137,6 +138,7 @@ __all__ = [
     "Reinforce",
     "Relaxed",
     "ReportedCSI",
+    "Revised",
     "RobustLink",
     "Samples",
     "Scenario",

@@ -1,3 +1,2 @@
-_target_: mmlearn.PointerNetwork
-width: 32
-attention: true
+# Another name for policy=pointer.
+defaults: [pointer]

@@ -1,3 +1,3 @@
-_target_: mmlearn.PointerNetwork
-width: 32
+defaults: [pointer, _self_]
+
 attention: false

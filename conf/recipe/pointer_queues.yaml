@@ -21,7 +21,7 @@ references: []
 policy: {fields: [sent, user_interference_db]}
 # Whether packets run late depends far more on what arrives than on one pick. Playing each drop four
 # times takes that noise out of the advantages.
-loss: {epochs: 2, discount: 0.99, gae_lambda: 0.85, repeats: 4, entropy_bonus: 0.04}
+loss: {epochs: 2, discount: 0.99, gae_lambda: 0.85, repeats: 4, entropy_bonus: 0.1}
 trainer:
   max_steps: 600
   drops_per_step: 12

@@ -10,5 +10,6 @@ backoff_db: null
 shortlist: null
 checkpoint: null
 adapt: null
+revisions: null
 samples: null
 scoring: null

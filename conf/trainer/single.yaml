@@ -1,4 +1,4 @@
-max_steps: 3000
+max_steps: 3000  # 0 saves the untrained weights
 drops_per_step: 16  # on each rank
 samples: 8  # schedules sampled from each drop
 learning_rate: null  # the policy's own; it falls linearly to zero

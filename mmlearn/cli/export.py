@@ -38,12 +38,14 @@ def main(arguments: Sequence[str] | None = None) -> None:
             policy = policy_class(job, options.checkpoint)
             training = read_checkpoint(options.checkpoint).get("training", {})
         system = _system(vars(options), _trained_system(training))
-        pointer = Pointer(options.checkpoint, policy=policy)
+        pointer = Pointer(options.checkpoint, policy=policy, revisions=0)
         known = options.fields or training.get("fields")
         program = export_pointer(pointer, system, known)
         with atomic_write(options.output) as file:
             torch.export.save(program, file)
         print(f"Wrote {options.output} for", *(f"{key}={getattr(system, key)}" for key in _SHOWN))
+        if not pointer.network.tuned_offsets():
+            print("It leaves the revisions out, and gives the users of scheduler.revisions=0.")
         if known and pointer.network.tuned_offsets():
             print("Its fields are", ", ".join(fields_read_by(pointer.network, known)))
 

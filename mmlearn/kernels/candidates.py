@@ -10,9 +10,19 @@ from mmlearn.kernels.compiling import allocating, inlined, kernel, piece
 from mmlearn.kernels.factors import INSEPARABLE, Factors, empty_factors, factor_in, measure
 from mmlearn.kernels.lanes import WIDTH, Lanes
 from mmlearn.kernels.mmse import Grams, empty_grams, mmse_totals
-from mmlearn.kernels.pool import Pool, floats, integers, make_pool, of_user
+from mmlearn.kernels.pool import Pool, floats, integers, of_user, pool_in_a_band
 from mmlearn.kernels.zero_forcing import Residuals, empty_residuals, zero_forcing_totals
 
+# The first arguments of a kernel, as `CandidateRates.kernel_arguments` gives them.
+MODEL: dict[str, str | type] = {
+    "channel": "complex64 drops K N",
+    "weights": "float32 drops K?",
+    "snr": float,
+    "distortion": float,
+    "mmse": bool,
+    "band": "float32 drops two N?",
+    "subcarriers": int,
+}
 # Places in `counts`: the users in the set, and how many of them each part of the work has seen.
 _SIZE, _FACTORED, _PROJECTED = range(3)
 
@@ -119,7 +129,16 @@ def sum_rate(growing: GrowingSet) -> np.float32:
     total = 0.0
     for j in range(growing.counts[_SIZE]):
         total += growing.pool.weights[growing.users[j]] * _nats(growing, j)
-    return np.float32(total / math.log(2))
+    return np.float32(total / math.log(2) - _cost(growing))
+
+
+@inlined
+def _cost(growing: GrowingSet) -> float:
+    """What the set's load costs the other subcarriers."""
+    cost = 0.0
+    for j in range(growing.counts[_SIZE]):
+        cost += growing.pool.cost[growing.users[j]]
+    return cost
 
 
 @piece
@@ -133,7 +152,9 @@ def with_each(growing: GrowingSet) -> None:
     else:
         _update_factors(growing)
         zero_forcing_totals(pool, growing.factors, growing.residuals, users, known, totals, rates)
-    counts[_PROJECTED] = counts[_SIZE]
+    counts[_PROJECTED], cost = counts[_SIZE], _cost(growing)
+    for block in range(len(pool.unit)):
+        lanes.in_lanes(totals)[block] -= lanes.in_lanes(pool.cost)[block] + cost
     for user in users:
         totals[user] = -np.inf
     for user in range(pool.size, len(totals)):
@@ -150,11 +171,7 @@ def with_each(growing: GrowingSet) -> None:
 
 
 @kernel(
-    channel="complex64 drops K N",
-    weights="float32 drops K?",
-    snr=float,
-    distortion=float,
-    mmse=bool,
+    **MODEL,
     users="int64 drops sets picks",
     rates="float32 drops sets results",
     each=bool,
@@ -165,6 +182,8 @@ def candidate_rates(
     snr: float,
     distortion: float,
     mmse: bool,
+    band: np.ndarray,
+    subcarriers: int,
     users: np.ndarray,
     rates: np.ndarray,
     each: bool,
@@ -174,8 +193,8 @@ def candidate_rates(
     if results > (count if each else picks + 1):
         raise IndexError("more results are asked for than exist")
     for drop in range(len(channel)):
-        pool = make_pool(channel[drop], integers(count), weights[drop], snr, distortion)
-        growing = empty_set(pool, picks + 1, mmse)
+        model = channel[drop], weights[drop], snr, distortion, band[drop], subcarriers
+        growing = empty_set(pool_in_a_band(integers(count), *model), picks + 1, mmse)
         for index in range(users.shape[1]):
             chosen = users[drop, index]
             if each:

@@ -5,9 +5,9 @@
 
 import numpy as np
 
-from mmlearn.kernels.candidates import GrowingSet, add, empty_set, start, sum_rate, with_each
+from mmlearn.kernels.candidates import MODEL, GrowingSet, add, empty_set, start, sum_rate, with_each
 from mmlearn.kernels.compiling import kernel, piece
-from mmlearn.kernels.pool import best_of, integers, make_pool
+from mmlearn.kernels.pool import best_of, integers, pool_in_a_band
 
 # A gain within rounding error is no gain: two equal users would trade places for ever.
 _MARGIN = 1 + 16 * float(np.finfo(np.float32).eps)
@@ -24,7 +24,7 @@ def extend_greedily(growing: GrowingSet, users: np.ndarray, kept: int, barred: n
         with_each(growing)
         for user in barred:
             if 0 <= user < growing.pool.size:
-                growing.totals[user] = min(growing.totals[user], -1)
+                growing.totals[user] = min(growing.totals[user], -1e30)
         users[place] = best_of(growing.totals, growing.pool.size)
         add(growing, users[place])
 
@@ -79,11 +79,7 @@ def exchange(growing: GrowingSet, users: np.ndarray, allow_fewer: bool, max_roun
 
 
 @kernel(
-    channel="complex64 drops K N",
-    weights="float32 drops K?",
-    snr=float,
-    distortion=float,
-    mmse=bool,
+    **MODEL,
     members="int64 drops members",
     users="int64 drops S",
     kept=int,
@@ -97,6 +93,8 @@ def local_search(
     snr: float,
     distortion: float,
     mmse: bool,
+    band: np.ndarray,
+    subcarriers: int,
     members: np.ndarray,
     users: np.ndarray,
     kept: int,
@@ -113,8 +111,8 @@ def local_search(
         listed, chosen = members[drop], users[drop]
         if not len(listed):
             listed = integers(channel.shape[1])
-        pool = make_pool(channel[drop], listed, weights[drop], snr, distortion)
-        growing = empty_set(pool, len(chosen), mmse)
+        model = channel[drop], weights[drop], snr, distortion, band[drop], subcarriers
+        growing = empty_set(pool_in_a_band(listed, *model), len(chosen), mmse)
         extend_greedily(growing, chosen, max(kept, 0), barred[drop])
         if allow_fewer and kept < len(chosen):
             keep_best_prefix(growing, chosen)

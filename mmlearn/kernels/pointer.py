@@ -5,16 +5,15 @@ import math
 import numpy as np
 
 from mmlearn.kernels import lanes
-from mmlearn.kernels.candidates import GrowingSet, add, empty_set, start, with_each
+from mmlearn.kernels.candidates import MODEL, GrowingSet, add, empty_set, start, with_each
 from mmlearn.kernels.compiling import allocating, kernel, piece
 from mmlearn.kernels.lanes import WIDTH, Lanes
-from mmlearn.kernels.local_search import exchange
 from mmlearn.kernels.pointer_encoder import LOAD, NOISE, Encoded, encode
 from mmlearn.kernels.pointer_layers import clamp, compressed, dense, largest, relu, softmax
 from mmlearn.kernels.pointer_shortlist import varied_members
-from mmlearn.kernels.pool import integers, make_pool
+from mmlearn.kernels.pool import integers, make_pool, pool_in_a_band
 
-_ROUNDS, _SHARPNESS, _HOPELESS = 3, 20.0, -50.0
+_SHARPNESS, _HOPELESS = 20.0, -50.0
 # Rows of the state. The finalists, who fill one block, take the first seven with them.
 _GAIN, _ALONE, _COSTS, _LOADING, _SHARE, _PENALTY, _PROSPECT, _AVAILABLE, _RANKED = range(9)
 
@@ -25,10 +24,11 @@ def _decode(
     encoded: Encoded,
     parameters: np.ndarray,
     first: int,
+    rounds: int,
     noise: np.ndarray,
     picks: np.ndarray,
-) -> float:
-    """Fill picks [S], with -1 after a stop, and return their rate. noise: [S, C + 1] or [S, 0]."""
+) -> None:
+    """Fill picks [S], with -1 after a stop. noise: [S, C + 1] or [S, 0]."""
     pool, width = growing.pool, len(encoded.embeddings)
     blocks, chains = pool.unit.shape
     state, scratch = lanes.empty(9, blocks, 0.0), lanes.empty(2, 1, 0.0)
@@ -38,6 +38,7 @@ def _decode(
     scores, finalists = lanes.empty(1, 1, 0.0), integers(WIDTH)
     for block in range(blocks):
         state[_COSTS, block] = state[_LOADING, block] = state[_PENALTY, block] = lanes.spread(0.0)
+        state[_SHARE, block] = lanes.spread(0.0)
         state[_AVAILABLE, block] = lanes.in_lanes(pool.energy)[block]
     for place in range(len(picks)):
         picks[place] = -1
@@ -52,7 +53,8 @@ def _decode(
         context[3, 0] = lanes.spread(3 * remaining / chains)
         context[4, 0] = lanes.spread(3 * done / chains)
         at = dense(parameters, first, context, settings, False)
-        _look_ahead(encoded, parameters, remaining, state, scratch)
+        for _ in range(rounds):
+            _look_ahead(encoded, parameters, remaining, state, scratch)
         count = _choose_finalists(encoded, settings[0, 0], state, scratch, finalists)
         if count == 0:
             break
@@ -90,7 +92,6 @@ def _decode(
             state[_COSTS, block] += encoded.costs[pick, block]
             overlap = encoded.overlaps[pick, block]
             state[_LOADING, block] += load * overlap / encoded.users[NOISE, block]
-    return so_far
 
 
 @piece
@@ -110,24 +111,24 @@ def _gains(growing: GrowingSet, so_far: float, first: bool, state: Lanes, scratc
 def _look_ahead(
     encoded: Encoded, parameters: np.ndarray, remaining: int, state: Lanes, scratch: Lanes
 ) -> None:
+    """One round."""
     coldness, pace = 5 * math.exp(parameters[1]), 1 / (1 + math.exp(-parameters[2]))
     blocks, conflicts = state.shape[1], encoded.conflicts
-    for _ in range(_ROUNDS):
-        for block in range(blocks):
-            outlook = state[_GAIN, block] + encoded.promise[0, block] - state[_PENALTY, block]
-            state[_SHARE, block] = coldness * outlook
-        softmax(state, _SHARE, scratch)
-        for block in range(blocks):
-            state[_SHARE, block] = clamp(remaining * state[_SHARE, block], 0, 1)
-        for block in range(blocks):
-            # Four sums, so that none waits for its own last addition.
-            a = b = c = d = lanes.spread(0.0)
-            for j in range(0, len(conflicts), 4):
-                a += lanes.get(state, _SHARE, j) * conflicts[j, block]
-                b += lanes.get(state, _SHARE, j + 1) * conflicts[j + 1, block]
-                c += lanes.get(state, _SHARE, j + 2) * conflicts[j + 2, block]
-                d += lanes.get(state, _SHARE, j + 3) * conflicts[j + 3, block]
-            state[_PENALTY, block] += pace * (a + b + c + d - state[_PENALTY, block])
+    for block in range(blocks):
+        outlook = state[_GAIN, block] + encoded.promise[0, block] - state[_PENALTY, block]
+        state[_SHARE, block] = coldness * outlook
+    softmax(state, _SHARE, scratch)
+    for block in range(blocks):
+        state[_SHARE, block] = clamp(remaining * state[_SHARE, block], 0, 1)
+    for block in range(blocks):
+        # Four sums, so that none waits for its own last addition.
+        a = b = c = d = lanes.spread(0.0)
+        for j in range(0, len(conflicts), 4):
+            a += lanes.get(state, _SHARE, j) * conflicts[j, block]
+            b += lanes.get(state, _SHARE, j + 1) * conflicts[j + 1, block]
+            c += lanes.get(state, _SHARE, j + 2) * conflicts[j + 2, block]
+            d += lanes.get(state, _SHARE, j + 3) * conflicts[j + 3, block]
+        state[_PENALTY, block] += pace * (a + b + c + d - state[_PENALTY, block])
 
 
 @piece
@@ -162,61 +163,60 @@ def _step_features(own: Lanes, best: float, features: Lanes) -> None:
 
 
 @kernel(
-    channel="complex64 drops K N",
-    weights="float32 drops K?",
+    **MODEL,
     hints="float32 drops K? hints",
-    snr=float,
-    distortion=float,
-    mmse=bool,
     parameters="float32 parameters",
     width=int,
     attention=bool,
+    rounds=int,
     noise="float32 drops samples S options",
     size=int,
-    polish=int,
-    users="int64 drops sets S",
+    users="int64 drops samples S",
 )
 def pointer(
     channel: np.ndarray,
     weights: np.ndarray,
-    hints: np.ndarray,
     snr: float,
     distortion: float,
     mmse: bool,
+    band: np.ndarray,
+    subcarriers: int,
+    hints: np.ndarray,
     parameters: np.ndarray,
     width: int,
     attention: bool,
+    rounds: int,
     noise: np.ndarray,
     size: int,
-    polish: int,
     users: np.ndarray,
 ) -> None:
-    """Fill `users` with decodings on a shortlist of `size`.
-
-    If it has a set to spare, that gets the best of them after `polish` rounds of exchanges.
-    """
+    """Fill `users` with decodings on a shortlist of `size`. rounds: those of the look-ahead."""
     _, samples, scheduled, options = noise.shape
     if min(size, scheduled, width - 1, len(parameters) - 2) < 1 or hints.shape[2] != 2:
         raise IndexError("the shortlist, the schedule, the network or the hints are too small")
-    if (options != 0 and options != size + 1) or not 0 < samples <= users.shape[1] <= samples + 1:
-        raise IndexError("the noise does not fit the shortlist or the sets")
+    if options != 0 and options != size + 1:
+        raise IndexError("the noise does not fit the shortlist")
     members = integers(size)
     for drop in range(len(channel)):
-        varied_members(channel[drop], weights[drop], snr, distortion, scheduled, members)
-        pool = make_pool(channel[drop], members, weights[drop], snr, distortion)
+        seen_snr, seen_distortion = snr, distortion
+        if band.shape[2]:
+            seen_snr, seen_distortion = snr * (1 - distortion) / (1 + band[drop, 0].mean()), 0.0
+        varied_members(channel[drop], weights[drop], seen_snr, seen_distortion, scheduled, members)
+        pool = make_pool(channel[drop], members, weights[drop], seen_snr, seen_distortion)
+        given = pool.weights.sum()
         encoded, first = encode(
-            pool, hints[drop], members, distortion, scheduled, parameters, width, attention
+            pool, hints[drop], members, seen_distortion, scheduled, parameters, width, attention
         )
-        growing, sets = empty_set(pool, scheduled, mmse), users[drop]
-        best, highest = 0, -np.inf
+        if band.shape[2]:
+            # The gains are exact. The encoder has scaled the weights, and a price goes with them.
+            scaled, scale = pool.weights, pool.weights.sum() / max(given, 1e-30)
+            model = channel[drop], weights[drop], snr, distortion, band[drop], subcarriers
+            pool = pool_in_a_band(members, *model)
+            for k in range(len(scaled)):
+                pool.weights[k], pool.cost[k] = scaled[k], pool.cost[k] * scale
+        growing = empty_set(pool, scheduled, mmse)
         for sample in range(samples):
-            rate = _decode(growing, encoded, parameters, first, noise[drop, sample], sets[sample])
-            if rate > highest:
-                best, highest = sample, rate
-        if len(sets) > samples:
-            for place in range(scheduled):
-                sets[samples, place] = sets[best, place]
-            exchange(growing, sets[samples], True, polish)
-        for picks in sets:
+            picks = users[drop, sample]
+            _decode(growing, encoded, parameters, first, rounds, noise[drop, sample], picks)
             for place in range(scheduled):
                 picks[place] = members[picks[place]] if picks[place] >= 0 else -1

@@ -18,7 +18,7 @@ class Pool(NamedTuple):
 
     unit: complex lanes [blocks, N], g / |g| for g = sqrt(rho) h. load: lanes [blocks, N],
     beta |g_n|^2. energy: [16 blocks], |g|^2. weights: [16 blocks]. alpha: 1 - beta.
-    background: [N], the load from other subcarriers.
+    background: [N], the load from other subcarriers. cost: [16 blocks], what a load costs them.
     """
 
     size: int
@@ -28,6 +28,7 @@ class Pool(NamedTuple):
     weights: np.ndarray
     alpha: np.float32
     background: np.ndarray
+    cost: np.ndarray
 
 
 @inlined
@@ -62,7 +63,7 @@ def make_pool(
     blocks = blocks_for(size)
     unit, load = lanes.empty(blocks, chains, 0j), lanes.empty(blocks, chains, 0.0)
     alpha = np.float32(1 - distortion)
-    pool = Pool(size, unit, load, floats(size), floats(size), alpha, floats(chains))
+    pool = Pool(size, unit, load, floats(size), floats(size), alpha, floats(chains), floats(size))
     rows, amplitude = integers(WIDTH * blocks), floats(size)
     for k in range(len(rows)):
         rows[k] = members[min(k, size - 1)]
@@ -82,6 +83,28 @@ def make_pool(
         for n in range(chains):
             unit[block, n] *= scale
         lanes.in_lanes(pool.energy)[block] = energy
+    return pool
+
+
+@allocating
+def pool_in_a_band(
+    members: np.ndarray,
+    channel: np.ndarray,
+    weights: np.ndarray,
+    snr: float,
+    distortion: float,
+    band: np.ndarray,
+    subcarriers: int,
+) -> Pool:
+    """`make_pool` on one of several subcarriers. band: the background and the price [2, N or 0]."""
+    pool = make_pool(channel, members, weights, snr, distortion)
+    if len(band) != 2:
+        raise IndexError("a band has a background and a price")
+    for n in range(band.shape[1]):
+        pool.background[n] = band[0, n]
+        for block in range(len(pool.load)):
+            pool.load[block, n] *= 1 / subcarriers
+            lanes.in_lanes(pool.cost)[block] += band[1, n] * pool.load[block, n]
     return pool
 
 

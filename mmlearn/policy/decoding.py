@@ -13,6 +13,7 @@ from mmlearn.core.errors import InputError
 from mmlearn.phy.tensors import power
 from mmlearn.policy.base import DirectPolicy, Policy, PolicyStep
 from mmlearn.policy.inputs import PolicyInputs
+from mmlearn.search.local_search import pad_last
 
 # Finite, so that probabilities and entropies have gradients.
 _BARRED = -1e8
@@ -49,9 +50,9 @@ class Rollout(NamedTuple):
         return Decision(self.users[:, 0], margins_db=margins)
 
     def decision_for(self, users: Tensor) -> Decision:
-        """Other users [drops, S] of its shortlist, with the margins that the policy gives them."""
-        places = (users[..., None] == self.shortlist[:, None]).to(torch.uint8).argmax(-1)
-        picks = places.where(users >= 0, -1)[:, None]
+        """Other users [drops, S], with the policy's margins. Those off its shortlist get 0 dB."""
+        is_listed, places = (users[..., None] == self.shortlist[:, None]).to(torch.uint8).max(-1)
+        picks = pad_last(places.where(is_listed > 0, -1))[:, None]
         margins = _margins(self.policy, self.encoded, picks, self.shortlist.shape[1])
         return self._replace(users=users[:, None], margins_db=margins).decision()
 

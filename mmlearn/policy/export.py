@@ -3,6 +3,7 @@
 import copy
 import warnings
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import cast
 
 import torch
@@ -16,9 +17,9 @@ from mmlearn.core.parts import overrides
 from mmlearn.core.system import System
 from mmlearn.policy.base import Policy
 from mmlearn.policy.decoding import act, decode
-from mmlearn.policy.inputs import CELL_FIELDS, HINTS, PolicyInputs, policy_inputs
+from mmlearn.policy.inputs import CELL_FIELDS, HINTS, ZERO_IF_ABSENT, PolicyInputs, policy_inputs
 from mmlearn.policy.networks.over_time import UserNetwork
-from mmlearn.policy.networks.user_state import needed_of
+from mmlearn.policy.pointer_search import PointerSearch
 from mmlearn.policy.schedulers import Pointer
 from mmlearn.policy.shipped import OVER_TIME, is_shipped, shipped_over_time
 from mmlearn.scheduling.priorities import remember_mean_throughput
@@ -73,7 +74,8 @@ def export_pointer(
         reads, and for `mean_throughput`. It returns a dict with `users`, and any `power_db`.
     """
     kind = type(pointer)
-    if any(getattr(kind, name) is not getattr(Pointer, name) for name in ("schedule", "decide")):
+    changed = (getattr(kind, name) is not getattr(Pointer, name) for name in ("schedule", "decide"))
+    if isinstance(pointer, PointerSearch) or any(changed):
         raise InputError(
             f"an export decodes the network once, and would leave out what {kind.__name__} adds: "
             "export an mmlearn.Pointer"
@@ -89,8 +91,15 @@ def export_pointer(
         )
     network = copy.deepcopy(pointer.shortlisting_network(system.receiver)).to("cpu", torch.float32)
     example = torch.ones(2, system.users, system.rf_chains, 2)
+    if system.subcarriers > 1:
+        message = "the export takes each subcarrier to be alone, and knows nothing of the band"
+        warnings.warn(message, InputWarning, stacklevel=2)
+        system = replace(system, subcarriers=1)
     if reason := pointer.obstacle(Drops(channel=torch.view_as_complex(example)), system):
         raise InputError(f"the pointer cannot be exported: {reason}")
+    if pointer.revisions_in(system):
+        message = "the export leaves the revisions out, and gives the users of revisions=0"
+        warnings.warn(message, InputWarning, stacklevel=2)
     if overrides(network, "link_margins_db"):
         message = f"the export gives the users that {type(network).__name__} picks, but no margins"
         warnings.warn(message, InputWarning, stacklevel=2)
@@ -104,7 +113,7 @@ def export_pointer(
 def fields_read_by(policy: Policy, fields: Sequence[str]) -> list[str]:
     """The keys of the dict that a network over time is given, in a cell with these fields."""
     further = getattr(policy, "further_fields", ())
-    offered = (*needed_of(CELL_FIELDS), "weights", "paths", *policy.needs, *further)
+    offered = (*CELL_FIELDS, "weights", "paths", *policy.needs, *further)
     read = sorted({*fields} & {*offered} - {"channel"})
     return [*read, _MEAN_THROUGHPUT]
 
@@ -118,7 +127,7 @@ def _exported_over_time(
             "--fields to the command, as in --fields backlog oldest_bits wait slots_left"
         )
     for name in fields:
-        require_choice("a name in fields", name, [*FIELDS, *CELL_FIELDS, *policy.needs])
+        require_choice("a name in fields", name, [*FIELDS, *ZERO_IF_ABSENT, *policy.needs])
     if lacking := {*policy.needs} - {"channel", *fields}:
         raise InputError(f"{type(policy).__name__} needs the fields {', '.join(sorted(lacking))}")
     if system.subcarriers > 1:

@@ -16,6 +16,7 @@ from mmlearn.core.system import System
 from mmlearn.csi.base import chain_responses
 from mmlearn.phy.combiner import chains_to_beams
 from mmlearn.phy.tensors import power, take_users
+from mmlearn.search.candidates import Band
 
 HINTS = 2
 USER_FEATURES = 10 + HINTS
@@ -27,14 +28,19 @@ NEEDS = {
     "noisy": ("channel", "error_variance"),
 }
 USES = ("weights", "beams")
-# What the rules see of each user in a cell, each [drops, K].
+# What the rules see of each user in a cell, each [drops, K]. Stored weights depend on the list.
 CELL_FIELDS = (
-    *("sent", "delivered", "throughput", "served_rate", "failures", "margin_db"),
+    *("delivered", "throughput", "served_rate", "failures", "margin_db"),
     *("age", "staleness", "doppler", "mean_power"),
-    *("backlog", "oldest_bits", "wait", "slots_left", USER_INTERFERENCE.name),
+    *("backlog", "oldest_bits", "wait", "slots_left"),
 )
+# A network may read these two and still run in a cell without them, where they count as 0.
+ZERO_IF_ABSENT = ("sent", USER_INTERFERENCE.name)
 # All that a policy gets where it exists.
-OFFERED = (*CELL_FIELDS, "weights", "error_variance", "channel_variance", "chain_count", "paths")
+OFFERED = (
+    *(*CELL_FIELDS, *ZERO_IF_ABSENT, "weights"),
+    *("error_variance", "channel_variance", "chain_count", "paths"),
+)
 
 
 class PolicyInputs(NamedTuple):
@@ -48,6 +54,7 @@ class PolicyInputs(NamedTuple):
     known: the fields of `Drops` that the policy names in its `needs`, and those of
         `CELL_FIELDS` that exist. `known.memory` is the policy's own, and lasts from slot to slot.
     backend: the scheduler's, to hand to `CandidateRates`.
+    band: the other subcarriers' load and price, where a scheduler decides the subcarriers in turn.
     """
 
     received: Tensor
@@ -57,6 +64,7 @@ class PolicyInputs(NamedTuple):
     system: System
     known: Drops
     backend: str = "auto"
+    band: Band | None = None
 
     def of_users(self, kept: Tensor) -> "PolicyInputs":
         """The same for the users kept [drops, C] alone."""

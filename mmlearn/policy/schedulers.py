@@ -2,7 +2,7 @@
 
 import copy
 import warnings
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from contextlib import nullcontext
 from functools import cached_property
 from pathlib import Path
@@ -28,9 +28,9 @@ from mmlearn.core.parts import is_built_in, overrides
 from mmlearn.core.system import System
 from mmlearn.csi.base import with_denoised
 from mmlearn.phy.combiner import chains_to_beams
-from mmlearn.policy.base import Policy, not_training
+from mmlearn.policy.base import DirectPolicy, Policy, not_training
 from mmlearn.policy.checkpoint import load_policy
-from mmlearn.policy.decoding import act, decode
+from mmlearn.policy.decoding import Rollout, act, decode
 from mmlearn.policy.formula import FormulaPolicy
 from mmlearn.policy.inputs import NEEDS, OFFERED, USES, PolicyInputs, policy_inputs, reading_of
 from mmlearn.policy.shipped import (
@@ -41,8 +41,19 @@ from mmlearn.policy.shipped import (
     shipped_for,
     shipped_over_time,
 )
+from mmlearn.scheduling.band import require_whole_drops, rows_of_whole_drops
+from mmlearn.scheduling.revising import (
+    enough_to_settle,
+    exact_rates,
+    judge_for,
+    on_subcarriers,
+    revised_over_the_band,
+)
 from mmlearn.scheduling.scheduler import Scheduler
-from mmlearn.search.candidates import USUAL_SHORTLIST, shortlist_size
+from mmlearn.search.candidates import USUAL_SHORTLIST, Band, CandidateRates, shortlist_size
+from mmlearn.search.local_search import best_set
+from mmlearn.search.revisions import revise
+from mmlearn.search.subcarriers import first_pass
 
 # The key under which a network's offsets are tuned.
 OFFSETS = "offsets"
@@ -53,7 +64,7 @@ class LoadedNetwork:
 
     def __init__(self, policy: Policy, csi: str, data: Any = None) -> None:
         policy.refuse_ignored_overrides()
-        self.policy, self.csi, self.data = policy, csi, data
+        self.policy, self.csi, self.data, self.is_shipped = policy, csi, data, False
         # These go with the network if it is given to another pointer.
         policy.note_csi_and_data(csi, data)
 
@@ -61,7 +72,9 @@ class LoadedNetwork:
     def read(cls, path: str | Path, kind: type[Policy] | None = None) -> Self:
         """From a checkpoint. kind: the network's class, unless it is built in."""
         policy, csi, training = load_policy(path, "scheduler.checkpoint", kind)
-        return cls(policy, csi, training.get("data"))
+        loaded = cls(policy, csi, training.get("data"))
+        loaded.is_shipped = is_shipped(path)
+        return loaded
 
     @cached_property
     def twin(self) -> Any:
@@ -136,6 +149,11 @@ class Pointer(_ReadsCSI):
     adapt: tune the offsets of a `UserNetwork` for the cell, by the search that tunes the index.
         The untuned network stays unless the tuned one does better on other tuning drops. None is
         true for the shipped weights, and false for yours.
+    revisions: the most places that it reopens after its picks, to give each to the best of all
+        users or to nobody. None is enough to settle with the shipped weights, and 0 with yours,
+        since revisions go by the sum rate and your objective may be another. Where the channel is
+        only estimated, a comparison tunes whether the shipped weights make any.
+    network: a network that is already built, in place of a checkpoint.
     """
 
     def __init__(
@@ -148,7 +166,15 @@ class Pointer(_ReadsCSI):
         denoise: bool | None = None,
         shortlist: int | str | None = None,
         adapt: bool | None = None,
+        revisions: int | None = None,
+        network: Policy | None = None,
     ) -> None:
+        if revisions is not None:
+            require_integer("scheduler.revisions", revisions, 0)
+        if checkpoint is not None and network is not None:
+            raise InputError("give a pointer either a checkpoint or a network, and not both")
+        self.revisions = revisions
+        self._knows_the_channel = csi == "perfect"
         if adapt is not None:
             require_boolean("scheduler.adapt", adapt)
         self._adapt = is_shipped(checkpoint) if adapt is None else adapt
@@ -174,6 +200,8 @@ class Pointer(_ReadsCSI):
         if checkpoint is not None:
             self._take(LoadedNetwork.read(checkpoint, policy))
             self._follows_the_cell = is_shipped(checkpoint) and self.checkpoint == OVER_TIME
+        elif network is not None:
+            self.network = network
         elif policy is not None:
             # This refuses a class that the shipped weights do not belong to.
             self.loaded_for(self._receiver)
@@ -212,6 +240,7 @@ class Pointer(_ReadsCSI):
         adapted: Self = super().adapted_to(scenario)
         adapted._scoring = self._scoring or scenario.scoring.closed_form()
         adapted._receiver = scenario.source.system.receiver
+        adapted._knows_the_channel = scenario.csi.hands_over_the_truth
         name = None
         if self._follows_the_cell or (self._own is None and self._may_go_over_time(scenario)):
             name = shipped_over_time(scenario.has_queues)
@@ -268,6 +297,12 @@ class Pointer(_ReadsCSI):
     def obstacle(self, drops: Drops, system: System) -> str | None:
         if shortlist_size(system, self._listed) < system.scheduled:
             return f"scheduler.shortlist={self._listed} lists fewer users than system.scheduled"
+        if self.revisions and self._own and isinstance(self._own.policy, DirectPolicy):
+            return "scheduler.revisions is for a network that picks for one slot"
+        if self.revisions and "channel" not in self.needs:
+            return "scheduler.revisions needs the channel, or an estimate of it"
+        if self._counts_the_band(system):
+            require_whole_drops(self, drops, system)
         return super().obstacle(drops, system)
 
     def tuning_grid(self, drops: Drops, system: System) -> dict[str, Choices]:
@@ -275,8 +310,17 @@ class Pointer(_ReadsCSI):
             return {
                 OFFSETS: Choices([self.network.tuned_offsets()], spread=self._spread, optional=True)
             }
-        is_open = self.denoise is None and self._own is None and self._csi == "noisy"
-        return {"denoise": Choices((False, True), optional=True)} if is_open else {}
+        grid = {}
+        if self.denoise is None and self._own is None and self._csi == "noisy":
+            grid["denoise"] = Choices((False, True), optional=True)
+        if (
+            self.revisions is None
+            and self._seeks_the_sum_rate(system)
+            and not self._knows_the_channel
+        ):
+            # Revisions trust the estimate more than the network has learned to.
+            grid["revisions"] = Choices((0, enough_to_settle(system)), optional=True, risky=True)
+        return grid
 
     def with_tuned_values(self, values: Mapping[str, Any]) -> Self:
         others = {key: value for key, value in values.items() if key != OFFSETS}
@@ -293,6 +337,10 @@ class Pointer(_ReadsCSI):
     def batch_size(self, system: System) -> int:
         return policy_batch_size(system)
 
+    def _rows_at_once(self, drops: Drops, system: System) -> int:
+        rows = super()._rows_at_once(drops, system)
+        return rows_of_whole_drops(rows, system) if self._counts_the_band(system) else rows
+
     def backend_for(self, drops: Drops, system: System) -> str:
         if not self.loaded_for(system.receiver).policy.runs_on_kernels():
             return "torch"
@@ -301,19 +349,93 @@ class Pointer(_ReadsCSI):
             return "torch"
         return super().backend_for(drops, system)
 
+    def revisions_in(self, system: System) -> int:
+        """How many it makes at most, on each subcarrier and in each pass over a band."""
+        if self.revisions is not None:
+            return self.revisions
+        return enough_to_settle(system) * (
+            self._seeks_the_sum_rate(system) and self._knows_the_channel
+        )
+
+    def _seeks_the_sum_rate(self, system: System) -> bool:
+        """Whether its weights are the shipped ones for one slot, and it knows a channel."""
+        own = self._own
+        if "channel" not in self.needs or not (own is None or own.is_shipped):
+            return False
+        # Revisions would undo what a subclass, or a method that was assigned, is meant to change.
+        policy = self.loaded_for(system.receiver).policy
+        is_unchanged = is_built_in(self) or not overrides(self, "shortlisting_network")
+        return is_unchanged and policy.runs_on_kernels() and not isinstance(policy, DirectPolicy)
+
+    def _counts_the_band(self, system: System) -> bool:
+        """A network of yours may remember, or set margins, so it meets all the rows as before."""
+        is_plain = system.subcarriers > 1 and self.loaded_for(system.receiver).twin is not None
+        return is_plain and bool(self.revisions or self._seeks_the_sum_rate(system))
+
     @has_kernel
     def schedule(self, drops: Drops, system: System) -> Tensor | Decision:
-        drops, loaded = self._estimate(drops, system), self.loaded_for(system.receiver)
-        backend = self.backend_for(drops, system)
-        if backend == "compiled" and loaded.twin:
-            sets = loaded.twin.decode(drops, system, loaded.csi, self._listed)
-            return torch.from_numpy(sets[:, 0])
-        inputs = loaded.inputs(drops, system)._replace(backend=backend)
+        drops, revisions = self._estimate(drops, system), self.revisions_in(system)
+        if self._counts_the_band(system):
+            rates = exact_rates(drops, system, self.backend)
+            choose = on_subcarriers(self._chosen_beside_the_others, drops, system)
+            users = first_pass(rates, system.subcarriers, system.scheduled, choose)
+            return revised_over_the_band(rates, users, revisions, system) if revisions else users
+        if self._own and isinstance(self._own.policy, DirectPolicy):
+            return self._decided_at_once(drops, system)
+        sets, rollout = self._decodings(drops, system)
+        if sets.shape[1] == 1 and not revisions:
+            return sets[:, 0] if rollout is None else rollout.decision()
+        rates = exact_rates(drops, system, self.backend)
+        if system.subcarriers > 1:
+            users = revised_over_the_band(rates, best_set(rates, sets), revisions, system)
+        else:
+            users = self._improved(sets, rates, self._judge(rates, drops, system), revisions)
+        return users if rollout is None else rollout.decision_for(users)
+
+    def _decided_at_once(self, drops: Drops, system: System) -> Tensor | Decision:
+        inputs = self.loaded_for(system.receiver).inputs(drops, system)
         network = self.shortlisting_network(system.receiver)
         # A network that was assigned, and not loaded, may still be set to explore.
         with not_training(network) if network.training else nullcontext():
-            decision = act(network, inputs)
+            decision = act(network, inputs._replace(backend=self.backend_for(drops, system)))
         return decision if decision.outputs else decision.users
+
+    def _decodings(
+        self, drops: Drops, system: System, band: Band | None = None
+    ) -> tuple[Tensor, Rollout | None]:
+        """The sets [drops, samples, S], and their rollout if it has margins for the link."""
+        loaded, noise = self.loaded_for(system.receiver), self._noise(drops, system)
+        backend = self.backend_for(drops, system)
+        if backend == "compiled" and loaded.twin:
+            sets = loaded.twin.decode(drops, system, loaded.csi, self._listed, noise, band)
+            return torch.from_numpy(sets), None
+        inputs = loaded.inputs(drops, system)._replace(backend=backend, band=band)
+        network = self.shortlisting_network(system.receiver)
+        with not_training(network) if network.training else nullcontext():
+            rollout = decode(network, inputs, noise)
+        return rollout.users, None if rollout.margins_db is None else rollout
+
+    def _noise(self, drops: Drops, system: System) -> Callable[[int], Tensor] | None:
+        """What `decode` adds to the logits. With None there is one decoding, the likeliest."""
+        return None
+
+    def _chosen_beside_the_others(
+        self, drops: Drops, system: System, rates: CandidateRates
+    ) -> Tensor:
+        sets, revisions = self._decodings(drops, system, rates.band)[0], self.revisions_in(system)
+        return self._improved(sets, rates, None, revisions)
+
+    def _improved(
+        self, sets: Tensor, rates: CandidateRates, judge: CandidateRates | None, revisions: int
+    ) -> Tensor:
+        """The users [drops, S] that come of the decodings [drops, samples, S]."""
+        return revise(rates, sets[:, 0], revisions, judge=judge)
+
+    def _judge(self, rates: CandidateRates, drops: Drops, system: System) -> CandidateRates | None:
+        """A scoring of yours may be slow, or read fields that the pointer is not handed."""
+        return (
+            judge_for(self._scoring, rates, drops, system) if is_built_in(self._scoring) else None
+        )
 
     def settings_for_row(self) -> dict[str, Any]:
         settings: dict[str, Any] = {}

@@ -20,7 +20,7 @@ from mmlearn.core.errors import InputError, InputWarning
 from mmlearn.core.storage import write_text
 from mmlearn.report.results import leaves
 from mmlearn.runs.inputs import Inputs, package_digest
-from mmlearn.runs.settings import upgraded
+from mmlearn.runs.settings import completed, upgraded
 
 FORMAT = 6
 # These change where and how fast a run goes, and not what it computes.
@@ -59,7 +59,8 @@ def check(folder: Path, config: Mapping[str, Any], inputs: Inputs) -> None:
             raise InputError(f"output_dir {folder} already holds {found[0]}: choose another")
         return
     if begun_in(folder) == FORMAT:
-        require_same(folder, saved_settings(folder), config)
+        # A class may have gained a setting since, whose default changes nothing.
+        require_same(folder, completed(saved_settings(folder)), completed(config))
     record = read_record(folder)
     if differing := inputs.changed_files(record.get("inputs", {})):
         raise changed(folder, " and ".join(differing))

@@ -8,12 +8,15 @@ import torch
 from mmlearn.cell.scenario import Scenario
 from mmlearn.core.decisions import Decision, at_chosen_powers, joined
 from mmlearn.core.drops import Drops
+from mmlearn.core.errors import InputError
 from mmlearn.core.system import System
 from mmlearn.phy.rates import user_rates
 from mmlearn.phy.tensors import scaled_users
 
 # About the share of the AQNM rate that a 5G MCS carries, at the SINRs of the presets.
 MCS_SHARE = 0.7
+# More drops in a batch share the cost of each subcarrier's turn, but all their rows are in memory.
+_MOST_TIMES_THE_ROWS = 8
 
 
 def carried_share(scenario: Scenario) -> float:
@@ -29,6 +32,19 @@ def bits_a_block(system: System, carried: float) -> float:
 def in_whole_drops(rows: int, system: System) -> int:
     """The most rows up to `rows` that split no drop's subcarriers, and at least one drop's."""
     return max(1, rows // system.subcarriers) * system.subcarriers
+
+
+def rows_of_whole_drops(rows: int, system: System) -> int:
+    """For a scheduler that takes `rows` at once, and now meets them a subcarrier at a time."""
+    return in_whole_drops(rows * min(system.subcarriers, _MOST_TIMES_THE_ROWS), system)
+
+
+def require_whole_drops(scheduler: object, drops: Drops, system: System) -> None:
+    if len(drops) % system.subcarriers:
+        raise InputError(
+            f"{type(scheduler).__name__} needs whole drops of system.subcarriers="
+            f"{system.subcarriers} rows each, not {len(drops)} rows"
+        )
 
 
 def shares_queues(drops: Drops, system: System) -> bool:

@@ -85,6 +85,10 @@ class Scheduler(ABC):
         """Itself, or a changed copy that heeds `weights`, for a wrapper that will set them."""
         return self
 
+    def counting_the_band(self) -> "Scheduler":
+        """Itself, or a changed copy that counts the other subcarriers' load, for `Tuned`."""
+        return self
+
     def obstacle(self, drops: Drops, system: System) -> str | None:
         """Why this scheduler cannot run on such drops, or None if it can."""
         check_field_names(type(self).__name__, (*self.needs, *self.uses), drops)

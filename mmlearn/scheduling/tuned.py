@@ -69,6 +69,7 @@ class Tuned(Wrapper):
         self._scoring: Scoring = AQNMScoring()
         self._exact = False
         super().__init__(scheduler, parameters)
+        self._wrap(self.scheduler.counting_the_band())
 
     def adapted_to(self, scenario: Scenario) -> Self:
         adapted: Self = super().adapted_to(scenario)

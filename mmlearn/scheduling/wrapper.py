@@ -124,6 +124,9 @@ class Wrapper(Scheduler):
         changed._is_given_weights = True
         return changed
 
+    def counting_the_band(self) -> Self:
+        return self._around(self.scheduler.counting_the_band())
+
     def obstacle(self, drops: Drops, system: System) -> str | None:
         declared = [name for name in self.needs if name not in self.scheduler.needs]
         check_field_names(type(self).__name__, declared, drops)

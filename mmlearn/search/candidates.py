@@ -2,19 +2,34 @@
 
 import copy
 import math
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from mmlearn.core.backend import choose_backend, kernels
 from mmlearn.core.decisions import require_finite
-from mmlearn.core.errors import InputError, require_choice, require_number
+from mmlearn.core.errors import InputError, require_choice, require_integer, require_number
 from mmlearn.core.system import System
-from mmlearn.phy.rates import RECEIVERS, is_separable, ridge, user_rates, zero_forcing
+from mmlearn.phy.rates import (
+    RECEIVERS,
+    AQNMNoise,
+    is_separable,
+    receiver_rates,
+    ridge,
+    zero_forcing,
+)
 from mmlearn.phy.tensors import power, take_users, unit_rows, user_mask
 
 USUAL_SHORTLIST = 96
+
+
+class Band(NamedTuple):
+    """values: [drops, 2, N], the background and the price of `CandidateRates.in_a_band`."""
+
+    values: Tensor
+    subcarriers: int
 
 
 class CandidateRates:
@@ -25,7 +40,8 @@ class CandidateRates:
     `torch.export` need torch, and "auto" gives it to them. If a subclass writes its own `of`, the
     other methods follow that.
 
-    The sum rate of a set U is sum_{k in U} w_k log2(1 + SINR_k), while all of U send.
+    The sum rate of a set U is sum_{k in U} w_k log2(1 + SINR_k), while all of U send. `in_a_band`
+    gives the rates on one of several subcarriers.
 
     For example:
 
@@ -63,6 +79,7 @@ class CandidateRates:
         self.weights = (
             torch.ones_like(channel.real[..., 0]) if weights is None else weights.to(channel.real)
         )
+        self.band: Band | None = None
         self._terms_alone: tuple[Tensor, Tensor, Tensor] | None = None
         self.backend = choose_backend(backend, channel)
         traced = torch.compiler.is_compiling()
@@ -73,11 +90,52 @@ class CandidateRates:
                 raise InputError("backend=compiled has no gradients and does not export")
             self.backend = "torch"
 
-    def subset(self, rows: Tensor) -> Self:
+    def in_a_band(self, background: Tensor, price: Tensor, subcarriers: int) -> Self:
+        """The same on one of F subcarriers, which all load the same ADCs.
+
+        A set then loads chain n with l_n = rho beta sum_k |h_nk|^2 / F. Its users meet the noise
+        d_n = 1 + background_n + l_n, and sum_n price_n l_n is taken off their sum rate.
+
+        background: [drops, N], the summed l of the other subcarriers.
+        price: [drops, N], the rate that a unit of load on each chain costs those.
+        """
+        require_integer("subcarriers", subcarriers)
+        shape = (self.channel.shape[0], self.channel.shape[2])
+        for name, values in (("background", background), ("price", price)):
+            if not _is_tensor(values, 2) or values.is_complex() or values.shape != shape:
+                raise InputError(f"{name} must be real {list(shape)}, not {_described(values)}")
+        if not self._rates_by_aqnm():
+            raise InputError(f"{type(self).__name__} has rates of its own, which know of no band")
+        part: Self = copy.copy(self)
+        part.band = Band(torch.stack([background, price], 1).to(self.weights), subcarriers)
+        part._terms_alone = None
+        return part
+
+    @property
+    def subcarriers(self) -> int:
+        return self.band.subcarriers if self.band else 1
+
+    def load_and_variance(self, received: Tensor) -> tuple[Tensor, Tensor]:
+        """l_n and d_n / alpha, each [drops, ..., 1, N], of sqrt(rho) h [drops, ..., picks, N]."""
+        load = power(received).sum(-2, keepdim=True) * (self.distortion / self.subcarriers)
+        return load, (1 + load + self._of_the_band(0, load)) / (1 - self.distortion)
+
+    def cost_of(self, load: Tensor) -> Tensor:
+        """[drops, ...]: the price of loads [drops, ..., N], which is 0 outside a band."""
+        return (load * self._of_the_band(1, load)).sum(-1)
+
+    def _of_the_band(self, row: int, like: Tensor) -> Tensor | int:
+        """The background or the price, shaped to go with [drops, ..., N]."""
+        if self.band is None:
+            return 0
+        return self.band.values[:, row].view(len(like), *[1] * (like.ndim - 2), -1)
+
+    def subset(self, rows: Tensor | slice) -> Self:
         """The same for some of the drops."""
         # A copy skips the checks, each of which would make the host wait for an accelerator.
         part: Self = copy.copy(self)
         part.channel, part.weights = self.channel[rows], self.weights[rows]
+        part.band = self.band and self.band._replace(values=self.band.values[rows])
         part._terms_alone = None
         return part
 
@@ -103,7 +161,8 @@ class CandidateRates:
 
     def kernel_arguments(self) -> tuple:
         """The model, as the compiled searches take it."""
-        return self.channel, self.weights, self.snr, self.distortion, self.receiver == "mmse"
+        model = self.snr, self.distortion, self.receiver == "mmse"
+        return self.channel, self.weights, *model, *(self.band or no_band(len(self.channel)))
 
     def _rates_by_aqnm(self) -> bool:
         """The shortcuts hold only for this class's own rates."""
@@ -126,16 +185,32 @@ class CandidateRates:
         return rates.view(*users.shape[:-1], results)
 
     def _by_torch(self, users: Tensor) -> Tensor:
-        channel = take_users(self.channel, users)
-        rates = user_rates(channel, self.snr, self.distortion, self.receiver)
-        return (rates * take_users(self.weights, users)).sum(-1)
+        rates, load = self._user_rates(users)
+        total = (rates * take_users(self.weights, users)).sum(-1)
+        return total if self.band is None else total - self.cost_of(load)[..., 0]
+
+    def _user_rates(self, users: Tensor) -> tuple[Tensor, Tensor]:
+        """Those [drops, ..., picks] of sets of that shape, and their loads [drops, ..., 1, N]."""
+        received = take_users(self.channel, users) * self.snr**0.5
+        noise = AQNMNoise(received, self.distortion)
+        load = noise.load
+        if self.band is not None:
+            load, noise.variance = self.load_and_variance(received)
+        return receiver_rates(received, noise, self.receiver), load
+
+    def _loads_with_each(self, users: Tensor) -> tuple[Tensor, Tensor]:
+        """l_n and d_n - 1, each [drops, K, N], of the set users [drops, picks] plus each user."""
+        alone = self._alone()[2]
+        load = alone + take_users(alone, users).sum(1, keepdim=True)
+        return load, load if self.band is None else load + self._of_the_band(0, load)
 
     def _alone(self) -> tuple[Tensor, Tensor, Tensor]:
-        """Of each g = sqrt(rho) h: g / |g|, alpha |g|^2, and the load beta |g_n|^2."""
+        """Of each g = sqrt(rho) h: g / |g|, alpha |g|^2, and the load beta |g_n|^2 / F."""
         if self._terms_alone is None:
             received = self.channel * self.snr**0.5
             unit, energy = unit_rows(received)
-            signal, load = (1 - self.distortion) * energy, self.distortion * power(received)
+            signal = (1 - self.distortion) * energy
+            load = self.distortion / self.subcarriers * power(received)
             self._terms_alone = unit, signal, load
         return self._terms_alone
 
@@ -147,9 +222,11 @@ class CandidateRates:
         if self.backend == "compiled":
             return self._by_kernel(users, count, each=True)
         if self.receiver == "zf":
-            unit, signal, load = self._alone()
-            load = load + take_users(load, users).sum(1, keepdim=True)
-            totals = zero_forcing_totals(unit, signal, self.weights, users, load)
+            (unit, signal, _), (load, in_all) = self._alone(), self._loads_with_each(users)
+            own, others = _zero_forcing_nats(unit, signal, users, in_all)
+            weighted = (others * take_users(self.weights, users)[:, None]).sum(-1)
+            totals = (self.weights * own + weighted) / math.log(2)
+            totals = totals if self.band is None else totals - self.cost_of(load)
         else:
             # Under MMSE a candidate changes the whole filter.
             totals = self._by_torch(self._with_each(users))
@@ -162,12 +239,10 @@ class CandidateRates:
         """
         self.check_users(users, 2)
         if self.receiver == "zf":
-            unit, signal, load = self._alone()
-            load = load + take_users(load, users).sum(1, keepdim=True)
-            own, others = _zero_forcing_nats(unit, signal, users, load)
+            unit, signal, _ = self._alone()
+            own, others = _zero_forcing_nats(unit, signal, users, self._loads_with_each(users)[1])
             return torch.cat([others, own[..., None]], -1) / math.log(2)
-        channel = take_users(self.channel, self._with_each(users))
-        return user_rates(channel, self.snr, self.distortion, self.receiver)
+        return self._user_rates(self._with_each(users))[0]
 
     def _with_each(self, users: Tensor) -> Tensor:
         """[drops, K, picks + 1]: the set users [drops, picks], and each user after it."""
@@ -210,23 +285,18 @@ class GrowingSet:
         self.users = torch.cat([self.users, user], 1)
 
 
-def zero_forcing_totals(
-    unit: Tensor, signal: Tensor, weights: Tensor, users: Tensor, q: Tensor
-) -> Tensor:
-    """The ZF sum rate [drops, K] of users [drops, picks] plus each candidate, at once.
-
-    unit: h / |h| [drops, K, N]. signal: alpha rho |h|^2 [drops, K]. q: d_n - 1 [drops, K, N], with
-    that candidate sending.
-    """
-    own, others = _zero_forcing_nats(unit, signal, users, q)
-    weighted = (others * take_users(weights, users)[:, None]).sum(-1)
-    return (weights * own + weighted) / math.log(2)
+def no_band(rows: int) -> tuple[np.ndarray, int]:
+    """What a kernel takes in place of a `Band`, where a subcarrier is taken to be alone."""
+    return np.empty((rows, 2, 0), np.float32), 1
 
 
 def _zero_forcing_nats(
     unit: Tensor, signal: Tensor, users: Tensor, q: Tensor
 ) -> tuple[Tensor, Tensor]:
     """Each candidate's rate in nats [drops, K], and those of the users beside it [drops, K, picks].
+
+    unit: h / |h| [drops, K, N]. signal: alpha rho |h|^2 [drops, K]. q: d_n - 1 [drops, K, N], with
+    that candidate sending.
 
     For a unit channel h take c = W^H h and e = h - H c. Its combiner is u = e / |e|^2, and that
     of user j becomes v = w_j - conj(c_j) u. Its thermal and quantisation noise are

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from mmlearn.core.backend import kernels
-from mmlearn.phy.tensors import user_mask
+from mmlearn.phy.tensors import take_users, user_mask
 from mmlearn.search.candidates import CandidateRates
 
 MAX_ROUNDS = 100
@@ -32,7 +32,7 @@ def extend_greedily(
     growing = rates.start(users)
     for _ in range(scheduled - users.shape[1]):
         totals = growing.with_each()
-        totals = totals.masked_fill(passed_over & (totals > -math.inf), -1)
+        totals = totals.masked_fill(passed_over & (totals > -math.inf), -1e30)
         growing.add(totals.argmax(1, keepdim=True))
     return growing.users
 
@@ -41,6 +41,11 @@ def best_prefix(rates: CandidateRates, users: Tensor) -> Tensor:
     """users [drops, S], emptied after the first prefix that has the highest sum rate."""
     last = rates.prefixes(users).argmax(1, keepdim=True)
     return users.where(torch.arange(users.shape[1], device=users.device) <= last, -1)
+
+
+def best_set(rates: CandidateRates, sets: Tensor) -> Tensor:
+    """[drops, S]: of the sets [drops, any, S], the first with the highest sum rate."""
+    return take_users(sets, rates.of(sets).argmax(1, keepdim=True))[:, 0]
 
 
 def exchange(

@@ -147,6 +147,5 @@ class Evolution(Loss):
 
 
 def _entrant(policy: Policy, csi: str, scenario: Scenario) -> Entrant:
-    pointer = Pointer(csi=csi)
-    pointer.network = policy.with_tuned_offsets(policy.tuned_offsets())
+    pointer = Pointer(csi=csi, network=policy.with_tuned_offsets(policy.tuned_offsets()))
     return enter({"policy": pointer}, scenario)["policy"]

@@ -108,7 +108,10 @@ def fit(
     on_interrupt = signal.getsignal(signal.SIGINT)
     try:
         with torch.random.fork_rng(devices, device_type=kind or "cuda"):
-            trainer.fit(module, datamodule=data, ckpt_path=resume)
+            if trainer.max_epochs:
+                trainer.fit(module, datamodule=data, ckpt_path=resume)
+            else:
+                trainer.validate(module, datamodule=data, verbose=False)
     except SystemExit as stop:
         if not isinstance(stop.__context__, KeyboardInterrupt):
             raise
@@ -150,6 +153,11 @@ class BestAndLast(Checkpoint):
     def on_sanity_check_end(self, trainer: Trainer, module: LightningModule) -> None:
         assert isinstance(module, PolicyModule)
         self._keep_if_best(trainer, module)
+
+    def on_validation_end(self, trainer: Trainer, module: LightningModule) -> None:
+        """A run of no steps is one validation, which saves the untrained weights."""
+        if not trainer.max_epochs:
+            self.on_train_epoch_end(trainer, module)
 
     def on_train_epoch_end(self, trainer: Trainer, module: LightningModule) -> None:
         assert isinstance(module, PolicyModule)
@@ -202,7 +210,8 @@ class StepBar(Callback):
 
     def on_validation_end(self, trainer: Trainer, module: LightningModule) -> None:
         assert isinstance(module, PolicyModule)
-        self._bar.set_postfix(validation_rate=f"{module.validation_rate:.2f}", refresh=False)
+        if self._bar is not None:
+            self._bar.set_postfix(validation_rate=f"{module.validation_rate:.2f}", refresh=False)
 
     def on_train_end(self, trainer: Trainer, module: LightningModule) -> None:
         self._bar.close()

@@ -134,7 +134,7 @@ class PolicyModule(LightningModule):
         figures["validation/score"] = self.validation_score
         for logger in self.loggers:
             logger.log_metrics(figures, self.steps_done)
-        share_done = self.steps_done / self._settings.max_steps
+        share_done = self.steps_done / max(self._settings.max_steps, 1)
         self.multipliers.calibrate(list(self.validated_constraints.values()), share_done)
         # For callbacks, such as EarlyStopping.
         self.log("validation/score", self.validation_score, logger=False, sync_dist=True)

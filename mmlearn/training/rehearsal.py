@@ -24,7 +24,7 @@ def rehearse(plan: TrainingPlan, mixture: Mixture, validation_drops: int) -> Non
     policy, settings = plan.policy, plan.settings
     if not any(weights.requires_grad for weights in policy.parameters()):
         raise InputError(f"the policy {type(policy).__name__} has no weights to train")
-    steps = range(min(settings.max_steps, _POINTS_LOOKED_AT))
+    steps = range(min(max(settings.max_steps, 1), _POINTS_LOOKED_AT))
     largest = max((mixture.setting("train", step) for step in steps), key=_channel_bytes)
     source, samples = largest.scenario.source, min(settings.samples, _MOST_SAMPLES)
     per_drop = _bytes_kept_in_a_dry_step(plan, largest, samples) / _DROPS

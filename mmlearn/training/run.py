@@ -106,7 +106,7 @@ class TrainingRun:
             self._say(note)
         last = self._last()
         done = last.get("step", 0)
-        if done >= self.plan.settings.max_steps:
+        if last and done >= self.plan.settings.max_steps:
             self._say(f"{folder} holds this run, finished. Nothing was trained.")
             return _Start(folder, done, {}, is_over=True)
         if done:
@@ -124,7 +124,7 @@ class TrainingRun:
             same_part = now and all(then[end] == now[end] for end in ("start", "stop"))
             if not (same_part and same_data(then, now)):
                 raise folders.changed(self.folder, "the data in channel.path")
-        is_finished = last.get("step", 0) >= self.plan.settings.max_steps
+        is_finished = last.get("step", -1) >= self.plan.settings.max_steps
         if is_finished or not last:
             return is_finished
         if self._inputs.trials_differ(record.get("trials", {})) or not self._validates_as_it_did():
@@ -168,7 +168,7 @@ class TrainingRun:
         summary = read_checkpoint(best)["training"]
         rates = [(type(self.plan.policy).__name__, summary["validation_rate"]), *references.items()]
         self._say(f"Best checkpoint (step {summary['step']}): {best}")
-        if summary["step"] == 0:
+        if summary["step"] == 0 and self.plan.settings.max_steps:
             self._say("It holds the first weights, since all later ones did worse in validation.")
         objective = self.plan.mixture.base.objective_metric.name
         figure, digits = ("Sum rates", 2) if objective == "sum_rate" else (objective, 4)

@@ -46,7 +46,8 @@ class TrainerSettings:
     num_nodes: int = 1
 
     def __post_init__(self) -> None:
-        for name in ("max_steps", "drops_per_step", "validate_every", "validation_drops"):
+        require_integer("trainer.max_steps", self.max_steps, 0)
+        for name in ("drops_per_step", "validate_every", "validation_drops"):
             require_integer(f"trainer.{name}", getattr(self, name))
         for name in ("episode_slots", "learned_slots", "validation_episodes"):
             require_integer(f"trainer.{name}", getattr(self, name))
@@ -109,7 +110,7 @@ class Optimising:
     def build(
         self, weights: Iterable[nn.Parameter], policy: Policy, settings: TrainerSettings
     ) -> tuple[Optimizer, LRScheduler]:
-        steps, rate = settings.max_steps, settings.learning_rate
+        steps, rate = max(settings.max_steps, 1), settings.learning_rate
         rate = policy.learning_rate if rate is None else rate
         if self.optimizer is None:
             optimizer: Optimizer = torch.optim.Adam(weights, rate, (0.9, 0.99))

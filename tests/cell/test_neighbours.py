@@ -262,7 +262,9 @@ def test_a_network_trains_among_neighbours(kind, tmp_path):
     trained = mmlearn.train(
         policy, scenario, loss=loss, output_dir=tmp_path, references={}, **sizes
     )
-    assert ("user_interference_db" in trained.network.needs) == (kind == "over time")
+    assert ("user_interference_db" in getattr(trained.network, "further_fields", ())) == (
+        kind == "over time"
+    )
     assert compare({"a": trained}, scenario, drops=2).rows[0]["mean_goodput"] > 0
 
 

@@ -45,6 +45,8 @@ def later_csi(monkeypatch):
 def assert_ends_as_it_would_have(name, old=OLD):
     found = torch.load("run/checkpoints/last.ckpt", weights_only=True)["policy"]
     expected = torch.load(old / f"{name}_finished.pt", weights_only=True)
+    # Checkpoints of format 3 hold these beside a UserNetwork's weights.
+    found = {k: v for k, v in found.items() if k not in ("searched_offsets", "makes_a_forecast")}
     torch.testing.assert_close(found, expected, rtol=0, atol=1e-9)
 
 

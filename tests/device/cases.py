@@ -88,10 +88,14 @@ TRAININGS = [
 
 def one_unusual_setting(entrant, grid=Entrant.grid):
     """In place of a grid. A first value often turns its feature off, so this takes the next."""
-    return {
-        key: mmlearn.Choices([values[0] + values.spread if values.spread else values[:2][-1]])
-        for key, values in grid(entrant).items()
-    }
+
+    def unusual(values):
+        if not values.spread:
+            return values[:2][-1]
+        moved = np.add(values[0], values.spread).tolist()
+        return tuple(moved) if isinstance(moved, list) else moved
+
+    return {key: mmlearn.Choices([unusual(values)]) for key, values in grid(entrant).items()}
 
 
 def compared(keys, device, folder):

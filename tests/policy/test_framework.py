@@ -127,5 +127,5 @@ def test_the_exported_program_picks_the_same_users(checkpoint, tmp_path):
     program = torch.export.load(tmp_path / "pointer.pt2").module()
     for count in (1, 30):
         drops = source.draw(range(count))
-        expected = Pointer(checkpoint)(drops, source.system)
+        expected = Pointer(checkpoint, revisions=0)(drops, source.system)
         assert torch.equal(program(torch.view_as_real(drops.channel)), expected)

@@ -103,7 +103,7 @@ def test_the_shortlist_is_torchs(seed):
 @pytest.mark.parametrize("kind", [Pointer, PointerSearch])
 def test_a_shorter_list_holds_on_both_back_ends(kind):
     source = mmlearn.DropSource()
-    drops, system, short = source.draw(range(6)), source.system, kind(shortlist=32)
+    drops, system, short = source.draw(range(6)), source.system, kind(shortlist=32, revisions=0)
     listed = varied_shortlist(drops.channel * system.snr**0.5, system.distortion, 12, 32)
     users = short(drops, system)
     assert ((users[..., None] == listed[:, None]).any(-1) | (users < 0)).all()

@@ -94,13 +94,15 @@ def test_the_formula_against_a_literal_version(seed):
 
 
 @pytest.mark.parametrize("receiver", ["zf", "mmse"])
-def test_an_untrained_pointer_is_greedy_until_the_rate_would_fall(receiver):
+def test_with_no_look_ahead_an_untrained_pointer_is_greedy_until_the_rate_would_fall(receiver):
     source = small_source(receiver=receiver, scheduled=8, bits=1, snr_db=20)
     drops, system = source.draw(range(20)), source.system
     greedy = Greedy()(drops, system)
     rates = torch.stack([sum_rates(drops, greedy[:, :size], system) for size in range(9)], 1)
     expected = greedy.where((rates.diff() > 0).cummin(1).values, -1)
-    assert torch.equal(rollout(PointerNetwork().double(), drops, system).users[:, 0], expected)
+    assert torch.equal(
+        rollout(PointerNetwork(look_ahead=False).double(), drops, system).users[:, 0], expected
+    )
     assert (expected < 0).any()
 
 

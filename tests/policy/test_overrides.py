@@ -72,18 +72,23 @@ def spied(kind, called):
     return Spied(**ARGUMENTS[kind])
 
 
+FOR_WRAPPERS = {"under_given_weights", "counting_the_band"}
+
+
 @pytest.mark.parametrize("kind", ARGUMENTS, ids=lambda kind: kind.__name__)
 def test_every_documented_method_of_every_scheduler_counts(kind):
     called = set()
     assert picks(spied(kind, called)) == [[3, 5]] * 3
-    assert METHODS - called == {"under_given_weights"}
+    assert METHODS - called == FOR_WRAPPERS
 
 
 @pytest.mark.parametrize("kind", [Tuned, Prioritised, Index, TunedFairness])
 def test_every_documented_method_counts_within_a_wrapper(kind):
     called = set()
     assert picks(kind(**ARGUMENTS[kind] | {"scheduler": spied(Greedy, called)})) == [[3, 5]] * 3
-    assert METHODS - called == ({"under_given_weights"} if kind is Tuned else set())
+    assert METHODS - called == {Tuned: {"under_given_weights"}, TunedFairness: set()}.get(
+        kind, {"counting_the_band"}
+    )
 
 
 @pytest.mark.parametrize("kind", [Greedy, Pointer, mmlearn.Formula, Tuned, Index])

@@ -150,6 +150,8 @@ def test_with_slow_users_the_shipped_network_keeps_the_index_s_fairness_in_the_l
         source, *parts, link=mmlearn.RobustLink(), slots=400, settling_slots=100
     )
     index = Index(fairness=1, backoff_db=3, distrust=0.55, wariness=0.1, realism=0.2)
-    rows = mmlearn.compare({"index": index, "ours": mmlearn.Pointer()}, scenario, drops=4).rows
+    rows = mmlearn.compare(
+        {"index": index, "ours": mmlearn.Pointer("priority")}, scenario, drops=4
+    ).rows
     rule, network = (row["mean_geometric_throughput"] for row in rows)
     assert network > 0.99 * rule

@@ -1,13 +1,14 @@
 """The shipped weights, on drops of a seed that nothing was trained or chosen on.
 
-Each test also runs an untrained network, which must miss the mark that the weights reach.
+They make no revisions here. Each test also runs an untrained network with no look-ahead, which must
+miss the mark that the weights reach.
 """
 
 import pytest
 import torch
 
 import mmlearn
-from baselines import Greedy, Swap
+from baselines import Greedy, Search
 from mmlearn import Formula, Pointer, PointerSearch, Scenario, System, Tuned, compare
 from mmlearn.policy.networks.pointer import PointerNetwork
 from mmlearn.policy.shipped import SHIPPED, shipped_checkpoint
@@ -26,8 +27,9 @@ def shares(tmp_path):
 
     def run(where, drops, rival=None):
         csi = where.csi.name
-        untrained = Pointer(saved(PointerNetwork(), tmp_path / "untrained.ckpt", csi))
-        schedulers = dict(enumerate([untrained, Pointer(csi=csi), rival or Tuned(Greedy())]))
+        untrained = Pointer(saved(PointerNetwork(look_ahead=False), tmp_path / "new.ckpt", csi))
+        shipped = Pointer(csi=csi, revisions=0)
+        schedulers = dict(enumerate([untrained, shipped, rival or Tuned(Greedy())]))
         rows = compare(schedulers, where, drops=drops, tuning_drops=32).rows
         return [row["mean_sum_rate"] / rows[2]["mean_sum_rate"] for row in rows[:2]]
 
@@ -91,18 +93,21 @@ def test_denoising_for_itself_is_being_handed_the_denoised_estimate():
     assert not torch.equal(users, Pointer(csi="noisy")(raw, source.system))
 
 
-def test_pointer_search_beats_tuned_swap_only_with_the_weights(tmp_path):
-    untrained = PointerSearch(saved(PointerNetwork(), tmp_path / "untrained.ckpt"))
-    schedulers = dict(enumerate([untrained, Tuned(Swap(allow_fewer=True)), PointerSearch()]))
-    rows = compare(schedulers, scenario(bits=1), drops=128, tuning_drops=32).rows
-    assert rows[0]["mean_sum_rate"] < rows[1]["mean_sum_rate"] < rows[2]["mean_sum_rate"]
+@pytest.mark.slow
+def test_training_adds_to_the_look_ahead_and_the_search_nears_the_slow_one():
+    schedulers = {"untrained": Pointer(network=PointerNetwork()), "trained": Pointer(revisions=0)}
+    schedulers |= {"search": PointerSearch(), "slow": Search(restarts=20)}
+    rows = compare(schedulers, scenario(snr_db=20), drops=48).rows
+    untrained, trained, search, slow = (row["mean_sum_rate"] for row in rows)
+    assert 1.002 * untrained < trained < search and search > 0.998 * slow
 
 
 def test_search_never_loses_to_one_decoding_and_polish_never_to_none():
     source = small_source(snr_db=20)
     drops, system = source.draw(range(50)), source.system
-    assert torch.equal(PointerSearch(samples=1, polish=0)(drops, system), Pointer()(drops, system))
-    ladder = (Pointer(), PointerSearch(polish=0), PointerSearch(polish=2))
+    once = Pointer(revisions=0)
+    assert torch.equal(PointerSearch(samples=1, polish=0)(drops, system), once(drops, system))
+    ladder = (once, PointerSearch(polish=0), PointerSearch(polish=2))
     steps = torch.stack([sum_rates(drops, s(drops, system), system) for s in ladder]).diff(dim=0)
     assert (steps > -1e-9).all() and (steps.mean(1) > 0).all()
 

@@ -35,7 +35,7 @@ def test_training_lifts_the_pointer_above_its_untrained_self(tmp_path):
 def test_a_run_leaves_plain_checkpoints_and_the_promised_curves(tmp_path):
     train(tmp_path, "policy.width=8", "precision=double", "references=[css,formula]")
     for name in ("best", "last"):
-        assert load(tmp_path, name)["format"] == 2
+        assert load(tmp_path, name)["format"] == 3
         assert load(tmp_path, name)["architecture"]["arguments"]["width"] == 8
     events = curves(tmp_path)
     for name in ("reward", "loss", "entropy", "gradient_norm"):

@@ -3,6 +3,7 @@
 import copy
 import math
 from collections.abc import Callable
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -29,7 +30,9 @@ from mmlearn.policy.inputs import (
 )
 from mmlearn.search.candidates import (
     USUAL_SHORTLIST,
+    Band,
     CandidateRates,
+    no_band,
     shortlist_size,
     varied_shortlist,
 )
@@ -132,18 +135,35 @@ class _Encoded(NamedTuple):
 
 
 class PointerNetwork(Policy):
-    """Untrained, it is greedy on a shortlist, and stops when no user adds to the sum rate.
+    """The pointer for one slot. No parameter depends on K, N or S, or on the order of the users.
 
-    No parameter depends on K, N or S, or on the order of users or beams.
+    At each step it scores the users of a shortlist by
+
+        gain + trust x (promise - penalty) + correction,
+
+    where the gain is the exact rise in the sum rate, and the penalty is a hand-written estimate of
+    what a user would cost the picks still to come. The rest is learned. Untrained, the trust is 1
+    and the promise and the correction are 0. It stops when no user adds to the sum rate.
+
+    attention: whether each user's embedding looks at the users who share its beams.
+    look_ahead: whether there is a penalty. Without it, the untrained network is greedy.
+
+    For example:
+
+        untrained = mmlearn.Pointer(network=mmlearn.PointerNetwork(look_ahead=False))
     """
 
     learning_rate = 0.007
     named_in_results = False
 
-    def __init__(self, width: int = 32, attention: bool = True, seed: int = 0) -> None:
+    def __init__(
+        self, width: int = 32, attention: bool = True, seed: int = 0, look_ahead: bool = True
+    ) -> None:
         require_integer("policy.width", width, 2)
         require_boolean("policy.attention", attention)
+        require_boolean("policy.look_ahead", look_ahead)
         super().__init__()
+        self.rounds_of_looking = ROUNDS if look_ahead else 0
         generator = torch.Generator().manual_seed(seed)
         self.shortlist_length_asked = USUAL_SHORTLIST
         self.encoder = Encoder(width, attention, generator)
@@ -155,6 +175,8 @@ class PointerNetwork(Policy):
         self.hidden = Dense(width, width // 2, generator)
         self.correction = Dense(width // 2, 1, generator, 0.0)
         self.per_step = Dense(1 + PROGRESS_FEATURES, 3, generator, 0.0)
+        # The first output is the trust.
+        nn.init.ones_(self.per_step.bias[0])
 
     def ignore_hints(self) -> None:
         self.encoder.ignore_hints()
@@ -176,6 +198,7 @@ class PointerNetwork(Policy):
         return CompiledPointer(self) if self.runs_on_kernels() else None
 
     def shortlist(self, inputs: PolicyInputs) -> Tensor:
+        inputs = _as_if_alone(inputs)
         system = inputs.system
         size = shortlist_size(system, self.shortlist_length_asked)
         return varied_shortlist(
@@ -183,8 +206,9 @@ class PointerNetwork(Policy):
         )
 
     def encode(self, inputs: PolicyInputs) -> _Encoded:
-        users = describe_users(inputs)
-        embeddings = self.encoder(features_of(users, inputs), users.profiles)
+        seen = _as_if_alone(inputs)
+        users = describe_users(seen)
+        embeddings = self.encoder(features_of(users, seen), users.profiles)
         correlation, overlap = pair_overlaps(users)
         loading = users.load[..., None] * overlap / users.noise[:, None]
         costs = costs_of(users, correlation, overlap)
@@ -242,7 +266,8 @@ class PointerNetwork(Policy):
         coldness, pace = self.round_settings()
         value = gain + encoded.promise
         penalty = step.memory.get("penalty", torch.zeros_like(gain))
-        for left in reversed(range(ROUNDS)):
+        share = torch.zeros_like(gain)
+        for left in reversed(range(self.rounds_of_looking)):
             share = (step.remaining * (coldness * (value - penalty)).softmax(-1)).clamp_max(1)
             penalty = torch.lerp(penalty, share @ encoded.conflicts, pace)
             # Gradients through the last round alone are enough, and much cheaper.
@@ -258,6 +283,19 @@ class PointerNetwork(Policy):
         """1 / T, and the part of the way that the penalty moves in a round."""
         coldness, pace = self.rounds
         return 5 * coldness.exp(), pace.sigmoid()
+
+
+def _as_if_alone(inputs: PolicyInputs) -> PolicyInputs:
+    """A subcarrier of a band, as the like problem of the kind that the network was trained on.
+
+    There a user's own load hardly matters, and the others' acts as noise. So the shortlist and the
+    features are those of exact ADCs at a lower SNR. Only the gains count the band exactly.
+    """
+    if inputs.band is None:
+        return inputs
+    noise = (1 + inputs.band.values[:, 0].mean(1)) / (1 - inputs.system.distortion)
+    received = inputs.received * noise.rsqrt()[:, None, None]
+    return inputs._replace(received=received, system=replace(inputs.system, bits=math.inf))
 
 
 class _Relation(NamedTuple):
@@ -283,6 +321,11 @@ def _relate(encoded: _Encoded, step: PolicyStep) -> _Relation:
         )
         model = (1.0, system.distortion, system.receiver)
         rates = CandidateRates(received, *model, weights, encoded.inputs.backend)
+        if (band := encoded.inputs.band) is not None:
+            background, price = band.values.repeat_interleave(samples, 0).unbind(1)
+            # The weights here are scaled, and so is a price.
+            scale = weights.sum(1) / encoded.inputs.weights.sum(1).repeat_interleave(samples)
+            rates = rates.in_a_band(background, price * scale[:, None], band.subcarriers)
         memory["set"] = rates.start(step.picks.flatten(0, 1))
         so_far = costs = loading = torch.zeros_like(step.available, dtype=weights.dtype)
     else:
@@ -309,6 +352,7 @@ class CompiledPointer:
         self._first: Tensor | None = None
         self._flat = torch.empty(0)
         self._shape = (len(network.encoder.embed.weight), network.encoder.attention)
+        self._rounds = network.rounds_of_looking
 
     def decode(
         self,
@@ -317,12 +361,9 @@ class CompiledPointer:
         csi: str,
         shortlist: int,
         noise: Callable[[int], Tensor] | None = None,
-        polish: int = 0,
+        band: Band | None = None,
     ) -> np.ndarray:
-        """The users [drops, samples, S] of `policy.decoding.decode`.
-
-        With `noise`, one more set follows: the best of them, after `polish` rounds of exchanges.
-        """
+        """The users [drops, samples, S] of `policy.decoding.decode`."""
         if self._first is None or self._first.data_ptr() != self._flat.data_ptr():
             self._flatten()
         count, size = len(drops), shortlist_size(system, shortlist)
@@ -334,10 +375,11 @@ class CompiledPointer:
             channel, snr, hints = inputs.received, 1.0, inputs.hints
         weights = drops.weights.float() if "weights" in drops else np.empty((count, 0), np.float32)
         added = noise(size + 1) if noise else np.empty((count, 1, system.scheduled, 0), np.float32)
-        users = np.empty((count, added.shape[1] + bool(noise), system.scheduled), np.int64)
+        users = np.empty((count, added.shape[1], system.scheduled), np.int64)
         model = (snr, system.distortion, system.receiver == "mmse")
+        network = (self._flat, *self._shape, self._rounds)
         kernels("pointer").pointer(
-            channel, weights, hints, *model, self._flat, *self._shape, added, size, polish, users
+            channel, weights, *model, *(band or no_band(count)), hints, *network, added, size, users
         )
         return users
 

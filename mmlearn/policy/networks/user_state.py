@@ -16,6 +16,7 @@ from mmlearn.core.drops import Drops
 from mmlearn.core.fields import FIELDS
 from mmlearn.core.system import System
 from mmlearn.phy.tensors import power, unit_rows
+from mmlearn.policy.inputs import ZERO_IF_ABSENT
 from mmlearn.scheduling.index import present_rate
 from mmlearn.scheduling.priorities import mean_throughput
 
@@ -72,7 +73,7 @@ def own_fields_in(known: Drops) -> list[str]:
 
 def needed_of(own_fields: Sequence[str]) -> list[str]:
     """Those without which a network cannot run. The others are 0 where they are absent."""
-    return [name for name in own_fields if name not in ("sent", USER_INTERFERENCE.name)]
+    return [name for name in own_fields if name not in ZERO_IF_ABSENT]
 
 
 def feature_count(own_fields: Sequence[str]) -> int:
@@ -104,7 +105,7 @@ def user_state(
     Without overlaps, the second is empty, and the features of who is in whose way stay at zero.
     """
     further = [
-        drops.get(name) if not needed_of([name]) else getattr(drops, name) for name in own_fields
+        drops.get(name) if name in ZERO_IF_ABSENT else getattr(drops, name) for name in own_fields
     ]
     if choose_backend(backend, drops.channel) == "compiled":
         return _by_kernel(drops, system, further, with_overlaps)

@@ -28,11 +28,11 @@ class FormulaPointer(FormulaPolicy):
     named_in_results = False
     # policy=attention meant this network then, so it can still be fine-tuned under that name.
     successor_name = "mmlearn.PointerNetwork"
-    # PointerSearch keeps this network's picks: its samples, temperature and polish, and ranking.
-    pointer_search_defaults = (4, 2.0, 2)
-    searches_on_bare_estimate = True
 
-    def __init__(self, width: int = 32, attention: bool = True, seed: int = 0) -> None:
+    def __init__(
+        self, width: int = 32, attention: bool = True, seed: int = 0, look_ahead: bool | None = None
+    ) -> None:
+        """It has no look-ahead, but a stored run builds it from the keys of policy=pointer."""
         require_integer("policy.width", width, 2)
         require_boolean("policy.attention", attention)
         super().__init__()

@@ -1,0 +1,3 @@
+_target_: mmlearn.Revised
+scheduler: {_target_: mmlearn.Tuned, scheduler: baselines.Greedy}  # or any other scheduler
+revisions: null  # the most places to reopen; null is enough to settle

@@ -1,0 +1,3 @@
+# An untrained pointer with everything else switched on.
+_target_: mmlearn.Revised
+scheduler: {_target_: mmlearn.Pointer, network: {_target_: mmlearn.PointerNetwork}}
