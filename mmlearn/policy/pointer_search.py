@@ -12,7 +12,7 @@ from mmlearn.core.errors import require_integer, require_memory, require_number
 from mmlearn.core.system import System
 from mmlearn.policy.base import DirectPolicy, Policy
 from mmlearn.policy.schedulers import Pointer, policy_batch_size
-from mmlearn.scheduling.revising import enough_to_settle, judge_for
+from mmlearn.scheduling.revising import enough_to_settle, judge_for, revised
 from mmlearn.search.candidates import CandidateRates, shortlist_size
 from mmlearn.search.local_search import best_set
 from mmlearn.search.revisions import revise, with_fresh_starts
@@ -95,11 +95,13 @@ class PointerSearch(Pointer):
     ) -> Tensor:
         if not revisions:
             return best_set(judge or rates, sets)
-        revised = torch.stack([revise(rates, users, revisions) for users in sets.unbind(1)], 1)
-        best = with_fresh_starts(rates, best_set(rates, revised), self.polish, revisions)
+        first, *others = sets.unbind(1)
+        settled = [revised(rates, first, revisions), *(revise(rates, x, revisions) for x in others)]
+        found = torch.stack(settled, 1)
+        best = with_fresh_starts(rates, best_set(rates, found), self.polish, revisions)
         if judge is None:
             return best
-        met = torch.cat([sets, revised, best[:, None]], 1)
+        met = torch.cat([sets, found, best[:, None]], 1)
         return revise(rates, best_set(judge, met), revisions, judge=judge)
 
     def _judge(self, rates: CandidateRates, drops: Drops, system: System) -> CandidateRates | None:

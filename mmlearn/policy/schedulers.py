@@ -4,7 +4,7 @@ import copy
 import warnings
 from collections.abc import Callable, Mapping
 from contextlib import nullcontext
-from functools import cached_property
+from functools import cached_property, partial
 from pathlib import Path
 from typing import Any, Self
 
@@ -41,22 +41,25 @@ from mmlearn.policy.shipped import (
     shipped_for,
     shipped_over_time,
 )
+from mmlearn.scheduling.background import urgent_first
 from mmlearn.scheduling.band import require_whole_drops, rows_of_whole_drops
+from mmlearn.scheduling.priorities import BACKGROUND
 from mmlearn.scheduling.revising import (
     enough_to_settle,
     exact_rates,
     judge_for,
     on_subcarriers,
+    revised,
     revised_over_the_band,
 )
 from mmlearn.scheduling.scheduler import Scheduler
 from mmlearn.search.candidates import USUAL_SHORTLIST, Band, CandidateRates, shortlist_size
 from mmlearn.search.local_search import best_set
-from mmlearn.search.revisions import revise
 from mmlearn.search.subcarriers import first_pass
 
 # The key under which a network's offsets are tuned.
 OFFSETS = "offsets"
+_GAPS = (BACKGROUND, 0, 1, 4)
 
 
 class LoadedNetwork:
@@ -147,8 +150,8 @@ class Pointer(_ReadsCSI):
     shortlist: how many users the network looks at. None and "pointer" are the usual 96. With S
         above 12 the list is longer by S / 12.
     adapt: tune the offsets of a `UserNetwork` for the cell, by the search that tunes the index.
-        The untuned network stays unless the tuned one does better on other tuning drops. None is
-        true for the shipped weights, and false for yours.
+        The untuned network stays unless the tuned one is clearly better on other tuning drops.
+        None is true for the shipped weights, and false for yours.
     revisions: the most places that it reopens after its picks, to give each to the best of all
         users or to nobody. None is enough to settle with the shipped weights, and 0 with yours,
         since revisions go by the sum rate and your objective may be another. Where the channel is
@@ -180,6 +183,8 @@ class Pointer(_ReadsCSI):
         self._adapt = is_shipped(checkpoint) if adapt is None else adapt
         self._adapts_shipped = adapt is not False
         self._spread: tuple[float, ...] = ()
+        # In a mix, the shipped weights leave the background to `urgent_first`, with this gap.
+        self.background: float | None = None
         self._is_adapted = False
         self.shortlist: int | None = None
         if shortlist is not None and shortlist not in ("pointer", USUAL_SHORTLIST):
@@ -245,6 +250,9 @@ class Pointer(_ReadsCSI):
         if self._follows_the_cell or (self._own is None and self._may_go_over_time(scenario)):
             name = shipped_over_time(scenario.has_queues)
             adapted._take(self._shelf.shipped(name))
+            if len(scenario.traffic.classes_among(scenario.source.system.users)) > 1:
+                # The weights have not learned to weigh one class against another.
+                adapted.background = BACKGROUND
         elif self._own is None:
             name = adapted._shipped_name(adapted._receiver)
         if adapted._own and (self._adapt or (name and self._adapts_shipped)):
@@ -306,11 +314,13 @@ class Pointer(_ReadsCSI):
         return super().obstacle(drops, system)
 
     def tuning_grid(self, drops: Drops, system: System) -> dict[str, Choices]:
-        if self._spread:
-            return {
-                OFFSETS: Choices([self.network.tuned_offsets()], spread=self._spread, optional=True)
-            }
         grid = {}
+        if self._spread:
+            # A few drops often favour the worse of two good networks, so the gain must be clear.
+            start = [self.network.tuned_offsets()]
+            grid[OFFSETS] = Choices(start, spread=self._spread, optional=True, risky=True)
+            if self.background is not None:
+                grid["background"] = Choices(_GAPS, turn=1, optional=True, risky=True, rounds=1)
         if self.denoise is None and self._own is None and self._csi == "noisy":
             grid["denoise"] = Choices((False, True), optional=True)
         if (
@@ -381,7 +391,11 @@ class Pointer(_ReadsCSI):
             users = first_pass(rates, system.subcarriers, system.scheduled, choose)
             return revised_over_the_band(rates, users, revisions, system) if revisions else users
         if self._own and isinstance(self._own.policy, DirectPolicy):
-            return self._decided_at_once(drops, system)
+            decide = partial(self._decided_at_once, system=system)
+            if self.background is not None and "backlog" in drops:
+                return urgent_first(decide, drops, system, self.background, self.backend)
+            decision = decide(drops)
+            return decision if decision.outputs else decision.users
         sets, rollout = self._decodings(drops, system)
         if sets.shape[1] == 1 and not revisions:
             return sets[:, 0] if rollout is None else rollout.decision()
@@ -392,13 +406,12 @@ class Pointer(_ReadsCSI):
             users = self._improved(sets, rates, self._judge(rates, drops, system), revisions)
         return users if rollout is None else rollout.decision_for(users)
 
-    def _decided_at_once(self, drops: Drops, system: System) -> Tensor | Decision:
+    def _decided_at_once(self, drops: Drops, system: System) -> Decision:
         inputs = self.loaded_for(system.receiver).inputs(drops, system)
         network = self.shortlisting_network(system.receiver)
         # A network that was assigned, and not loaded, may still be set to explore.
         with not_training(network) if network.training else nullcontext():
-            decision = act(network, inputs._replace(backend=self.backend_for(drops, system)))
-        return decision if decision.outputs else decision.users
+            return act(network, inputs._replace(backend=self.backend_for(drops, system)))
 
     def _decodings(
         self, drops: Drops, system: System, band: Band | None = None
@@ -429,7 +442,7 @@ class Pointer(_ReadsCSI):
         self, sets: Tensor, rates: CandidateRates, judge: CandidateRates | None, revisions: int
     ) -> Tensor:
         """The users [drops, S] that come of the decodings [drops, samples, S]."""
-        return revise(rates, sets[:, 0], revisions, judge=judge)
+        return revised(rates, sets[:, 0], revisions, judge)
 
     def _judge(self, rates: CandidateRates, drops: Drops, system: System) -> CandidateRates | None:
         """A scoring of yours may be slow, or read fields that the pointer is not handed."""

@@ -25,7 +25,7 @@ _LEAST_RATE = 0.1
 # Single precision tells weighted rates apart over about this many nats of weight.
 _RANGE = 10
 # In nats: how far the weights of the background lie below the others.
-_BACKGROUND = 2
+BACKGROUND = 2
 
 
 def moving_mean(drops: Drops, key: str, values: Tensor, count: int, window: float) -> Tensor:
@@ -76,7 +76,7 @@ def in_background(drops: Drops) -> Tensor:
 
 
 def with_background(
-    logs: Tensor, drops: Drops, gap: float = _BACKGROUND, fairness: float = 1
+    logs: Tensor, drops: Drops, gap: float = BACKGROUND, fairness: float = 1
 ) -> Tensor:
     """Log weights in which the users `in_background` come `gap` nats after all others with data.
 

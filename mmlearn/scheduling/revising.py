@@ -4,6 +4,7 @@ from collections.abc import Callable
 from dataclasses import replace
 from typing import Any, Self
 
+import torch
 from torch import Tensor
 
 from mmlearn.cell.scenario import Scenario
@@ -17,11 +18,14 @@ from mmlearn.scheduling.scheduler import Scheduler, seen_by
 from mmlearn.scheduling.scored import scored_rates
 from mmlearn.scheduling.wrapper import Wrapper
 from mmlearn.search.candidates import CandidateRates
+from mmlearn.search.local_search import best_set
 from mmlearn.search.revisions import revise
 from mmlearn.search.subcarriers import further_passes
 
 # No set has been seen to need as many revisions as this for each of its places.
 _TO_SETTLE = 16
+# Picks were a poor start if revisions raise their sum rate by more than this share.
+_POOR_START = 0.03
 # How often each subcarrier of a band is revised, at most.
 PASSES = 3
 
@@ -43,6 +47,25 @@ def judge_for(
     if scoring is None or is_aqnm(scoring) or system.subcarriers > 1:
         return None
     return scored_rates(scoring, rates, drops, system)
+
+
+def revised(
+    rates: CandidateRates, users: Tensor, revisions: int, judge: CandidateRates | None = None
+) -> Tensor:
+    """`revise`, and from an empty set too where that shows `users` to have been a poor start.
+
+    A poor start often ends in a poor set. The second one needs a budget that is enough to settle.
+    """
+    found = revise(rates, users, revisions, judge=judge)
+    if judge is not None or revisions < _TO_SETTLE * users.shape[1]:
+        return found
+    before, after = rates.of(torch.stack([users, found], 1)).unbind(1)
+    poor = after - before > _POOR_START * after.abs()
+    if poor.any():
+        rates = rates.subset(poor)
+        afresh = revise(rates, torch.full_like(found[poor], -1), revisions)
+        found[poor] = best_set(rates, torch.stack([found[poor], afresh], 1))
+    return found
 
 
 def revised_over_the_band(
@@ -107,7 +130,7 @@ class Revised(Wrapper):
         if system.subcarriers > 1:
             users = revised_over_the_band(rates, users, most, system)
         else:
-            users = revise(rates, users, most, judge=judge_for(self._scoring, rates, drops, system))
+            users = revised(rates, users, most, judge_for(self._scoring, rates, drops, system))
         return decision.replace(users=users, candidates=None)
 
     def warm_up(self, drops: Drops, system: System) -> None:

@@ -10,6 +10,7 @@ import mmlearn
 from baselines import CSS, BandSwap, Greedy, Random, Search, Swap
 from mmlearn import CandidateRates, InputError, Pointer, PointerNetwork, Revised, Scenario, Tuned
 from mmlearn.phy import take_users, user_rates
+from mmlearn.scheduling.revising import revised
 from mmlearn.search import subcarriers
 from mmlearn.search.revisions import guessed_exchanges, revise
 from tests import literal
@@ -119,8 +120,8 @@ def test_in_a_crowd_revisions_take_the_pointer_from_behind_tuned_swap_to_level()
     scenario = Scenario(mmlearn.DropSource(mmlearn.System(), channels, seed=5))
     rivals = {"swap": Tuned(Swap(allow_fewer=True)), "none": Pointer(revisions=0), "all": Pointer()}
     rows = mmlearn.compare(rivals, scenario, drops=100, tuning_drops=16).rows
-    swap, unrevised, revised = (row["mean_sum_rate"] for row in rows)
-    assert unrevised < 0.995 * swap and revised > 0.997 * swap
+    swap, unrevised, settled = (row["mean_sum_rate"] for row in rows)
+    assert unrevised < 0.995 * swap and settled > 0.997 * swap
 
 
 def test_through_the_real_quantiser_the_scoring_judges():
@@ -145,8 +146,8 @@ def test_a_network_of_yours_is_revised_only_if_asked(tmp_path):
     drops, system = source.draw(range(10)), source.system
     weakest = drops.channel.abs().sum(-1).topk(4, largest=False).indices
     assert Pointer(network=Weakest())(drops, system).equal(weakest)
-    revised = sum_rates(drops, Pointer(network=Weakest(), revisions=50)(drops, system), system)
-    assert revised.mean() > 0.98 * sum_rates(drops, Search()(drops, system), system).mean()
+    mended = sum_rates(drops, Pointer(network=Weakest(), revisions=50)(drops, system), system)
+    assert mended.mean() > 0.98 * sum_rates(drops, Search()(drops, system), system).mean()
     mine = Pointer(saved(Pointer().network, tmp_path / "mine.ckpt"))
     assert mine.revisions_in(system) == 0 < Pointer("perfect").revisions_in(system)
 
@@ -228,3 +229,12 @@ def test_an_export_says_that_it_leaves_the_revisions_out(monkeypatch):
     monkeypatch.setattr(torch.export, "export", lambda *given, **named: None)
     with pytest.warns(mmlearn.InputWarning, match="leaves the revisions out"):
         mmlearn.export_pointer(Pointer(), small_source().system)
+
+
+def test_after_a_poor_start_it_starts_again_from_an_empty_set():
+    source = small_source(CROWD, precision="single", users=60, scheduled=6, snr_db=20)
+    drops, system = source.draw(range(40)), source.system
+    rates, start = rates_on("compiled", drops, system), Random()(drops, system)
+    once, afresh = (rates.of(revise(rates, each, 96)) for each in (start, 0 * start - 1))
+    torch.testing.assert_close(rates.of(revised(rates, start, 96)), once.maximum(afresh))
+    assert (afresh > once + 0.01).any() and revised(rates, start, 5).equal(revise(rates, start, 5))
