@@ -207,5 +207,5 @@ def _choose_by_kernel(
         members = np.empty((rows, size), np.int64)
         kernels("pointer_shortlist").shortlist(*known, system.scheduled, members)
     search = (members, users, 0, nobody, MAX_ROUNDS if swap else 0, allow_fewer)
-    kernels("local_search").local_search(*known, system.receiver == "mmse", *no_band(rows), *search)
+    kernels("local_search").local_search(*known, system.receiver != "zf", *no_band(rows), *search)
     return torch.from_numpy(users)

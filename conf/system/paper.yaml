@@ -11,3 +11,4 @@ subcarriers: 1
 carrier_hz: 28.0e+9  # matters for moving users
 slot_us: 125
 bandwidth_hz: 1.0e+9
+irc_samples: 64  # from which receiver=irc estimates the interference; null knows it exactly

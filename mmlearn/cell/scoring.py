@@ -136,24 +136,26 @@ class AQNMScoring(Scoring):
         channel, system, beta = sending.channel, sending.system, sending.distortion
         by_chain = None if beta is None else beta.view(len(beta), *[1] * (channel.ndim - 2), -1)
         distortion = system.distortion if by_chain is None else by_chain
-        return _aqnm(channel, system, distortion, _interference_beside(sending))
+        return _aqnm(channel, system, distortion, **_interferers_beside(sending))
 
 
-def _aqnm(
-    channel: Tensor, system: System, distortion: float | Tensor, interference: Tensor | None = None
-) -> Score:
+def _aqnm(channel: Tensor, system: System, distortion: float | Tensor, **interferers: Any) -> Score:
     by_band, snr, receiver = channel.movedim(1, -3), system.snr, system.receiver
-    rates = user_rates(by_band, snr, distortion, receiver, True, interference=interference)
+    rates = user_rates(by_band, snr, distortion, receiver, True, **interferers)
     return Score(rates.movedim(-2, 1), {})
 
 
-def _interference_beside(sending: Sending) -> Tensor | None:
-    """[drops, ..., subcarriers, J, N], with an axis of 1 for each further one of the channel."""
-    interference = sending.interference()
+def _interferers_beside(sending: Sending) -> dict[str, Any]:
+    """The `interference` and `samples` of `user_rates`, with an axis for each further one."""
+    interference, samples = sending.interference(), sending.samples()
     if interference is None:
-        return None
-    further = [1] * (sending.channel.ndim - 4)
-    return interference.reshape(len(interference), *further, *interference.shape[1:])
+        return {}
+
+    def beside(values: Tensor) -> Tensor:
+        return values.reshape(len(values), *[1] * (sending.channel.ndim - 4), *values.shape[1:])
+
+    samples = samples and samples._replace(white=beside(samples.white))
+    return {"interference": beside(interference), "samples": samples}
 
 
 @dataclass(frozen=True)
@@ -168,10 +170,10 @@ class BussgangScoring(Scoring):
     def score_sending(self, sending: Sending) -> Score:
         if sending.distortion is not None or overrides(self, "score"):
             return super().score_sending(sending)
-        return _bussgang(sending.channel, sending.system, _interference_beside(sending))
+        return _bussgang(sending.channel, sending.system, **_interferers_beside(sending))
 
 
-def _bussgang(channel: Tensor, system: System, interference: Tensor | None = None) -> Score:
+def _bussgang(channel: Tensor, system: System, **interferers: Any) -> Score:
     rates = bussgang_rates(
         channel.movedim(1, -3),
         system.snr,
@@ -179,7 +181,7 @@ def _bussgang(channel: Tensor, system: System, interference: Tensor | None = Non
         system.receiver,
         wideband=True,
         quantiser=system.quantiser,
-        interference=interference,
+        **interferers,
     )
     return Score(rates.movedim(-2, 1), {})
 

@@ -285,7 +285,8 @@ def policy_class(job: Job, checkpoint: str | Path) -> type[Policy] | None:
 def _system(job: Job, channels: Channels) -> System:
     """A size left null comes from the channels, or is the paper's as far as they allow."""
     config = job.config
-    given = {name: value for name, value in config["system"].items() if value is not None}
+    # For the samples alone, null is a value: it asks for the exact covariance.
+    given = {k: v for k, v in config["system"].items() if v is not None or k == "irc_samples"}
     for name in given.keys() & _SYSTEM_CHOICES:
         raise InputError(f"there is no key system.{name}. Did you mean {name}?")
     if "snr_db" in given and isinstance(channels, Sites):

@@ -72,7 +72,7 @@ def _parser() -> argparse.ArgumentParser:
     system.add_argument("--scheduled", type=int, help="S")
     system.add_argument("--bits", type=float, help="of each ADC, or inf")
     system.add_argument("--snr-db", type=float, help="the SNR")
-    system.add_argument("--receiver", help="zf or mmse")
+    system.add_argument("--receiver", help="zf, mmse or irc")
     system.add_argument("--quantiser", help="lloyd_max or uniform")
     return parser
 

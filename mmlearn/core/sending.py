@@ -14,6 +14,7 @@ from mmlearn.core.system import System
 from mmlearn.phy.array import to_beamspace
 from mmlearn.phy.combiner import beams_to_chains
 from mmlearn.phy.quantiser import distortion_factor
+from mmlearn.phy.rejection import CovarianceSamples, samples_for
 from mmlearn.phy.tensors import power
 
 # A lower power than this is as good as none, and would divide a hearing's noise by zero.
@@ -137,6 +138,14 @@ class Sending:
             return None
         beams = self.beams[:, :, None].expand(*self.interferers.shape[:3], -1)
         return beams_to_chains(self.interferers.gather(-1, beams), self.system.combiner)
+
+    def samples(self) -> CovarianceSamples | None:
+        """Those [drops, subcarriers, N, N] from which IRC estimates the interferers' covariance."""
+        system = self.system
+        if system.receiver != "irc" or self.interferers is None:
+            return None
+        seeds = self.drops.seeds.view(self.users.shape[:2])
+        return samples_for(seeds, system.rf_chains, system.irc_samples)
 
     def interference_over_noise(self) -> Tensor | None:
         """[drops, subcarriers, N]: the `interferers`' power on each RF chain, where noise has 1."""

@@ -19,6 +19,8 @@ class System:
 
     `bits` counts per real dimension, and `math.inf` is no quantiser. With several `subcarriers`,
     S users are chosen on each. The M antennas are `rows` x columns x `polarisations`.
+    The `receiver` is zf, mmse or irc. IRC estimates the interferers' covariance from `irc_samples`
+    samples, or knows it exactly with None. Schedulers rank users as for MMSE under it.
     """
 
     antennas: int = 128
@@ -36,6 +38,7 @@ class System:
     carrier_hz: float = 28e9
     slot_us: float = 125
     bandwidth_hz: float = 1e9
+    irc_samples: int | None = 64
 
     def __post_init__(self) -> None:
         for name in ("antennas", "rf_chains", "users", "scheduled", "subcarriers", "rows"):
@@ -47,6 +50,10 @@ class System:
         require_number("system.slot_us", self.slot_us, 1e-3, 1e9)
         require_number("system.bandwidth_hz", self.bandwidth_hz, 1e3, 1e15)
         require_choice("receiver", self.receiver, RECEIVERS)
+        if self.irc_samples is not None:
+            name = "system.irc_samples (null for the exact covariance)"
+            require_integer(name, self.irc_samples)
+            require_number(name, self.irc_samples, 1, 10_000)
         require_choice("system.quantiser", self.quantiser, QUANTISERS)
         require_choice("combiner", self.combiner, COMBINERS)
         require_integer("system.polarisations", self.polarisations)

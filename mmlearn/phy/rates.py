@@ -12,6 +12,7 @@ from torch import Tensor
 
 from mmlearn.phy.correlation import MOST_BITS, error_correlation
 from mmlearn.phy.quantiser import distortion_factor, exact_distortion
+from mmlearn.phy.rejection import CovarianceSamples, known_covariance
 from mmlearn.phy.tensors import power, unit_rows
 
 # How many elements of Z are held at once. This bounds the memory, and fits the cache.
@@ -37,6 +38,10 @@ class AQNMNoise:
     def through(self, rows: Tensor) -> Tensor:
         """w^H Z w [..., users] for the rows w^H [..., users, N] of a linear receiver."""
         return (power(rows) * self.variance).sum(-1)
+
+    def known_covariance(self) -> Tensor | None:
+        """What IRC takes Z to be, [..., N, N], or None where that is the diagonal `variance`."""
+        return None
 
 
 class BussgangNoise(AQNMNoise):
@@ -92,18 +97,24 @@ class InterferedNoise(AQNMNoise):
 
     interferers: x = sqrt(rho) h of those who are not to be decoded, [..., J, N]. They add X X^H to
     Z. `variance` gains their power on each chain, which is all that MMSE knows of them.
+    samples: those from which IRC estimates the covariance, or None if it is exact.
     """
 
-    def __init__(self, adcs: AQNMNoise, interferers: Tensor) -> None:
-        self._adcs, self._interferers = adcs, interferers
+    def __init__(
+        self, adcs: AQNMNoise, interferers: Tensor, samples: CovarianceSamples | None = None
+    ) -> None:
+        self._adcs, self._interferers, self._samples = adcs, interferers, samples
         self.load = adcs.load
         self.variance = adcs.variance + power(interferers).sum(-2, keepdim=True)
 
     def through(self, rows: Tensor) -> Tensor:
         return self._adcs.through(rows) + power(rows @ self._interferers.mT).sum(-1)
 
+    def known_covariance(self) -> Tensor:
+        return known_covariance(self._adcs.variance, self._interferers, self._samples)
 
-RECEIVERS = ("zf", "mmse")
+
+RECEIVERS = ("zf", "mmse", "irc")
 
 
 def sinr_of(rates: Tensor) -> Tensor:
@@ -119,6 +130,7 @@ def user_rates(
     wideband: bool = False,
     *,
     interference: Tensor | None = None,
+    samples: CovarianceSamples | None = None,
 ) -> Tensor:
     """Rates [..., users] in bit/s/Hz of users who send together over channel [..., users, N].
 
@@ -133,13 +145,15 @@ def user_rates(
     `distortion` is beta: a number, or a tensor that broadcasts to [..., 1, N]. `interference`
     [..., J, N] holds the channels x_j of other transmitters. They load the ADCs, and add
     alpha rho sum_j |w_k^H x_j|^2 to the noise. ZF does not null them, and MMSE knows only their
-    power on each chain.
+    power on each chain. The receiver `irc` is MMSE for their whole covariance,
+    W = (G G^H + diag(d) / alpha + X X^H)^-1 G with G and X scaled by sqrt(rho). It estimates that
+    from `samples`, or knows it exactly without them. With no interference it is `mmse`.
 
     A zero row has rate 0 and affects nobody. Under ZF a user in the span of the others has rate 0
     and passes no gradient; it still loads the ADCs, and the others still null it.
     """
     model = partial(AQNMNoise, distortion=distortion, wideband=wideband)
-    return _rates_under(model, channel, interference, snr, receiver)
+    return _rates_under(model, channel, interference, samples, snr, receiver)
 
 
 def bussgang_rates(
@@ -151,6 +165,7 @@ def bussgang_rates(
     quantiser: str = "lloyd_max",
     *,
     interference: Tensor | None = None,
+    samples: CovarianceSamples | None = None,
 ) -> Tensor:
     """`user_rates` through the real quantiser (`lloyd_max` or `uniform`), for Gaussian symbols.
 
@@ -163,15 +178,18 @@ def bussgang_rates(
     """
     distortion = distortion_factor(bits, quantiser)
     if bits > MOST_BITS:
-        return user_rates(channel, snr, distortion, receiver, wideband, interference=interference)
+        return user_rates(
+            channel, snr, distortion, receiver, wideband, interference=interference, samples=samples
+        )
     model = partial(BussgangNoise, bits=int(bits), quantiser=quantiser, wideband=wideband)
-    return _rates_under(model, channel, interference, snr, receiver)
+    return _rates_under(model, channel, interference, samples, snr, receiver)
 
 
 def _rates_under(
     model: Callable[[Tensor], AQNMNoise],
     channel: Tensor,
     interference: Tensor | None,
+    samples: CovarianceSamples | None,
     snr: float | Tensor,
     receiver: str,
 ) -> Tensor:
@@ -180,13 +198,17 @@ def _rates_under(
     if interference is None:
         return receiver_rates(received, model(received), receiver)
     others = _received(interference, snr).expand(*received.shape[:-2], -1, -1)
-    noise = InterferedNoise(model(torch.cat([received, others], -2)), others)
+    noise = InterferedNoise(model(torch.cat([received, others], -2)), others, samples)
     return receiver_rates(received, noise, receiver)
 
 
 def receiver_rates(received: Tensor, noise: AQNMNoise, receiver: str) -> Tensor:
     """log2(1 + SINR) [..., users] for sqrt(rho) h [..., users, N], under any model of the noise."""
-    rows, signal, interference = linear_receiver(received, noise.variance, receiver)
+    covariance = noise.known_covariance() if receiver == "irc" else None
+    if covariance is None:
+        rows, signal, interference = linear_receiver(received, noise.variance, receiver)
+    else:
+        rows, signal, interference = rejecting_receiver(received, covariance)
     unwanted = interference + noise.through(rows)
     unwanted = torch.where(signal > 0, unwanted, 1)
     # The gradient of a quotient squares its divisor, which a common scale keeps in range.
@@ -200,12 +222,13 @@ def linear_receiver(
     """The rows w_k^H [..., users, N], and the signal and interference [..., users] that they pass.
 
     MMSE knows the noise `variance` [..., 1, N] of each chain, and takes the chains as independent.
+    So does IRC here, since it is given no interferers.
     """
     if receiver == "zf":
         unit, energy = unit_rows(received)
         rows, penalty, separable = zero_forcing(unit)
         return rows * separable[..., None], energy * separable, penalty
-    if receiver == "mmse":
+    if receiver in RECEIVERS:
         users, chains = received.shape[-2:]
         whitening = variance.rsqrt()
         inverse = _ridge_inverse(received * whitening, 1.0)
@@ -217,13 +240,23 @@ def linear_receiver(
     raise ValueError(f"receiver must be one of {', '.join(RECEIVERS)}, not {receiver!r}")
 
 
+def rejecting_receiver(received: Tensor, covariance: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """`linear_receiver` for IRC. With the covariance L L^H, it is MMSE on the channels L^-1 g."""
+    root = torch.linalg.cholesky_ex(covariance).L
+    identity = torch.eye(root.shape[-1], dtype=root.dtype, device=root.device)
+    whitening = torch.linalg.solve_triangular(root, identity, upper=False).to(received)
+    white = received @ whitening.mT
+    rows, signal, interference = linear_receiver(white, white.real.new_ones(1), "mmse")
+    return rows @ whitening, signal, interference
+
+
 def single_user_rates(
     channel: Tensor, snr: float, distortion: float, receiver: str = "zf"
 ) -> Tensor:
     """`user_rates` [...] of each user of channel [..., N] when it sends alone, in closed form."""
     received = power(channel * snr**0.5)
     noise = 1 + distortion * received
-    if receiver == "mmse":
+    if receiver != "zf":
         sinr = (received / noise).sum(-1)
     else:
         energy = received.sum(-1, keepdim=True)

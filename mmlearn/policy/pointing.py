@@ -153,7 +153,7 @@ def _picks_by_kernel(
     )
     absent = np.empty((rows, 0), np.float32)
     kernels("pointing").point_at_users(
-        *(drops.channel, system.snr, system.distortion, system.receiver == "mmse"),
+        *(drops.channel, system.snr, system.distortion, system.receiver != "zf"),
         _GAIN * outputs.numpy(force=True),
         *(getattr(drops, name) if name in drops else absent for name in _OF_QUEUES),
         *(bits_a_block(system, carried), system.subcarriers),

@@ -39,7 +39,7 @@ def shipped_for(csi: str, scoring: str, receiver: str) -> str:
     """Partial knowledge outweighs the rest, so each kind of it has one set of weights."""
     if csi != "perfect":
         return csi
-    if receiver == "mmse":
+    if receiver != "zf":
         return "mmse" if scoring == "aqnm" else "mmse_bussgang"
     return "perfect" if scoring == "aqnm" else "bussgang"
 

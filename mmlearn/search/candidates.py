@@ -161,7 +161,7 @@ class CandidateRates:
 
     def kernel_arguments(self) -> tuple:
         """The model, as the compiled searches take it."""
-        model = self.snr, self.distortion, self.receiver == "mmse"
+        model = self.snr, self.distortion, self.receiver != "zf"
         return self.channel, self.weights, *model, *(self.band or no_band(len(self.channel)))
 
     def _rates_by_aqnm(self) -> bool:

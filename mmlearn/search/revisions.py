@@ -139,7 +139,7 @@ def guessed_exchanges(rates: CandidateRates, users: Tensor) -> Tensor:
         guessed = rates.weights.new_empty(*users.shape, rates.channel.shape[1] + 1)
         kernels("revisions").guesses(*rates.kernel_arguments(), users, guessed)
         return guessed
-    mmse, alpha = rates.receiver == "mmse", 1 - rates.distortion
+    mmse, alpha = rates.receiver != "zf", 1 - rates.distortion
     # Nobody is a user with no channel.
     received, weights = (
         pad(rates.channel, (0, 0, 0, 1)) * rates.snr**0.5,

@@ -72,6 +72,7 @@ COMPARISONS = [
     f"scheduler=index_tuned {AIR} {PACKETS} objective=user_energy link.harq_attempts=2",
     f"scheduler=greedy {AIR} system.subcarriers=2 scoring=bussgang",
     f"scheduler=held scheduler.slots=2 channel=sites channel.sites=1 {AIR} {PACKETS}",
+    f"scheduler=greedy receiver=irc channel=sites channel.sites=1 {HEARD}",
 ]
 WITH_KEYS = ("ppo", "episode_ppo", "evolution")
 TRAININGS = [

@@ -2,21 +2,25 @@
 
 import math
 from collections import deque
+from dataclasses import replace
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
+from mmlearn.cell.scoring import AQNMScoring
 from mmlearn.channels.source import DropSource
 from mmlearn.core.sending import Sending
 from mmlearn.phy.combiner import beams_to_chains
-from mmlearn.phy.rates import AQNMNoise, linear_receiver
+from mmlearn.phy.rates import AQNMNoise, linear_receiver, sinr_of
 from mmlearn.phy.tensors import power, take_beams, take_users
 
 # How many measurements of each kind are kept.
 KEPT = 16
 # A forecast's miss is a moving average over about this many blocks.
 _MISS_BLOCKS = 32
+# A forecast that is this many dB too high would call for all of it to be taken off.
+_USUAL_RISE_DB = 10
 
 
 class _Forecasts(NamedTuple):
@@ -59,6 +63,8 @@ class Meter:
         self._just_shown_db = torch.full_like(self.latest_of_users_db, math.nan)
         self._changes_db = zeros.repeat(1, KEPT)
         self._misses_db = _Forecasts(zeros, zeros)
+        # The share of the dB that the beams foretell, by which IRC has lately done better.
+        self._rejects, self._rejected = system.receiver == "irc", zeros
 
     @torch.no_grad()
     def foresee(self, known: Sending) -> Tensor:
@@ -68,6 +74,8 @@ class Meter:
         sent in the last slot that has been heard has shown its own rise. Its 16 are that rise plus
         the last 16 changes of such rises in the cell, where this has lately missed by less. So
         interference that stays is foreseen, whichever scheduler keeps it so.
+
+        IRC rejects some of what is on the beams. The meter learns that share from its misses.
         """
         assert known.beams is not None
         past = take_users(self._on_beams, known.beams[:, 0]).nan_to_num(0)
@@ -75,6 +83,7 @@ class Meter:
         is_spread = known.system.combiner == "two_stage"
         combiner = _Combiner(known, usual.mean(-1, keepdim=True) if is_spread else usual)
         by_beams_db = combiner.rise_db(combiner.passed_from_beams(past))
+        by_beams_db = by_beams_db * (1 - self._rejected[..., None])
 
         own_db = self._just_shown_db.gather(1, known.users[:, 0].clamp_min(0))
         self._forecasts = _Forecasts(by_beams_db.mean(-1), own_db)
@@ -90,9 +99,12 @@ class Meter:
         on_beams = take_beams(true.interferers[:, 0], beams) * system.snr**0.5
         on_chains = beams_to_chains(on_beams, system.combiner)
         load = power(on_chains).sum(1)
-        combiner = _Combiner(true, load)
-        rise_db = combiner.rise_db(combiner.passed_from_signals(on_chains, load))[..., 0]
-        rise_db = rise_db.where(combiner.decodes, math.nan)
+        if system.receiver == "irc":
+            rise_db = _rise_behind_irc(true)
+        else:
+            combiner = _Combiner(true, load)
+            rise_db = combiner.rise_db(combiner.passed_from_signals(on_chains, load))[..., 0]
+            rise_db = rise_db.where(combiner.decodes, math.nan)
         measured = beams, power(on_beams).sum(1), true.users[:, 0], rise_db
         self._waiting.append(_Measurement(*measured, self._forecasts))
         if len(self._waiting) >= self._delay:
@@ -118,6 +130,9 @@ class Meter:
         if measured.forecasts is None:
             return
 
+        if self._rejects:
+            self._note_what_was_rejected(rise_db, measured.forecasts.by_beams_db)
+
         change_db = rise_db - measured.forecasts.own_db
         is_shown_twice = ~change_db.isnan()
         changes_db = torch.cat([change_db, self._changes_db], 1)
@@ -131,6 +146,24 @@ class Meter:
             new = (rise_db - forecast).abs().where(is_shown_twice, 0).sum(1, keepdim=True)
             misses_db.append(fading * earlier + new / _MISS_BLOCKS)
         self._misses_db = _Forecasts(*misses_db)
+
+    def _note_what_was_rejected(self, rise_db: Tensor, forecast_db: Tensor) -> None:
+        """Move the share so that the forecast by the beams is right on average."""
+        too_high_db = (forecast_db - rise_db).nan_to_num(0).sum(1, keepdim=True)
+        step = too_high_db / (_MISS_BLOCKS * _USUAL_RISE_DB)
+        self._rejected = (self._rejected + step).clamp(0, 1)
+
+
+def _rise_behind_irc(true: Sending) -> Tensor:
+    """[drops, S]: the dB of SINR that the interferers take, and NaN where nothing is decoded.
+
+    A combiner that nulls them gives up some of the signal, so what it passes would say too little.
+    """
+    alone, interfered = (
+        sinr_of(AQNMScoring().score_sending(each).rates[:, 0])
+        for each in (replace(true, interferers=None), true)
+    )
+    return (10 * (alone / interfered).log10().clamp_min(0)).where(interfered > 0, math.nan)
 
 
 class _Combiner:

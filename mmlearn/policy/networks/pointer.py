@@ -376,7 +376,7 @@ class CompiledPointer:
         weights = drops.weights.float() if "weights" in drops else np.empty((count, 0), np.float32)
         added = noise(size + 1) if noise else np.empty((count, 1, system.scheduled, 0), np.float32)
         users = np.empty((count, added.shape[1], system.scheduled), np.int64)
-        model = (snr, system.distortion, system.receiver == "mmse")
+        model = (snr, system.distortion, system.receiver != "zf")
         network = (self._flat, *self._shape, self._rounds)
         kernels("pointer").pointer(
             channel, weights, *model, *(band or no_band(count)), hints, *network, added, size, users

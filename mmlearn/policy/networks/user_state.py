@@ -131,7 +131,7 @@ def _by_kernel(
     features = np.zeros((rows, count, size), np.float32)
     overlaps = np.empty((rows, count * with_overlaps, count), np.float32)
     kernels("user_state").user_features(
-        *(drops.channel, system.snr, system.distortion, system.receiver == "mmse"),
+        *(drops.channel, system.snr, system.distortion, system.receiver != "zf"),
         *(system.scheduled, system.symbols_a_slot, fields),
         *(name in drops for name in ("backlog", "slots_left", "staleness", "weights")),
         *(features, overlaps),
