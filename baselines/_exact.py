@@ -16,7 +16,7 @@ from mmlearn.core.backend import kernels
 from mmlearn.core.errors import require_integer
 from mmlearn.core.fields import FIELDS
 from mmlearn.phy.tensors import take_users
-from mmlearn.scheduling.band import require_whole_drops, rows_of_whole_drops
+from mmlearn.scheduling.band import as_far_as_known, require_whole_drops, rows_of_whole_drops
 from mmlearn.scheduling.scored import scored_rates
 from mmlearn.search.candidates import (
     CandidateRates,
@@ -141,7 +141,7 @@ class ShortlistScheduler(ExactScheduler):
     def _choose(self, drops: Drops, system: System, swap: bool, allow_fewer: bool) -> Tensor:
         """Greedy's users; with `swap`, exchanged; with `allow_fewer`, from its best prefix."""
         size, channel = self._pool_size(system), drops.channel
-        over_a_band = system.subcarriers > 1 and self._decides_whole_drops()
+        over_a_band = as_far_as_known(drops, system).subcarriers > 1 and self._decides_whole_drops()
         if self.backend_for(drops, system) == "compiled" and not over_a_band:
             return _choose_by_kernel(drops, system, size, swap, allow_fewer)
         members = varied_shortlist(

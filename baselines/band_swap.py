@@ -8,6 +8,7 @@ from baselines._exact import BAND_ROUNDS, ExactScheduler, priced_greedy, swapped
 from mmlearn import Drops, System
 from mmlearn.core.backend import has_kernel
 from mmlearn.core.errors import require_integer
+from mmlearn.scheduling.band import as_far_as_known
 
 
 @dataclass
@@ -31,5 +32,6 @@ class BandSwap(ExactScheduler):
 
     @has_kernel
     def schedule(self, drops: Drops, system: System) -> Tensor:
+        system = as_far_as_known(drops, system)
         rates = self._rates(drops.channel, drops, system)
         return swapped(rates, priced_greedy(rates, system), system, self.rounds)

@@ -12,6 +12,7 @@ from mmlearn.cell.scoring import is_aqnm, scoring_named
 from mmlearn.core.backend import has_kernel
 from mmlearn.core.errors import require_integer
 from mmlearn.phy import take_users
+from mmlearn.scheduling.band import as_far_as_known
 from mmlearn.scheduling.scored import scored_rates
 from mmlearn.search.local_search import (
     best_prefix,
@@ -57,7 +58,7 @@ class Search(ExactScheduler):
 
     @has_kernel
     def schedule(self, drops: Drops, system: System) -> Tensor:
-        ranking = self._ranking()
+        ranking, system = self._ranking(), as_far_as_known(drops, system)
         rates = self._rates(drops.channel, drops, system)
         starts, greedy = [], priced_greedy if system.subcarriers > 1 else greedy_users
         for backoff in _BACKOFFS_DB:

@@ -41,13 +41,14 @@ from mmlearn.csi.sounding import SoundedCSI
 from mmlearn.evaluation.seeds import Seeds
 from mmlearn.policy.base import DirectPolicy, Policy, PolicyStep
 from mmlearn.policy.export import export_pointer
+from mmlearn.policy.formula_scheduler import Formula
 from mmlearn.policy.inputs import CELL_FIELDS, PolicyInputs, pair_costs, user_features
 from mmlearn.policy.networks import AttentionModel, CellNetwork, LSTMPointer, PointerNetwork
 from mmlearn.policy.networks.over_time import PointerOverTime, UserNetwork
 from mmlearn.policy.networks.priority import PriorityNetwork
 from mmlearn.policy.networks.user_state import UserState
 from mmlearn.policy.pointer_search import PointerSearch
-from mmlearn.policy.schedulers import Formula, Pointer
+from mmlearn.policy.schedulers import Pointer
 from mmlearn.readers.files.channels import FileChannels
 from mmlearn.readers.files.memory import ArrayChannels
 from mmlearn.readers.path_lists.channels import PathListChannels

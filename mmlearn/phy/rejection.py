@@ -16,14 +16,14 @@ _SETS = 127
 
 
 class CovarianceSamples(NamedTuple):
-    """The luck of an estimate from `count` samples.
+    """The luck of an estimate from `size` samples.
 
     white: [..., N, N], the mean of z z^H over that many vectors z of CN(0, 1) numbers. Samples of
     any covariance L L^H then have the mean L white L^H.
     """
 
     white: Tensor
-    count: int
+    size: int
 
 
 def samples_for(seeds: Tensor, chains: int, count: int | None) -> CovarianceSamples | None:
@@ -63,7 +63,7 @@ def known_covariance(
     sampled = root @ samples.white.to(root) @ root.mH
     interference = power(interferers).sum(-2)
     total = floor + interference
-    evidence = (_USUAL_CORRELATION * samples.count) ** 0.5 * interference / total
+    evidence = (_USUAL_CORRELATION * samples.size) ** 0.5 * interference / total
     trust = evidence * (1 + evidence.square()).rsqrt()
     scale = trust * (total / sampled.diagonal(0, -2, -1).real).sqrt()
     shrunk = sampled * (scale[..., :, None] * scale[..., None, :])

@@ -11,7 +11,8 @@ from mmlearn.core.drops import Drops
 from mmlearn.core.errors import require_integer, require_memory, require_number
 from mmlearn.core.system import System
 from mmlearn.policy.base import DirectPolicy, Policy
-from mmlearn.policy.schedulers import Pointer, policy_batch_size
+from mmlearn.policy.reading import policy_batch_size
+from mmlearn.policy.schedulers import Pointer
 from mmlearn.scheduling.revising import enough_to_settle, judge_for, revised
 from mmlearn.search.candidates import CandidateRates, shortlist_size
 from mmlearn.search.local_search import best_set

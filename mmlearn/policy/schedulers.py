@@ -1,10 +1,10 @@
-"""The schedulers that decode a policy once."""
+"""The scheduler that runs a network."""
 
 import copy
 import warnings
 from collections.abc import Callable, Mapping
 from contextlib import nullcontext
-from functools import cached_property, partial
+from functools import partial
 from pathlib import Path
 from typing import Any, Self
 
@@ -21,7 +21,6 @@ from mmlearn.core.errors import (
     InputError,
     InputWarning,
     require_boolean,
-    require_choice,
     require_integer,
 )
 from mmlearn.core.parts import is_built_in, overrides
@@ -29,20 +28,19 @@ from mmlearn.core.system import System
 from mmlearn.csi.base import with_denoised
 from mmlearn.phy.combiner import chains_to_beams
 from mmlearn.policy.base import DirectPolicy, Policy, not_training
-from mmlearn.policy.checkpoint import load_policy
 from mmlearn.policy.decoding import Rollout, act, decode
-from mmlearn.policy.formula import FormulaPolicy
-from mmlearn.policy.inputs import NEEDS, OFFERED, USES, PolicyInputs, policy_inputs, reading_of
+from mmlearn.policy.inputs import OFFERED
+from mmlearn.policy.loaded import LoadedNetwork, Shelf
+from mmlearn.policy.reading import ReadsCSI, policy_batch_size
 from mmlearn.policy.shipped import (
     OVER_TIME,
     is_over_time,
     is_shipped,
-    shipped_checkpoint,
     shipped_for,
     shipped_over_time,
 )
 from mmlearn.scheduling.background import urgent_first
-from mmlearn.scheduling.band import require_whole_drops, rows_of_whole_drops
+from mmlearn.scheduling.band import as_far_as_known, require_whole_drops, rows_of_whole_drops
 from mmlearn.scheduling.priorities import BACKGROUND
 from mmlearn.scheduling.revising import (
     enough_to_settle,
@@ -52,93 +50,18 @@ from mmlearn.scheduling.revising import (
     revised,
     revised_over_the_band,
 )
-from mmlearn.scheduling.scheduler import Scheduler
 from mmlearn.search.candidates import USUAL_SHORTLIST, Band, CandidateRates, shortlist_size
 from mmlearn.search.local_search import best_set
 from mmlearn.search.subcarriers import first_pass
 
 # The key under which a network's offsets are tuned.
 OFFSETS = "offsets"
+# The values of `background` that tuning tries.
 _GAPS = (BACKGROUND, 0, 1, 4)
 
 
-class LoadedNetwork:
-    """csi: the key of `NEEDS` that it reads by. data: the fingerprint of what it was trained on."""
-
-    def __init__(self, policy: Policy, csi: str, data: Any = None) -> None:
-        policy.refuse_ignored_overrides()
-        self.policy, self.csi, self.data, self.is_shipped = policy, csi, data, False
-        # These go with the network if it is given to another pointer.
-        policy.note_csi_and_data(csi, data)
-
-    @classmethod
-    def read(cls, path: str | Path, kind: type[Policy] | None = None) -> Self:
-        """From a checkpoint. kind: the network's class, unless it is built in."""
-        policy, csi, training = load_policy(path, "scheduler.checkpoint", kind)
-        loaded = cls(policy, csi, training.get("data"))
-        loaded.is_shipped = is_shipped(path)
-        return loaded
-
-    @cached_property
-    def twin(self) -> Any:
-        """It is kept, since it holds the parameters in the form that its kernel takes."""
-        return self.policy.compiled_twin()
-
-    def inputs(self, drops: Drops, system: System) -> PolicyInputs:
-        """For torch. The network moves to their device and precision."""
-        inputs = policy_inputs(drops, system, self.csi, self.policy.needs)._replace(backend="torch")
-        # Even a move that changes nothing would take a tenth of one decision's time.
-        place, first = (drops.device, inputs.weights.dtype), next(self.policy.parameters(), None)
-        if first is None or (first.device, first.dtype) != place:
-            self.policy.to(*place)
-        return inputs
-
-
-class Shelf:
-    """Reads each shipped network on first use, once for all the copies of a pointer."""
-
-    def __init__(self, kind: type[Policy] | None) -> None:
-        self._kind = kind
-        self._held: dict[str, LoadedNetwork] = {}
-
-    def shipped(self, name: str) -> LoadedNetwork:
-        if name not in self._held:
-            self._held[name] = LoadedNetwork.read(shipped_checkpoint(name), self._kind)
-        return self._held[name]
-
-
-def policy_batch_size(system: System, samples: int = 1) -> int:
-    """Samples share their drop's channels, so each weighs about half a drop in the cache."""
-    return max(1, 2 * 24_576 // (shortlist_size(system) * (1 + samples)))
-
-
-class _ReadsCSI(Scheduler):
-    """`csi` is a key of `NEEDS`. Any other name stands for the scenario's own CSI."""
-
-    needs: tuple[str, ...] = ()
-    uses: tuple[str, ...] = USES
-    _csi: str
-
-    def _read(self, csi: str) -> None:
-        self._csi = csi
-        self.needs = tuple(dict.fromkeys((*NEEDS.get(csi, NEEDS["perfect"]), *type(self).needs)))
-
-    def adapted_to(self, scenario: Scenario) -> Self:
-        adapted: Self = copy.copy(self)
-        if self._csi not in NEEDS and (
-            self._csi == scenario.csi.name or not is_built_in(scenario.csi)
-        ):
-            adapted._read(reading_of(scenario))
-        return adapted
-
-    def obstacle(self, drops: Drops, system: System) -> str | None:
-        if self._csi not in NEEDS:
-            require_choice("csi", self._csi, NEEDS)
-        return super().obstacle(drops, system)
-
-
-class Pointer(_ReadsCSI):
-    """A trained network, decoded once.
+class Pointer(ReadsCSI):
+    """A trained network that picks users one by one, and may then revise its picks.
 
     checkpoint: a file from training, the name of shipped weights, or None for those that suit
         `csi`, `scoring` and the system's receiver. In a cell with queues, a link or stale
@@ -250,11 +173,13 @@ class Pointer(_ReadsCSI):
         if self._follows_the_cell or (self._own is None and self._may_go_over_time(scenario)):
             name = shipped_over_time(scenario.has_queues)
             adapted._take(self._shelf.shipped(name))
-            if len(scenario.traffic.classes_among(scenario.source.system.users)) > 1:
-                # The weights have not learned to weigh one class against another.
-                adapted.background = BACKGROUND
         elif self._own is None:
             name = adapted._shipped_name(adapted._receiver)
+        is_a_mix = len(scenario.traffic.classes_among(scenario.source.system.users)) > 1
+        named = self.checkpoint if self._own and self._own.is_shipped else None
+        if is_a_mix and (name or named) == shipped_over_time(has_queues=True):
+            # These weights have not learned to weigh one class against another.
+            adapted.background = BACKGROUND
         if adapted._own and (self._adapt or (name and self._adapts_shipped)):
             adapted._spread = adapted.network.spread_of_offsets(scenario)
         # A result row lists a scheduler's plain attributes.
@@ -378,14 +303,15 @@ class Pointer(_ReadsCSI):
         return is_unchanged and policy.runs_on_kernels() and not isinstance(policy, DirectPolicy)
 
     def _counts_the_band(self, system: System) -> bool:
-        """A network of yours may remember, or set margins, so it meets all the rows as before."""
+        """A network of yours may remember, or set margins, so it meets all the rows at once."""
         is_plain = system.subcarriers > 1 and self.loaded_for(system.receiver).twin is not None
         return is_plain and bool(self.revisions or self._seeks_the_sum_rate(system))
 
     @has_kernel
     def schedule(self, drops: Drops, system: System) -> Tensor | Decision:
         drops, revisions = self._estimate(drops, system), self.revisions_in(system)
-        if self._counts_the_band(system):
+        band = as_far_as_known(drops, system)
+        if self._counts_the_band(band):
             rates = exact_rates(drops, system, self.backend)
             choose = on_subcarriers(self._chosen_beside_the_others, drops, system)
             users = first_pass(rates, system.subcarriers, system.scheduled, choose)
@@ -400,10 +326,10 @@ class Pointer(_ReadsCSI):
         if sets.shape[1] == 1 and not revisions:
             return sets[:, 0] if rollout is None else rollout.decision()
         rates = exact_rates(drops, system, self.backend)
-        if system.subcarriers > 1:
+        if band.subcarriers > 1:
             users = revised_over_the_band(rates, best_set(rates, sets), revisions, system)
         else:
-            users = self._improved(sets, rates, self._judge(rates, drops, system), revisions)
+            users = self._improved(sets, rates, self._judge(rates, drops, band), revisions)
         return users if rollout is None else rollout.decision_for(users)
 
     def _decided_at_once(self, drops: Drops, system: System) -> Decision:
@@ -461,6 +387,10 @@ class Pointer(_ReadsCSI):
     def remarks_for_row(self, scenario: Scenario) -> list[str]:
         if self._adapt and not self._spread and not is_shipped(self.checkpoint):
             return ["adapt=true has no effect, since only a UserNetwork has offsets to tune."]
+        is_like_ours = self._own and self._own.twin and "channel" in self.needs
+        makes_none = self.revisions is None and not self.revisions_in(scenario.source.system)
+        if is_like_ours and makes_none and self._knows_the_channel:
+            return ["unlike ours, your weights make no revisions unless you set `revisions`."]
         return []
 
     def _estimate(self, drops: Drops, system: System) -> Drops:
@@ -469,21 +399,3 @@ class Pointer(_ReadsCSI):
         on_beams = chains_to_beams(drops.channel, system.combiner)
         variance = drops.error_variance[:, None, None, None]
         return with_denoised(drops, on_beams, variance, system.combiner)
-
-
-class Formula(_ReadsCSI):
-    """No network: the highest estimated gain at each step, while it is positive.
-
-    varied: shortlist as the pointer does, and not by single-user rates alone.
-    """
-
-    def __init__(self, csi: str = "perfect", *, varied: bool = False) -> None:
-        require_boolean("scheduler.varied", varied)
-        self._read(csi)
-        self._policy = FormulaPolicy(varied)
-
-    def batch_size(self, system: System) -> int:
-        return policy_batch_size(system)
-
-    def schedule(self, drops: Drops, system: System) -> Tensor:
-        return decode(self._policy, policy_inputs(drops, system, self._csi)).users[:, 0]

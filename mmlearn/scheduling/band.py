@@ -7,7 +7,7 @@ import torch
 
 from mmlearn.cell.scenario import Scenario
 from mmlearn.core.decisions import Decision, at_chosen_powers, joined
-from mmlearn.core.drops import Drops
+from mmlearn.core.drops import FOLLOW, Drops
 from mmlearn.core.errors import InputError
 from mmlearn.core.system import System
 from mmlearn.phy.rates import user_rates
@@ -37,6 +37,16 @@ def in_whole_drops(rows: int, system: System) -> int:
 def rows_of_whole_drops(rows: int, system: System) -> int:
     """For a scheduler that takes `rows` at once, and now meets them a subcarrier at a time."""
     return in_whole_drops(rows * min(system.subcarriers, _MOST_TIMES_THE_ROWS), system)
+
+
+def as_far_as_known(drops: Drops, system: System) -> System:
+    """The system for a scheduler that counts the band. With `beams=follow`, one subcarrier of it.
+
+    There a scheduler sees all M beams, of which the whole band then gets only N. Sparing the
+    others' beams would spread the users over more beams than can be kept.
+    """
+    is_unknown = system.subcarriers > 1 and drops.combiner == FOLLOW
+    return replace(system, subcarriers=1) if is_unknown else system
 
 
 def require_whole_drops(scheduler: object, drops: Drops, system: System) -> None:

@@ -14,6 +14,7 @@ from mmlearn.core.drops import Drops
 from mmlearn.core.errors import InputError, require_integer
 from mmlearn.core.parts import is_built_in
 from mmlearn.core.system import System
+from mmlearn.scheduling.band import as_far_as_known
 from mmlearn.scheduling.scheduler import Scheduler, seen_by
 from mmlearn.scheduling.scored import scored_rates
 from mmlearn.scheduling.wrapper import Wrapper
@@ -90,6 +91,7 @@ class Revised(Wrapper):
 
     Each reopens one place, and gives it to the best of all users or to nobody, by the weighted sum
     rate on the known channel. Through the real quantiser, the comparison's scoring judges them.
+    Put it within a wrapper that gives priorities, since it does not know those of a layer within.
 
     revisions: the most places to reopen. None is enough to settle.
     scheduler: as for `Tuned`, it may be a class with its `parameters`.
@@ -125,6 +127,7 @@ class Revised(Wrapper):
         decision = self.ask(drops, system)
         if decision.beams is not None or decision.power_db is not None:
             raise InputError("Revised takes a scheduler that chooses neither beams nor powers")
+        system = as_far_as_known(drops, system)
         rates, users = exact_rates(drops, system, self._inner().backend), decision.users
         most = enough_to_settle(system) if self.revisions is None else self.revisions
         if system.subcarriers > 1:

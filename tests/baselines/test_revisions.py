@@ -149,6 +149,7 @@ def test_a_network_of_yours_is_revised_only_if_asked(tmp_path):
     mended = sum_rates(drops, Pointer(network=Weakest(), revisions=50)(drops, system), system)
     assert mended.mean() > 0.98 * sum_rates(drops, Search()(drops, system), system).mean()
     mine = Pointer(saved(Pointer().network, tmp_path / "mine.ckpt"))
+    assert "no revisions" in mine.remarks_for_row(Scenario(source))[0]
     assert mine.revisions_in(system) == 0 < Pointer("perfect").revisions_in(system)
 
 
@@ -192,6 +193,15 @@ def test_over_a_band_all_but_plain_greedy_count_the_other_subcarriers(receiver):
         assert users[6:12].equal(scheduler(drops[6:12], system))
     with pytest.raises(InputError, match="whole drops"):
         Pointer()(drops[:4], system)
+
+
+def test_where_beams_follow_the_band_is_not_counted_since_that_would_lose():
+    system = mmlearn.System(antennas=64, rf_chains=16, users=64, scheduled=8, subcarriers=4)
+    scenario = Scenario(mmlearn.DropSource(system, beams="follow"))
+    rivals = [Greedy(), Tuned(Greedy(), 0, limit=8, stop=False), Swap(), BandSwap(), Pointer()]
+    rivals += [Revised(Greedy()), Search(restarts=0)]
+    plain, *others = mmlearn.compare(dict(enumerate(rivals)), scenario, drops=16).rows
+    assert all(row["mean_sum_rate"] > 0.97 * plain["mean_sum_rate"] for row in others)
 
 
 def test_over_a_band_the_pointers_kernel_picks_as_torch_does():

@@ -130,6 +130,7 @@ def test_in_a_mix_the_shipped_weights_starve_neither_class():
     scenario = Scenario(source, traffic=mix, slots=200, settling_slots=50)
     rivals = {"ours": Pointer(adapt=False), "rule": mmlearn.Prioritised(Greedy(), "mlwdf")}
     ours, rule = compare(rivals, scenario, drops=12).rows
+    assert Pointer("queues").adapted_to(scenario).background == ours["parameters"]["background"]
     assert ours["mean_urgent_late_share"] < 1.1 * rule["mean_urgent_late_share"]
     assert ours["mean_bulk_geometric_throughput"] > 0.85 * rule["mean_bulk_geometric_throughput"]
 
