@@ -3,6 +3,7 @@
 import numpy as np
 
 from mmlearn.kernels import lanes
+from mmlearn.kernels.bussgang import real_sum_rate
 from mmlearn.kernels.candidates import (
     MODEL,
     GrowingSet,
@@ -58,6 +59,8 @@ def _best_for(
     guessed: Lanes,
     scratch: Lanes,
     most: int,
+    judged: int,
+    quantiser: tuple,
 ) -> tuple:
     """The best sum rate at the place, and its user or -1. It uses up that row of the guesses."""
     members, listed = integers(most + len(users)), 0
@@ -72,14 +75,24 @@ def _best_for(
         if other != place and users[other] >= 0:
             members[size], size = users[other], size + 1
     if size == 0:
-        return np.float32(0), -1
+        return 0.0, -1
     growing = empty_set(pool_in_a_band(members[:size], *model), len(users), mmse)
     start(growing, integers(size)[listed:])
     with_each(growing)
-    best, without = best_of(growing.totals, listed), sum_rate(growing)
-    if best < 0 or without > growing.totals[best]:
-        return without, -1
-    return growing.totals[best], members[best]
+    highest, chosen, trial = -np.inf, -1, users.copy()
+    # The best few by AQNM, and then nobody.
+    for rank in range(judged + 1):
+        candidate = best_of(growing.totals, listed) if rank < judged else -1
+        trial[place] = members[candidate] if candidate >= 0 else -1
+        if len(quantiser[0]):
+            value = real_sum_rate(model[0], model[1], model[2], mmse, trial, quantiser)
+        else:
+            value = growing.totals[candidate] if candidate >= 0 else sum_rate(growing)
+        if value > highest:
+            highest, chosen = value, trial[place]
+        if candidate >= 0:
+            growing.totals[candidate] = -np.inf
+    return highest, chosen
 
 
 @kernel(
@@ -88,8 +101,12 @@ def _best_for(
     barred="int64 drops barred",
     most=int,
     rated=int,
+    judged=int,
     slack=float,
     doubt=float,
+    table="float32 cells",
+    knee=float,
+    exact_distortion=float,
 )
 def revisions(
     channel: np.ndarray,
@@ -103,63 +120,46 @@ def revisions(
     barred: np.ndarray,
     most: int,
     rated: int,
+    judged: int,
     slack: float,
     doubt: float,
+    table: np.ndarray,
+    knee: float,
+    exact_distortion: float,
 ) -> None:
-    """Revise `users` in place. Their empty places must come last."""
-    places = users.shape[1]
+    """Revise `users` in place. Their empty places must come last. With no table, AQNM judges."""
+    places, quantiser = users.shape[1], (table, knee, exact_distortion)
+    if len(table) == 1:
+        raise IndexError("the quantiser's table is too short")
     promise, scratch = floats(places), lanes.empty(2, 1, 0.0)
     for drop in range(len(channel)):
         model = channel[drop], weights[drop], snr, distortion, band[drop], subcarriers
         growing = empty_set(pool_in_a_band(integers(channel.shape[1]), *model), places, mmse)
         guessed, chosen = lanes.empty(places, len(growing.pool.unit) + 1, 0.0), users[drop]
-        value, first, changed, newest = np.float32(0), np.inf, True, -1
+        value, first, changed, newest = 0.0, np.inf, True, -1
         for _ in range(most):
             if changed:
                 start(growing, chosen)
-                value = sum_rate(growing)
+                value = by_aqnm = sum_rate(growing)
+                if len(table):
+                    value = real_sum_rate(
+                        channel[drop], weights[drop], snr, mmse, chosen, quantiser
+                    )
                 first = min(first, value)
-                caution = slack * abs(value) / places + (value - first), doubt
+                allowance = (slack * abs(by_aqnm) + doubt * abs(value - by_aqnm)) / places
+                caution = allowance + (value - first), doubt
                 guess_exchanges(growing, guessed)
-                _weigh_places(growing, value, barred[drop], caution, guessed, scratch, promise)
+                _weigh_places(growing, by_aqnm, barred[drop], caution, guessed, scratch, promise)
                 if newest >= 0:
                     promise[newest] = -np.inf
             place = best_of(promise, places)
             if place < 0 or promise[place] <= 0:
                 break
-            found, user = _best_for(model, mmse, chosen, place, guessed, scratch, rated)
+            found, user = _best_for(
+                model, mmse, chosen, place, guessed, scratch, rated, judged, quantiser
+            )
             promise[place], changed = -np.inf, found > value + _MARGIN * abs(value)
             if changed:
                 chosen[place], newest = user, place if user >= 0 else -1
                 for later in range(place + 1, places if user < 0 else 0):
                     chosen[later - 1], chosen[later] = chosen[later], -1
-
-
-@kernel(**MODEL, users="int64 drops S", guessed="float32 drops S options")
-def guesses(
-    channel: np.ndarray,
-    weights: np.ndarray,
-    snr: float,
-    distortion: float,
-    mmse: bool,
-    band: np.ndarray,
-    subcarriers: int,
-    users: np.ndarray,
-    guessed: np.ndarray,
-) -> None:
-    count, places = channel.shape[1], users.shape[1]
-    if guessed.shape[2] != count + 1:
-        raise IndexError("there must be a guess for each user, and one for nobody")
-    for drop in range(len(channel)):
-        model = channel[drop], weights[drop], snr, distortion, band[drop], subcarriers
-        growing = empty_set(pool_in_a_band(integers(count), *model), places, mmse)
-        blocks = len(growing.pool.unit)
-        in_lanes = lanes.empty(places, blocks + 1, 0.0)
-        start(growing, users[drop])
-        sum_rate(growing)
-        guess_exchanges(growing, in_lanes)
-        for place in range(places):
-            row = min(place, size_of(growing))
-            for user in range(count + 1):
-                column = user if user < count else WIDTH * blocks
-                guessed[drop, place, user] = lanes.get(in_lanes, row, column)

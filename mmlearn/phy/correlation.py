@@ -7,6 +7,7 @@ import math
 from collections.abc import Callable
 from functools import cache
 from itertools import pairwise
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -36,6 +37,24 @@ def error_correlation(correlation: Tensor, bits: int, quantiser: str) -> Tensor:
     cell = position.detach().nan_to_num(0).int().flatten()
     value, slope = (part.index_select(0, cell).view_as(position) for part in (values, slopes))
     return torch.addcmul(value, slope, position.frac()) * correlation.detach().sign()
+
+
+class RealQuantiser(NamedTuple):
+    """What a kernel needs of a quantiser.
+
+    table: float32, g at the start of each cell, and then two zeros. distortion: its exact beta.
+    """
+
+    table: np.ndarray
+    knee: float
+    distortion: float
+
+
+@cache
+def real_quantiser(bits: int, quantiser: str) -> RealQuantiser:
+    values, _ = _table(bits, quantiser, torch.float32, torch.device("cpu"))
+    table = np.append(values.numpy(), np.float32(0))
+    return RealQuantiser(table, _knee(bits), exact_distortion(bits, quantiser))
 
 
 def _knee(bits: int) -> float:

@@ -6,9 +6,10 @@ from typing import Self
 
 from torch import Tensor
 
-from mmlearn.cell.scoring import Scoring, checked_score
+from mmlearn.cell.scoring import BussgangScoring, Scoring, checked_score
 from mmlearn.core.drops import Drops
 from mmlearn.core.system import System
+from mmlearn.phy.correlation import MOST_BITS, real_quantiser
 from mmlearn.phy.tensors import take_users
 from mmlearn.search.candidates import CandidateRates
 
@@ -46,4 +47,7 @@ def scored_rates(
     def score(sets: Tensor, own: Drops) -> Tensor:
         return checked_score(scoring, sets[:, None], own, narrow)["rates"][:, 0]
 
-    return ScoredRates(rates, score, drops)
+    scored = ScoredRates(rates, score, drops)
+    if type(scoring) is BussgangScoring and system.bits <= MOST_BITS:
+        scored.real_quantiser = real_quantiser(int(system.bits), system.quantiser)
+    return scored

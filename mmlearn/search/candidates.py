@@ -12,6 +12,7 @@ from mmlearn.core.backend import choose_backend, kernels
 from mmlearn.core.decisions import require_finite
 from mmlearn.core.errors import InputError, require_choice, require_integer, require_number
 from mmlearn.core.system import System
+from mmlearn.phy.correlation import RealQuantiser
 from mmlearn.phy.rates import (
     RECEIVERS,
     AQNMNoise,
@@ -49,6 +50,9 @@ class CandidateRates:
         first = torch.zeros(len(drops), 1, dtype=torch.int64)
         best_partner = rates.start(first).with_each().argmax(1)  # of user 0, [drops]
     """
+
+    # Set where a subclass's rates are those of this quantiser, for which revisions have a kernel.
+    real_quantiser: RealQuantiser | None = None
 
     def __init__(
         self,

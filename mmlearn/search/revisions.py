@@ -7,11 +7,13 @@ whom to rate exactly for it, and when nothing is left to gain. Only exact rates 
 
 import math
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
 from mmlearn.core.backend import kernels
+from mmlearn.phy.correlation import RealQuantiser
 from mmlearn.phy.rates import ridge
 from mmlearn.phy.tensors import power, take_users, unit_rows, user_mask
 from mmlearn.search.candidates import CandidateRates
@@ -25,6 +27,7 @@ RATED, JUDGED = 36, 4
 SLACK, DOUBT = 0.03, 2.0
 # A gain within rounding error is no gain: two equal users would trade places for ever.
 _MARGIN = 2e-6
+_NO_QUANTISER = RealQuantiser(np.empty(0, np.float32), 0.0, 0.0)
 
 
 def revise(
@@ -44,8 +47,9 @@ def revise(
     """
     users = pad_last(users)
     barred = users[:, :0] if barred is None else barred
-    if rates.backend == "compiled" and judge is None:
-        settings = (revisions, RATED, SLACK, DOUBT)
+    quantiser = judge.real_quantiser if judge else _NO_QUANTISER
+    if rates.backend == "compiled" and quantiser is not None:
+        settings = (revisions, RATED, JUDGED if judge else 1, SLACK, DOUBT, *quantiser)
         kernels("revisions").revisions(*rates.kernel_arguments(), users, barred, *settings)
         return users
     active = torch.arange(len(users), device=users.device)
@@ -135,10 +139,6 @@ def guessed_exchanges(rates: CandidateRates, users: Tensor) -> Tensor:
     combiner grows to M_ii - |M_ij|^2 / M_jj + |c_i - c_j M_ij / M_jj|^2 / E. What is guessed is how
     much quantisation noise the changed combiners pass.
     """
-    if rates.backend == "compiled":
-        guessed = rates.weights.new_empty(*users.shape, rates.channel.shape[1] + 1)
-        kernels("revisions").guesses(*rates.kernel_arguments(), users, guessed)
-        return guessed
     mmse, alpha = rates.receiver != "zf", 1 - rates.distortion
     # Nobody is a user with no channel.
     received, weights = (

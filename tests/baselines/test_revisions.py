@@ -11,6 +11,7 @@ from baselines import CSS, BandSwap, Greedy, Random, Search, Swap
 from mmlearn import CandidateRates, InputError, Pointer, PointerNetwork, Revised, Scenario, Tuned
 from mmlearn.phy import take_users, user_rates
 from mmlearn.scheduling.revising import revised
+from mmlearn.scheduling.scored import scored_rates
 from mmlearn.search import subcarriers
 from mmlearn.search.revisions import guessed_exchanges, revise
 from tests import literal
@@ -87,7 +88,7 @@ def test_revisions_never_lose_and_keep_a_schedule_valid_on_both_back_ends(seed):
 
 @pytest.mark.parametrize("receiver", RECEIVERS)
 @pytest.mark.parametrize("in_a_band", [False, True])
-def test_the_kernel_guesses_and_revises_as_torch_does(receiver, in_a_band):
+def test_the_kernel_revises_as_torch_does(receiver, in_a_band):
     source = small_source(CROWD, precision="single", users=60, scheduled=5, receiver=receiver)
     drops, system = source.draw(range(12)), replace(source.system, bits=2, snr_db=15)
     drops = drops.replace(weights=0.5 + drops.uniform(60))
@@ -96,13 +97,26 @@ def test_the_kernel_guesses_and_revises_as_torch_does(receiver, in_a_band):
         both = [each.in_a_band(drops.uniform(8), drops.uniform(8) / 9, 3) for each in both]
     start = Random()(drops, system)
     start[::2, 3:] = -1
-    guesses = [guessed_exchanges(each, start).quantile(0.9, 2) for each in both]
-    torch.testing.assert_close(*guesses, rtol=2e-3, atol=2e-3)
     for budget in (1, 3, 100):
         by_kernel, by_torch = (revise(each, start, budget) for each in both)
         assert (by_kernel == by_torch).all(1).sum() >= 11
         newcomers = ~(by_kernel[..., None] == start[:, None]).any(-1) & (by_kernel >= 0)
         assert 0 < newcomers.sum(1).max() <= budget
+
+
+@pytest.mark.parametrize("receiver", RECEIVERS)
+@pytest.mark.parametrize("bits, chains", [(1, 8), (1, 35), (3, 17)])
+def test_the_kernel_judges_by_the_real_quantiser_as_torch_does(receiver, bits, chains):
+    sizes = {"antennas": 64, "users": 30, "scheduled": 5, "snr_db": 15, "rf_chains": chains}
+    source = small_source(precision="single", receiver=receiver, bits=bits, **sizes)
+    drops, system = source.draw(range(16)), source.system
+    drops = drops.replace(weights=0.5 + drops.uniform(30))
+    start, found = Random()(drops, system), []
+    for rates in (rates_on(backend, drops, system) for backend in ("compiled", "torch")):
+        judge = scored_rates(mmlearn.BussgangScoring(), rates, drops, system)
+        found.append(revise(rates, start, 100, judge=judge))
+    assert (found[0] == found[1]).all(1).sum() >= 15
+    assert not found[0].equal(revise(rates, start, 100))
 
 
 def test_a_barred_user_is_never_picked():
