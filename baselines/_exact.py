@@ -36,6 +36,8 @@ BAND_ROUNDS = 4
 
 class ExactScheduler(KernelScheduler):
     uses: tuple[str, ...] = ("weights",)
+    # Whether it decides all the subcarriers of a drop together.
+    _counts_the_band = False
 
     def batch_size(self, system: System) -> int:
         return candidate_batch_size(
@@ -58,8 +60,7 @@ class ExactScheduler(KernelScheduler):
         return CandidateRates(channel, *model, self.backend_for(drops, system))
 
     def _decides_whole_drops(self) -> bool:
-        """Whether it decides all the subcarriers of a drop together."""
-        return True
+        return self._counts_the_band
 
     def obstacle(self, drops: Drops, system: System) -> str | None:
         if self._decides_whole_drops():
@@ -81,7 +82,6 @@ class ShortlistScheduler(ExactScheduler):
 
     shortlist: int | str | None = None
     _ranked_by: Scoring | str | None = None
-    _counts_the_band = False
 
     def __init__(
         self, shortlist: int | str | None = None, *, scoring: Scoring | str | None = None

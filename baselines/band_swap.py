@@ -26,6 +26,7 @@ class BandSwap(ExactScheduler):
     """
 
     rounds: int = BAND_ROUNDS
+    _counts_the_band = True
 
     def __post_init__(self) -> None:
         require_integer("scheduler.rounds", self.rounds)

@@ -44,6 +44,7 @@ class Search(ExactScheduler):
     scoring: str | None = None
     # `adapted_to` sets it on a copy. It is no argument of the constructor.
     _scenario_scoring: ClassVar[Scoring | None] = None
+    _counts_the_band = True
 
     def __post_init__(self) -> None:
         require_integer("scheduler.restarts", self.restarts, 0)

@@ -49,7 +49,7 @@ def targets() -> dict[str, Scenario]:
 
 
 def unseen() -> dict[str, Scenario]:
-    """Channels that were first tried once the revisions were finished."""
+    """Channels that played no part in the design of the revisions."""
     few_wide = ClusteredChannels(clusters=3, cluster_spread_deg=6, sector_deg=20, snr_spread_db=25)
     return {
         "three crowds in 20 degrees, near and far": point(few_wide, antennas=32, rf_chains=20),
