@@ -194,7 +194,10 @@ def main(table: str, drops: str = "500", *checkpoints: str) -> None:
     elif table == "knowledge":
         against_the_best(knowledge(), int(drops))
     elif table == "networks":
-        trained = {name: Pointer(path) for name, path in (c.split("=", 1) for c in checkpoints)}
+        trained = {
+            name: Pointer(path, revisions=0)
+            for name, path in (c.split("=", 1) for c in checkpoints)
+        }
         shares(rival | trained, dict(list(targets().items())[:3]), int(drops))
     else:
         raise SystemExit(__doc__)

@@ -21,6 +21,7 @@ class LoadedNetwork:
     def __init__(self, policy: Policy, csi: str, data: Any = None) -> None:
         policy.refuse_ignored_overrides()
         self.policy, self.csi, self.data, self.is_shipped = policy, csi, data, False
+        self.is_for_the_sum_rate = False
         # These go with the network if it is given to another pointer.
         policy.note_csi_and_data(csi, data)
 
@@ -30,6 +31,7 @@ class LoadedNetwork:
         policy, csi, training = load_policy(path, "scheduler.checkpoint", kind)
         loaded = cls(policy, csi, training.get("data"))
         loaded.is_shipped = is_shipped(path)
+        loaded.is_for_the_sum_rate = loaded.is_shipped or bool(training.get("for_the_sum_rate"))
         return loaded
 
     @cached_property

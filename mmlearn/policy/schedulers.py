@@ -76,9 +76,9 @@ class Pointer(ReadsCSI):
         The untuned network stays unless the tuned one is clearly better on other tuning drops.
         None is true for the shipped weights, and false for yours.
     revisions: the most places that it reopens after its picks, to give each to the best of all
-        users or to nobody. None is enough to settle with the shipped weights, and 0 with yours,
-        since revisions go by the sum rate and your objective may be another. Where the channel is
-        only estimated, a comparison tunes whether the shipped weights make any.
+        users or to nobody. None is enough to settle for a `PointerNetwork` that was trained for the
+        sum rate, as the shipped ones were. For any other it is 0, since revisions go by the sum
+        rate. Where the channel is only estimated, a comparison tunes whether to make any.
     network: a network that is already built, in place of a checkpoint.
     """
 
@@ -293,9 +293,9 @@ class Pointer(ReadsCSI):
         )
 
     def _seeks_the_sum_rate(self, system: System) -> bool:
-        """Whether its weights are the shipped ones for one slot, and it knows a channel."""
+        """Whether it is our network, trained for one slot's sum rate, and knows a channel."""
         own = self._own
-        if "channel" not in self.needs or not (own is None or own.is_shipped):
+        if "channel" not in self.needs or not (own is None or own.is_for_the_sum_rate):
             return False
         # Revisions would undo what a subclass, or a method that was assigned, is meant to change.
         policy = self.loaded_for(system.receiver).policy
@@ -390,7 +390,7 @@ class Pointer(ReadsCSI):
         is_like_ours = self._own and self._own.twin and "channel" in self.needs
         makes_none = self.revisions is None and not self.revisions_in(scenario.source.system)
         if is_like_ours and makes_none and self._knows_the_channel:
-            return ["unlike ours, your weights make no revisions unless you set `revisions`."]
+            return ["unlike ours, these weights make no revisions unless you set `revisions`."]
         return []
 
     def _estimate(self, drops: Drops, system: System) -> Drops:

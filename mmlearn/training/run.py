@@ -13,6 +13,7 @@ from lightning.pytorch.loggers import Logger
 
 from mmlearn.cell.loop import first_known
 from mmlearn.core.errors import InputError, warn
+from mmlearn.core.parts import is_built_in
 from mmlearn.core.probing import same_figure
 from mmlearn.evaluation.runner import Outcome, run
 from mmlearn.evaluation.tuning import default_tuning_drops, tune
@@ -21,7 +22,7 @@ from mmlearn.readers.files.fingerprint import same_data
 from mmlearn.report.results import versions
 from mmlearn.runs import folder as folders
 from mmlearn.runs.inputs import Inputs
-from mmlearn.training.batches import Setting
+from mmlearn.training.batches import Setting, weighted_sum_rate
 from mmlearn.training.fitting import BestAndLast, StepBar, fit, make_trainer, quiet_lightning
 from mmlearn.training.module import DropsModule, PolicyModule
 from mmlearn.training.plan import TrainingPlan
@@ -38,6 +39,12 @@ class _Start(NamedTuple):
     done: int
     references: dict[str, float]
     is_over: bool
+
+
+def _is_for_the_sum_rate(plan: TrainingPlan) -> bool:
+    """Whether the weights learn what revisions seek: the weighted sum rate of one slot."""
+    base, is_plain = plan.mixture.base, plan.objective.reward is weighted_sum_rate
+    return is_plain and not base.needs_cell and is_built_in(base.scoring)
 
 
 class TrainingRun:
@@ -68,6 +75,7 @@ class TrainingRun:
             "versions": versions(),
             "fields": list(first_known(plan.mixture.base).held_fields),
             "data": source.channels.fingerprint(),
+            "for_the_sum_rate": _is_for_the_sum_rate(plan),
         }
         plan.policy.to(source.dtype).train()
         rehearse(plan, data.training, data.validation_drops)

@@ -262,3 +262,15 @@ def test_after_a_poor_start_it_starts_again_from_an_empty_set():
     once, afresh = (rates.of(revise(rates, each, 96)) for each in (start, 0 * start - 1))
     torch.testing.assert_close(rates.of(revised(rates, start, 96)), once.maximum(afresh))
     assert (afresh > once + 0.01).any() and revised(rates, start, 5).equal(revise(rates, start, 5))
+
+
+def test_weights_that_were_trained_for_the_sum_rate_are_revised_as_the_shipped_ones_are(tmp_path):
+    scenario = Scenario(small_source())
+    quiet = {"references": {}, "progress": False, "validation_drops": 4, "max_steps": 0}
+    rewards = {"usual": {}, "own": {"reward": lambda batch, users: batch.rates(users).amin(-1)}}
+    usual, own = (
+        mmlearn.train(PointerNetwork, scenario, output_dir=tmp_path / name, **quiet, **reward)
+        for name, reward in rewards.items()
+    )
+    system = scenario.source.system
+    assert own.revisions_in(system) == 0 < usual.revisions_in(system)
