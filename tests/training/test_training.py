@@ -52,7 +52,8 @@ def test_validation_and_references_are_scored_in_closed_form(name, tmp_path):
     train(tmp_path, f"scoring={name}", "system.bits=1", "precision=double", "references=[greedy]")
     source = small_source(bits=1)
     drops = source.draw(range(8), "validation")
-    schedulers = {"pointer": Pointer(tmp_path / "checkpoints/last.ckpt"), "greedy": Greedy()}
+    unrevised = Pointer(tmp_path / "checkpoints/last.ckpt", revisions=0)
+    schedulers = {"pointer": unrevised, "greedy": Greedy()}
     for label, scheduler in schedulers.items():
         users = scheduler(drops, source.system)
         real, modelled = (
