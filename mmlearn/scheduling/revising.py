@@ -28,7 +28,7 @@ _TO_SETTLE = 16
 # Picks were a poor start if revisions raise their sum rate by more than this share.
 _POOR_START = 0.03
 # How often each subcarrier of a band is revised, at most.
-PASSES = 3
+_PASSES = 3
 
 
 def enough_to_settle(system: System) -> int:
@@ -70,12 +70,12 @@ def revised(
 
 
 def revised_over_the_band(
-    rates: CandidateRates, users: Tensor, revisions: int, system: System, passes: int = PASSES
+    rates: CandidateRates, users: Tensor, revisions: int, system: System
 ) -> Tensor:
     def improve(own: CandidateRates, chosen: Tensor) -> Tensor:
         return revise(own, chosen, revisions)
 
-    return further_passes(rates, system.subcarriers, users, improve, passes)
+    return further_passes(rates, system.subcarriers, users, improve, _PASSES)
 
 
 def on_subcarriers(

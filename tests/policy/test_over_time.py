@@ -104,7 +104,7 @@ def test_its_choices_are_drawn_with_the_probabilities_that_learning_gives_them()
     # The first pick, all the picks, and then those with the first sender's level.
     for count in (1, 4, 5):
         _, kind, counts = choices[:, :count].unique(dim=0, return_inverse=True, return_counts=True)
-        likelihood = replay._then[0, :, :count].sum(1).exp()
+        likelihood = replay.log_probabilities[0, :, :count].sum(1).exp()
         assert (counts[kind] / 4000 - likelihood).abs().max() < 0.025 and len(counts) > 1
 
 

@@ -248,11 +248,11 @@ class Pointings(Replay):
         self.features = self._played.features
         with torch.no_grad():
             parts = torch.arange(len(played)).split(8)
-            self._then = torch.cat([self._log_probabilities(slots) for slots in parts])
-        self.log_probabilities = self._then
+            in_play = [self._log_probabilities(slots) for slots in parts]
+        self.log_probabilities: Tensor = torch.cat(in_play)
 
     def log_ratios(self, slots: Tensor) -> Tensor:
-        return self._log_probabilities(slots) - self._then[slots]
+        return self._log_probabilities(slots) - self.log_probabilities[slots]
 
     def _log_probabilities(self, slots: Tensor) -> Tensor:
         # The slots join the drops, so that the network meets the shapes that it met in play.
