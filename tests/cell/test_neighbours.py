@@ -98,7 +98,7 @@ def test_the_default_keeps_as_many_interferers_as_matter_whatever_the_batch():
         return cell.step(torch.arange(8).repeat(21 * len(numbers), 1))[1].rates
 
     usual, exact = received([0, 1]), received([0, 1], exact_interferers=None).mean().item()
-    assert usual.mean().item() == pytest.approx(exact, rel=0.007)
+    assert usual.mean().item() == pytest.approx(exact, rel=0.01)
     assert received([0, 1], exact_interferers=32).mean().item() != pytest.approx(exact, rel=0.01)
     torch.testing.assert_close(torch.cat([received([0]), received([1])]), usual)
 

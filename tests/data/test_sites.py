@@ -74,6 +74,37 @@ def test_the_least_losses_are_those_of_an_independent_simulation():
     assert losses == pytest.approx([85.8, 100.9, 118.4], abs=0.7)
 
 
+@pytest.mark.parametrize(("in_sight", "deviation", "distance"), [(True, 4, 10), (False, 7.82, 13)])
+def test_the_shadowing_of_nearby_users_is_correlated_as_in_table_7_5_6(
+    in_sight, deviation, distance
+):
+    """Each of many sites is a fresh draw. The last user has the other state of sight."""
+    places = 80 + 30j + np.array([0, 3, 10j, -18 + 24j, 0])
+    offsets, sight = np.tile(places[:, None], 6000), np.full((5, 6000), in_sight)
+    sight[-1] = not in_sight
+    shadowing = Sites().shadowing_db(offsets, sight, np.random.default_rng(0))
+    assert shadowing[:4].std(1) == pytest.approx([deviation] * 4, rel=0.03)
+    assert abs(shadowing.mean(1)).max() < 0.3
+    assert (abs(shadowing[0]) > 2 * deviation).mean() == pytest.approx(0.0455, abs=0.01)
+    expected = [*np.exp(-np.array([3, 10, 30]) / distance), 0]
+    assert np.corrcoef(shadowing)[0, 1:] == pytest.approx(expected, abs=0.035)
+    assert abs(np.corrcoef(shadowing[0, 1:], shadowing[0, :-1])[0, 1]) < 0.035
+
+
+def test_a_subclass_s_shadowing_is_the_only_one_and_is_one_field_for_the_whole_layout():
+    class Tilted(Sites):
+        def shadowing_db(self, offsets_m, line_of_sight, rng):
+            return rng.uniform(0.01, 0.05) * offsets_m.real
+
+    (layout,) = layouts(1, sites=Tilted(sites=1))
+    ground, sites = abs(layout.positions), Sites()
+    angles = np.degrees([layout.azimuths[:, 0, 0], layout.elevation[:, 0]])
+    loss = sites.path_loss_db(ground, layout.line_of_sight[:, 0], SYSTEM.carrier_hz)
+    shadowing = 110 + sites.element_gain_db(*angles) - loss - layout.snr_db[:, 0]
+    slopes = shadowing / layout.positions.real
+    assert 0.01 < slopes[0] < 0.05 and slopes == pytest.approx(slopes[0])
+
+
 def test_the_middle_cells_and_the_outer_ones_have_like_users_and_like_interferers():
     snr_db = np.stack([layout.snr_db for layout in layouts(40)]).reshape(40, 21, 6, 21)
     own = np.eye(21, dtype=bool)[None, :, None]

@@ -25,11 +25,11 @@ _MAST_HEIGHT, _USER_HEIGHT, _LEAST_DISTANCE = 10, 1.5, 10
 _RISE = _MAST_HEIGHT - _USER_HEIGHT
 _LIGHT_M_S = 299_792_458
 _THERMAL_NOISE_DBM_HZ = -174
-# The deviation of the shadowing, with a line of sight and without.
-_SHADOWING_DB = 4, 7.82
+# The shadowing's deviation in dB and its correlation distance in metres, by the line of sight.
+_SHADOWING = {True: (4, 10), False: (7.82, 13)}
 _ECHOES, _ECHO_SPREAD_DEG, _K_FACTOR_DB = 3, 15, 9
-# Users are drawn in rounds until every cell is full. Two or three rounds are usual.
-_MOST_ROUNDS = 100
+# If the users who were drawn leave a cell short, twice as many are drawn. That is seldom needed.
+_MOST_ATTEMPTS = 6
 SETS_THE_SNR = (
     "channel=sites sets each user's SNR from its place, so {} would mean nothing: leave it out, "
     "and change channel.max_power_dbm, channel.noise_figure_db or channel.distance_m"
@@ -52,8 +52,9 @@ class Sites(PathChannels):
         close sites. None keeps the paths of all.
 
     In dB, SNR = `max_power_dbm` + element gain - path loss - shadowing - noise - noise figure.
-    A subclass may change `line_of_sight_chance`, `path_loss_db` and `element_gain_db`, each of
-    which works on arrays [users, sites or cells]. Here every user is behind a wall of 10 dB:
+    A subclass may change `line_of_sight_chance`, `path_loss_db`, `shadowing_db` and
+    `element_gain_db`, each of which works on arrays [users, sites or cells]. Here every user is
+    behind a wall of 10 dB:
 
     ```python
     import mmlearn
@@ -104,6 +105,25 @@ class Sites(PathChannels):
         in_sight = 32.4 + 20 * carrier + np.where(ground_m < breakpoint_m, 21 * distance, beyond)
         hidden = np.maximum(in_sight, 22.4 + 35.3 * distance + 21.3 * carrier)
         return np.where(line_of_sight, in_sight, hidden)
+
+    def shadowing_db(
+        self, offsets_m: np.ndarray, line_of_sight: np.ndarray, rng: np.random.Generator
+    ) -> np.ndarray:
+        """The further loss [users, sites], of all of a layout's users at once.
+
+        offsets_m: x + jy from each site to each user.
+
+        With a line of sight it has a deviation of 4 dB, and that of two users who are d apart has
+        the correlation exp(-d / 10 m). Without one, those are 7.82 dB and 13 m. Different sites are
+        independent, and so are a user with a line of sight and one without.
+        """
+        shadowing = np.empty(offsets_m.shape)
+        for site in range(offsets_m.shape[1]):
+            for in_sight, (deviation_db, distance_m) in _SHADOWING.items():
+                users = line_of_sight[:, site] == in_sight
+                places = offsets_m[users, site] / distance_m
+                shadowing[users, site] = deviation_db * grid.correlated_field(places, rng)
+        return shadowing
 
     def element_gain_db(self, azimuth_deg: np.ndarray, elevation_deg: np.ndarray) -> np.ndarray:
         """Of one of the base station's antennas, at these angles off its broadside."""
@@ -156,10 +176,9 @@ class Sites(PathChannels):
 
     def _layout(self, system: System, rng: np.random.Generator) -> Layout:
         """The first K users that each cell gets, one cell after another."""
-        cells, rounds = self.cells_in_a_layout, []
-        for _ in range(_MOST_ROUNDS):
-            rounds.append(self._users(system, cells * system.users, rng))
-            users = Layout(*map(np.concatenate, zip(*rounds, strict=True)))
+        cells = self.cells_in_a_layout
+        for attempt in range(_MOST_ATTEMPTS):
+            users = self._users(system, cells * (2 * system.users + 16) * 2**attempt, rng)
             serving = _serving_cells(users)
             if np.bincount(serving, minlength=cells).min() >= system.users:
                 kept = [np.flatnonzero(serving == cell)[: system.users] for cell in range(cells)]
@@ -180,7 +199,7 @@ class Sites(PathChannels):
         ground_m = abs(offsets)
         in_sight = rng.random(offsets.shape) < self.line_of_sight_chance(ground_m)
         loss_db = self.path_loss_db(ground_m, in_sight, system.carrier_hz)
-        loss_db = loss_db + np.where(in_sight, *_SHADOWING_DB) * rng.standard_normal(offsets.shape)
+        loss_db = loss_db + self.shadowing_db(offsets, in_sight, rng)
         echoes = rng.normal(0, math.radians(_ECHO_SPREAD_DEG), (*offsets.shape, _ECHOES))
 
         def by_cell(by_site: np.ndarray) -> np.ndarray:
@@ -192,8 +211,8 @@ class Sites(PathChannels):
         noise_dbm = _THERMAL_NOISE_DBM_HZ + 10 * math.log10(system.bandwidth_hz)
         snr_db = self.max_power_dbm + gain_db - by_cell(loss_db) - noise_dbm - self.noise_figure_db
         if np.isnan(snr_db).any():
-            name = type(self).__name__
-            raise InputError(f"{name}.path_loss_db and element_gain_db must not return NaN")
+            methods = f"{type(self).__name__}.path_loss_db, shadowing_db and element_gain_db"
+            raise InputError(f"{methods} must not return NaN")
         snr_db -= 10 * math.log10(system.polarisations)
         azimuths = azimuth[..., None] + np.pad(by_cell(echoes), [(0, 0), (0, 0), (1, 0)])
         return Layout(positions, snr_db, by_cell(in_sight), azimuths, elevation)

@@ -8,6 +8,8 @@ BEARINGS = np.radians([30, 150, 270])
 # axes that lead to the same site in a copy of the whole layout.
 SIZES = {1: (0, None), 7: (1, (2, 1)), 19: (2, (3, 2))}
 _SIXTH_TURN = np.exp(1j * np.pi / 3)
+# A sum of this many cosines is as good as Gaussian: its kurtosis is 3 - 1.5 / 128.
+_WAVES = 128
 
 
 def site_positions(sites: int, distance_m: float) -> np.ndarray:
@@ -43,3 +45,17 @@ def uniform_positions(
     centres = rng.choice(site_positions(sites, distance_m), count)
     corner = distance_m / 3**0.5 * np.exp(1j * rng.choice(BEARINGS, count))
     return centres + corner * (rng.random(count) + rng.random(count) * _SIXTH_TURN**2)
+
+
+def correlated_field(places: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    """[places]: values of variance 1, of which two that are d apart have the correlation exp(-d).
+
+    It is a sum of plane waves with random directions and phases. Their wavenumbers k follow that
+    correlation's spectrum, whose distribution function is 1 - 1 / sqrt(1 + k^2).
+    """
+    wavenumbers = np.sqrt((1 - rng.random(_WAVES)) ** -2 - 1)
+    directions, phases = rng.uniform(0, 2 * np.pi, (2, _WAVES))
+    along = np.outer(places.real, np.cos(directions)) + np.outer(places.imag, np.sin(directions))
+    # NumPy's cosine is several times as fast in single precision.
+    waves = np.cos((wavenumbers * along + phases).astype(np.float32))
+    return np.sqrt(2 / _WAVES) * waves.sum(1, dtype=float)

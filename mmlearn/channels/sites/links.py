@@ -18,7 +18,7 @@ from mmlearn.core.system import System
 # In cycles a slot. With a Doppler shift this high, one slot's fading says nothing of the next.
 _FRESH_FADING = 1e3 * math.pi
 # Merging interferers lowered the sum rate by about a quarter of their share of all that disturbs a
-# cell, with 7 and 19 sites from 30 to 200 m apart. So this share costs about 0.5%.
+# cell, with 7 and 19 sites from 30 to 200 m apart. So this share costs 0.5 to 0.8%.
 _MOST_MERGED_SHARE, _FEWEST_EXACT = 0.02, 32
 
 
