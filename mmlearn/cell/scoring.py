@@ -289,14 +289,15 @@ class _CompiledAQNM(AQNMScoring):
             return super().score(channel, drops, system)
         sets = channel.flatten(0, -3)
         rates = torch.empty(sets.shape[:2], dtype=torch.float32)
-        kernels("rates").zero_forcing_rates(sets, system.snr, system.distortion, rates)
+        mmse = system.receiver != "zf"
+        kernels("rates").user_rates(sets, system.snr, system.distortion, mmse, rates)
         return Score(rates.view(channel.shape[:-1]))
 
 
 def quickest(scoring: Scoring, system: System, like: Tensor) -> Scoring:
     """`scoring`, or its compiled twin where there is one for tensors `like` this."""
     is_ours = is_aqnm(scoring) and not overrides(scoring, "score_sending")
-    plain = is_ours and system.receiver == "zf" and system.subcarriers == 1
+    plain = is_ours and system.subcarriers == 1
     return _CompiledAQNM() if plain and choose_backend("auto", like) == "compiled" else scoring
 
 

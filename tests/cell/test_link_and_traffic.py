@@ -95,11 +95,13 @@ def test_the_outer_loop_obeys_its_identity():
     assert cell.figures()["block_error_rate"][0] == pytest.approx(failures.sum(1) / 160)
 
 
+@pytest.mark.parametrize("receiver", ["zf", "mmse"])
+@pytest.mark.parametrize("bits", [3, np.inf])
 @pytest.mark.parametrize("snr_db", [-30, 6, 60])
-def test_the_kernel_of_the_rates_is_torch(snr_db):
+def test_the_kernel_of_the_rates_is_torch(snr_db, bits, receiver):
     channel = torch.from_numpy(gaussian(0, 30, 1, 4, 8)).to(torch.complex64)
     channel[0, 0, 1], channel[1, 0, 2], channel[2] = 0, 2j * channel[1, 0, 0], 0
-    system = replace(SMALL, snr_db=snr_db)
+    system = replace(SMALL, snr_db=snr_db, bits=bits, receiver=receiver)
     twin = quickest(AQNMScoring(), system, channel)
     found, expected = (s.score(channel, None, system).rates for s in (twin, AQNMScoring()))
     assert type(twin) is not AQNMScoring and torch.allclose(found, expected, 1e-4, 1e-7)
