@@ -10,7 +10,6 @@ from mmlearn import Choices, Decision, Drops, FullPower, InputError, Scenario, S
 from mmlearn.cell.fairness import averaging_slots
 from mmlearn.core.errors import require_integer, require_number
 from mmlearn.scheduling.forecast import forecast, with_margins
-from mmlearn.scheduling.holding import held
 from mmlearn.scheduling.index import USES, Constants, steering
 from mmlearn.scheduling.index_grid import index_grid
 from mmlearn.scheduling.powers import with_priced_powers
@@ -22,7 +21,6 @@ _LIMITS = {
     "patience": (1e-3,),
     "hope": (1e-3,),
     "power_price": (0, 1e6),
-    "hold_slots": (1, 1e9),
     "shrink": (-10, 10),
 }
 
@@ -59,8 +57,7 @@ class Index(Wrapper):
         for key, value in given.items():
             require_number(f"scheduler.{key}", value, *_LIMITS.get(key, (-99, 99)))
             setattr(self, key, value)
-        for key in ("hearings", "hold_slots"):
-            require_integer(f"scheduler.{key}", given.get(key, 1))
+        require_integer("scheduler.hearings", given.get("hearings", 1))
         self._grid: Mapping[str, Choices] = {}
         super().__init__(scheduler, settings)
         on_chains = "channel" in self.needs and "beamspace" not in self.needs
@@ -92,8 +89,6 @@ class Index(Wrapper):
             charges = self._carried, self._circuit_power
             logs = steered.log_weight
             decision = with_priced_powers(decision, ahead, system, logs, constants, *charges)
-        if constants.hold_slots > 1:
-            decision = held(decision, ahead, system, constants.hold_slots)
         return with_margins(decision, drops, ahead, system, steered.margin_db)
 
     def _own_warm_up(self, scenario: Scenario) -> int:

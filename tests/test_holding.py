@@ -1,22 +1,14 @@
 """Keeping the senders for some slots."""
 
-import sys
-from dataclasses import replace
-
 import numpy as np
 import pytest
 import torch
 
 import mmlearn
 from baselines import Greedy, Index, Random, RoundRobin
-from mmlearn import Cell, Decision, Held, InputError, Scenario, Sites, compare
+from mmlearn import Cell, Decision, Held, InputError, Scenario, compare
 from mmlearn.scheduling.index import Constants, steering
-from tests.helpers import ROOT, SMALL, small_source
-
-sys.path.insert(0, str(ROOT / "examples"))
-import among_neighbours
-
-sys.path.pop(0)
+from tests.helpers import SMALL, small_source
 
 SOURCE = small_source(mmlearn.GeometricChannels(speed_kmh=30, snr_spread_db=20))
 
@@ -50,7 +42,7 @@ def test_one_slot_changes_nothing_and_is_what_tuning_finds_where_holding_only_ha
 
 @pytest.mark.parametrize(
     "held",
-    [Held(mmlearn.Prioritised(Greedy(), "mlwdf"), 8), Held(Random(), 8), Index(hold_slots=8)],
+    [Held(mmlearn.Prioritised(Greedy(), "mlwdf"), 8), Held(Random(), 8), Held(Index(), 8)],
 )
 def test_with_queues_a_sender_stays_until_it_runs_dry_and_another_takes_its_place(held):
     traffic = mmlearn.Packets(rate_mbps=600, per_second=1500, budget_ms=1)
@@ -79,7 +71,7 @@ def test_a_newcomer_that_would_spoil_a_held_sender_waits():
     assert held(first.stamped(first.seeds, 1, "one_stage"), SMALL).tolist() == [[0, 4, -1, -1]]
 
 
-@pytest.mark.parametrize("key", ["hold_slots", "sender_bonus", "recent_fairness"])
+@pytest.mark.parametrize("key", ["sender_bonus", "recent_fairness"])
 def test_the_index_keeps_senders_only_among_neighbours_that_its_link_must_foresee(key):
     def tunes_it(link, **layout):
         source = small_source(mmlearn.Sites(sites=1, **layout))
@@ -110,33 +102,7 @@ def test_the_index_favours_who_just_delivered_until_its_average_has_risen():
     assert steered.log_weight[0].exp().tolist() == pytest.approx(weights)
 
 
-def test_the_example_s_network_starts_as_proportional_fairness_and_evolves_uphill(monkeypatch):
-    scenario = replace(
-        among_neighbours.SCENARIO,
-        source=small_source(Sites(sites=1, speed_kmh=3)),
-        slots=6,
-        settling_slots=0,
-    )
-    cell, plain = Cell(scenario, [0]), among_neighbours.Steered(torch.zeros(9, 3))
-    known, total = cell.reset(), 1
-    while not cell.done:
-        fair = Greedy()(
-            mmlearn.Drops(channel=known.channel, weights=1 / (total + known.delivered)), SMALL
-        )
-        assert torch.equal(plain(known, SMALL), fair)
-        total = total + known.delivered
-        known, _ = cell.step(fair)
-    assert among_neighbours.merits([plain], scenario, 0).isfinite().all()
-
-    def nearness(schedulers, scenario, drop):
-        return torch.stack([-(each.weights - 0.1).square().sum() for each in schedulers])
-
-    monkeypatch.setattr(among_neighbours, "merits", nearness)
-    assert (among_neighbours.evolve(scenario).weights - 0.1).abs().mean() < 0.02
-
-
 @pytest.mark.parametrize("slots", [0, 2.5, "16"])
 def test_a_bad_number_of_slots_is_refused(slots):
-    for make in (lambda: Held(RoundRobin(), slots), lambda: Index(hold_slots=slots)):
-        with pytest.raises(InputError, match="slots must be"):
-            make()
+    with pytest.raises(InputError, match="slots must be"):
+        Held(RoundRobin(), slots)

@@ -23,7 +23,6 @@ power_price: null  # 0 sends at full power; tried only where the objective may r
 power_db: null  # unless 0, one power for all in place of priced ones; tried with the price
 power_ease: null
 power_focus: null
-hold_slots: null  # for how many slots it keeps its senders; tried only among neighbours
 sender_bonus: null  # for those who delivered in the last slot; tried only with full buffers
 recent_fairness: null
 hearings: 8  # how many the forecast is made from; 1 keeps the last estimate

@@ -77,9 +77,10 @@ class Job:
             return True
         # A checkpoint to start from brings the policy's arguments.
         changeable = ["policy"] if self.config.get("start_from") else []
-        for group, keys in CHANGED_IN_PRESETS.items():
-            if group in self.choices and not self.configs.users_file(group, self.choices[group]):
-                changeable += keys
+        for group, name in self.choices.items():
+            for presets in CHANGED_IN_PRESETS.keys() & {group, f"{group}={name}"}:
+                if not self.configs.users_file(group, name):
+                    changeable += CHANGED_IN_PRESETS[presets]
 
         def is_under(nodes: Sequence[str] | set[str]) -> bool:
             return any(f"{key}.".startswith(f"{node}.") for node in nodes)

@@ -63,6 +63,7 @@ CHANGED_IN_PRESETS = {
         *("drops", "tuning_drops", "timed_drops", "slots", "settling_slots", "sweep", "variants"),
         *("scheduler", "reference", "csi", "link", "scoring", "also_score", "plot.figures"),
     ),
+    "experiment=sites": ("system", "plot"),
     "recipe": ("trainer", "vary", "weighted_share", "start_from", "loss.entropy_bonus"),
 }
 
@@ -80,6 +81,9 @@ def renamed(node: Any) -> Any:
 def upgraded(config: Mapping[str, Any]) -> dict[str, Any]:
     """An earlier release's config.yaml, with what it left unsaid where today's default differs."""
     config = {"settling_slots": 0} | renamed(config)
+    if config.get("scheduler", {}).get("hold_slots", 0) is None:
+        # Up to format 5, the index could be tuned to hold its senders.
+        del config["scheduler"]["hold_slots"]
     if "trainer" in config:
         config["trainer"] = NO_WARM_UP | config["trainer"]
     # A command names a class under `_target_`, and `mmlearn.train` under `name`.

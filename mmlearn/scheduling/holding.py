@@ -48,37 +48,25 @@ class Held(Wrapper):
         super().__init__(scheduler, parameters)
 
     def schedule(self, drops: Drops, system: System) -> Decision:
-        fresh = self.ask(drops, system)
-        return held(fresh, drops, seen_by(self, drops, system), self.slots or _SLOTS[0])
+        """A held sender keeps its power, but gets the fresh margin, which no neighbour notices."""
+        fresh, kept = self.ask(drops, system), drops.memory.get("held decision")
+        if kept is None or drops.slot % (self.slots or _SLOTS[0]) == 0:
+            kept = fresh
+        else:
+            kept = kept.replace(margins_db=fresh.margins_db)
+            if "backlog" in drops:
+                kept = _refilled(kept, fresh, drops, seen_by(self, drops, system))
+        drops.memory["held decision"] = kept
+        return kept
 
     def _own_warm_up(self, scenario: Scenario) -> int:
         """The first senders are chosen with no past, so their turn should not count."""
         return self.slots or max(_SLOTS)
 
     def _own_grid(self, drops: Drops, system: System) -> Mapping[str, Choices]:
-        return {"slots": holding_choices()} if self.slots is None else {}
-
-
-def holding_choices(start: int = _SLOTS[0]) -> Choices:
-    """The numbers of slots that tuning tries."""
-    values = dict.fromkeys((start, *_SLOTS))
-    return Choices(values, turn=Turn.HOLD, optional=True, free=True, rounds=1, limits=(1, 1024))
-
-
-def held(fresh: Decision, drops: Drops, system: System, slots: int) -> Decision:
-    """The decision to carry out, given the `fresh` one of this slot. `Held` has the rule.
-
-    A held sender keeps its power, but gets the fresh margin, which no neighbour can notice.
-    """
-    kept = drops.memory.get("held decision")
-    if kept is None or drops.slot % slots == 0:
-        kept = fresh
-    else:
-        kept = kept.replace(margins_db=fresh.margins_db)
-        if "backlog" in drops:
-            kept = _refilled(kept, fresh, drops, system)
-    drops.memory["held decision"] = kept
-    return kept
+        flags: dict[str, Any] = {"optional": True, "free": True, "rounds": 1}
+        values = Choices(_SLOTS, turn=Turn.HOLD, limits=(1, 1024), **flags)
+        return {"slots": values} if self.slots is None else {}
 
 
 def _refilled(kept: Decision, fresh: Decision, drops: Drops, system: System) -> Decision:

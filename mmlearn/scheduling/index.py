@@ -58,9 +58,8 @@ class Constants(NamedTuple):
 
     With a `power_price` above 0 it also chooses powers, as `powers.with_priced_powers` says. A
     `power_db` other than 0 takes the place of that choice, and changes every sender's power alike.
-    It keeps its senders for `hold_slots` slots, as `Held` does.
 
-    With full buffers it can instead keep each sender for as long as it does well. The factor is
+    With full buffers it can keep each sender for as long as it does well. The factor is
     exp(sender_bonus d) A^-recent_fairness, where d is the rate that a user delivered in the last
     slot, and A its moving average throughput. A then ends a turn that has gone on for long.
     """
@@ -87,7 +86,6 @@ class Constants(NamedTuple):
     power_price: float = 0
     power_ease: float = 0.4
     power_focus: float = 1
-    hold_slots: int = 1
     background_fairness: float = 1
     sender_bonus: float = 0
     recent_fairness: float = 0

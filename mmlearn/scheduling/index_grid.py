@@ -10,7 +10,6 @@ from mmlearn.cell.metrics.rates import Goodput, ScoredSumRate
 from mmlearn.cell.scenario import Scenario
 from mmlearn.core.choices import Choices, Turn
 from mmlearn.scheduling.forecast import is_tracked
-from mmlearn.scheduling.holding import holding_choices
 
 _ANY, _POSITIVE = (-99, 99), (0, 99)
 _tried_once = partial(Choices, optional=True, rounds=1)
@@ -164,8 +163,6 @@ def _length_of_turns(conditions: _Conditions) -> dict[str, Choices]:
         for key, usual in _LONGER_TURNS.items():
             values = conditions.special_values().get(key, usual)
             grid[key] = _tried_once(values, turn=turn, limits=_POSITIVE)
-    if conditions.meets_neighbours:
-        grid["hold_slots"] = holding_choices(start=1)
     return grid
 
 

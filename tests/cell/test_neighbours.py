@@ -179,7 +179,7 @@ def test_holding_wins_back_much_of_what_neighbours_cost_a_real_link():
     rivals = {
         "new": FAIR,
         "held": Held(FAIR, 8),
-        "index": Index(hold_slots=8, backoff_db=0, fairness=1),
+        "index": Held(Index(backoff_db=0, fairness=1), 8),
     }
     new, held, index = compare(rivals, scenario, drops=1).rows
     for row in (held, index):

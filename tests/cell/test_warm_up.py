@@ -188,7 +188,7 @@ def test_under_unforeseen_interference_the_index_saves_as_much_as_any_fixed_powe
     assert tuned["mean_user_energy"] <= 1.05 * best and tuned["mean_late_share"] < 0.13
 
 
-@pytest.mark.parametrize("key", ["power_price", "hold_slots", "shrink", "power_db"])
+@pytest.mark.parametrize("key", ["power_price", "shrink", "power_db"])
 def test_a_huge_constant_is_refused_by_name(key):
     with pytest.raises(InputError, match=key):
         Index(**{key: 1e300})

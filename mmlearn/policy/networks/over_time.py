@@ -36,6 +36,8 @@ from mmlearn.scheduling.tuned import backed_off
 
 # A search's first step in an offset of an output or in a slope, and in the back-off.
 _STEP, _BACKOFF_STEP_DB = 0.4, 2.5
+# Among neighbours it pays to keep a sender for tens of slots, which takes far steeper slopes.
+_SLOPE_STEP_AMONG_NEIGHBOURS = 6
 # The index's constants of caution, where no tracker makes a forecast. Each has its start without
 # and with an estimate that ages, and a search's first step.
 _CAUTION = {
@@ -128,7 +130,9 @@ class UserNetwork(DirectPolicy, Replayable):
         return self._tuned_offsets
 
     def spread_of_offsets(self, scenario: Scenario) -> tuple[float, ...]:
-        of_slopes = [_STEP * feature_matters(feature, scenario) for feature in self._sloped]
+        has_neighbours = scenario.source.channels.hears_other_cells
+        slope_step = _SLOPE_STEP_AMONG_NEIGHBOURS if has_neighbours else _STEP
+        of_slopes = [slope_step * feature_matters(feature, scenario) for feature in self._sloped]
         known, link = scenario.probe(), scenario.link
         is_free = self.makes_a_forecast and not is_tracked(known)
         of_margins = is_free and link.adapts and link.heeds_margins
