@@ -1,6 +1,5 @@
 """From the users who send to what arrives: the beams, the sendings, the rates and the link."""
 
-import math
 import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
@@ -23,7 +22,7 @@ from mmlearn.core.sending import Sending
 from mmlearn.csi.knowledge import Knowledge, mean_and_variance
 from mmlearn.phy.combiner import beams_to_chains, following_beams
 from mmlearn.phy.rates import sinr_of
-from mmlearn.phy.tensors import take_beams
+from mmlearn.phy.tensors import from_db, take_beams
 
 # Turns a row's seed into another, so that nothing random in the truth can be foreseen from it.
 _OTHER_SEED = 0x5DEECE66D << 20
@@ -70,7 +69,7 @@ class Receiver:
         channel = self._on_chains(truth, senders, decisions, beams).unflatten(0, by_drop)
         power = (users >= 0).to(self._scenario.source.dtype)
         if "headroom_db" in truth:
-            power = power * 10 ** (-truth.of_users("headroom_db", senders).view_as(users) / 10)
+            power = power * from_db(-truth.of_users("headroom_db", senders).view_as(users))
         true = Sending(
             users=users,
             channel=channel,
@@ -84,7 +83,7 @@ class Receiver:
             return true, None
         possible = None
         if link.channel_draws:
-            possible = self._drawn(known, senders, beams).unflatten(1, by_drop).movedim(0, 2)
+            possible = self._drawn(known, senders, beams).movedim(0, 2)
         reseeded = known.stamped(known.seeds ^ _OTHER_SEED, known.slot, known.combiner)
         return true, replace(
             true,
@@ -158,11 +157,12 @@ class Receiver:
         return torch.cat([fixed if own.beams is None else new for own, fixed, new in pairs])
 
     def _drawn(self, known: Drops, senders: Tensor, beams: Tensor | None) -> Tensor:
-        """[draws, rows, S, N]: channels that the senders may have, by what is known of them."""
+        """[draws, drops, subcarriers, S, N]: the senders' possible channels, by what is known."""
         combiner = self._system.combiner
         mean, variance = mean_and_variance(known, senders, beams, combiner)
-        normals = self._normals.repeat(1, len(senders) // self._system.subcarriers, 1, 1)
-        return beams_to_chains(torch.addcmul(mean, normals, variance.sqrt().to(mean)), combiner)
+        by_drop = (-1, *self._normals.shape[2:])
+        drawn = mean.reshape(by_drop).addcmul(self._normals, variance.sqrt().reshape(by_drop))
+        return beams_to_chains(drawn, combiner)
 
     def _score(
         self, scoring: Scoring, sending: Sending, shared: Drops | None = None
@@ -192,7 +192,7 @@ def _under_more_noise(
     """The expected rates meet the mean of `noise_rise_db`, and each draw meets one."""
 
     def lowered(rates: Tensor, by_db: Tensor) -> Tensor:
-        return torch.log2(1 + sinr_of(rates) * torch.exp(by_db * (-math.log(10) / 10)))
+        return torch.log2(1 + sinr_of(rates) * from_db(-by_db))
 
     if possible is not None:
         in_turn = torch.arange(possible.shape[-1], device=rise_db.device) % rise_db.shape[-1]
@@ -201,12 +201,12 @@ def _under_more_noise(
 
 
 def _normals(scenario: Scenario) -> Tensor:
-    """CN(0, 1) numbers [draws, subcarriers, S, N], in pairs of opposite sign.
+    """CN(0, 1) numbers [draws, 1, subcarriers, S, N], in pairs of opposite sign.
 
     Like the nodes of a quadrature, the same ones serve every slot and every scheduler.
     """
     system, draws = scenario.source.system, scenario.link.channel_draws
-    shape = (-(-draws // 2), system.subcarriers, system.scheduled, system.rf_chains)
+    shape = (-(-draws // 2), 1, system.subcarriers, system.scheduled, system.rf_chains)
     half = torch.randn(shape, generator=torch.Generator().manual_seed(0), dtype=torch.complex64)
     return torch.cat([half, -half])[:draws]
 
@@ -278,8 +278,8 @@ class Sender:
     def _luck(self, users: Tensor) -> Tensor:
         """Drawn for every user, so that it does not depend on who was chosen."""
         shape = (users.shape[1], self._users)
-        draws = torch.from_numpy(np.stack([rng.random(shape) for rng in self._generators]))
-        return draws.to(users.device).repeat(self._copies, 1, 1).gather(-1, users.clamp_min(0))
+        draws = np.array([rng.random(shape) for rng in self._generators] * self._copies)
+        return torch.from_numpy(draws).to(users.device).gather(-1, users.clamp_min(0))
 
     def _margins(self, sending: Sending, rates: Tensor) -> Tensor:
         """Each block's margin as its scheduler gave it, and NaN where it gave none."""

@@ -4,6 +4,7 @@ import math
 from abc import abstractmethod
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -13,9 +14,16 @@ from torch import Tensor
 from mmlearn.channels.base import DropKey, Stream
 from mmlearn.channels.generated import Fields, GeneratedChannels
 from mmlearn.channels.motion import TONES, Tones, dopplers, fading_tones, tone_amplitudes
+from mmlearn.core.backend import choose_backend, kernels
 from mmlearn.core.errors import require_boolean, require_integer, require_number
 from mmlearn.core.system import System
-from mmlearn.phy.array import PathsOnBeams, beam_angles, nearest_beam, subcarrier_gains
+from mmlearn.phy.array import (
+    PathsOnBeams,
+    along_the_grid,
+    beam_angles,
+    nearest_beam,
+    subcarrier_gains,
+)
 
 # Paths x beams that are worked on at once.
 _GROUP_ELEMENTS = 2**20
@@ -97,12 +105,14 @@ class PathChannels(GeneratedChannels):
         # Only a run of several slots keeps every group's responses.
         kept = list(groups) if len(slots) > 1 and self.speed_kmh is None else groups
         for slot in slots:
-            channel = (
-                torch.cat([group.channel(slot) for group in kept])
-                if self.speed_kmh is None
-                else tones.channel(slot)
-            )
-            yield {"channel": channel, **known}
+            if self.speed_kmh is not None:
+                yield {"channel": tones.channel(slot), **known}
+                continue
+            shape = (len(keys), system.subcarriers, system.users, beams.shape[1])
+            channel = torch.empty(shape, dtype=dtype.to_complex())
+            for part, group in zip(parts, kept, strict=True):
+                group.fill(channel[part], slot)
+            yield {"channel": channel.flatten(0, 1), **known}
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -174,8 +184,7 @@ class _Group:
         self._system = system
         self._drops = [(key, len(own.shares)) for key, own in zip(keys, placed, strict=True)]
         counts, mean_power, directions, shares, self._direct = _joined(placed)
-        drop = torch.from_numpy(np.repeat(np.arange(len(keys)), [n for _, n in self._drops]))
-        self._paths = PathsOnBeams(torch.from_numpy(directions), drop, beams, system.panel, dtype)
+        self._directions, self._beams, self._dtype = torch.from_numpy(directions), beams, dtype
         self._counts = torch.from_numpy(counts).view(len(keys), -1)
         elements = system.rows * system.columns
         self._amplitudes = np.sqrt(np.repeat(mean_power, counts) * shares * (elements / 2))
@@ -186,6 +195,22 @@ class _Group:
             ]
             self._delays = torch.from_numpy(np.concatenate(delays) * ~self._direct)
 
+    @cached_property
+    def _paths(self) -> PathsOnBeams:
+        drop = torch.repeat_interleave(self._counts.sum(1))
+        return PathsOnBeams(self._directions, drop, self._beams, self._system.panel, self._dtype)
+
+    @cached_property
+    def _for_the_kernel(self) -> tuple[Tensor, ...]:
+        """The first four arguments of `summed_paths`."""
+        nearest, offset = along_the_grid(self._directions[:, 0], self._system.antennas)
+        step = math.pi / self._system.antennas
+        path, beyond = (nearest + offset) * step, math.pi * offset
+        beam = self._beams.double() * step
+        of_paths = torch.stack([path.sin(), path.cos(), beyond.sin(), beyond.cos()])
+        ends = self._counts.flatten().cumsum(0).view_as(self._counts)
+        return ends, ends - self._counts, torch.stack([beam.sin(), beam.cos()], 1), of_paths
+
     def responses(self) -> Tensor:
         """[subcarriers, paths, polarisations, N]: what each path gives at a gain of 1."""
         gains = torch.from_numpy(self._amplitudes * 2**0.5 + 0j)[None]
@@ -194,8 +219,8 @@ class _Group:
         each = self._paths.each()
         return each * gains[..., None, None].to(each)
 
-    def channel(self, slot: int) -> Tensor:
-        """[drops x subcarriers, users, N]."""
+    def fill(self, channel: Tensor, slot: int) -> None:
+        """Write this slot's channel [drops, subcarriers, users, N]."""
         system = self._system
         normal = np.concatenate(
             [
@@ -211,7 +236,11 @@ class _Group:
         gains = torch.from_numpy((normal * self._amplitudes[:, None]).view(np.complex128)).T[None]
         if system.subcarriers > 1:
             gains = subcarrier_gains(gains, self._delays[None, None], system.subcarriers)[0]
-        return self._paths.summed(gains, self._counts).transpose(0, 1).flatten(0, 1)
+        if system.is_line and choose_backend("auto", channel) == "compiled":
+            paths = *self._for_the_kernel, gains[:, 0]
+            kernels("paths").summed_paths(*paths, system.antennas, channel)
+        else:
+            channel.copy_(self._paths.summed(gains, self._counts).transpose(0, 1))
 
 
 def _joined(placed: Sequence[Geometry]) -> Geometry:

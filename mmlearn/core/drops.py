@@ -11,7 +11,7 @@ from torch import Tensor
 
 from mmlearn.core.errors import InputError, suggestion
 from mmlearn.core.fields import CHANNELS, FIELDS, Deferred, Field, Lent
-from mmlearn.phy.tensors import scaled_users, take_users
+from mmlearn.phy.tensors import from_db, scaled_users, take_users
 
 # As the `combiner` of drops: `channel` is on all M beams, of which N are chosen after the users.
 FOLLOW = "follow"
@@ -184,7 +184,7 @@ class Drops:
         if loss_db.ndim != 2 or rows % len(loss_db):
             raise InputError(f"attenuated takes a loss [drops, users], not {list(loss_db.shape)}")
         by_row = loss_db.to(self.device).repeat_interleave(rows // len(loss_db), 0)
-        amplitudes = 10 ** (-by_row / 20)
+        amplitudes = from_db(-by_row / 2)
 
         def weaker(name: str) -> Deferred:
             def pick(users: Tensor) -> Tensor:

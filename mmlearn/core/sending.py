@@ -15,7 +15,7 @@ from mmlearn.phy.array import to_beamspace
 from mmlearn.phy.combiner import beams_to_chains
 from mmlearn.phy.quantiser import distortion_factor
 from mmlearn.phy.rejection import CovarianceSamples, samples_for
-from mmlearn.phy.tensors import power
+from mmlearn.phy.tensors import from_db, power
 
 # A lower power than this is as good as none, and would divide a hearing's noise by zero.
 _LEAST_POWER_DB = -100
@@ -75,7 +75,7 @@ class Sending:
     def with_power_db(self, change_db: Tensor) -> Self:
         """With each sender's power changed by [drops, subcarriers, S] dB, up to its maximum."""
         before = self.power.where(self.users >= 0, 1)
-        gain = (10 ** (change_db.to(before).clamp_min(_LEAST_POWER_DB) / 10)).clamp(max=1 / before)
+        gain = from_db(change_db.to(before).clamp_min(_LEAST_POWER_DB)).clamp(max=1 / before)
         amplitude, possible = gain.sqrt()[..., None], self.possible_channels
         return replace(
             self,

@@ -127,7 +127,8 @@ class _Listener:
         self.system, self._csi = system, csi
         self._waiting: deque[Hearing] = deque()
         # Copies of a drop have one seed, so all schedulers meet the same noise.
-        seeds, self._seed_of_row = drops.seeds.unique(return_inverse=True)
+        seeds, seed_of_row = drops.seeds.unique(return_inverse=True)
+        self._seed_of_row = seed_of_row.numpy(force=True)
         self._generators = list(Drops(seeds=seeds).generators(_NOISE_STREAM))
         self._interference_generators = list(Drops(seeds=seeds).generators(_INTERFERENCE_STREAM))
         self._first_line = system.users * torch.arange(len(drops), device=drops.device)[:, None]
@@ -204,10 +205,9 @@ class _Listener:
         sweep, rows = self._waiting.pop(), len(drops)
         more = power(on_beams).sum(1) / ((1 - self.system.distortion) * self._csi.pilot_length)
         more = more.repeat_interleave(len(sweep.lines) // rows, 0)
-        like = torch.complex(*sweep.values).unflatten(0, (rows, -1))
+        like = sweep.values.unflatten(0, (rows, -1))
         error = self._normals(self._interference_generators, like).flatten(0, 1) * (more / 2).sqrt()
-        values = sweep.values + torch.stack([error.real, error.imag])
-        self._waiting.append(sweep._replace(values=values, noise=sweep.noise + more))
+        self._waiting.append(sweep._replace(values=sweep.values + error, noise=sweep.noise + more))
 
     def take_in(self, up_to_slot: int) -> None:
         while self._waiting and self._waiting[0].slot <= up_to_slot:
@@ -253,11 +253,12 @@ class _Listener:
     def _normals(self, generators: list[np.random.Generator], like: Tensor) -> Tensor:
         """CN(0, 2) numbers [rows, n, beams], which are the same in every copy of a drop."""
         shape = (*like.shape[1:], 2)
-        normal = np.stack([rng.standard_normal(shape, np.float32) for rng in generators])
-        return torch.view_as_complex(torch.from_numpy(normal)).to(like)[self._seed_of_row]
+        normal = np.array([rng.standard_normal(shape, np.float32) for rng in generators])
+        return torch.from_numpy(normal.view(np.complex64)[self._seed_of_row, ..., 0]).to(like)
 
     def _wait(self, slot: int, users: Tensor, values: Tensor, noise: Tensor, heard: Tensor) -> None:
         """Keep a hearing of users [rows, n] until it can be used."""
         lines = (self._first_line + users).where(users >= 0, self._spare_line).flatten()
-        parts = torch.stack([values.real, values.imag]).flatten(1, 2)
-        self._waiting.append(Hearing(slot, lines, parts, noise.flatten(0, 1), heard.flatten(0, 1)))
+        self._waiting.append(
+            Hearing(slot, lines, *(x.flatten(0, 1) for x in (values, noise, heard)))
+        )

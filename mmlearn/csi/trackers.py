@@ -11,6 +11,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from mmlearn.core.backend import choose_backend, kernels
+
 # The damping ratio of the oscillator that stands in for a fading gain.
 DAMPING = 0.25
 # A user's Doppler shift in cycles a slot: where its estimate starts, and between what it stays.
@@ -24,7 +26,7 @@ _LEAST_ERROR = 1e-5
 class Hearing(NamedTuple):
     """Some users as they were heard in one slot.
 
-    lines: int64 [n], which users. values: [2, n, beams], the real and imaginary parts.
+    lines: int64 [n], which users. values: complex [n, beams].
     noise: [n, beams], the variance of their error.
     heard: [n, beams], 1 on the beams that were listened to and 0 on the others.
     """
@@ -34,6 +36,11 @@ class Hearing(NamedTuple):
     values: Tensor
     noise: Tensor
     heard: Tensor
+
+    @property
+    def parts(self) -> Tensor:
+        """[2, n, beams]: the real and the imaginary parts of the values."""
+        return torch.stack([self.values.real, self.values.imag])
 
 
 class Belief(NamedTuple):
@@ -62,9 +69,9 @@ class Tracker(ABC):
 
     def _note(self, hearing: Hearing) -> Tensor:
         """Keep the slot, and each beam's mean power over its hearings. Returns that power."""
-        lines, values = hearing.lines, hearing.values
+        lines = hearing.lines
         count = self._hearings.index_select(0, lines) + hearing.heard
-        shown = values.square().sum(0) - hearing.noise
+        shown = hearing.parts.square().sum(0) - hearing.noise
         power = self._power.index_select(0, lines).lerp(shown, hearing.heard / count.clamp_min(1))
         self._hearings.index_copy_(0, lines, count)
         self._power.index_copy_(0, lines, power)
@@ -81,7 +88,7 @@ class LastHearing(Tracker):
 
     def take_in(self, hearing: Hearing) -> None:
         self._note(hearing)
-        new = torch.cat([hearing.values, hearing.noise[None]])
+        new = torch.cat([hearing.parts, hearing.noise[None]])
         self._last[:, hearing.lines] = self._last[:, hearing.lines].lerp(new, hearing.heard)
 
     def belief(self, slot: int) -> Belief:
@@ -108,24 +115,34 @@ class KalmanTracker(Tracker):
         super().__init__(zeros, slot)
         self.doppler = torch.full_like(self.heard_in, _FIRST_DOPPLER)
         # The real and imaginary parts of the gain and of the slope, and then D_00, D_01 and D_11.
-        self._state = torch.stack([zeros] * 7)
+        self._state = torch.stack([zeros] * 7, 1)
+        self.backend = choose_backend("auto", zeros)
 
     def belief(self, slot: int) -> Belief:
-        a, b, _, _ = transition(self.doppler * (slot - self.heard_in))
-        gain, slope, (d00, d01, d11) = self._state[:2], self._state[2:4], self._state[4:]
+        cycles = self.doppler * (slot - self.heard_in)
+        if self.backend == "compiled":
+            belief = self._state.new_empty(len(cycles), len(Belief._fields), self._state.shape[2])
+            kernels("kalman").tracked_belief(self._state, self._power, cycles, belief)
+            return Belief(*belief.unbind(1))
+        a, b, _, _ = transition(cycles)
+        gain, slope, (d00, d01, d11) = self._state.transpose(0, 1).split([2, 2, 3])
         real, imag = (gain * a).addcmul_(slope, b)
         unknown = (d00 * -(a * a)).addcmul_(d01, -2 * a * b).addcmul_(d11, -b * b).add_(1)
         power = self._power.clamp_min(0)
         return Belief(real, imag, unknown.clamp_min_(_LEAST_ERROR).mul_(power), power)
 
     def take_in(self, hearing: Hearing) -> None:
+        if self.backend == "compiled":
+            heard = hearing.lines, hearing.slot, hearing.values, hearing.noise, hearing.heard
+            kept = self._state, self._power, self._hearings, self.heard_in, self.doppler
+            kernels("kalman").tracked_hearing(*heard, *kept)
+            return
         lines, doppler = hearing.lines, self.doppler[hearing.lines]
         a, b, c, d = transition(doppler * (hearing.slot - self.heard_in[lines]))
         power = self._note(hearing)
 
         # Predict the state in the slot of the hearing.
-        state = self._state.index_select(1, lines)
-        gain, slope, (d00, d01, d11) = state[:2], state[2:4], state[4:]
+        gain, slope, (d00, d01, d11) = self._state[lines].transpose(0, 1).split([2, 2, 3])
         gain, slope = (a * gain).addcmul_(b, slope), (c * gain).addcmul_(d, slope)
         d00, d01, d11 = (
             (a * a * d00).addcmul_(2 * a * b, d01).addcmul_(b * b, d11),
@@ -134,7 +151,7 @@ class KalmanTracker(Tracker):
         )
 
         # Correct it by what was heard. `expected` is the variance of the miss.
-        miss = hearing.values - gain
+        miss = hearing.parts - gain
         unknown = (1 - d00).clamp_min(0)
         expected = ((unknown + _LEAST_ERROR) * power + hearing.noise).clamp_min(1e-30)
         trust = hearing.heard * power / expected
@@ -144,7 +161,7 @@ class KalmanTracker(Tracker):
             slope + to_slope * miss,
             torch.stack([d00 + to_gain * unknown, d01 - to_gain * d01, d11 - to_slope * d01]),
         )
-        self._state.index_copy_(1, lines, torch.cat(corrected))
+        self._state.index_copy_(0, lines, torch.cat(corrected).transpose(0, 1))
 
         claimed = hearing.heard * d00
         self.doppler[lines] = _gauged(doppler, claimed, power, miss.square().sum(0), expected)

@@ -16,6 +16,7 @@ from mmlearn.kernels.pool import integers, make_pool, pool_in_a_band
 _SHARPNESS, _HOPELESS = 20.0, -50.0
 # Rows of the state. The finalists, who fill one block, take the first seven with them.
 _GAIN, _ALONE, _COSTS, _LOADING, _SHARE, _PENALTY, _PROSPECT, _AVAILABLE, _RANKED = range(9)
+_TRACED = (_GAIN, _ALONE, _COSTS, _LOADING, _PENALTY, _AVAILABLE)
 
 
 @allocating
@@ -27,8 +28,13 @@ def _decode(
     rounds: int,
     noise: np.ndarray,
     picks: np.ndarray,
+    trace: np.ndarray,
+    traced: int,
 ) -> None:
-    """Fill picks [S], with -1 after a stop. noise: [S, C + 1] or [S, 0]."""
+    """Fill picks [S], with -1 after a stop. noise: [S, C + 1] or [S, 0].
+
+    trace: [6 or 0, steps, C], of which this decoding fills those from `traced` on.
+    """
     pool, width = growing.pool, len(encoded.embeddings)
     blocks, chains = pool.unit.shape
     state, scratch = lanes.empty(9, blocks, 0.0), lanes.empty(2, 1, 0.0)
@@ -53,8 +59,13 @@ def _decode(
         context[3, 0] = lanes.spread(3 * remaining / chains)
         context[4, 0] = lanes.spread(3 * done / chains)
         at = dense(parameters, first, context, settings, False)
-        for _ in range(rounds):
-            _look_ahead(encoded, parameters, remaining, state, scratch)
+        for round_ in range(max(rounds, 1)):
+            # Learning repeats the last round on torch, so it is given what that one starts from.
+            for row in range(len(trace) if round_ >= rounds - 1 else 0):
+                for user in range(trace.shape[2]):
+                    trace[row, traced + done, user] = lanes.get(state, _TRACED[row], user)
+            if rounds:
+                _look_ahead(encoded, parameters, remaining, state, scratch)
         count = _choose_finalists(encoded, settings[0, 0], state, scratch, finalists)
         if count == 0:
             break
@@ -170,8 +181,9 @@ def _step_features(own: Lanes, best: float, features: Lanes) -> None:
     attention=bool,
     rounds=int,
     noise="float32 drops samples S options",
-    size=int,
+    listed="int64 drops size",
     users="int64 drops samples S",
+    trace="float32 drops rows steps size?",
 )
 def pointer(
     channel: np.ndarray,
@@ -187,18 +199,25 @@ def pointer(
     attention: bool,
     rounds: int,
     noise: np.ndarray,
-    size: int,
+    listed: np.ndarray,
     users: np.ndarray,
+    trace: np.ndarray,
 ) -> None:
-    """Fill `users` with decodings on a shortlist of `size`. rounds: those of the look-ahead."""
-    _, samples, scheduled, options = noise.shape
+    """Fill `listed` with the shortlists, and `users` with decodings on them.
+
+    rounds: those of the look-ahead. trace: empty, or zeros for the rows `_TRACED` of each step.
+    """
+    (_, samples, scheduled, options), size = noise.shape, listed.shape[1]
     if min(size, scheduled, width - 1, len(parameters) - 2) < 1 or hints.shape[2] != 2:
         raise IndexError("the shortlist, the schedule, the network or the hints are too small")
     if options != 0 and options != size + 1:
         raise IndexError("the noise does not fit the shortlist")
-    members = integers(size)
+    if trace.shape[1] and (trace.shape[1] != len(_TRACED) or trace.shape[2] != samples * scheduled):
+        raise IndexError("the trace does not fit the decodings")
     for drop in range(len(channel)):
-        seen_snr, seen_distortion = snr, distortion
+        members, seen_snr, seen_distortion = listed[drop], snr, distortion
+        for k in range(size):
+            members[k] = k
         if band.shape[2]:
             seen_snr, seen_distortion = snr * (1 - distortion) / (1 + band[drop, 0].mean()), 0.0
         varied_members(channel[drop], weights[drop], seen_snr, seen_distortion, scheduled, members)
@@ -217,6 +236,7 @@ def pointer(
         growing = empty_set(pool, scheduled, mmse)
         for sample in range(samples):
             picks = users[drop, sample]
-            _decode(growing, encoded, parameters, first, rounds, noise[drop, sample], picks)
+            outputs = picks, trace[drop], sample * scheduled
+            _decode(growing, encoded, parameters, first, rounds, noise[drop, sample], *outputs)
             for place in range(scheduled):
                 picks[place] = members[picks[place]] if picks[place] >= 0 else -1

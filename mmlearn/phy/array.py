@@ -54,6 +54,14 @@ def to_antennas(beamspace: Tensor, rows: int = 1, polarisations: int = 1) -> Ten
     return (torch.fft.fftn(panel, dim=axes, norm="ortho") * _alternating_signs(panel)).flatten(-3)
 
 
+def along_the_grid(angles: Tensor, antennas: int) -> tuple[Tensor, Tensor]:
+    """Each angle's nearest beam as a real number, and how many beam widths it lies beyond that."""
+    position = (angles + 1) * (antennas / 2)
+    nearest = position.round()
+    offset = position - nearest
+    return nearest % antennas, offset.masked_fill(offset.abs() < _ON_GRID, 0)
+
+
 def beam_response(
     angles: Tensor, drop: Tensor, beams: Tensor, antennas: int, dtype: torch.dtype
 ) -> tuple[Tensor, Tensor, Tensor]:
@@ -64,11 +72,7 @@ def beam_response(
     sin(pi x) / (M sin(pi (p - b) / M)). The phases are pi (p / M - x) [paths], and -pi b / M
     [drops, N].
     """
-    position = (angles + 1) * (antennas / 2)
-    nearest = position.round()
-    offset = position - nearest
-    offset = offset.masked_fill(offset.abs() < _ON_GRID, 0)
-    nearest, step = nearest % antennas, math.pi / antennas
+    (nearest, offset), step = along_the_grid(angles, antennas), math.pi / antennas
 
     def sines(paths: slice | Tensor, precision: torch.dtype) -> Tensor:
         apart = beams.to(precision).index_select(0, drop[paths])

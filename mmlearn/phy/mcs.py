@@ -6,6 +6,8 @@ from functools import cache
 import torch
 from torch import Tensor
 
+from mmlearn.phy.tensors import from_db
+
 # Tables 5.1.3.1-1 and -2 of 3GPP TS 38.214: for each number of bits a symbol, 1024 x the code rate.
 TABLES: dict[int, dict[int, tuple[float, ...]]] = {
     1: {
@@ -29,7 +31,7 @@ def failure_probability(sinr: Tensor, efficiency: Tensor) -> Tensor:
     g is the SINR lowered by 0.99 + 0.20 e dB, and V = (1 - (1 + g)^-2) / ln(2)^2. The constants
     fit the normal approximation to 5G's LDPC codes at blocks of 2,000 bits.
     """
-    nats = torch.log1p(sinr * 10 ** (-0.099 - 0.02 * efficiency))
+    nats = torch.log1p(sinr * from_db(-0.99 - 0.2 * efficiency))
     deviation = 1.21 * (-torch.expm1(-2 * nats) * efficiency / _BLOCK_BITS).sqrt()
     return torch.special.ndtr((efficiency * math.log(2) - nats) / deviation)
 

@@ -236,7 +236,9 @@ def linear_receiver(
         # The rest of the inverse is I - W^H G, without the cancellation.
         others = 1 - torch.eye(users, dtype=variance.dtype, device=variance.device)
         interference = (power(inverse[..., chains:]) * others).sum(-1)
-        return rows, power((rows * received).sum(-1)), interference
+        # w^H g is real. A complex product would round differently at the end of a batch.
+        amplitude = (rows.real * received.real - rows.imag * received.imag).sum(-1)
+        return rows, amplitude.square(), interference
     raise ValueError(f"receiver must be one of {', '.join(RECEIVERS)}, not {receiver!r}")
 
 

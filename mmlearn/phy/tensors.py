@@ -1,5 +1,7 @@
 """Small tensor operations that the physics and the schedulers share."""
 
+import math
+
 import torch
 from torch import Tensor
 
@@ -9,6 +11,11 @@ def power(values: Tensor) -> Tensor:
     parts = torch.view_as_real(values.resolve_conj())
     real, imag = (parts * parts).unbind(-1)
     return real + imag
+
+
+def from_db(decibels: Tensor) -> Tensor:
+    """10^(x / 10). Unlike torch's power, it rounds alike wherever a number falls in a batch."""
+    return (decibels * (math.log(10) / 10)).exp()
 
 
 def unit_rows(channel: Tensor) -> tuple[Tensor, Tensor]:
@@ -32,8 +39,9 @@ def take_users(values: Tensor, users: Tensor) -> Tensor:
     offsets = torch.arange(0, drops * count, count, device=values.device)
     index = users.clamp_min(0) + offsets.view(-1, *[1] * (users.ndim - 1))
     taken = values.flatten(0, 1).index_select(0, index.flatten())
-    absent = (users < 0).view(*users.shape, *[1] * (values.ndim - 2))
-    return taken.view(*users.shape, *values.shape[2:]).masked_fill_(absent, 0)
+    # Working in place on a view would cost a gradient two more copies.
+    taken.masked_fill_((users < 0).reshape(users.numel(), *[1] * (values.ndim - 2)), 0)
+    return taken.view(*users.shape, *values.shape[2:])
 
 
 def take_beams(beamspace: Tensor, beams: Tensor) -> Tensor:

@@ -9,7 +9,7 @@ from torch import Tensor
 from mmlearn.core.drops import Drops
 from mmlearn.core.system import System
 from mmlearn.phy.rates import single_user_rates
-from mmlearn.phy.tensors import scaled_users
+from mmlearn.phy.tensors import from_db, scaled_users
 from mmlearn.scheduling.priorities import (
     WINDOW,
     log_served_rate,
@@ -105,7 +105,7 @@ class Steering(NamedTuple):
 
 def amplified(drops: Drops, gain_db: Tensor) -> Drops:
     """With each user's channel stronger by gain_db [drops, K]."""
-    return drops.replace(channel=scaled_users(drops.channel, (gain_db * (math.log(10) / 20)).exp()))
+    return drops.replace(channel=scaled_users(drops.channel, from_db(gain_db / 2)))
 
 
 def energy_of(drops: Drops) -> Tensor:

@@ -59,7 +59,7 @@ def test_the_tracker_is_a_literal_kalman_filter(monkeypatch):
             # Every hearing shows the same power, so that the tracker's mean of them is `power`.
             heard = math.sqrt(power + noise) * np.exp(2j * rng.random())
             listened = float(slot == 0 or rng.random() < 0.7)
-            values = torch.tensor([[[heard.real]], [[heard.imag]]])
+            values = torch.tensor([[heard]])
             others = (torch.tensor([[x]], dtype=torch.float64) for x in (noise, listened))
             tracker.take_in(Hearing(slot, torch.tensor([0]), values, *others))
             gain = listened * covariance[:, 0] / (covariance[0, 0] + noise)
@@ -186,3 +186,24 @@ def test_the_tracker_and_the_robust_link_each_gain():
 
     loop = mmlearn.MCSLink(step_db=0.3)
     assert goodput(csi=PilotCSI(tracker="last"), link=loop) < goodput(link=loop) < goodput()
+
+
+def test_the_kernel_of_the_kalman_filter_is_torch():
+    rng, lines, beams = np.random.default_rng(0), 9, 5
+    compiled, on_torch = (KalmanTracker(torch.zeros(lines, beams), -3) for _ in range(2))
+    on_torch.backend = "torch"
+    gains = torch.from_numpy(10 ** rng.uniform(-2, 2, (lines, beams))).float()
+    for slot in range(-3, 200, 3):
+        some = torch.from_numpy(rng.permutation(lines)[:4])
+        heard = torch.from_numpy(rng.random((4, beams)) < 0.7).float()
+        turned = gains * torch.polar(torch.ones(lines, 1), slot * torch.arange(lines)[:, None] / 60)
+        values = turned[some] + 0.2 * torch.from_numpy(rng.normal(size=(4, beams))).float()
+        for tracker in (compiled, on_torch):
+            tracker.take_in(Hearing(slot, some, values * heard, 0.04 * heard, heard))
+        real, imag, variance, power = (
+            x - y for x, y in zip(compiled.belief(slot + 2), on_torch.belief(slot + 2), strict=True)
+        )
+        assert (torch.stack([real, imag]).abs() < 1e-3 * (gains + 0.1)).all()
+        assert (torch.stack([variance, power]).abs() < 1e-3 * (gains + 0.1) ** 2).all()
+    assert compiled.backend == "compiled" and compiled.doppler.max() > 3 * compiled.doppler.min()
+    assert compiled.doppler == pytest.approx(on_torch.doppler, rel=1e-2)

@@ -13,7 +13,7 @@ from mmlearn.channels.source import DropSource
 from mmlearn.core.sending import Sending
 from mmlearn.phy.combiner import beams_to_chains
 from mmlearn.phy.rates import AQNMNoise, linear_receiver, sinr_of
-from mmlearn.phy.tensors import power, take_beams, take_users
+from mmlearn.phy.tensors import from_db, power, take_beams, take_users
 
 # How many measurements of each kind are kept.
 KEPT = 16
@@ -79,7 +79,7 @@ class Meter:
         """
         assert known.beams is not None
         past = take_users(self._on_beams, known.beams[:, 0]).nan_to_num(0)
-        usual = 10 ** (self.mean_on_beams_db.gather(1, known.beams[:, 0]) / 10) - 1
+        usual = from_db(self.mean_on_beams_db.gather(1, known.beams[:, 0])) - 1
         is_spread = known.system.combiner == "two_stage"
         combiner = _Combiner(known, usual.mean(-1, keepdim=True) if is_spread else usual)
         by_beams_db = combiner.rise_db(combiner.passed_from_beams(past))

@@ -13,7 +13,7 @@ from mmlearn.core.drops import FOLLOW, Drops
 from mmlearn.core.errors import InputError, require_number
 from mmlearn.core.parts import overrides
 from mmlearn.core.sending import Sending
-from mmlearn.phy.tensors import power
+from mmlearn.phy.tensors import from_db, power
 
 # No array decodes a user who is weaker than this, whereas P0 in dBm is nearly always below it.
 _TARGETS_DB = (-40, 100)
@@ -85,7 +85,7 @@ class OpenLoop(FullPower):
         lowered_db = (self.alpha * (snr_db - self.target_db)).clamp_min(0)
         return drops.attenuated(lowered_db).replace(
             headroom_db=lowered_db,
-            mean_power=mean_power * 10 ** (-lowered_db / 10) if "mean_power" in drops else None,
+            mean_power=mean_power * from_db(-lowered_db) if "mean_power" in drops else None,
         )
 
     def _filtered_power(self, drops: Drops, memory: AirMemory) -> Tensor:

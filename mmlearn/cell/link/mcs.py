@@ -14,6 +14,7 @@ from mmlearn.core.errors import require_number
 from mmlearn.core.system import System
 from mmlearn.phy.mcs import table_indices, thresholds
 from mmlearn.phy.rates import sinr_of
+from mmlearn.phy.tensors import from_db
 
 _STEPS_DB = (0.3, 0.1, 0.03, 0.0, 1.0)
 _MARGINS_DB = (-10, 30)
@@ -51,7 +52,7 @@ class MCSLink(RepeatingLink):
         own, loop = blocks.margins_db, blocks.of_senders(blocks.memory["margin_db"])
         margins = own.where(~own.isnan(), loop)
         needed = thresholds(self.table, self.target)[1].to(blocks.rates)
-        expected = sinr_of(blocks.expected_rates) * 10 ** (-margins / 10)
+        expected = sinr_of(blocks.expected_rates) * from_db(-margins)
         rank = torch.bucketize(expected.contiguous(), needed[1:], right=True)
         arrived = self.send_with_mcs(blocks, table_indices(self.table).to(rank)[rank])
         step: Any = blocks.settings.get("step_db", self.step_db)
