@@ -13,15 +13,9 @@ from mmlearn.core.decisions import require_finite
 from mmlearn.core.errors import InputError, require_choice, require_integer, require_number
 from mmlearn.core.system import System
 from mmlearn.phy.correlation import RealQuantiser
-from mmlearn.phy.rates import (
-    RECEIVERS,
-    AQNMNoise,
-    is_separable,
-    receiver_rates,
-    ridge,
-    zero_forcing,
-)
+from mmlearn.phy.rates import RECEIVERS, AQNMNoise, receiver_rates
 from mmlearn.phy.tensors import power, take_users, unit_rows, user_mask
+from mmlearn.search.with_each import mmse_nats, zero_forcing_nats
 
 USUAL_SHORTLIST = 96
 
@@ -225,15 +219,10 @@ class CandidateRates:
         count = self.channel.shape[1]
         if self.backend == "compiled":
             return self._by_kernel(users, count, each=True)
-        if self.receiver == "zf":
-            (unit, signal, _), (load, in_all) = self._alone(), self._loads_with_each(users)
-            own, others = _zero_forcing_nats(unit, signal, users, in_all)
-            weighted = (others * take_users(self.weights, users)[:, None]).sum(-1)
-            totals = (self.weights * own + weighted) / math.log(2)
-            totals = totals if self.band is None else totals - self.cost_of(load)
-        else:
-            # Under MMSE a candidate changes the whole filter.
-            totals = self._by_torch(self._with_each(users))
+        own, others, load = self._nats_with_each(users)
+        weighted = (others * take_users(self.weights, users)[:, None]).sum(-1)
+        totals = (self.weights * own + weighted) / math.log(2)
+        totals = totals if self.band is None else totals - self.cost_of(load)
         return totals.masked_fill(user_mask(users, count), -math.inf)
 
     def user_rates_with_each_added(self, users: Tensor) -> Tensor:
@@ -242,11 +231,20 @@ class CandidateRates:
         They have no weights, and mean nothing for a k that is in the set already.
         """
         self.check_users(users, 2)
+        own, others, _ = self._nats_with_each(users)
+        return torch.cat([others, own[..., None]], -1) / math.log(2)
+
+    def _nats_with_each(self, users: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """Each candidate's rate in nats, those of the users beside it, and the load of them all."""
+        (unit, signal, _), (load, in_all) = self._alone(), self._loads_with_each(users)
         if self.receiver == "zf":
-            unit, signal, _ = self._alone()
-            own, others = _zero_forcing_nats(unit, signal, users, self._loads_with_each(users)[1])
-            return torch.cat([others, own[..., None]], -1) / math.log(2)
-        return self._user_rates(self._with_each(users))[0]
+            return *zero_forcing_nats(unit, signal, users, in_all), load
+        # The shortcut works in place, and has only the digits that single precision needs.
+        is_traced = in_all.requires_grad or torch.compiler.is_compiling()
+        if unit.dtype == torch.complex64 and not is_traced:
+            return *mmse_nats(unit, signal, users, in_all), load
+        nats = self._user_rates(self._with_each(users))[0] * math.log(2)
+        return nats[..., -1], nats[..., :-1], load
 
     def _with_each(self, users: Tensor) -> Tensor:
         """[drops, K, picks + 1]: the set users [drops, picks], and each user after it."""
@@ -294,39 +292,9 @@ def no_band(rows: int) -> tuple[np.ndarray, int]:
     return np.empty((rows, 2, 0), np.float32), 1
 
 
-def _zero_forcing_nats(
-    unit: Tensor, signal: Tensor, users: Tensor, q: Tensor
-) -> tuple[Tensor, Tensor]:
-    """Each candidate's rate in nats [drops, K], and those of the users beside it [drops, K, picks].
-
-    unit: h / |h| [drops, K, N]. signal: alpha rho |h|^2 [drops, K]. q: d_n - 1 [drops, K, N], with
-    that candidate sending.
-
-    For a unit channel h take c = W^H h and e = h - H c. Its combiner is u = e / |e|^2, and that
-    of user j becomes v = w_j - conj(c_j) u. Its thermal and quantisation noise are
-      |v|^2 = |w_j|^2 + |c_j|^2 |u|^2,
-      v^H Q v = w_j^H Q w_j - 2 Re(conj(c_j) w_j^H Q u) + |c_j|^2 u^H Q u, with Q = diag(q).
-    """
-    scheduled = take_users(unit, users)
-    rows, penalty, _ = zero_forcing(scheduled)
-    c = unit @ rows.mT
-    e = unit - c @ scheduled
-    e_power, c_power, w_power = power(e), power(c), power(rows)
-    # The second term is the part of e in the private dimensions of `zero_forcing`.
-    u_norm = 1 / (e_power.sum(-1) + ridge(signal.dtype) ** 2 * (1 + c_power.sum(-1)))
-    u_load = (q * e_power).sum(-1) * u_norm * u_norm
-    own = torch.log1p(signal * is_separable(u_norm) / (u_norm + u_load))
-
-    v_norm = (w_power.sum(-1) + penalty)[:, None] + c_power * u_norm[..., None]
-    cross = (c.conj() * ((q * e) @ rows.mT)).real * u_norm[..., None]
-    v_load = (q @ w_power.mT - 2 * cross + c_power * u_load[..., None]).clamp_min(0)
-    others = take_users(signal, users)[:, None] * is_separable(v_norm) / (v_norm + v_load)
-    return own, others.log1p()
-
-
 def candidate_batch_size(users: int, rf_chains: int, scheduled: int, receiver: str) -> int:
     """How many drops keep the arrays of `CandidateRates` on torch to a few megabytes each."""
-    elements = users * rf_chains * (1 if receiver == "zf" else scheduled)
+    elements = users * (rf_chains if receiver == "zf" else max(rf_chains, 2 * scheduled**2))
     return max(1, 2**18 // elements)
 
 
