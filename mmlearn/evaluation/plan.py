@@ -22,6 +22,7 @@ from mmlearn.csi.knowledge import channel_warnings
 from mmlearn.evaluation import findings
 from mmlearn.evaluation.blocks import BYTES_A_BLOCK
 from mmlearn.evaluation.entrant import Entrant, snapshot, warmed_for
+from mmlearn.evaluation.jobs import Advance, Job, Task, finish_here
 from mmlearn.evaluation.layouts import layout_notes
 from mmlearn.evaluation.lineup import Lineup
 from mmlearn.evaluation.rows import Results, RowMaker
@@ -35,7 +36,7 @@ from mmlearn.evaluation.tuning import (
     tuning_bytes,
     tuning_job,
 )
-from mmlearn.evaluation.workers import Advance, Job, Key, Task, Workers, finish_here
+from mmlearn.evaluation.workers import Key, Workers
 from mmlearn.scheduling.scheduler import Scheduler
 
 DEFAULT_DROPS = 1000

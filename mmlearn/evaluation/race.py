@@ -13,7 +13,8 @@ either, no setting leaves early.
 """
 
 import copy
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -24,6 +25,7 @@ from mmlearn.cell.scenario import Scenario
 from mmlearn.core.choices import Choices
 from mmlearn.evaluation.entrant import Entrant
 from mmlearn.evaluation.evolution import GENERATIONS
+from mmlearn.evaluation.jobs import Advance, Job, Team
 from mmlearn.evaluation.runner import Outcome, run
 from mmlearn.evaluation.statistics import mean_interval
 
@@ -45,7 +47,7 @@ _NEGLIGIBLE = 5e-4
 class Race:
     """grid: a copy of the entrant's, to which a search may add values.
 
-    advance: told how many more decisions have been made.
+    The methods that play drops are jobs, so that workers can share the settings.
     """
 
     def __init__(
@@ -54,11 +56,10 @@ class Race:
         grid: Mapping[str, Choices],
         numbers: Sequence[int],
         draw: Draw,
-        advance: Callable[[float], object],
     ) -> None:
         self.grid = {key: copy.copy(values) for key, values in grid.items()}
         self._entrant, self._scenario = entrant, entrant.scenario
-        self._numbers, self._draw, self._advance = numbers, draw, advance
+        self._numbers, self._draw = numbers, draw
         # The merit on every tuning drop, of the settings that were not dropped on the way.
         self._scores: dict[Setting, np.ndarray] = {}
 
@@ -76,15 +77,15 @@ class Race:
 
     def merits(
         self, trials: Sequence[Mapping[str, Any]], numbers: Sequence[int] = ()
-    ) -> np.ndarray:
+    ) -> Job[np.ndarray]:
         """[trials, terms]: of these values, which are not entered. By default on all the drops."""
         entrants, numbers = [*map(self._entrant.at, trials)], numbers or self._numbers
-        outcomes = outcomes_of(entrants, numbers, "tuning", self._advance, self._draw)
+        outcomes = yield from side_by_side(entrants, numbers, "tuning", self._draw)
         return merits_of(outcomes, self._scenario)
 
     def merits_in_generation(
         self, trials: Sequence[Mapping[str, Any]], generation: int
-    ) -> np.ndarray:
+    ) -> Job[np.ndarray]:
         """[trials]: on a quarter as many drops as the race has, or on `drops_worth_a_slot`.
 
         A long drop with full buffers says enough, so there it is never more than that quarter.
@@ -101,7 +102,7 @@ class Race:
         else:
             numbers = [*np.roll(own, -generation * count)[:count].tolist()]
         entrants = [*map(self._entrant.at, trials)]
-        outcomes = outcomes_of(entrants, tuple(numbers), "tuning", self._advance)
+        outcomes = yield from side_by_side(entrants, tuple(numbers), "tuning")
         return merits_of(outcomes, self._scenario).mean(1)
 
     @property
@@ -110,15 +111,15 @@ class Race:
         drops = len(self._numbers) * self._scenario.source.channels.cells_in_a_layout
         return min(GENERATIONS, GENERATIONS * drops // 4)
 
-    def enter(self, settings: Sequence[Setting]) -> None:
+    def enter(self, settings: Sequence[Setting]) -> Job[None]:
         """Score the settings on more and more drops, leaving those that are surely behind."""
-        scores = dict.fromkeys(self._screened(settings), np.empty(0))
+        scores = dict.fromkeys((yield from self._screened(settings)), np.empty(0))
         total = len(self._numbers)
         is_a_mean = self._scenario.objective_metric.pooled_percentile is None
         in_stages = len(settings) > 4 and is_a_mean and not self._scenario.constraints
         done, stage = 0, _FIRST_STAGE if in_stages else total
         while scores and done < total:
-            new = self.merits([*map(self.values_at, scores)], self._numbers[done:stage])
+            new = yield from self.merits([*map(self.values_at, scores)], self._numbers[done:stage])
             scores = {s: np.append(scores[s], row) for s, row in zip(scores, new, strict=True)}
             done, stage = min(stage, total), 2 * stage
             if done < total:
@@ -127,10 +128,10 @@ class Race:
                 scores = {s: own for s, own in scores.items() if not _behind(own, leader, _SURELY)}
         self._scores |= scores
 
-    def keep_proven(self, settings: Sequence[Setting], current: Setting) -> None:
+    def keep_proven(self, settings: Sequence[Setting], current: Setting) -> Job[None]:
         """Forget the settings that come after `current` and are not clearly ahead of it."""
         if current not in self._scores:  # It left the race early, and the proof needs all drops.
-            self.enter([current])
+            yield from self.enter([current])
         for setting in self._scores.keys() & settings:
             if setting > current and not _behind(self._scores[current], self._scores[setting]):
                 del self._scores[setting]
@@ -163,7 +164,7 @@ class Race:
         users = self._scenario.source.system.users
         return best - merit <= self._scenario.objective_metric.change_for(_NEGLIGIBLE, best, users)
 
-    def _screened(self, settings: Sequence[Setting]) -> Sequence[Setting]:
+    def _screened(self, settings: Sequence[Setting]) -> Job[Sequence[Setting]]:
         """Of many settings on a few long drops, those that do best in the first drop.
 
         With queues, one drop says too little.
@@ -173,8 +174,8 @@ class Race:
         many = len(settings) > 2 * _FINALISTS
         if scenario.constraints or scenario.has_queues or not (few_long_drops and many):
             return settings
-        merits = self.merits([*map(self.values_at, settings)], self._numbers[:1]).mean(1)
-        finalists = sorted(np.argsort(-merits, kind="stable")[:_FINALISTS])
+        merits = yield from self.merits([*map(self.values_at, settings)], self._numbers[:1])
+        finalists = sorted(np.argsort(-merits.mean(1), kind="stable")[:_FINALISTS])
         return [settings[place] for place in finalists]
 
 
@@ -184,14 +185,21 @@ def drops_worth_a_slot(scenario: Scenario) -> int:
     return _USERS_WORTH_A_SLOT // (source.system.users * source.rows_in_a_drop)
 
 
-def outcomes_of(
-    entrants: Sequence[Entrant],
+def side_by_side(
+    entrants: Sequence[Entrant], numbers: Sequence[int], split: str, draw: Draw | None = None
+) -> Job[list[Outcome]]:
+    """The metrics of entrants that play the same drops."""
+    decisions = len(numbers) * entrants[0].scenario.played_slots
+    return (yield Team(partial(_outcomes_of, numbers, split, draw), entrants, decisions))
+
+
+def _outcomes_of(
     numbers: Sequence[int],
     split: str,
-    advance: Callable[[float], object],
-    draw: Draw | None = None,
+    draw: Draw | None,
+    entrants: Sequence[Entrant],
+    advance: Advance,
 ) -> list[Outcome]:
-    """The metrics of entrants that play the same drops side by side."""
     outcomes = [Outcome(len(numbers), keeps_slots=False) for _ in entrants]
     run(dict(enumerate(entrants)), numbers, split, dict(enumerate(outcomes)), advance, draw)
     return outcomes

@@ -10,7 +10,7 @@ still at an end is named in the entrant's `at_edge`, which becomes a note.
 
 import itertools
 import math
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
 from numbers import Real
@@ -23,9 +23,9 @@ from mmlearn.cell.scenario import Scenario
 from mmlearn.core.choices import Choices
 from mmlearn.evaluation.entrant import Entrant
 from mmlearn.evaluation.evolution import GENERATIONS, POPULATION, Search
+from mmlearn.evaluation.jobs import Advance, Job, Task, finish_here, result_of
 from mmlearn.evaluation.race import Race, Setting, drops_worth_a_slot
 from mmlearn.evaluation.runner import KeptDraws
-from mmlearn.evaluation.workers import Advance, Job, Task, finish_here
 from mmlearn.scheduling.scheduler import Scheduler
 
 # A search goes at most this many steps past the end of a list.
@@ -89,23 +89,25 @@ def tuning_job(
         if grid := entrant.grid():
             search = partial(_search, entrant.moved_to(simple), grid, numbers, draw)
             decisions = settings_in_a_round(grid) * len(numbers) * scenario.played_slots
-            tasks[name] = Task(search, decisions, f"tuning {name}")
+            # In one slot, drawing the drops again in each worker would cost what sharing gains.
+            work = search() if scenario.played_slots > 1 else partial(_in_one_go, search)
+            tasks[name] = Task(work, decisions, f"tuning {name}")
     found = yield list(tasks.values())
     for name, (values, at_edge) in zip(tasks, found, strict=True):
         tuned[name] = replace(entrants[name].at(values), at_edge=at_edge)
     return tuned
 
 
+def _in_one_go(search: Callable[[], Job[Any]], advance: Advance) -> Any:
+    return result_of(search(), advance)
+
+
 def _search(
-    entrant: Entrant,
-    grid: Mapping[str, Choices],
-    numbers: Sequence[int],
-    draw: Draw,
-    advance: Advance,
-) -> tuple[dict[str, Any], tuple[str, ...]]:
+    entrant: Entrant, grid: Mapping[str, Choices], numbers: Sequence[int], draw: Draw
+) -> Job[tuple[dict[str, Any], tuple[str, ...]]]:
     """The best value of each key, and the keys whose best is at the end of what could be tried."""
-    race = Race(entrant, grid, numbers, draw, advance)
-    best = _best(race)
+    race = Race(entrant, grid, numbers, draw)
+    best = yield from _best(race)
     at_edge = [key for key in grid if _step_outward(race, best, key) is not None]
     return race.values_at(best), tuple(at_edge)
 
@@ -138,17 +140,17 @@ def _tuning_draw(scenario: Scenario, schedulers: Iterable[Scheduler], drops: int
     return own_draw if elements > _KEPT_ELEMENTS else KeptDraws(all_beams)
 
 
-def _best(race: Race) -> Setting:
+def _best(race: Race) -> Job[Setting]:
     """Each turn tries its keys, with the others at their best so far, until nothing is new."""
     grid, current = race.grid, (0,) * len(race.grid)
     tried: set[Setting] = set()
 
-    def leader_after(settings: Iterable[Setting], risky: bool) -> Setting:
+    def leader_after(settings: Iterable[Setting], risky: bool) -> Job[Setting]:
         new = [setting for setting in dict.fromkeys(settings) if setting not in tried]
         tried.update(new)
-        race.enter(new)
+        yield from race.enter(new)
         if risky:
-            race.keep_proven(new, current)
+            yield from race.keep_proven(new, current)
         return race.cheapest_of_the_best()
 
     for done in itertools.count():
@@ -158,17 +160,19 @@ def _best(race: Race) -> Setting:
             real = [key for key in keys if grid[key].spread]
             listed, risky = [k for k in keys if k not in real], any(grid[k].risky for k in keys)
             if real and not done:
-                current = leader_after([current, _evolved(race, current, real)], risky)
+                evolved = yield from _evolved(race, current, real)
+                current = yield from leader_after([current, evolved], risky)
             places = [
                 range(len(values)) if key in listed else [place]
                 for (key, values), place in zip(grid.items(), current, strict=True)
             ]
-            current = leader_after(itertools.product(*places), risky)
+            current = yield from leader_after(itertools.product(*places), risky)
             for key in listed if not done else ():
                 for _ in range(_MOST_STEPS_OUTWARD * bool(grid[key].limits)):
                     if (further := _step_outward(race, current, key)) is None:
                         break
-                    current = leader_after([race.changed(current, {key: further})], risky)
+                    outer = race.changed(current, {key: further})
+                    current = yield from leader_after([outer], risky)
         if len(tried) == before:
             break
     return current
@@ -197,7 +201,7 @@ def _step_outward(race: Race, setting: Setting, key: str) -> float | None:
     return further if isinstance(further, int) else float(f"{further:.6g}")
 
 
-def _evolved(race: Race, start: Setting, keys: Sequence[str]) -> Setting:
+def _evolved(race: Race, start: Setting, keys: Sequence[str]) -> Job[Setting]:
     """The centre that CMA-ES reaches from `start`, moving these keys together."""
     first = race.values_at(start)
     spreads = [np.array(race.grid[key].spread, float, ndmin=1) for key in keys]
@@ -216,5 +220,5 @@ def _evolved(race: Race, start: Setting, keys: Sequence[str]) -> Setting:
     search = Search(np.hstack([first[key] for key in keys]), np.hstack(spreads), POPULATION)
     for generation in range(race.generations):
         trials = [first | values_at(each) for each in search.candidates]
-        search.tell(race.merits_in_generation(trials, generation))
+        search.tell((yield from race.merits_in_generation(trials, generation)))
     return race.changed(start, values_at(search.centre))

@@ -1,9 +1,4 @@
-"""Sharing work among processes, with the results, warnings and errors of a single one.
-
-A *task* is a function that depends on no other. A *job* is a generator that yields lists of tasks,
-is sent their results, and returns its own. How a job is cut into tasks never depends on the number
-of workers, and so neither does any digit of its result.
-"""
+"""Sharing jobs among processes, with the results, warnings and errors of a single one."""
 
 import multiprocessing
 import os
@@ -17,9 +12,9 @@ from collections.abc import Callable, Generator, Iterator, Mapping, Sequence
 from concurrent.futures import FIRST_COMPLETED, Future, ProcessPoolExecutor, wait
 from concurrent.futures.process import BrokenProcessPool
 from contextlib import contextmanager, suppress
-from itertools import islice
+from itertools import chain, islice
 from types import ModuleType
-from typing import Any, NamedTuple, Self, TypeVar, cast
+from typing import Any, Self, TypeVar, cast
 
 import cloudpickle
 import torch
@@ -30,48 +25,16 @@ from tqdm import tqdm
 from mmlearn.core.cores import available_cores
 from mmlearn.core.errors import InputError, InputWarning
 from mmlearn.core.parts import PACKAGES
-from mmlearn.evaluation.progress import progress_bar
+from mmlearn.evaluation.jobs import Advance, Job, Result, Task, Team, bar_of_decisions, move_on
 
 Key = TypeVar("Key")
-Result = TypeVar("Result")
-# Is told how many more decisions have been made.
-Advance = Callable[[float], object]
 
 # Only the first process answers these, and it then ends the others.
 _STOPS = [signal.Signals[n] for n in ("SIGINT", "SIGTERM", "SIGUSR1") if hasattr(signal, n)]
 
 
-class Task(NamedTuple):
-    """size: about how many decisions `work` makes. doing: what a progress bar says meanwhile."""
-
-    work: Callable[[Advance], Any]
-    size: float
-    doing: str = ""
-
-
-Job = Generator[Sequence[Task], list[Any], Result]
-
-
-def finish_here(job: Job[Result], label: str | None) -> Result:
-    """Run a job in this process. label: that of a progress bar, or None for no bar."""
-    results: Any = None
-    with _bar(label, 0) as bar:
-
-        def advance(count: float) -> None:
-            # A search may take more than its one round.
-            bar.total = max(bar.total, bar.n + count)
-            bar.update(count)
-
-        while True:
-            try:
-                tasks = job.send(results)
-            except StopIteration as end:
-                return end.value
-            bar.total, results = bar.n + sum(task.size for task in tasks), []
-            for task in tasks:
-                doing = f" ({task.doing})" if task.doing else ""
-                bar.set_description(f"{label}{doing}", refresh=False)
-                results.append(task.work(advance))
+# Work that is under way. It pauses whenever it has to wait for a worker, and returns its result.
+_Waiting = Generator[None, None, Any]
 
 
 class Workers:
@@ -80,6 +43,9 @@ class Workers:
     def __init__(self, count: int) -> None:
         self.count = count
         self._warned: set[tuple[type, str]] = set()
+        # The tasks whose results have not been taken, and how many jobs are waiting for those.
+        self._running: set[Future] = set()
+        self._lists_awaited = 0
 
     def __enter__(self) -> Self:
         threads = max(1, min(torch.get_num_threads(), available_cores() // self.count))
@@ -112,53 +78,67 @@ class Workers:
 
         label, size: of the one progress bar. at_once: how many jobs may be under way.
         """
-        waiting = iter(jobs)
-        # What each job that is under way waits for, and the tasks that have and have not ended.
-        awaited: dict[Key, list[Future]] = {}
-        results: dict[Future, Any] = {}
-        running: dict[Future, Task] = {}
-        with _bar(label, size) as bar:
+        not_begun, begun = iter(jobs), {}
+        self._running, self._lists_awaited = set(), 0
+        with bar_of_decisions(label, size) as self._bar:
             while True:
-                # What to send each job that can go on. A job is begun with None.
-                answers: dict[Key, Any] = dict.fromkeys(islice(waiting, at_once - len(awaited)))
-                for key, futures in awaited.items():
-                    if all(future in results for future in futures):
-                        answers[key] = [results.pop(future) for future in futures]
-                for key, answer in answers.items():
-                    try:
-                        submitted = self._submit(jobs[key].send(answer))
-                    except StopIteration as end:
-                        awaited.pop(key, None)
-                        yield key, end.value
-                    else:
-                        awaited[key] = list(submitted)
-                        running |= submitted
-                if answers:
-                    continue
-                if not running:
+                for key in islice(not_begun, at_once - len(begun)):
+                    begun[key] = self._job(jobs[key])
+                if not begun:
                     return
-                ended, _ = wait(running, timeout=1, return_when=FIRST_COMPLETED)
-                # A killed worker must not cost a job whose last task has just ended.
-                for future in [each for each in ended if not each.exception()] or ended:
-                    task = running.pop(future)
-                    results[future] = self._result(future, task)
-                    bar.update(task.size)
-                bar.refresh()
+                before = len(begun)
+                yield from _ended(begun)
+                if len(begun) == before:
+                    wait(self._running, timeout=1, return_when=FIRST_COMPLETED)
+                    self._bar.refresh()
 
-    def _submit(self, tasks: Sequence[Task]) -> dict[Future, Task]:
-        """The futures come in the order of the tasks, though the largest starts first."""
-        futures = {}
-        for place in sorted(range(len(tasks)), key=lambda place: -tasks[place].size):
+    def _job(self, job: Job[Any]) -> _Waiting:
+        results = None
+        while True:
             try:
-                pickled = cloudpickle.dumps(tasks[place].work)
-                with _stops_held_back():
-                    futures[place] = self._pool.submit(_work_on, pickled)
-            except Exception as error:
-                futures[place] = Future()
-                futures[place].set_exception(error)
-        return {futures[place]: task for place, task in enumerate(tasks)}
+                wanted = job.send(results)  # type: ignore[arg-type]
+            except StopIteration as end:
+                return end.value
+            if isinstance(wanted, Team):
+                # The jobs that are waiting for workers have equal shares of them.
+                share = self.count // (1 + self._lists_awaited)
+                results = list(chain(*(yield from self._tasks(wanted.tasks(share)))))
+            else:
+                results = yield from self._tasks(wanted)
 
-    def _result(self, future: Future, task: Task) -> Any:
+    def _tasks(self, tasks: Sequence[Task]) -> _Waiting:
+        """The results come in the order of the tasks, though the largest starts first."""
+        largest_first = sorted(enumerate(tasks), key=lambda pair: -pair[1].size)
+        begun = {
+            place: self._task(task.work, task.size) if callable(task.work) else self._job(task.work)
+            for place, task in largest_first
+        }
+        takes_workers = any(callable(task.work) for task in tasks)
+        self._lists_awaited += takes_workers
+        results = dict(_ended(begun))
+        while begun:
+            yield
+            results.update(_ended(begun))
+        self._lists_awaited -= takes_workers
+        return [results[place] for place in range(len(tasks))]
+
+    def _task(self, work: Callable[[Advance], Any], size: float) -> _Waiting:
+        try:
+            pickled = cloudpickle.dumps(work)
+            with _stops_held_back():
+                future = self._pool.submit(_work_on, pickled)
+        except Exception as error:
+            future = Future()
+            future.set_exception(error)
+        self._running.add(future)
+        # A killed worker must not cost a job whose last task has just ended.
+        while not future.done() or (future.exception() and any(map(_succeeded, self._running))):
+            yield
+        self._running.remove(future)
+        move_on(self._bar, size)
+        return self._result(future, work)
+
+    def _result(self, future: Future, work: Callable[[Advance], Any]) -> Any:
         """A task that failed in a worker is run again here, where its error is the plain one."""
         error = future.exception()
         if isinstance(error, BrokenProcessPool):
@@ -169,7 +149,7 @@ class Workers:
         if error is None:
             result, caught = cloudpickle.loads(future.result())
         else:
-            result = task.work(lambda count: None)
+            result = work(lambda count: None)
             text = f"some work cannot run in another process, so it ran in this one: {error}"
             caught = [(text, InputWarning, __file__, 0)]
         for text, category, file, line in caught:
@@ -177,6 +157,20 @@ class Workers:
                 self._warned.add((category, text))
                 warnings.warn_explicit(text, category, file, line)
         return result
+
+
+def _ended(begun: dict[Key, _Waiting]) -> Iterator[tuple[Key, Any]]:
+    """Take each as far as it can go. Those that end leave `begun`, and give their results."""
+    for key, work in list(begun.items()):
+        try:
+            next(work)
+        except StopIteration as end:
+            del begun[key]
+            yield key, end.value
+
+
+def _succeeded(future: Future) -> bool:
+    return future.done() and not future.exception()
 
 
 def _users_modules() -> list[ModuleType]:
@@ -192,11 +186,6 @@ def _users_modules() -> list[ModuleType]:
             (own if is_own else left_alone).add(name.partition(".")[0])
     modules = [sys.modules.get(name) for name in own - left_alone - {"__main__", "__mp_main__"}]
     return [m for m in modules if isinstance(m, ModuleType) and sys.modules.get(m.__name__) is m]
-
-
-def _bar(label: str | None, size: float) -> tqdm:
-    desc = label and f"{label}: "
-    return progress_bar(desc=desc, total=size, disable=label is None, unit="decision", leave=False)
 
 
 @contextmanager

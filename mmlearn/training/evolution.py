@@ -3,8 +3,7 @@
 from collections.abc import Iterator, Sequence
 from contextlib import AbstractContextManager, contextmanager, nullcontext
 from dataclasses import dataclass, field, replace
-from functools import partial
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 import torch
@@ -14,9 +13,9 @@ from mmlearn.cell.scenario import Scenario
 from mmlearn.core.errors import InputError, require_integer, require_number
 from mmlearn.evaluation.entrant import Entrant, enter
 from mmlearn.evaluation.evolution import POPULATION, Search
-from mmlearn.evaluation.race import merits_of, outcomes_of
-from mmlearn.evaluation.runner import Outcome
-from mmlearn.evaluation.workers import Job, Task, Workers, finish_here
+from mmlearn.evaluation.jobs import finish_here
+from mmlearn.evaluation.race import merits_of, side_by_side
+from mmlearn.evaluation.workers import Workers
 from mmlearn.policy.base import Policy
 from mmlearn.policy.schedulers import OFFSETS, Pointer
 from mmlearn.training.batches import Batch
@@ -57,7 +56,7 @@ class _Run(nn.Module):
 
         entrant = _entrant(policy, csi, scenario)
         entrants = [entrant.at({OFFSETS: tuple(each)}) for each in search.candidates]
-        job = self._generation(entrants, drops)
+        job = side_by_side(entrants, drops.numbers, drops.split)
         if self._pool:
             ((_, outcomes),) = self._pool.finish({0: job}, None, 0, 1)
         else:
@@ -81,16 +80,6 @@ class _Run(nn.Module):
         for merits in self.merits:
             search.tell(merits)
         return search
-
-    def _generation(self, entrants: Sequence[Entrant], drops: CellDrops) -> Job[list[Outcome]]:
-        """A slot's cost is mostly that of the decisions, so each worker takes some candidates."""
-        size = -(-len(entrants) // self._settings.workers)
-        teams = [entrants[first : first + size] for first in range(0, len(entrants), size)]
-        by_team: list[Any] = yield [
-            Task(partial(outcomes_of, team, drops.numbers, drops.split), len(team))
-            for team in teams
-        ]
-        return [outcome for outcomes in by_team for outcome in outcomes]
 
 
 @dataclass(frozen=True, kw_only=True)

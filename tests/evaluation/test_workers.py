@@ -18,8 +18,9 @@ from baselines import CSS, Greedy
 from mmlearn import InputError, InputWarning, Scenario
 from mmlearn.core import cores
 from mmlearn.evaluation import sharing
+from mmlearn.evaluation.jobs import Task, Team
 from mmlearn.evaluation.plan import UNDER_LOAD, ComparisonPlan
-from mmlearn.evaluation.workers import Task, Workers
+from mmlearn.evaluation.workers import Workers
 from tests.helpers import ROOT, SMALL_OVERRIDES, small_source
 
 SOURCE = small_source(mmlearn.GeometricChannels(speed_kmh=30), precision="single")
@@ -92,6 +93,16 @@ def test_the_results_warnings_and_errors_are_those_of_one_process(monkeypatch, t
 
         workers = finished(lambda _: os.getpid(), lambda _: -os.getpid())
         assert workers[0] > 0 > workers[1] and os.getpid() not in map(abs, workers)
+
+        def team(members):
+            return (yield Team(lambda some, _: [(each, len(some)) for each in some], members, 1))
+
+        def side_by_side(*teams):
+            return (yield [Task(team(members), 1) for members in teams])
+
+        # A team is parted only while no other job has need of the workers.
+        ((_, both),) = pool.finish({0: side_by_side("abc", "de")}, None, 1, 1)
+        assert both == [[("a", 1), ("b", 2), ("c", 2)], [("d", 2), ("e", 2)]]
         with pytest.raises(OddError, match="this and that"):
             finished(failing)
         unpicklable = (number for number in [os.getpid()])
