@@ -108,11 +108,7 @@ def decode(
         active = pick < count
         available = available & (everyone != pick) & active
         chosen = torch.cat([chosen, pick.where(active, -1)], -1)
-    if not torch.compiler.is_exporting() and sum(x.detach().sum() for x in logits).isnan():  # type: ignore[union-attr]
-        raise InputError(
-            f"{type(policy).__name__}.score returned NaN: its weights have diverged, or it divides "
-            "by the energy of an all-zero user"
-        )
+    require_no_nan(policy, logits)
     picks = chosen.where(chosen >= 0, count)
     users = nn.functional.pad(inputs.users, (0, 1), value=-1).gather(1, picks.flatten(1))
     margins = means = _margins(policy, encoded, chosen, count)
@@ -183,12 +179,28 @@ def _masked(policy: Policy, scores: Tensor, step: PolicyStep, active: Tensor) ->
             f"{type(policy).__name__}.score must return [drops, samples, users], here "
             f"{[drops, samples, count]}, or one user more for stopping, not {found}"
         )
-    users = torch.where(step.available, scores[..., :count], -math.inf).clamp(_BARRED, -_BARRED)
-    if scores.shape[2] > count and step.picks.shape[2]:
-        stop = scores[..., count:].clamp(_BARRED / 2, -_BARRED).where(active, 0)
-    else:
-        stop = torch.full_like(users[..., :1], _BARRED / 2)
-    return torch.cat([users, stop], -1)
+    may_stop = scores.shape[2] > count and step.picks.shape[2]
+    stop = (
+        scores[..., count:]
+        if may_stop
+        else torch.full(active.shape, -math.inf, device=active.device)
+    )
+    return masked_logits(scores[..., :count], stop, step.available, active if may_stop else None)
+
+
+def masked_logits(users: Tensor, stop: Tensor, available: Tensor, active: Tensor | None) -> Tensor:
+    """The scores of the users and of stopping, joined. active: false after a stop."""
+    users = users.where(available, -math.inf).clamp(_BARRED, -_BARRED)
+    stop = stop.clamp(_BARRED / 2, -_BARRED)
+    return torch.cat([users, stop if active is None else stop.where(active, 0)], -1)
+
+
+def require_no_nan(policy: Policy, logits: list[Tensor]) -> None:
+    if not torch.compiler.is_exporting() and sum(x.detach().sum() for x in logits).isnan():  # type: ignore[union-attr]
+        raise InputError(
+            f"{type(policy).__name__}.score returned NaN: its weights have diverged, or it divides "
+            "by the energy of an all-zero user"
+        )
 
 
 def _check_shortlist(policy: Policy, kept: Tensor, inputs: PolicyInputs) -> None:

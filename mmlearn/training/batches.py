@@ -15,7 +15,7 @@ from mmlearn.cell.known import Briefing, History
 from mmlearn.cell.loop import Cell
 from mmlearn.cell.outcome import SlotOutcome
 from mmlearn.cell.scenario import Scenario
-from mmlearn.cell.scoring import Scoring, checked_score
+from mmlearn.cell.scoring import Scoring, checked_score, quickest
 from mmlearn.core.drops import FOLLOW, Drops
 from mmlearn.core.errors import InputError
 from mmlearn.core.parts import is_built_in
@@ -76,8 +76,8 @@ class Batch:
             known = take_users(self.known.channel, users).view_as(by_drop).movedim(1, -3)
             (on_beams,) = on_following_beams([by_drop.movedim(1, -3)], known, system.rf_chains)
             by_drop = beams_to_chains(on_beams.movedim(-3, 1).contiguous(), system.combiner)
-        drops = self.truth or self.known
-        return checked_score(self.scoring, by_drop, drops, system)["rates"].flatten(0, 1)
+        drops, scoring = self.truth or self.known, quickest(self.scoring, system, by_drop)
+        return checked_score(scoring, by_drop, drops, system)["rates"].flatten(0, 1)
 
     def weighted_rates(
         self, users: Tensor, amplitudes: Tensor | None = None, receiver: str | None = None

@@ -106,9 +106,8 @@ class PolicyModule(LightningModule):
         return {name: value.detach() for name, value in figures.items()}
 
     def on_before_optimizer_step(self, optimizer: torch.optim.Optimizer) -> None:
-        norm = torch.nn.utils.clip_grad_norm_(
-            self.parameters(), self._settings.clip_norm or math.inf
-        )
+        most = self._settings.clip_norm or math.inf
+        norm = torch.nn.utils.clip_grad_norm_(self.parameters(), most)
         if not norm.isfinite():
             raise InputError(
                 f"the gradient at step {self.steps_done} is NaN or infinite: lower "

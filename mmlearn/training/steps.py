@@ -2,11 +2,13 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from mmlearn.cell.loop import Cell
+from mmlearn.core.backend import choose_backend
 from mmlearn.core.decisions import Decision
 from mmlearn.core.drops import Drops
 from mmlearn.core.errors import InputError
@@ -81,7 +83,11 @@ def step_in_one_slot(
         return gumbel(batch.known.uniform(settings.samples, batch.system.scheduled, options))
 
     inputs = policy_inputs(batch.known, batch.system, objective.csi, policy.needs)
-    rollout = decode(policy, inputs, noise)
+    twin: Any = policy.compiled_twin()
+    if hasattr(twin, "sample") and choose_backend("auto", inputs.received) == "compiled":
+        rollout = twin.sample(inputs, noise)
+    else:
+        rollout = decode(policy, inputs, noise)
     rewards = rewards_of(objective.reward, batch, rollout.users)
     samples = Samples.of(rollout, rewards)
     entropy = _learn_from_samples(objective.loss, [(samples, batch)], share_left, update)

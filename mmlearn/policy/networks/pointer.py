@@ -2,19 +2,15 @@
 
 import copy
 import math
-from collections.abc import Callable
 from dataclasses import replace
+from itertools import repeat
 from typing import NamedTuple
 
-import numpy as np
 import torch
 from torch import Tensor, nn
 
-from mmlearn.core.backend import kernels
-from mmlearn.core.drops import Drops
 from mmlearn.core.errors import require_boolean, require_integer
 from mmlearn.core.parts import overrides
-from mmlearn.core.system import System
 from mmlearn.phy.tensors import take_users
 from mmlearn.policy.base import Policy, PolicyStep
 from mmlearn.policy.inputs import (
@@ -26,13 +22,11 @@ from mmlearn.policy.inputs import (
     describe_users,
     features_of,
     pair_overlaps,
-    policy_inputs,
 )
+from mmlearn.policy.networks.pointer_twin import CompiledPointer, Relation, Steps
 from mmlearn.search.candidates import (
     USUAL_SHORTLIST,
-    Band,
     CandidateRates,
-    no_band,
     shortlist_size,
     varied_shortlist,
 )
@@ -67,6 +61,10 @@ class Dense(nn.Module):
         """[inputs, ...] to [outputs, ...]."""
         product = torch.addmm(self.bias, self.weight, values.flatten(1))
         return product.unflatten(1, values.shape[1:])
+
+    def along_last(self, values: Tensor) -> Tensor:
+        """[..., inputs] to [..., outputs]."""
+        return (values @ self.weight.T).add_(self.bias[:, 0])
 
 
 def compressed(values: Tensor) -> Tensor:
@@ -194,7 +192,7 @@ class PointerNetwork(Policy):
         methods = ("shortlist", "encode", "score", "link_margins_db")
         return type(self) is PointerNetwork and self.__dict__.keys().isdisjoint(methods)
 
-    def compiled_twin(self) -> "CompiledPointer | None":
+    def compiled_twin(self) -> CompiledPointer | None:
         return CompiledPointer(self) if self.runs_on_kernels() else None
 
     def shortlist(self, inputs: PolicyInputs) -> Tensor:
@@ -221,16 +219,30 @@ class PointerNetwork(Policy):
 
     def score(self, encoded: _Encoded, step: PolicyStep) -> Tensor:
         relation = _relate(encoded, step)
-        best = relation.gain.amax(-1, keepdim=True)
-        chains = encoded.inputs.system.rf_chains
-        progress = best.new_tensor(progress_features(step.picks.shape[2], step.remaining, chains))
-        progress = progress.view(-1, 1, 1, 1)
+        before = step.memory.get("penalty", torch.zeros_like(relation.gain))
+        done, rounds = step.picks.shape[2], self.rounds_of_looking
+        steps = Steps(step.available, [done], [step.remaining], before, rounds)
+        logits, step.memory["penalty"] = self.score_steps(encoded, relation, steps)
+        return logits
+
+    def score_steps(
+        self, encoded: _Encoded, relation: Relation, steps: Steps
+    ) -> tuple[Tensor, Tensor]:
+        """`score`, for samples that may be at different steps. It also returns their penalties."""
+        best, system = relation.gain.amax(-1, keepdim=True), encoded.inputs.system
+        by_sample = map(progress_features, steps.done, steps.remaining, repeat(system.rf_chains))
+        progress = best.new_tensor(list(by_sample)).T[:, None, :, None]
         context = torch.cat([best.clamp(-3, 9)[None] / 3, progress.expand(-1, *best.shape)])
         trust, threshold, sharpness = self.per_step(context)
-        share, penalty = self._look_ahead(encoded, relation.gain, step)
+        share, penalty = self._look_ahead(encoded, relation.gain, steps)
+        kept_penalty = penalty.detach()
         prospect = relation.gain + trust * (encoded.promise - penalty)
-        ranked = prospect.detach().where(step.available, -math.inf)
+        ranked = prospect.detach().where(steps.available, -math.inf)
         finalists = ranked.topk(min(FINALISTS, ranked.shape[-1])).indices
+        if steps.picked is not None:
+            # In a tie for the last place, the kernel may have had another finalist.
+            is_there = (finalists == steps.picked).any(-1, keepdim=True) | (steps.picked < 0)
+            finalists[..., -1:] = finalists[..., -1:].where(is_there, steps.picked)
         gain, alone, costs, loading, share, penalty, prospect = (
             values.gather(-1, finalists) for values in (*relation, share, penalty, prospect)
         )
@@ -244,19 +256,19 @@ class PointerNetwork(Policy):
             "penalty": compressed(penalty),
             "behind_best_prospect": compressed(prospect[..., :1] - prospect),
         }
-        embeddings = take_users(encoded.embeddings, finalists).movedim(-1, 0)
-        hidden = self.from_step(torch.stack(list(features.values())))
-        hidden = (hidden + self.from_progress(progress) + embeddings).relu()
-        scores = prospect + self.correction(self.hidden(hidden).relu())[0] / 4
+        # The embeddings are taken a row at a time, so these layers work along the last axis.
+        hidden = self.from_step.along_last(torch.stack(list(features.values())).movedim(0, -1))
+        hidden += self.from_progress(progress).movedim(0, -1)
+        hidden += take_users(encoded.embeddings, finalists)
+        narrow = self.hidden.along_last(hidden.relu_()).relu_()
+        scores = prospect + self.correction.along_last(narrow)[..., 0] / 4
         # Stopping wins just when no gain reaches the threshold.
         stop = scores.amax(-1, keepdim=True) + (encoded.threshold + threshold / 4 - best)
         scale = SHARPNESS * sharpness.clamp(-3, 2).exp()
         logits = torch.full_like(ranked, -math.inf).scatter(-1, finalists, scores * scale)
-        return torch.cat([logits, stop * scale], -1)
+        return torch.cat([logits, stop * scale], -1), kept_penalty
 
-    def _look_ahead(
-        self, encoded: _Encoded, gain: Tensor, step: PolicyStep
-    ) -> tuple[Tensor, Tensor]:
+    def _look_ahead(self, encoded: _Encoded, gain: Tensor, steps: Steps) -> tuple[Tensor, Tensor]:
         """Guess softly who will fill the remaining places, and what they would cost each user.
 
         share = min(1, remaining softmax((gain + promise - penalty) / T)), and the penalty is
@@ -264,15 +276,13 @@ class PointerNetwork(Policy):
         of the step before. Both are [drops, samples, C].
         """
         coldness, pace = self.round_settings()
-        value = gain + encoded.promise
-        penalty = step.memory.get("penalty", torch.zeros_like(gain))
-        share = torch.zeros_like(gain)
-        for left in reversed(range(self.rounds_of_looking)):
-            share = (step.remaining * (coldness * (value - penalty)).softmax(-1)).clamp_max(1)
+        value, remaining = gain + encoded.promise, gain.new_tensor(steps.remaining)[:, None]
+        share, penalty = torch.zeros_like(gain), steps.penalty
+        for left in reversed(range(steps.rounds)):
+            share = (remaining * (coldness * (value - penalty)).softmax(-1)).clamp_max(1)
             penalty = torch.lerp(penalty, share @ encoded.conflicts, pace)
             # Gradients through the last round alone are enough, and much cheaper.
             penalty = penalty.detach() if left else penalty
-        step.memory["penalty"] = penalty.detach()
         return share, penalty
 
     def saturation_slope(self) -> Tensor:
@@ -298,20 +308,7 @@ def _as_if_alone(inputs: PolicyInputs) -> PolicyInputs:
     return inputs._replace(received=received, system=replace(inputs.system, bits=math.inf))
 
 
-class _Relation(NamedTuple):
-    """Each candidate beside the users chosen so far, [drops, samples, C].
-
-    gain: the exact rise in the weighted sum rate, in nats.   alone: that at the first step.
-    costs, loading: the sums of its pair costs, and of the relative growths of its noise.
-    """
-
-    gain: Tensor
-    alone: Tensor
-    costs: Tensor
-    loading: Tensor
-
-
-def _relate(encoded: _Encoded, step: PolicyStep) -> _Relation:
+def _relate(encoded: _Encoded, step: PolicyStep) -> Relation:
     _, samples, done = step.picks.shape
     memory, system = step.memory, encoded.inputs.system
     if done == 0:
@@ -336,63 +333,5 @@ def _relate(encoded: _Encoded, step: PolicyStep) -> _Relation:
         loading = before.loading + take_users(encoded.loading, last[..., 0])
     totals = memory["totals"] = memory["set"].with_each().view_as(costs)
     gain = ((totals - so_far) * math.log(2)).where(step.available, HOPELESS).clamp_min(HOPELESS)
-    memory["relation"] = _Relation(gain, before.alone if done else gain, costs, loading)
+    memory["relation"] = Relation(gain, before.alone if done else gain, costs, loading)
     return memory["relation"]
-
-
-class CompiledPointer:
-    """Runs a `PointerNetwork` on its kernel.
-
-    The network's parameters become views of one array, so the kernel sees any change to them.
-    """
-
-    def __init__(self, network: PointerNetwork) -> None:
-        self.network = network
-        # They are flattened at the first decoding, since that moves them to the CPU.
-        self._first: Tensor | None = None
-        self._flat = torch.empty(0)
-        self._shape = (len(network.encoder.embed.weight), network.encoder.attention)
-        self._rounds = network.rounds_of_looking
-
-    def decode(
-        self,
-        drops: Drops,
-        system: System,
-        csi: str,
-        shortlist: int,
-        noise: Callable[[int], Tensor] | None = None,
-        band: Band | None = None,
-    ) -> np.ndarray:
-        """The users [drops, samples, S] of `policy.decoding.decode`."""
-        if self._first is None or self._first.data_ptr() != self._flat.data_ptr():
-            self._flatten()
-        count, size = len(drops), shortlist_size(system, shortlist)
-        hints: Tensor | np.ndarray
-        if csi == "perfect":
-            channel, snr, hints = drops.channel, system.snr, np.empty((count, 0, HINTS), np.float32)
-        else:
-            inputs = policy_inputs(drops, system, csi)
-            channel, snr, hints = inputs.received, 1.0, inputs.hints
-        weights = drops.weights.float() if "weights" in drops else np.empty((count, 0), np.float32)
-        added = noise(size + 1) if noise else np.empty((count, 1, system.scheduled, 0), np.float32)
-        users = np.empty((count, added.shape[1], system.scheduled), np.int64)
-        model = (snr, system.distortion, system.receiver != "zf")
-        network = (self._flat, *self._shape, self._rounds)
-        kernels("pointer").pointer(
-            channel, weights, *model, *(band or no_band(count)), hints, *network, added, size, users
-        )
-        return users
-
-    def _flatten(self) -> None:
-        """In the order in which the kernel meets the layers."""
-        network = self.network.to("cpu", torch.float32)
-        encoder = network.encoder
-        attending = ("keys_and_values", "from_neighbours", "from_everyone") * encoder.attention
-        layers = [getattr(encoder, name) for name in ("embed", *attending, "output")]
-        layers += [network.per_user, network.per_step, network.from_step, network.from_progress]
-        layers += [network.hidden, network.correction]
-        parameters = [network.saturation, network.rounds]
-        parameters += [values for layer in layers for values in (layer.weight, layer.bias)]
-        self._flat = nn.utils.parameters_to_vector(parameters).detach()
-        nn.utils.vector_to_parameters(self._flat, parameters)
-        self._first = parameters[0]
