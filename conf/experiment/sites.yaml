@@ -8,21 +8,44 @@ defaults:
   - override /fairness: proportional
   - override /transmit: open_loop
 
-system: {antennas: 64, rf_chains: 16, users: 32, scheduled: 8, bandwidth_hz: 1.0e+8}
+system: {antennas: 32, rf_chains: 8, users: 16, scheduled: 4, bandwidth_hz: 1.0e+8}
 channel:
   speed_kmh: 3
 drops: 6
-slots: 480
-reference: proportional_fair
+slots: 400
+reference: proportional_fair_tuned
 scheduler:
-  names: [proportional_fair]
+  names: [proportional_fair_tuned]
 variants:
-  alone: [transmit=full, channel.neighbours=false]
-  among neighbours: [transmit=full]
-  with power control: ['scheduler.names=[proportional_fair,held]']
-  with power control and HARQ:
+  Receivers / no neighbours, ZF: [transmit=full, channel.neighbours=false]
+  Receivers / ZF: [transmit=full]
+  Receivers / MMSE: [transmit=full, receiver=mmse]
+  Receivers / IRC: [transmit=full, receiver=irc]
+  Receivers / IRC, power control: [receiver=irc]
+  'HARQ / ':
+    - receiver=irc
     - link.harq_attempts=4
-    - scheduler.names=[proportional_fair,held,index_tuned]
+    - scheduler.names=[proportional_fair_tuned,held,index_tuned,pointer]
+  'Files / ':
+    - receiver=irc
+    - link.harq_attempts=4
+    - fairness=none
+    - traffic=files
+    - traffic.rate_mbps=55
+    - traffic.megabytes=0.1
+    - slots=360
+    - settling_slots=120
+    - scheduler.names=[proportional_fair_tuned,held,index_tuned,pointer]
+  'Packets / ':
+    - receiver=irc
+    - link.harq_attempts=4
+    - fairness=none
+    - traffic=packets
+    - traffic.rate_mbps=45
+    - slots=240
+    - settling_slots=64
+    - scheduler.names=[proportional_fair_tuned,held,index_tuned,pointer]
 plot:
   name: sites
-  figures: [goodput, geometric_throughput]
+  kind: goodput_cdf
+  figures: [goodput, rate_p5]

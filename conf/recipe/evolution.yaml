@@ -5,7 +5,7 @@ defaults:
   - override /loss: evolution
   - _self_
 
-start_from: over_time  # the shipped weights `queues` or `full_buffers`, whichever suit the cell
+start_from: over_time?  # the shipped weights that suit the cell; the ? lets another policy start from scratch
 slots: 300
 
 trainer: {max_steps: 16, drops_per_step: 4, validate_every: 4}

@@ -10,6 +10,7 @@ from mmlearn.cli.app import Config
 from mmlearn.cli.arguments import parse
 from mmlearn.cli.configs import Configs, package_defaults
 from mmlearn.core.errors import InputError, warn
+from mmlearn.policy.shipped import OVER_TIME
 from mmlearn.runs import folder as folders
 from mmlearn.runs.settings import CHANGED_IN_PRESETS, EARLIER_DEFAULTS
 
@@ -91,7 +92,11 @@ class Job:
 def _with_start(config: Config) -> Config:
     """A recipe's `start_from: perfect?` holds only for the policy that those weights belong to."""
     name = config["start_from"].removesuffix("?")
-    if config["policy"] == package_defaults("train")["policy"]:
+    if name == OVER_TIME:
+        belongs = config["policy"].get("_target_") == "mmlearn.PointerOverTime"
+    else:
+        belongs = config["policy"] == package_defaults("train")["policy"]
+    if belongs:
         return config | {"start_from": name}
     warn(f"the shipped weights {name} are another policy's, so training starts from scratch")
     return config | {"start_from": None}

@@ -137,7 +137,9 @@ def _earlier_policy(
                 f"start_from has policy.{key}={value}, and its weights do not fit "
                 f"policy.{key}={chosen[key]}: set it to {value}, or train from scratch"
             )
-        if offered.get(key) and offered[key] != value:
+        # The shipped weights do without the headroom, though they have met power control.
+        as_good = [value, [*value, "headroom_db"]] if isinstance(value, list) else [value]
+        if offered.get(key) and offered[key] not in as_good:
             warn(
                 f"start_from has policy.{key}={value}, and keeps that. A network trained from "
                 f"scratch in this scenario would have policy.{key}={offered[key]}"
