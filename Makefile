@@ -48,5 +48,5 @@ benchmark: $(INSTALLED)
 	$(BIN)/python -m benchmarks.scaling
 	$(BIN)/python -m benchmarks.cell
 	$(BIN)/python -m benchmarks.over_time
-	$(BIN)/python -m benchmarks.environments
-	$(BIN)/python -m benchmarks.sites
+	$(BIN)/python -m benchmarks.features
+	$(BIN)/python -m benchmarks.waits

@@ -46,7 +46,7 @@ sweep:
 variants: {}
 
 plot:
-  name: sum_rate  # of the PNG and PDF; with this default they are also named for what they show
+  name: sum_rate  # of the PNG and PDF; this default stands for whatever they show
   title: null
   kind: means  # or candidates, grid, rate_cdf, goodput_cdf, speed, tradeoff, timeline, map
   figures: [sum_rate, shortfall]  # one subplot each; this default adapts to the objective

@@ -12,6 +12,8 @@ class Graph(mmlearn.UserNetwork):
         super().__init__(fields)
         self.embed, self.mix = nn.Linear(self.feature_count, width), nn.Linear(2 * width, width)
         self.out = nn.Linear(width, self.output_count)
+        for weights in self.out.parameters():
+            nn.init.zeros_(weights)  # it then starts by trying all choices alike
 
     def forward(self, state: mmlearn.UserState) -> torch.Tensor:
         has_data = state.features[..., :1]

@@ -61,7 +61,7 @@ class Comparison(Results):
 
         kind: `means`, `candidates`, `rate_cdf`, `goodput_cdf`, `speed`, or `tradeoff`,
             which draws the second of two figures against the first.
-        column: draw it at the width of one column of an IEEE paper.
+        column: draw it for one column of an IEEE paper, with one subplot unless you name more.
         """
         kinds = ("means", "candidates", "rate_cdf", "goodput_cdf", "speed", "tradeoff")
         require_choice("kind", kind, kinds)

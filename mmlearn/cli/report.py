@@ -4,13 +4,14 @@ import argparse
 import os
 from collections import defaultdict
 from collections.abc import Iterable, Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 from mmlearn.cli.app import user_errors
 from mmlearn.cli.keys import construct
 from mmlearn.core.errors import InputError
-from mmlearn.report.figures import quantities_in, require_quantities
+from mmlearn.report.figures import quantities_in, require_quantities, wanted
 from mmlearn.report.merging import aligned, merge
 from mmlearn.report.plots import ALL_KINDS, FROM_ARRAYS, PlotSettings, draw
 from mmlearn.report.results import read_results, write_results, write_tex
@@ -40,7 +41,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
     parser.add_argument(
         "--rename", nargs="+", action="extend", default=[], metavar="OLD=NEW", help="new names"
     )
-    parser.add_argument("--column", action="store_true", help="draw at 3.5 in, one IEEE column")
+    parser.add_argument("--column", action="store_true", help="draw for one IEEE column")
     options = parser.parse_args(arguments)
     with user_errors():
         trainings = trainings_under(options.paths)
@@ -82,6 +83,8 @@ def main(arguments: Sequence[str] | None = None) -> None:
                 print(f"{name} is unfinished; these are its saved points.")
         print(format_table(rows, settings.figures))
         print(footer(rows))
+        if options.column and not options.figures and settings.kind != "tradeoff":
+            settings = replace(settings, figures=wanted(rows, settings.figures)[:1])
         print(f"Plot: {draw(rows, settings, output, options.column)}")
 
 

@@ -51,7 +51,7 @@ def difference_unit(row: Row, quantity: str = "difference") -> str:
     """What a difference of this row is shown in."""
     metric = measured_by(row, quantity)
     if metric is BUILT_IN["sum_log_throughput"]:
-        return "% of the geometric mean" if _users_in_logs(row) else "sum of ln"
+        return "% of the geometric mean" if _users_in_logs(row) else "sum log throughput"
     return {"%": "% points", "": _heading(metric)}.get(metric.unit, metric.unit)
 
 
@@ -148,9 +148,18 @@ def is_default(figures: Sequence[str]) -> bool:
 
 
 def wanted(rows: Sequence[Row], figures: Sequence[str]) -> Sequence[str]:
-    """`plot.figures`. Its default stands for the headline, the user's metrics and the shortfall."""
+    """`plot.figures`. Its default stands for the headline, the user's metrics and the shortfall.
+
+    A metric that only the classes of a mix have stands for theirs, such as `video_late_share`.
+    """
+
+    def in_these_rows(figure: str) -> list[str]:
+        of_classes = [name for name in own_metrics(rows) if name.endswith(f"_{figure}")]
+        is_absent = figure in BUILT_IN and not any(f"mean_{figure}" in row for row in rows)
+        return of_classes if is_absent and of_classes else [figure]
+
     if not is_default(figures):
-        return figures
+        return [name for figure in figures for name in in_these_rows(figure)]
     return list(dict.fromkeys([*map(headline, rows), *own_metrics_shown(rows), "shortfall"]))
 
 

@@ -144,7 +144,7 @@ def draw_map(figure: Figure, rows: Sequence[Row], arrays: Mapping[str, np.ndarra
         axes.set(title=label_of(row), xlabel="x (m)", aspect="equal")
         axes.grid(False)
     subplots[0].set_ylabel("y (m)")
-    label = "Goodput of a user (bit/s/Hz)"
+    label = "User goodput (bit/s/Hz)"
     figure.colorbar(dots, ax=subplots, label=label, extend="max", shrink=0.8)
     return figure
 

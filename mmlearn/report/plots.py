@@ -19,6 +19,8 @@ from mmlearn.report import subplots
 from mmlearn.report.figures import (
     as_shown,
     headline,
+    is_default,
+    kind_of_run,
     measured_by,
     quantities_in,
     require_quantities,
@@ -97,19 +99,17 @@ def draw(rows: Sequence[Row], settings: PlotSettings, folder: Path, column: bool
     with mpl.rc_context(_APPEARANCE), warnings.catch_warnings():
         # A label in a script that the font lacks still reaches the table and the CSV.
         warnings.filterwarnings("ignore", "Glyph .* missing")
-        names, is_unnamed = [settings.name], settings.name == PlotSettings.name
         if settings.kind in FROM_ARRAYS:
             from_arrays = timeline if settings.kind == "timeline" else _saved_map
             figure = from_arrays(rows, folder, settings.title)
-            names = [settings.kind] if is_unnamed else names
         else:
             figure = build_figure(rows, settings, column)
-            if is_unnamed and settings.kind == "means":
-                # It is named for what it shows. Released programs look for it under the old name.
-                names.append(_figures_shown(rows, settings)[0])
-        return _render(
-            figure, folder, [f"{name}_column" if column else name for name in names], column
-        )
+        name = settings.name
+        if name == PlotSettings.name:
+            # The default stands for whatever the figure shows first.
+            of_a_metric = settings.kind in ("means", "grid")
+            name = _figures_shown(rows, settings)[0] if of_a_metric else settings.kind
+        return _render(figure, folder, f"{name}_column" if column else name, column)
 
 
 def build_map(rows: Sequence[Row], arrays: Mapping[str, np.ndarray]) -> Figure:
@@ -125,20 +125,18 @@ def _saved_map(rows: Sequence[Row], folder: Path, title: str | None) -> Figure:
     return figure
 
 
-def _render(figure: Figure, folder: Path, names: Sequence[str], column: bool) -> Path:
-    """Write it under each name, and return the path of the last PNG."""
+def _render(figure: Figure, folder: Path, name: str, column: bool) -> Path:
     # Trimming the margins would change a column's width.
     options: Any = {"dpi": 300} if column else {"dpi": 160, "bbox_inches": "tight"}
     for suffix in ("pdf", "png"):
         image = io.BytesIO()
         figure.savefig(image, format=suffix, **options)
-        for name in dict.fromkeys(names):
-            path = write_view(folder / f"{name}.{suffix}", image.getvalue())
+        path = write_view(folder / f"{name}.{suffix}", image.getvalue())
     return path
 
 
 def build_figure(rows: Sequence[Row], settings: PlotSettings, column: bool = False) -> Figure:
-    """column: stack the subplots, at the width of one column of an IEEE paper."""
+    """column: as wide as one column of an IEEE paper, with one subplot unless more are named."""
     require_quantities(settings.figures, quantities_in(rows))
     with mpl.rc_context(_APPEARANCE | (_SMALL if column else {})):
         figure = _subplots(rows, settings, column)
@@ -170,6 +168,7 @@ def _subplots(rows: Sequence[Row], settings: PlotSettings, column: bool) -> Figu
             subplot = ", ".join(filter(None, [subplot, *point]))
         groups.setdefault(subplot, []).append(row | {"variant": line})
     shown = _figures_shown(rows, settings)
+    shown = shown[:1] if column and is_default(settings.figures) else shown
     if settings.kind == "grid" and all(row.get("point") for row in rows):
         return _grids(groups, shown[0], settings.title, column)
     means = settings.kind not in (*_KINDS, "tradeoff")
@@ -183,10 +182,11 @@ def _subplots(rows: Sequence[Row], settings: PlotSettings, column: bool) -> Figu
     columns = len(groups) if even else 2 if len(cells) == 4 else min(3, len(cells))
     columns = 1 if column else columns
     lines = -(-len(cells) // columns)
+    of_queues = _with_queues(groups) if settings.kind == "goodput_cdf" else []
     dotted = {
         title: len(members)
         for title, members in groups.items()
-        if means and not any(row.get("point") for row in members)
+        if (means and not any(row.get("point") for row in members)) or title in of_queues
     }
     height = max(2.3 if column else 3.6, 0.8 + 0.17 * max(dotted.values(), default=0))
     width = _COLUMN if column else 1.6 + (4.6 if dotted else 3.9) * columns
@@ -197,6 +197,8 @@ def _subplots(rows: Sequence[Row], settings: PlotSettings, column: bool) -> Figu
         axes.set_title(title)
         if settings.kind == "tradeoff":
             subplots.tradeoff(axes, members, legend, *settings.figures)
+        elif title in of_queues:
+            subplots.dots(axes, members, legend, headline(members[0]))
         elif not means:
             _KINDS[settings.kind](axes, members, legend)
         elif title in dotted:
@@ -206,7 +208,7 @@ def _subplots(rows: Sequence[Row], settings: PlotSettings, column: bool) -> Figu
                 names = [textwrap.fill(label.get_text(), 24) for label in axes.get_yticklabels()]
                 axes.set_yticks(axes.get_yticks(), names)
         else:
-            subplots.curves(axes, members, legend, name, settings.x)
+            subplots.curves(axes, members, legend, name, settings.x, column)
     if dotted and not column:
         # The names stand beside each subplot, and long ones would squeeze the dots.
         letters = max(len(name.get_text()) for own in figure.axes for name in own.get_yticklabels())
@@ -226,6 +228,14 @@ def _subplots(rows: Sequence[Row], settings: PlotSettings, column: bool) -> Figu
     if settings.title:
         figure.suptitle(str(settings.title), fontsize=9)
     return figure
+
+
+def _with_queues(groups: Mapping[str, Sequence[Row]]) -> list[str]:
+    """The subplots whose users' goodputs are only their loads, if there are any others."""
+    titles = [
+        title for title, rows in groups.items() if kind_of_run(rows[0]) in ("frames", "files")
+    ]
+    return titles if len(titles) < len(groups) else []
 
 
 def _grids(groups: dict[str, list[Row]], name: str, title: str | None, column: bool) -> Figure:

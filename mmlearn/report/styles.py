@@ -82,7 +82,7 @@ THEORY_STYLES = {
     "proposition2": ("Proposition 2", "#2c3e90", "-."),
     "unquantised": ("No quantiser", "#777777", (0, (1, 2))),
 }
-AXIS_LABELS = {
+_AXIS_LABELS = {
     "system.snr_db": "SNR (dB)",
     "system.bits": "ADC resolution (bits)",
     "system.rf_chains": "RF chains, N",
@@ -96,19 +96,32 @@ AXIS_LABELS = {
     "system.slot_us": "Slot length (µs)",
     "slots": "Slots in a drop",
     "channel.speed_kmh": "Speed (km/h)",
-    "channel.distance_m": "Distance between sites (m)",
-    "transmit.target_db": "Target SNR of the open loop (dB)",
+    "channel.distance_m": "Inter-site distance (m)",
+    "transmit.target_db": "Power-control target SNR (dB)",
     "scheduler.power_price": "Price on power",
     "traffic.rate_mbps": "Offered load per user (Mbit/s)",
     "traffic.budget_ms": "Delay budget (ms)",
     "link.target": "Target block error rate",
     "link.step_db": "Outer-loop step (dB)",
-    "csi.period": "Period of the beam sweeps (slots)",
-    "csi.delay": "Delay of a hearing (slots)",
+    "csi.period": "Beam-sweep period (slots)",
+    "csi.delay": "CSI delay (slots)",
     "csi.error_db": "Estimation error (dB)",
     "csi.reported_beams": "Reported beams",
     "feedback_bits": "Feedback per user (bits)",
 }
+# The ending of a key gives its unit.
+_UNITS = {"db": "dB", "dbm": "dBm", "deg": "degrees", "hz": "Hz", "kmh": "km/h", "m": "m"}
+_UNITS |= {"mbps": "Mbit/s", "ms": "ms", "mw": "mW", "us": "µs"}
+
+
+def axis_label(key: str) -> str:
+    """A swept key in words: `air.blockage.loss_db` is "Blockage loss (dB)"."""
+    if key in _AXIS_LABELS:
+        return _AXIS_LABELS[key]
+    words = " ".join(key.removeprefix("system.").split(".")[-2:]).replace("_", " ").split()
+    unit = f" ({_UNITS[words.pop()]})" if len(words) > 1 and words[-1] in _UNITS else ""
+    text = " ".join(word.upper() if word in ("csi", "snr", "irc") else word for word in words)
+    return text[:1].upper() + text[1:] + unit
 
 
 def first_name(row: Row) -> str:

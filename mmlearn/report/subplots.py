@@ -16,8 +16,8 @@ from mmlearn.evaluation.described import has_built_in
 from mmlearn.evaluation.statistics import Row, interval_ends, interval_key
 from mmlearn.report.figures import difference_unit, headline, is_difference, measured_by, wording
 from mmlearn.report.styles import (
-    AXIS_LABELS,
     THEORY_STYLES,
+    axis_label,
     first_name,
     is_users,
     label_of,
@@ -33,7 +33,8 @@ _CLOSE = 0.03
 # Curves are zoomed in on only if that enlarges them this many times.
 _WORTH_ZOOMING = 3
 _PERCENT_TICKS = (0, 0.1, 0.2, 0.5, 1, 2, 5, 10, 20, 50, 100)
-_BOLD: Any = {"markersize": 7, "markeredgewidth": 1.6, "linewidth": 2, "zorder": 3}
+# A user's line is a little wider than the others and lies beneath them, so that it hides none.
+_BOLD: Any = {"markersize": 6, "markeredgewidth": 1.2, "linewidth": 1.7, "zorder": 1.9}
 _STRUCK: Any = {"marker": (2, 2, -45), "markersize": 15, "color": "#d7191c", "linestyle": ""}
 
 
@@ -95,8 +96,13 @@ class Legend:
         return self._schedulers | self._others
 
 
-def curves(axes: Axes, rows: Sequence[Row], legend: Legend, figure: str, x: str | None) -> None:
-    """A figure against the swept key. A variant that is not swept is a level line."""
+def curves(
+    axes: Axes, rows: Sequence[Row], legend: Legend, figure: str, x: str | None, for_print: bool
+) -> None:
+    """A figure against the swept key. A variant that is not swept is a level line.
+
+    for_print: leave out the note that names the curves which leave the scale.
+    """
     key = next(key for row in rows for key in row["point"])
 
     def value(row: Row) -> float:
@@ -123,9 +129,12 @@ def curves(axes: Axes, rows: Sequence[Row], legend: Legend, figure: str, x: str 
             look = legend.line(*THEORY_STYLES[name])
             axes.plot(*zip(*sorted(known.items()), strict=True), **look, zorder=3)
     shown = x if x and x in swept[0] else key
-    axes.set(xlabel=AXIS_LABELS.get(shown, shown), ylabel=_label(rows, figure))
+    axes.set(xlabel=axis_label(shown), ylabel=_label(rows, figure))
     if is_difference(figure) and (limits := _zoom(series, figure)):
-        _zoom_curves(axes, limits, series, figure)
+        leaving = _zoom_curves(axes, limits, series, figure)
+        if leaving and not for_print:
+            note = textwrap.fill(f"Partly or wholly off this scale: {', '.join(leaving)}", 60)
+            axes.set_title("\n".join(filter(None, [axes.get_title(), note])), fontsize=7)
     errors = [row["mean_bit_error_rate"] for row in rows if has_built_in(row, "bit_error_rate")]
     if figure == "bit_error_rate" and any(errors):
         axes.set_yscale("log", nonpositive="mask")
@@ -201,14 +210,20 @@ def rate_cdf(axes: Axes, rows: Sequence[Row], legend: Legend) -> None:
 def goodput_cdf(axes: Axes, rows: Sequence[Row], legend: Legend) -> None:
     if not any("user_goodput_percentiles" in row for row in rows):
         raise InputError(NO_GOODPUTS)
-    _cdf(axes, rows, legend, "user_goodput_percentiles", "Goodput of a user (bit/s/Hz)")
+    _cdf(axes, rows, legend, "user_goodput_percentiles", "User goodput (bit/s/Hz)")
 
 
 def _cdf(axes: Axes, rows: Sequence[Row], legend: Legend, key: str, label: str) -> None:
-    for row in rows:
-        if key in row:
-            axes.plot(row[key], np.linspace(0, 1, 101), markevery=(5, 10), **legend.look(row))
-    axes.set(xlabel=label, ylabel="Cumulative share", ylim=(0, 1))
+    rows, shares = [row for row in rows if key in row], np.linspace(0, 1, 101)
+    if len(rows) > 2 and len({row["scheduler"] for row in rows}) == 1:
+        # Many variants of one scheduler would differ only in their dashes.
+        for place, row in enumerate(rows):
+            axes.plot(row[key], shares, linestyle=line_style(place), label=row["variant"])
+        axes.legend(title=label_of(rows[0]), fontsize=7, title_fontsize=7, loc="lower right")
+    else:
+        for row in rows:
+            axes.plot(row[key], shares, markevery=(5, 10), **legend.look(row))
+    axes.set(xlabel=label, ylabel="CDF", ylim=(0, 1))
 
 
 def speed(axes: Axes, rows: Sequence[Row], legend: Legend) -> None:
@@ -251,7 +266,7 @@ def grid(axes: Axes, rows: Sequence[Row], figure: str, span: tuple[float, float]
     axes.add_patch(Rectangle((column - 0.5, line - 0.5), 1, 1, fill=False, ec="#d55e00", lw=2))
     axes.set_xticks(range(len(across)), map(format_value, across))
     axes.set_yticks(range(len(variants)), variants)
-    axes.set(xlabel=AXIS_LABELS.get(key, key))
+    axes.set(xlabel=axis_label(key))
     axes.grid(False)
 
 
@@ -296,20 +311,18 @@ def _zoom(series: Sequence[Sequence[Row]], figure: str) -> tuple[float, float] |
 
 def _zoom_curves(
     axes: Axes, limits: tuple[float, float], series: Sequence[Sequence[Row]], figure: str
-) -> None:
-    """Zoom in only where that shows much more, and name each curve that then leaves the subplot."""
+) -> list[str]:
+    """Zoom in only where that shows much more. Returns the curves that then leave the subplot."""
     (low, high), (lowest, highest) = limits, axes.get_ylim()
     if highest - lowest < _WORTH_ZOOMING * (high - low):
-        return
+        return []
     axes.set_ylim(limits)
     leaving = dict.fromkeys(
         label_of(members[0])
         for members in series
         if any(not low <= row[f"mean_{figure}"] <= high for row in members)
     )
-    if leaving:
-        note = textwrap.fill(f"Partly or wholly off this scale: {', '.join(leaving)}", 60)
-        axes.set_title("\n".join(filter(None, [axes.get_title(), note])), fontsize=7)
+    return list(leaving)
 
 
 def _band(

@@ -31,7 +31,7 @@ _LABELS_WIDTH = 64
 def format_mean(mean: float, interval: float | None, sign: str = "") -> str:
     """Two decimals, or as many as it takes to show the interval."""
     decimals = _decimals(interval)
-    text = f"{mean:{sign}.{decimals}f}"
+    text = f"{mean:{sign}z.{decimals}f}"
     return text if interval is None else f"{text} ± {interval:.{decimals}f}"
 
 
@@ -42,7 +42,7 @@ def format_figure(row: Row, figure: str, sign: str = "") -> str:
         return format_mean(mean, row[interval_key(figure)], sign)
     low, high = interval_ends(row, figure)
     decimals = _decimals((high - low) / 4)
-    return f"{mean:.{decimals}f} [{low:.{decimals}f}, {high:.{decimals}f}]"
+    return f"{mean:z.{decimals}f} [{low:z.{decimals}f}, {high:z.{decimals}f}]"
 
 
 def _decimals(interval: float | None) -> int:
@@ -95,7 +95,7 @@ def figure_columns(
     rows = [as_shown(row) for row in rows]
     requested = [*wanted(rows, requested), *constrained(rows)]
     headings = _headings(rows, references_of(rows), requested)
-    return {f: (heading, [_cell(row, f) for row in rows]) for f, heading in headings.items()}
+    return {f: (heading, [figure_cell(row, f) for row in rows]) for f, heading in headings.items()}
 
 
 def value_columns(rows: Sequence[Row], requested: Sequence[str] = ()) -> Columns:
@@ -164,7 +164,7 @@ def _unit_of_differences(rows: Sequence[Row]) -> str:
     return f" ({difference_unit(row)})"
 
 
-def _cell(row: Row, figure: str) -> str:
+def figure_cell(row: Row, figure: str) -> str:
     if figure == "shortfall" and row.get("best") == row["scheduler"]:
         return "best"
     if f"mean_{figure}" not in row:
@@ -190,7 +190,7 @@ def format_table(rows: Sequence[Row], requested: Sequence[str] = ()) -> str:
     below = list(_shorten(labels))
     if same:
         below.append("In every row: " + "; ".join(f"{h} = {cell}" for h, cell in same.items()))
-    below += _parameters(rows, labels)
+    below += _parameters(rows)
     blocks: list[Columns] = [{}]
     for heading, cells in values.items():
         if blocks[-1] and _width(labels | blocks[-1] | {heading: cells}) > _WIDTH:
@@ -237,13 +237,17 @@ def _shorten(labels: Columns) -> Iterator[str]:
             yield from (f"{heading} {mark}: {text}" for text, mark in marks.items())
 
 
-def _parameters(rows: Sequence[Row], labels: Columns) -> list[str]:
-    """One line for a scheduler, or one for each of its rows if their parameters differ."""
-    texts = [" ".join(f"{k}={format_value(v)}" for k, v in r["parameters"].items()) for r in rows]
-    lines = []
-    for place, (row, text) in enumerate(zip(rows, texts, strict=True)):
-        name = row["scheduler"]
-        varies = any(r["scheduler"] == name and t != text for r, t in zip(rows, texts, strict=True))
-        where = [f"{h}={c[place]}" for h, c in labels.items() if varies and h != "scheduler"]
-        lines += [f"  {', '.join([str(name), *where])}: {text}"] if text else []
-    return ["Parameters:", *dict.fromkeys(lines)] if lines else []
+def _parameters(rows: Sequence[Row]) -> list[str]:
+    """A line for each scheduler. Those that differ from point to point are left to the files."""
+    by_scheduler: dict[str, list[dict[str, Any]]] = {}
+    for row in rows:
+        by_scheduler.setdefault(str(row["scheduler"]), []).append(row["parameters"])
+    lines, differing = [], []
+    for name, (first, *others) in by_scheduler.items():
+        if any(other != first for other in others):
+            differing.append(name)
+        elif first:
+            lines.append(f"  {name}: " + " ".join(f"{k}={format_value(first[k])}" for k in first))
+    if differing:
+        lines.append(f"  {', '.join(differing)}: by point, in results.csv")
+    return ["Parameters:", *lines] if lines else []

@@ -55,6 +55,7 @@ class ActorCritic(Loss):
 
     def __call__(self, samples: Samples, batch: Batch) -> Tensor | Iterator[Tensor]:
         error = self.error(samples)
+        batch.curves["critic_error"] = error.detach().square().mean()
         actor = -(_standard(error.detach()) * samples.log_likelihood).mean()
         return actor + self.value_weight * error.square().mean()
 
@@ -86,11 +87,14 @@ class PPO(ActorCritic):
             raise InputError(f"loss.clip must be above 0 and at most 1, not {self.clip}")
 
     def __call__(self, samples: Samples, batch: Batch) -> Iterator[Tensor]:
-        advantage = _standard(self.error(samples).detach())
-        before = samples.log_likelihood.detach()
+        error = self.error(samples).detach()
+        batch.curves["critic_error"] = error.square().mean()
+        advantage, before = _standard(error), samples.log_likelihood.detach()
         for done in range(self.updates):
             now = samples.again() if done else samples
-            ratio = (now.log_likelihood - before).clamp_max(10).exp()
+            log_ratio = (now.log_likelihood - before).clamp_max(10)
+            ratio = log_ratio.exp()
+            batch.curves["kl_divergence"] = (ratio - 1 - log_ratio).detach().mean()
             clipped = ratio.clamp(1 - self.clip, 1 + self.clip)
             actor = -torch.minimum(ratio * advantage, clipped * advantage).mean()
             yield actor + self.value_weight * self.error(now).square().mean()

@@ -4,7 +4,7 @@ A batch is a function of its drops' numbers, so a run can be repeated or resumed
 """
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -40,6 +40,7 @@ class Batch:
     channel: the true one, [drops, K, N]. known: what the policy may see.
     truth: the true drops, which a scoring is shown as it is in evaluation.
     outcome: what came of the slot, for a reward in a cell.
+    curves: a loss may put numbers in here, which TensorBoard shows as `train/<name>`.
     """
 
     channel: Tensor
@@ -48,6 +49,7 @@ class Batch:
     scoring: Scoring
     truth: Drops | None = None
     outcome: SlotOutcome | None = None
+    curves: dict[str, Tensor] = field(default_factory=dict)
 
     def rows(self, count: int) -> "Batch":
         """The first rows alone."""

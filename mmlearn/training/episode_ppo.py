@@ -129,6 +129,9 @@ class EpisodePPO(EpisodeLoss):
         by_part = advantages(rewards[:-1], values, self.discount, self.gae_lambda)
         returns = by_part + values[:-1]
         advantage = by_part.sum(-1, keepdim=True)
+        episode.curves["critic_error"] = by_part.square().mean() / (returns.square().mean() + 1e-12)
+        if replay.log_probabilities is not None:
+            episode.curves["entropy"] = -replay.log_probabilities.sum(-1).mean()
         if self.repeats > 1:
             by_play = advantage.unflatten(1, (self.repeats, -1))
             advantage = (by_play - by_play.mean(1, keepdim=True)).flatten(1, 2)
@@ -136,8 +139,12 @@ class EpisodePPO(EpisodeLoss):
 
         # The updates, each on some of the slots.
         for _ in range(self.epochs):
+            divergences = []
             for some in torch.randperm(slots - 1).tensor_split(min(self.parts, slots - 1)):
-                ratio = replay.log_ratios(some).clamp_max(10).exp()
+                log_ratio = replay.log_ratios(some).clamp_max(10)
+                ratio = log_ratio.exp()
+                moved = (ratio - 1 - log_ratio).detach() * replay.counted(some)
+                divergences.append(moved.sum(-1).mean())
                 clipped = ratio.clamp(1 - self.clip, 1 + self.clip)
                 worth = advantage[some] + self.entropy_bonus * replay.surprise(some)
                 gain = torch.minimum(ratio * worth, clipped * worth)
@@ -145,6 +152,7 @@ class EpisodePPO(EpisodeLoss):
                 error = _centred(value_of(replay.features[some])) - returns[some]
                 value_loss = error.square().sum(-1).mean()
                 yield policy_loss + value_loss / 10
+            episode.curves["kl_divergence"] = torch.stack(divergences).mean()
         player.shrink_exploring_noise(self.noise_decay, self.least_noise)
 
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import torch
@@ -34,11 +35,16 @@ class Episode(_Played):
 
     Each cell of a layout counts as a drop here, and all of them get the layout's reward.
 
-    It unpacks into those four. This is an attribute besides:
+    It unpacks into those four. It also has `curves`, as a `Batch` does, and this:
     user_rewards: [slots, drops, K], each user's part of `rewards`, or None if they have no parts.
     """
 
     user_rewards: Tensor | None = None
+
+    @cached_property
+    def curves(self) -> dict[str, Tensor]:
+        """A loss may put numbers in here, which TensorBoard shows as `train/<name>`."""
+        return {}
 
     def rewarded(self, rewards: Tensor) -> "Episode":
         """With other rewards, which are [slots, drops] or [slots, drops, K]."""

@@ -65,7 +65,7 @@ class _Run(nn.Module):
         self.merits.append(merits_of(outcomes, scenario).mean(1).tolist())
         search.tell(self.merits[-1])
         policy.set_tuned_offsets(search.centre.tolist())
-        names = {"objective": scenario.objective} | {f"level/{n}": n for n in scenario.constraints}
+        names = {f"level/{name}": name for name in (scenario.objective, *scenario.constraints)}
         return {
             label: torch.tensor(np.mean([each.terms(name).mean() for each in outcomes]))
             for label, name in names.items()

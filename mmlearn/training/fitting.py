@@ -27,6 +27,9 @@ from mmlearn.policy.checkpoint import policy_entries, read_checkpoint, write_che
 from mmlearn.training.module import DropsModule, PolicyModule
 from mmlearn.training.settings import TrainerSettings
 
+# A short run logs more often than every tenth step, so that a curve has this many points.
+_LEAST_POINTS = 50
+
 
 @contextmanager
 def quiet_lightning() -> Iterator[None]:
@@ -66,7 +69,7 @@ def make_trainer(
             max_epochs=math.ceil(settings.max_steps / settings.validate_every),
             reload_dataloaders_every_n_epochs=1,
             use_distributed_sampler=False,
-            log_every_n_steps=math.gcd(10, settings.validate_every, settings.max_steps),
+            log_every_n_steps=min(10, max(1, settings.max_steps // _LEAST_POINTS)),
             # Under Slurm, Lightning continues from any hpc_ckpt_*.ckpt in this folder.
             default_root_dir=folder / "checkpoints",
             logger=False,
@@ -211,7 +214,9 @@ class StepBar(Callback):
     def on_validation_end(self, trainer: Trainer, module: LightningModule) -> None:
         assert isinstance(module, PolicyModule)
         if self._bar is not None:
-            self._bar.set_postfix(validation_rate=f"{module.validation_rate:.2f}", refresh=False)
+            validated = {module.objective_name: module.validation_rate}
+            validated |= module.validated_constraints
+            self._bar.set_postfix({k: f"{v:.4g}" for k, v in validated.items()}, refresh=False)
 
     def on_train_end(self, trainer: Trainer, module: LightningModule) -> None:
         self._bar.close()

@@ -1,6 +1,7 @@
 """What Lightning calls: the module that learns and validates, and the one that draws its drops."""
 
 import math
+import re
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -13,8 +14,9 @@ from torch import Tensor
 
 from mmlearn.cell.constraints import ranking_merit, total_excess
 from mmlearn.core.errors import InputError
-from mmlearn.training.batches import Batch, Setting
+from mmlearn.training.batches import Batch, Setting, weighted_sum_rate
 from mmlearn.training.episodes import CellDrops
+from mmlearn.training.evolution import Evolution
 from mmlearn.training.mixture import Mixture
 from mmlearn.training.plan import TrainingPlan
 from mmlearn.training.settings import TrainerSettings
@@ -24,18 +26,20 @@ from mmlearn.training.validation import Validated, overall_score, validate
 DROPS_PER_VARIED_POINT = 32
 _EPISODES_PER_VARIED_POINT = 4
 
+# The objective and each metric that has a limit, by their names.
+Metrics = Mapping[str, float]
 # As `TrainingPlan.draw`.
 Draw = Callable[[Setting, Sequence[int], str], Batch | CellDrops]
 
 
 class PolicyModule(LightningModule):
-    """references: other schedulers' objectives on the validation drops, logged beside its own.
+    """references: other schedulers' metrics on the validation drops, logged beside its own.
 
     steps_done: counts batches. Lightning's `global_step` counts updates, which may be more.
     validation_refusal: what a validation was refused with. It ends the run once all is saved.
     """
 
-    def __init__(self, plan: TrainingPlan, references: Mapping[str, float], done: int) -> None:
+    def __init__(self, plan: TrainingPlan, references: Mapping[str, Metrics], done: int) -> None:
         super().__init__()
         self.automatic_optimization = False
         self.network, self.loss_parts = plan.policy, plan.loss_parts
@@ -45,7 +49,8 @@ class PolicyModule(LightningModule):
         self._objective, self._settings = plan.objective, plan.settings
         self._optimising, self._references = plan.optimising, references
         self._seed = plan.mixture.base.source.seed
-        self._figure = plan.mixture.base.objective.replace("_", " ")
+        self.objective_name = plan.mixture.base.objective
+        self._gradient_norm: Tensor | None = None
         self._validated: list[Validated] = []
         self.validation_refusal: InputError | None = None
 
@@ -81,15 +86,19 @@ class PolicyModule(LightningModule):
         optimizer: Any = self.optimizers()
         schedule: Any = self.lr_schedulers()
         figures: dict[str, Tensor] = {}
+        learns_by_gradient = not isinstance(self._objective.loss, Evolution)
 
         def update(loss: Tensor) -> None:
-            figures["loss"] = loss
+            if learns_by_gradient:
+                figures["loss"] = loss
             if self._settings.ranks > 1:
                 # DDP waits for every parameter's gradient, and an update may leave some unused.
                 loss = loss + 0 * sum(weights.sum() for weights in self.parameters())
             optimizer.zero_grad()
             self.manual_backward(loss)
             optimizer.step()
+            if learns_by_gradient and self._gradient_norm is not None:
+                figures["gradient_norm"] = self._gradient_norm
 
         self._seed_this_step()
         left = 1 - self.steps_done / self._settings.max_steps
@@ -101,9 +110,15 @@ class PolicyModule(LightningModule):
             levels = torch.stack([figures[f"level/{c.metric.name}"] for c in self._constraints])
             over_ranks: Any = self.trainer.strategy.reduce(levels, reduce_op="mean")
             self.multipliers.learn(over_ranks.tolist(), 1 - left)
+        figures = {name: value.detach() for name, value in figures.items()}
+        curves = {f"train/{name}": value for name, value in figures.items()}
+        # They describe the weights before this step. Lightning would not log step 0.
+        is_last = self.steps_done + 1 == self._settings.max_steps
+        if is_last or self.steps_done % self.trainer.log_every_n_steps == 0:  # type: ignore[attr-defined]
+            self._draw({name: float(value) for name, value in curves.items()})
+        self.log_dict(curves, logger=False, batch_size=1)
         self.steps_done += 1
-        self.log_dict({f"train/{name}": value for name, value in figures.items()}, batch_size=1)
-        return {name: value.detach() for name, value in figures.items()}
+        return figures
 
     def on_before_optimizer_step(self, optimizer: torch.optim.Optimizer) -> None:
         most = self._settings.clip_norm or math.inf
@@ -113,7 +128,7 @@ class PolicyModule(LightningModule):
                 f"the gradient at step {self.steps_done} is NaN or infinite: lower "
                 "trainer.learning_rate, or look for a root or logarithm of zero in the policy"
             )
-        self.log("train/gradient_norm", norm)
+        self._gradient_norm = norm
 
     def on_validation_epoch_start(self) -> None:
         self._validated = []
@@ -127,20 +142,24 @@ class PolicyModule(LightningModule):
             self.trainer.should_stop = True
 
     def on_validation_epoch_end(self) -> None:
-        figures = {"pointer": self.validation_rate, **self._references}
-        figures |= {f"level/{name}": x for name, x in self.validated_constraints.items()}
-        figures = {f"validation/{name}": value for name, value in figures.items()}
-        figures["validation/score"] = self.validation_score
-        for logger in self.loggers:
-            logger.log_metrics(figures, self.steps_done)
+        curves = {
+            f"validation/{metric}/{line}": value
+            for metric, lines in self._validation_charts().items()
+            for line, value in lines.items()
+        }
+        if len(self._validated) > 1 or self._objective.reward is not weighted_sum_rate:
+            # Only then is the checkpoint picked by anything but the objective's own curve.
+            curves["validation/score"] = self.validation_score
+        self._draw(curves)
         share_done = self.steps_done / max(self._settings.max_steps, 1)
         self.multipliers.calibrate(list(self.validated_constraints.values()), share_done)
         # For callbacks, such as EarlyStopping.
         self.log("validation/score", self.validation_score, logger=False, sync_dist=True)
 
     def on_train_start(self) -> None:
-        tags = [f"validation/{name}$" for name in ("pointer", *self._references)]
-        self.curves.add_custom_scalars({"validation": {self._figure: ["Multiline", tags]}})
+        metrics = (self.objective_name, *(each.metric.name for each in self._constraints))
+        charts = {name: ["Multiline", [f"validation/{re.escape(name)}/"]] for name in metrics}
+        self.curves.add_custom_scalars({"validation": charts})
 
     def configure_optimizers(self) -> OptimizerLRScheduler:
         optimizer, schedule = self._optimising.build(
@@ -156,6 +175,22 @@ class PolicyModule(LightningModule):
             saved.update(missing)
             (group,) = checkpoint["optimizer_states"][0]["param_groups"]
             group["params"] = list(range(len(list(self.parameters()))))
+
+    def _validation_charts(self) -> dict[str, dict[str, float]]:
+        """For each metric, the policy's value, those of the references, and any limit."""
+        own = {self.objective_name: self.validation_rate} | self.validated_constraints
+        charts = {
+            metric: {name: values[metric] for name, values in self._references.items()}
+            | {type(self.network).__name__: value}
+            for metric, value in own.items()
+        }
+        for constraint in self._constraints:
+            charts[constraint.metric.name]["limit"] = constraint.limit
+        return charts
+
+    def _draw(self, curves: Mapping[str, float]) -> None:
+        for logger in self.loggers:
+            logger.log_metrics(dict(curves), self.steps_done)
 
     def _seed_this_step(self) -> None:
         """Dropout and exploring use torch's global generators, which `fitting.fit` puts back."""

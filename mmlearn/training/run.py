@@ -24,7 +24,7 @@ from mmlearn.runs import folder as folders
 from mmlearn.runs.inputs import Inputs
 from mmlearn.training.batches import Setting, weighted_sum_rate
 from mmlearn.training.fitting import BestAndLast, StepBar, fit, make_trainer, quiet_lightning
-from mmlearn.training.module import DropsModule, PolicyModule
+from mmlearn.training.module import DropsModule, Metrics, PolicyModule
 from mmlearn.training.plan import TrainingPlan
 from mmlearn.training.ranks import Ranks
 from mmlearn.training.record import trial
@@ -37,7 +37,7 @@ class _Start(NamedTuple):
 
     folder: Path
     done: int
-    references: dict[str, float]
+    references: dict[str, Metrics]
     is_over: bool
 
 
@@ -93,10 +93,10 @@ class TrainingRun:
             trainer = make_trainer(settings, plan.device, self.folder, callbacks)
             held.enter_context(ranks.joined(trainer, settings.ranks))
             ranks.require_one_run(self.folder, self._config, self._inputs)
-            folder, done, rates, is_over = ranks.on_first(lambda: self._begin(held.enter_context))
+            folder, done, rivals, is_over = ranks.on_first(lambda: self._begin(held.enter_context))
             checkpoints.folder = folder / "checkpoints"
             if not is_over:
-                module = PolicyModule(plan, rates, done)
+                module = PolicyModule(plan, rivals, done)
                 held.enter_context(plan.objective.loss.held_during_a_run())
                 fit(trainer, module, self._data, folder, done, plan.loggers)
                 if module.validation_refusal:
@@ -104,7 +104,7 @@ class TrainingRun:
                         f"{module.validation_refusal} (in the validation after step "
                         f"{module.steps_done}; the weights so far are in {checkpoints.folder})"
                     )
-                ranks.on_first(lambda: self._summarise(rates))
+                ranks.on_first(lambda: self._summarise(rivals))
         return folder / "checkpoints" / "best.ckpt"
 
     def _begin(self, hold: Callable[[Any], Any]) -> _Start:
@@ -121,7 +121,7 @@ class TrainingRun:
             self._say(f"Resuming the run in {folder} from step {done}.")
         self._say(f"output_dir={folder}")
         self._say(f"Watch it with: tensorboard --logdir '{folder / 'tensorboard'}'")
-        return _Start(folder, done, self._reference_rates(), is_over=False)
+        return _Start(folder, done, self._reference_metrics(), is_over=False)
 
     def _on_upgrade(self) -> bool:
         """Keep what other code of this package has trained, if today's gives the same numbers."""
@@ -160,8 +160,8 @@ class TrainingRun:
         path = self.folder / "checkpoints" / "last.ckpt"
         return read_checkpoint(path, "output_dir")["training"] if path.exists() else {}
 
-    def _reference_rates(self) -> dict[str, float]:
-        """The objectives on the validation drops, after tuning on others."""
+    def _reference_metrics(self) -> dict[str, Metrics]:
+        """Those on the validation drops, after tuning on others."""
         if not self.plan.references:
             return {}
         training, drops = self._data.training.base, self._data.validation_drops
@@ -169,20 +169,22 @@ class TrainingRun:
         outcomes = {name: Outcome(drops, keeps_slots=False) for name in tuned}
         tuned = {name: each.moved_to(self._data.validation.base) for name, each in tuned.items()}
         run(tuned, range(drops), "validation", outcomes)
-        return {name: outcome.value(training.objective) for name, outcome in outcomes.items()}
+        metrics = (training.objective, *training.constraints)
+        return {name: {m: each.value(m) for m in metrics} for name, each in outcomes.items()}
 
-    def _summarise(self, references: Mapping[str, float]) -> None:
+    def _summarise(self, references: Mapping[str, Metrics]) -> None:
         best = self.folder / "checkpoints" / "best.ckpt"
         summary = read_checkpoint(best)["training"]
-        rates = [(type(self.plan.policy).__name__, summary["validation_rate"]), *references.items()]
+        objective = self.plan.mixture.base.objective
+        values = [(type(self.plan.policy).__name__, summary["validation_rate"])]
+        values += [(name, metrics[objective]) for name, metrics in references.items()]
         self._say(f"Best checkpoint (step {summary['step']}): {best}")
         if summary["step"] == 0 and self.plan.settings.max_steps:
             self._say("It holds the first weights, since all later ones did worse in validation.")
-        objective = self.plan.mixture.base.objective_metric.name
         figure, digits = ("Sum rates", 2) if objective == "sum_rate" else (objective, 4)
         self._say(
             f"{figure} on the validation drops that chose it (evaluate for a test with intervals): "
-            + ", ".join(f"{name} {rate:.{digits}f}" for name, rate in rates)
+            + ", ".join(f"{name} {value:.{digits}f}" for name, value in values)
         )
         for constraint in self.plan.mixture.base.constrained_metrics:
             level = summary["validated_constraints"][constraint.metric.name]

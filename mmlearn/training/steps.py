@@ -1,6 +1,6 @@
 """One step of training: play, reward, and update. There is one for a slot, and one over time."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -90,8 +90,8 @@ def step_in_one_slot(
         rollout = decode(policy, inputs, noise)
     rewards = rewards_of(objective.reward, batch, rollout.users)
     samples = Samples.of(rollout, rewards)
-    entropy = _learn_from_samples(objective.loss, [(samples, batch)], share_left, update)
-    return {"reward": rewards.mean(), "entropy": entropy}
+    figures = _learn_from_samples(objective.loss, [(samples, batch)], share_left, update)
+    return figures | {"reward": rewards.mean()}
 
 
 def step_over_time(
@@ -149,14 +149,13 @@ def step_over_time(
     if isinstance(loss, EpisodeLoss):
         for value in _one_for_each_update(loss.learn(policy, episode)):
             update(_checked(loss, value))
-        return figures
+        return _mean_curves([episode.curves]) | figures
     returns = episode.returns(settings.discount).repeat_interleave(cell.system.subcarriers, 1)
     by_slot = [
         (Samples.of(rollout, returns[slot].view(repeats, -1).T), batch)
         for slot, (rollout, batch) in kept.items()
     ]
-    figures["entropy"] = _learn_from_samples(loss, by_slot, share_left, update)
-    return figures
+    return _learn_from_samples(loss, by_slot, share_left, update) | figures
 
 
 class _ReachedAnUpdateError(Exception):
@@ -185,8 +184,8 @@ def inputs_in_cell(objective: Objective, policy: Policy, known: Drops, cell: Cel
 
 def _learn_from_samples(
     loss: Loss, by_slot: Sequence[tuple[Samples, Batch]], share_left: float, update: Update
-) -> Tensor:
-    """Update by the loss's mean over the slots, as often as it asks. Returns the mean entropy."""
+) -> Figures:
+    """Update by the loss's mean over the slots, as often as it asks."""
     entropy = torch.stack([samples.entropy for samples, _ in by_slot]).mean()
     bonus = loss.entropy_bonus * share_left * entropy
     answers = [_one_for_each_update(loss(samples, batch)) for samples, batch in by_slot]
@@ -194,7 +193,16 @@ def _learn_from_samples(
         mean = torch.stack([_checked(loss, value) for value in values]).mean()
         # The entropy is that of the weights before the first update.
         update(mean if done else mean - bonus)
-    return entropy
+    return _mean_curves([batch.curves for _, batch in by_slot]) | {"entropy": entropy}
+
+
+def _mean_curves(by_slot: Sequence[Mapping[str, Any]]) -> Figures:
+    """What a loss has left in `curves`, as one number for each name."""
+    values: dict[str, list[Tensor]] = {}
+    for curves in by_slot:
+        for name, value in curves.items():
+            values.setdefault(name, []).append(torch.as_tensor(value).detach().float().mean())
+    return {name: torch.stack(each).mean() for name, each in values.items()}
 
 
 def _one_for_each_update(answer: object) -> Iterator[object]:

@@ -80,7 +80,7 @@ class Served(Metric):
 class UserEnergy(Metric):
     """What the senders draw together, in units of one user's maximum power on the whole band."""
 
-    name, label, heading = "user_energy", "Users' energy", "user energy"
+    name, label, heading = "user_energy", "Normalised transmit energy", "user energy"
     lower_is_better = may_reward_lower_power = True
 
     def __init__(self, circuit_power: float = 0.1) -> None:
@@ -94,7 +94,7 @@ class UserEnergy(Metric):
 class InterferenceRise(Metric):
     """Interference plus noise over the noise alone, in dB, as a mean over the RF chains."""
 
-    name, label, heading = "interference_rise_db", "Rise over noise", "rise over noise"
+    name, label, heading = "interference_rise_db", "Interference over thermal", "IoT"
     lower_is_better, unit = True, "dB"
 
     def in_slot(self, outcome: SlotRecord, memory: dict[Any, Any]) -> Tensor:
@@ -105,7 +105,7 @@ class InterferenceRise(Metric):
 class BlockErrorRate(Metric):
     """The share of the blocks that fail at their first attempt."""
 
-    name, label, heading = "block_error_rate", "Block errors", "block errors"
+    name, label, heading = "block_error_rate", "Block error rate", "BLER"
     lower_is_better, unit, shown_scale = True, "%", 100
     is_share_of_events = True
 
@@ -212,7 +212,7 @@ class FifthPercentile(OfUserGoodputs):
 class SumLogThroughput(OfUserGoodputs):
     """The sum of the logarithms of the users' goodputs, which proportional fairness maximises."""
 
-    name, label, heading = "sum_log_throughput", "Sum of ln throughputs", "sum of logs"
+    name, label, heading = "sum_log_throughput", "Sum log throughput", "sum log throughput"
 
     def of(self, goodput: Tensor) -> Tensor:
         return goodput.clamp_min(THROUGHPUT_FLOOR).log().sum(-1)
