@@ -26,12 +26,10 @@ nav:
   - tutorial.md
   - glossary.md
   - How to do a thing:
-      [evaluating.md, result_files.md, publishing.md, channels.md, paths.md, python.md, networks.md,
-       parts.md, metrics.md, fields.md, training.md, gymnasium.md, clusters.md]
-  - What the model is:
-      [model.md, hardware.md, conditions.md, cells.md, air.md, sites.md, schedulers.md, tuning.md, pointer.md]
+      [evaluating.md, publishing.md, clusters.md, channels.md, paths.md, extending.md, metrics.md,
+       networks.md, training.md]
+  - What is simulated:
+      [model.md, cells.md, sites.md, schedulers.md]
   - What was found:
-      [paper.md, quantiser.md, pointer_results.md, condition_results.md,
-       cell_results.md, city_results.md, speed.md]
+      [paper.md, one_slot_results.md, over_time_results.md, speed.md]
   - reference.md
-  - contributing.md

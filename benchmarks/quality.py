@@ -1,4 +1,4 @@
-"""Sum rates as a percentage of a reference, with paired 95% intervals: docs/pointer_results.md.
+"""Sum rates as a percentage of a reference, with paired 95% intervals: docs/one_slot_results.md.
 
 Usage: python -m benchmarks.quality targets|search|shortlist|cases|unseen|knowledge [DROPS]
        python -m benchmarks.quality networks DROPS NAME=CHECKPOINT ...

@@ -16,7 +16,7 @@ from mmlearn import read_results
 from mmlearn.phy import take_users, user_rates
 from tests.helpers import ROOT, gaussian, small_source
 
-PAGES = [ROOT / "README.md", ROOT / "CHANGELOG.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [*sorted(ROOT.glob("*.md")), *sorted((ROOT / "docs").glob("*.md"))]
 TUTORIAL = ROOT / "docs/tutorial.md"
 BRIEF = {"max_steps": 20, "references": {}, "progress": False}
 
@@ -67,7 +67,7 @@ def with_fragments(name, tmp_path, monkeypatch):
 
 def test_each_page_with_a_py_block_has_a_test_below():
     pages = [page.stem for page in PAGES if python_blocks(page, "py")]
-    assert pages == ["metrics", "networks", "result_files", "tuning"]
+    assert pages == ["evaluating", "metrics", "networks", "schedulers"]
 
 
 def test_the_metrics_that_are_no_means_give_the_percentile_and_the_peak(tmp_path, monkeypatch):
@@ -112,7 +112,7 @@ def test_the_episode_loss_of_the_manual_learns_a_margin_for_stale_channels(tmp_p
 def test_the_manual_reads_a_run_s_files(evaluate, tmp_path, monkeypatch, capsys):
     (row,) = evaluate("scheduler=greedy", folder="runs/first")["results"]
     capsys.readouterr()
-    with_fragments("result_files", tmp_path, monkeypatch)
+    with_fragments("evaluating", tmp_path, monkeypatch)
     source = small_source(precision="single")
     users = Greedy()(source.draw([0]), source.system)[0].numpy()
     assert capsys.readouterr().out == f"greedy {row['mean_sum_rate']} {row['ci95']}\n{users}\n"
@@ -120,7 +120,7 @@ def test_the_manual_reads_a_run_s_files(evaluate, tmp_path, monkeypatch, capsys)
 
 def test_the_grid_of_the_manual_is_searched_past_the_end_of_its_list():
     names = {"mmlearn": mmlearn}
-    exec(*python_blocks(ROOT / "docs/tuning.md", "py"), names)
+    exec(*python_blocks(ROOT / "docs/schedulers.md", "py"), names)
 
     @dataclass
     class Windowed(mmlearn.Scheduler):

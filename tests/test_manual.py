@@ -19,7 +19,7 @@ def fields_table():
 
 def test_the_table_of_fields_is_made_from_the_code():
     table = fields_table()
-    assert table in (ROOT / "docs/fields.md").read_text("utf-8"), f"paste this in:\n{table}"
+    assert table in (ROOT / "docs/extending.md").read_text("utf-8"), f"paste this in:\n{table}"
 
 
 def test_the_table_of_metrics_has_every_metric_with_its_marks():

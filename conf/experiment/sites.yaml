@@ -25,17 +25,17 @@ variants:
   'HARQ / ':
     - receiver=irc
     - link.harq_attempts=4
-    - scheduler.names=[proportional_fair_tuned,held,index_tuned,pointer]
+    - scheduler.names=[proportional_fair_tuned,held_tuned,index_tuned,pointer]
   'Files / ':
     - receiver=irc
     - link.harq_attempts=4
     - fairness=none
     - traffic=files
-    - traffic.rate_mbps=55
+    - traffic.rate_mbps=40
     - traffic.megabytes=0.1
     - slots=360
     - settling_slots=120
-    - scheduler.names=[proportional_fair_tuned,held,index_tuned,pointer]
+    - scheduler.names=[proportional_fair_tuned,held_tuned,index_tuned,pointer]
   'Packets / ':
     - receiver=irc
     - link.harq_attempts=4
@@ -44,7 +44,7 @@ variants:
     - traffic.rate_mbps=45
     - slots=240
     - settling_slots=64
-    - scheduler.names=[proportional_fair_tuned,held,index_tuned,pointer]
+    - scheduler.names=[proportional_fair_tuned,held_tuned,index_tuned,pointer]
 plot:
   name: sites
   kind: goodput_cdf

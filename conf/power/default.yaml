@@ -1,4 +1,4 @@
-# docs/hardware.md gives the formula and the sources.
+# docs/model.md gives the formula and the sources.
 _target_: mmlearn.PowerModel
 bandwidth_hz: ${oc.select:system.bandwidth_hz,1.0e+9}  # also the ADCs' sampling rate
 lna_mw: 136

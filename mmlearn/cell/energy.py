@@ -1,4 +1,4 @@
-"""The power that the receiver's front end draws. docs/hardware.md has the defaults' sources."""
+"""The power that the receiver's front end draws. docs/model.md has the defaults' sources."""
 
 import math
 from dataclasses import dataclass, fields

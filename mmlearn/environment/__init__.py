@@ -1,4 +1,4 @@
-"""A cell as a Gymnasium environment, and an agent of it as a scheduler. See docs/gymnasium.md."""
+"""A cell as a Gymnasium environment, and an agent of it as a scheduler. See docs/networks.md."""
 
 try:
     import gymnasium  # noqa: F401

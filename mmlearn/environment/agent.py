@@ -39,7 +39,9 @@ USUAL = {
     "slot": 200,
 }
 _SCALES = USUAL | {"rate": 3, "slots_needed": 5}
-# That of any other field that is asked for by name.
+# Besides the fields, `rate` is what a user would get alone in this slot, `slots_needed` what its
+# oldest packet takes at that rate, and `excess_db` how far its channel is above its mean.
+# The scale of any other field that is asked for by name.
 _OTHER_SCALE = 5
 # The features that are averages over past slots, and so need a warm-up.
 _AVERAGES = {"excess_db", "mean_throughput", "throughput", "served_rate", "failures"}

@@ -40,6 +40,8 @@ _SURELY = 0.9998
 _LONG_DROP, _FINALISTS = 200, 5
 # Below this many users in all its drops, most of a slot's time is Python's own.
 _USERS_WORTH_A_SLOT = 256
+# A risky setting is judged on at least this many drops. No generation reaches the second number.
+_ENOUGH_FOR_A_PROOF, _UNUSED_DROP = 4, 2**20
 # Two settings further apart than this share of the objective are never a tie.
 _NEGLIGIBLE = 5e-4
 
@@ -132,8 +134,17 @@ class Race:
         """Forget the settings that come after `current` and are not clearly ahead of it."""
         if current not in self._scores:  # It left the race early, and the proof needs all drops.
             yield from self.enter([current])
-        for setting in self._scores.keys() & settings:
-            if setting > current and not _behind(self._scores[current], self._scores[setting]):
+        later = sorted(setting for setting in self._scores.keys() & settings if setting > current)
+        scores = {setting: self._scores[setting] for setting in (current, *later)}
+        is_endless = self._scenario.source.channels.drop_count is None
+        lacking = _ENOUGH_FOR_A_PROOF - len(self._numbers)
+        if later and is_endless and len(self._numbers) > 1 and lacking > 0:
+            # The interval of two layouts is too wide to show any gain.
+            numbers = (*self._numbers, *range(_UNUSED_DROP, _UNUSED_DROP + lacking))
+            merits = yield from self.merits([*map(self.values_at, scores)], numbers)
+            scores = dict(zip(scores, merits, strict=True))
+        for setting in later:
+            if not _behind(scores[current], scores[setting]):
                 del self._scores[setting]
 
     def cheapest_of_the_best(self) -> Setting:

@@ -125,7 +125,7 @@ def _swept_key(row: Row, rows: Sequence[Row]) -> str | None:
 
 
 def _by_figure(rows: Sequence[Row], figures: Sequence[str]) -> _Block:
-    figures = [figure for figure in figures if any(f"mean_{figure}" in row for row in rows)]
+    figures = [figure for figure in figures if any(_tells(row, figure) for row in rows)]
     lines = _lines(rows, None, lambda own: [_number(own[0], figure) for figure in figures], "")
     headings = [_heading(_title(rows, figure)) for figure in figures]
     return _Block("", [_text("Scheduler"), *headings], lines)
@@ -140,11 +140,17 @@ def _by_value(rows: Sequence[Row], figures: Sequence[str], key: str) -> _Block:
             at = {row["point"][key]: _number(row, figure) for row in own}
             return [at.get(value, _Cell("")) for value in values]
 
-        if having := [row for row in rows if f"mean_{figure}" in row]:
+        if having := [row for row in rows if _tells(row, figure)]:
             lines += _lines(having, key, numbers, _title(having, figure))
     texts = [format_value(value) for value in values]
     headings = [_Cell(r"$\infty$" if x == "inf" else f"${x}$", _width_of(x)) for x in texts]
     return _Block(escaped(axis_label(key)), [_text("Scheduler"), *headings], lines)
+
+
+def _tells(row: Row, figure: str) -> bool:
+    """The reference's difference from itself says nothing."""
+    is_from_itself = figure.startswith("difference") and row["scheduler"] == row.get("reference")
+    return f"mean_{figure}" in row and not is_from_itself
 
 
 def _lines(
@@ -154,7 +160,7 @@ def _lines(
     lines: list[list[_Cell] | str] = []
     variants = _grouped(rows, lambda row: _variant(row, key))
     # Where a variant is only one line, that line takes its name.
-    has_titles = any(len({row["scheduler"] for row in own}) > 1 for own in variants)
+    has_titles = len(variants) == 1 or any(len({r["scheduler"] for r in v}) > 1 for v in variants)
     is_one_scheduler = len({row["scheduler"] for row in rows}) == 1
     for of_variant in variants:
         variant = _variant(of_variant[0], key)

@@ -11,6 +11,7 @@ from typing import Any
 
 import matplotlib as mpl
 import numpy as np
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from mmlearn.core.errors import InputError, require_choice
@@ -199,19 +200,19 @@ def _subplots(rows: Sequence[Row], settings: PlotSettings, column: bool) -> Figu
             subplots.tradeoff(axes, members, legend, *settings.figures)
         elif title in of_queues:
             subplots.dots(axes, members, legend, headline(members[0]))
+            _wrap_names(axes, 13)
         elif not means:
             _KINDS[settings.kind](axes, members, legend)
         elif title in dotted:
             subplots.dots(axes, members, legend, name)
             if column:
-                # Long names would leave no room for the dots.
-                names = [textwrap.fill(label.get_text(), 24) for label in axes.get_yticklabels()]
-                axes.set_yticks(axes.get_yticks(), names)
+                _wrap_names(axes, 24)
         else:
             subplots.curves(axes, members, legend, name, settings.x, column)
     if dotted and not column:
         # The names stand beside each subplot, and long ones would squeeze the dots.
-        letters = max(len(name.get_text()) for own in figure.axes for name in own.get_yticklabels())
+        names = [name.get_text() for own in figure.axes for name in own.get_yticklabels()]
+        letters = max(len(line) for name in names for line in name.split("\n"))
         width += columns * _LETTER * max(letters - _LETTERS_IN_A_LEGEND, 0)
         figure.set_figwidth(width)
     if (entries := legend.entries()) and column:
@@ -228,6 +229,12 @@ def _subplots(rows: Sequence[Row], settings: PlotSettings, column: bool) -> Figu
     if settings.title:
         figure.suptitle(str(settings.title), fontsize=9)
     return figure
+
+
+def _wrap_names(axes: Axes, letters: int) -> None:
+    """Long names would leave no room for the dots."""
+    names = [textwrap.fill(label.get_text(), letters) for label in axes.get_yticklabels()]
+    axes.set_yticks(axes.get_yticks(), names)
 
 
 def _with_queues(groups: Mapping[str, Sequence[Row]]) -> list[str]:

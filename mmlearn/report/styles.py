@@ -55,6 +55,7 @@ _STYLES = {
     "proportional_fair": Style("Proportional fair", "#3b3b3b", (4, 0, 22)),
     "proportional_fair_tuned": Style("Proportional fair, tuned", "#a6611a", (4, 1, 22)),
     "held": Style("Held senders", "#2171b5", (4, 2, 22)),
+    "held_tuned": Style("Held senders, tuned", "#08519c", (6, 2, 15)),
     "max_weight": Style("Max-weight", "#8c510a", (7, 2, 0)),
     "mlwdf": Style("M-LWDF", "#1b9e77", (3, 1, 15)),
     "exp_rule": Style("Exponential rule", "#e6ab02", (5, 0, 180)),

@@ -42,7 +42,8 @@ class Legend:
     """Hands out line styles, and remembers those that were used."""
 
     def __init__(self, rows: Sequence[Row]) -> None:
-        self._variants = list(dict.fromkeys(row["variant"] for row in rows))
+        # Lines with no label of their own are solid.
+        self._variants = sorted(dict.fromkeys(row["variant"] for row in rows), key=bool)
         self._styles = styles_of(map(first_name, rows))
         self._schedulers: dict[str, Line2D] = {}
         self._others: dict[str, Line2D] = {}
@@ -219,7 +220,7 @@ def _cdf(axes: Axes, rows: Sequence[Row], legend: Legend, key: str, label: str) 
         # Many variants of one scheduler would differ only in their dashes.
         for place, row in enumerate(rows):
             axes.plot(row[key], shares, linestyle=line_style(place), label=row["variant"])
-        axes.legend(title=label_of(rows[0]), fontsize=7, title_fontsize=7, loc="lower right")
+        axes.legend(title=label_of(rows[0]), fontsize=7, title_fontsize=7)
     else:
         for row in rows:
             axes.plot(row[key], shares, markevery=(5, 10), **legend.look(row))

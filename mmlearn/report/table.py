@@ -67,8 +67,6 @@ def label_columns(rows: Sequence[Row]) -> Columns:
     columns["scheduler"] = [str(row["scheduler"]) for row in rows]
     if len(references_of(rows)) > 1:
         columns["reference"] = [row.get("reference") or "" for row in rows]
-    if len({headline(row) for row in rows}) > 1:
-        columns["differences in"] = [difference_unit(row) for row in rows]
     return columns
 
 
@@ -175,8 +173,18 @@ def figure_cell(row: Row, figure: str) -> str:
 def format_table(rows: Sequence[Row], requested: Sequence[str] = ()) -> str:
     """Each mean comes with its 95% interval. requested: figures to add to the usual ones.
 
-    Columns that do not fit go on in a further block. Lines below give the parameters, and each
-    column but the objective's that is the same in every row.
+    Rows with another objective get a table of their own, since they have other columns.
+    """
+    by_objective: dict[str, list[Row]] = {}
+    for row in rows:
+        by_objective.setdefault(headline(row), []).append(row)
+    return "\n\n".join(_one_table(own, requested) for own in by_objective.values())
+
+
+def _one_table(rows: Sequence[Row], requested: Sequence[str]) -> str:
+    """Columns that do not fit go on in a further block.
+
+    Lines below give the parameters, and each column but the objective's that never differs.
     """
     labels, values = label_columns(rows), value_columns(rows, requested)
     objectives = {name for row in rows for name in (headline(row), row.get("objective"))}

@@ -48,7 +48,7 @@ class Point:
 
     def __str__(self) -> str:
         parts = [f"{key}={format_value(value)}" for key, value in self.setting.items()]
-        return " ".join([self.variant, *parts] if self.variant else parts)
+        return " ".join([self.variant.removesuffix(" / "), *parts] if self.variant else parts)
 
 
 def saved_rows(folder: Path) -> list[Row]:

@@ -103,7 +103,7 @@ def test_a_metric_gets_a_column_a_subplot_and_a_place_in_latex_from_a_yaml_file(
         for axes in build_figure(listed, PlotSettings(figures=["sum_rate", "shortfall"])).axes
     ]
     assert labels[1] == "Age of Information (slots)"
-    assert "Age of Information" in (tmp_path / "run/results.tex").read_text()
+    assert r"Age of\\Information" in (tmp_path / "run/results.tex").read_text()
     assert "mean_age_of_information" in (tmp_path / "run/results.csv").read_text()
 
     ranked = evaluate(*own, "slots=8", "objective=age_of_information", folder="ranked")["results"]

@@ -291,7 +291,7 @@ def test_the_map_shows_each_user_where_it_is_with_its_goodput():
     assert users.get_offsets().data == pytest.approx(result.arrays["layout.user_positions"][0])
     assert users.get_array().data == pytest.approx(result.arrays["fair.user_goodput"][0])
     median = np.median(result.arrays["layout.user_snr_db"])
-    assert f"the median {median:.1f} dB" in result.notes[0] and "rise over noise" in str(result)
+    assert f"the median {median:.1f} dB" in result.notes[0] and "IoT (dB)" in str(result)
 
 
 @pytest.mark.slow

@@ -149,7 +149,7 @@ def test_networks_are_named_rows_whose_files_count_as_inputs(
     pointer, mine, one = evaluate(*run)["results"]
     assert (mine["scheduler"], mine["seeds"], mine["reference"]) == ("mine", 2, "one")
     assert one["mean_sum_rate"] == pointer["mean_sum_rate"]
-    assert "\nmine & 2 & " in (tmp_path / "run/results.tex").read_text()
+    assert "\nmine (2 seeds) & " in (tmp_path / "run/results.tex").read_text()
 
     monkeypatch.setattr("mmlearn.runs.folder.package_digest", lambda: "upgraded")
     evaluate(*run)

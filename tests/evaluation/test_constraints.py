@@ -44,7 +44,7 @@ def test_a_row_that_misses_a_limit_is_marked_and_is_not_the_best():
     assert {row["best"] for row in result.rows} == {"2"} and not result.notes
     assert "feasible" in str(result) and "user energy" in str(result)
     lines = latex_table(result.rows).splitlines()[-5:-2]
-    assert [("boldmath" in x, "& no &" in x) for x in lines] == [(0, 0), (1, 0), (0, 1)]
+    assert [("boldmath" in x, "dagger" in x) for x in lines] == [(0, 0), (1, 0), (0, 1)]
     free = compare(RIVALS, replace(LIMITED, constraints={}), drops=8).rows[0]
     assert free["best"] == "3" and "feasible" not in free
 
@@ -160,11 +160,15 @@ def test_training_learns_a_price_that_keeps_the_limit_and_another_logger_sees_it
     with (tmp_path / "csv/metrics.csv").open() as file:
         lines = list(csv.DictReader(file))
     assert len({line["train/multiplier/user_energy"] for line in lines}) > 5
-    validated = [line for line in lines if line["validation/pointer"]]
-    feasible = [line for line in validated if float(line["validation/level/user_energy"]) <= 1.5]
-    best = max(feasible, key=lambda line: float(line["validation/pointer"]))
+    validated = [line for line in lines if line["validation/sum_rate/PointerOverTime"]]
+    feasible = [
+        line for line in validated if float(line["validation/user_energy/PointerOverTime"]) <= 1.5
+    ]
+    best = max(feasible, key=lambda line: float(line["validation/sum_rate/PointerOverTime"]))
     assert read_checkpoint(rivals["limited"].checkpoint)["training"]["step"] == int(best["step"])
-    assert best is not max(validated, key=lambda line: float(line["validation/pointer"]))
+    assert best is not max(
+        validated, key=lambda line: float(line["validation/sum_rate/PointerOverTime"])
+    )
 
 
 @pytest.mark.slow

@@ -175,6 +175,24 @@ def test_a_risky_key_is_tuned_though_its_first_value_leaves_the_race_early():
     assert tuned_by(lambda x: -abs(x - 4), grid, tuning_drops=32)[0] == {"x": 4}
 
 
+def test_two_tuning_drops_get_two_more_to_prove_a_risky_gain():
+    """The gain is 1 +- 0.3 in turn. Student's factor is 12.7 for two drops, and 3.2 for four."""
+
+    class Risky(Place):
+        def tuning_grid(self, drops, system):
+            return {"user": Choices((0, 1), risky=True)}
+
+    class Scripted(Scoring):
+        def score(self, channel, drops, system):
+            user = (channel[..., 0] == drops.channel[:, None, :, 0]).int().argmax(-1)
+            noise = 1 - 2 * (torch.arange(len(user)) % 2)[:, None]
+            return Score((5 + user * (1 + 0.3 * noise))[..., None])
+
+    scenario = Scenario(small_source(scheduled=1), scoring=Scripted())
+    (row,) = compare({"risky": Risky(2)}, scenario, drops=1, tuning_drops=2).rows
+    assert row["parameters"]["user"] == 1
+
+
 def test_constants_that_act_together_are_tuned_together():
     def ridge(x, y):
         """Moving either alone from (0, 0) loses."""

@@ -94,8 +94,12 @@ def test_the_results_warnings_and_errors_are_those_of_one_process(monkeypatch, t
         workers = finished(lambda _: os.getpid(), lambda _: -os.getpid())
         assert workers[0] > 0 > workers[1] and os.getpid() not in map(abs, workers)
 
+        def sizes(some, advance):
+            time.sleep(0.5)
+            return [(each, len(some)) for each in some]
+
         def team(members):
-            return (yield Team(lambda some, _: [(each, len(some)) for each in some], members, 1))
+            return (yield Team(sizes, members, 1))
 
         def side_by_side(*teams):
             return (yield [Task(team(members), 1) for members in teams])

@@ -228,7 +228,8 @@ def test_evolution_keeps_what_it_finds_and_resumes_to_the_same_offsets(tmp_path)
     kept, start = compare(rivals, CELL, drops=20).rows
     assert kept["mean_sum_rate"] > 1.2 * start["mean_sum_rate"]
     curves = EventAccumulator(str(tmp_path / "whole/tensorboard")).Reload()
-    assert [event.step for event in curves.Scalars("validation/score")] == [0, 2, 4, 6]
+    assert [event.step for event in curves.Scalars("validation/sum_rate/Blank")] == [0, 2, 4, 6]
+    assert [tag for tag in curves.Tags()["scalars"] if "train/" in tag] == ["train/level/sum_rate"]
 
 
 @pytest.mark.slow

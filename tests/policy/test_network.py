@@ -62,7 +62,7 @@ def test_the_shortlist_reaches_past_a_crowd_of_stronger_users():
 
 
 def literal_gain(g, chosen, k, beta, weights):
-    """The formula as docs/pointer.md states it, for g = sqrt(rho) h."""
+    """The formula as policy/formula.py states it, for g = sqrt(rho) h."""
 
     def estimate(users):
         h = g[users]

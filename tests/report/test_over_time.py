@@ -20,7 +20,7 @@ DELAYS = {"delay_p50_ms": 2.0, "delay_p95_ms": 6.0, "delay_p99_ms": 9.0}
 FRAMES = LINK | DELAYS | {"late_share": 0.25, "satisfied_share": 0.5}
 FILES = LINK | DELAYS | {"perceived_mbps": 90.0, "queue_growth": 0.02}
 WAITS = "delay p50 (ms), delay p95 (ms), delay p99 (ms)"
-SENT, SPREAD = "goodput (bit/s/Hz), block errors (%)", "5th percentile, geometric mean"
+SENT, SPREAD = "goodput (bit/s/Hz), BLER (%)", "5th percentile, geometric mean"
 
 
 def row(objective, figures, scheduler="mlwdf", **more):
@@ -44,7 +44,11 @@ def cells(rows, figures=DEFAULT.figures):
     "objective, figures, headings",
     [
         ("goodput", LINK, f"{SENT}, {SPREAD}, vs best (bit/s/Hz)"),
-        ("sum_log_throughput", LINK, f"sum of logs, {SENT}, {SPREAD}, vs best (sum of ln)"),
+        (
+            "sum_log_throughput",
+            LINK,
+            f"sum log throughput, {SENT}, {SPREAD}, vs best (sum log throughput)",
+        ),
         ("late_share", FRAMES, f"late (%), satisfied (%), {WAITS}, {SENT}, vs best (% points)"),
         (
             "perceived_mbps",
@@ -54,8 +58,8 @@ def cells(rows, figures=DEFAULT.figures):
         (
             "sum_log_throughput",
             {},
-            "sum rate (bit/s/Hz), Jain's index, 5th percentile, sum of logs, geometric mean, "
-            "vs best (sum of ln), users",
+            "sum rate (bit/s/Hz), Jain's index, 5th percentile, sum log throughput, "
+            "geometric mean, vs best (sum log throughput), users",
         ),
     ],
 )

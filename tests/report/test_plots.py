@@ -109,7 +109,7 @@ def test_a_grid_boxes_each_schedulers_best_setting():
 def test_a_plot_and_a_latex_table_say_which_network_ran(name, parameters, label):
     rows = [row(name, 1, 1) | {"parameters": parameters}]
     (text,) = build_figure(rows, PlotSettings()).legends[0].get_texts()
-    assert text.get_text() == label and f"& {label} &" in latex_table(rows)
+    assert text.get_text() == label and f"\n{label} &" in latex_table(rows)
 
 
 @pytest.mark.parametrize("count", [2, 5, 16])
@@ -150,9 +150,15 @@ def mixed_rows():
 def test_a_table_has_the_chosen_columns_under_the_users_names_and_a_plot_its_objective_s(tmp_path):
     folder = mixed_rows().save(tmp_path)
     usual = (folder / "results.tex").read_text()
-    assert usual.count("{vs ") == 1 and "{urllc late" in usual and "{eMBB late" in usual
-    assert (folder / "urllc_late_share.png").read_bytes() == (folder / "sum_rate.png").read_bytes()
+    assert usual.count("{vs ") == 1 and r"packets,\\urllc" in usual and r"packets,\\eMBB" in usual
+    assert [path.name for path in folder.glob("*.png")] == ["urllc_late_share.png"]
     report.main([str(folder), "--figures", "eMBB_goodput", "urllc_late_share"])
-    heading = (folder / "results.tex").read_text().splitlines()[4]
-    assert re.findall(r"\]\{([\w ]+)", heading) == ["eMBB goodput", "urllc late"]
+    heading = (folder / "results.tex").read_text().splitlines()[5]
+    assert re.findall("eMBB|urllc|Goodput|Late", heading) == ["Goodput", "eMBB", "Late", "urllc"]
     assert heading.count("&") == 2
+
+
+def test_under_a_mix_a_named_metric_stands_for_those_of_the_classes():
+    figure = build_figure(mixed_rows().rows, PlotSettings(figures=["late_share", "difference"]))
+    labels = [axes.get_xlabel() for axes in figure.axes]
+    assert labels[:2] == ["Late packets, urllc (%)", "Late packets, eMBB (%)"] and len(labels) == 3

@@ -24,7 +24,7 @@ def result():
 def test_latex_marks_the_best_and_those_within_the_paired_interval_but_no_bound():
     shares = {"index_tuned": 0.02, "close": 0.0205, "far": 0.03}
     rows = [*(late(*pair) for pair in shares.items()), late("bound", 0.02, is_bound=True)]
-    assert latex_table(rows).splitlines()[6:10] == [
+    assert latex_table(rows).splitlines()[7:11] == [
         r"Index, tuned & {\boldmath$2.00 \pm 0.10$} & best \\",
         r"close & {\boldmath$2.05 \pm 0.10$} & $+0.05 \pm 0.10$ \\",
         r"far & $3.00 \pm 0.10$ & $+1.00 \pm 0.10$ \\",

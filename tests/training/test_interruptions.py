@@ -89,7 +89,11 @@ def test_a_killed_run_resumes_to_the_same_weights(whole, tmp_path, capsys):
     assert same(train(folder, *LONGER), load(whole)["policy"])
     assert "Resuming" in capsys.readouterr().out
     assert same(load(folder, "best")["policy"], load(whole, "best")["policy"])
-    curve = EventAccumulator(str(folder / "tensorboard")).Reload().Scalars("validation/pointer")
+    curve = (
+        EventAccumulator(str(folder / "tensorboard"))
+        .Reload()
+        .Scalars("validation/sum_rate/PointerNetwork")
+    )
     assert [event.step for event in curve] == list(range(0, 29, 4))
 
 

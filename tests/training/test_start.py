@@ -77,7 +77,11 @@ def test_the_start_stays_the_best_through_interruptions(tmp_path):
         with pytest.raises(KeyboardInterrupt):
             run(callbacks=[StopAt(step)])
     assert run().network.gain == 0.01 and load(tmp_path)["policy"]["gain"] < 0
-    curve = EventAccumulator(str(tmp_path / "tensorboard")).Reload().Scalars("validation/score")
+    curve = (
+        EventAccumulator(str(tmp_path / "tensorboard"))
+        .Reload()
+        .Scalars("validation/sum_rate/Strongest")
+    )
     assert [event.step for event in curve] == [0, 2, 4]
     assert best_score(load(tmp_path)) == pytest.approx(curve[0].value)
 

@@ -40,9 +40,11 @@ def test_a_run_leaves_plain_checkpoints_and_the_promised_curves(tmp_path):
     events = curves(tmp_path)
     for name in ("reward", "loss", "entropy", "gradient_norm"):
         assert np.isfinite([event.value for event in events.Scalars(f"train/{name}")]).all()
-    rates = {n: events.Scalars(f"validation/{n}") for n in ("pointer", "css", "formula")}
+    rates = {
+        n: events.Scalars(f"validation/sum_rate/{n}") for n in ("PointerNetwork", "css", "formula")
+    }
     assert all([event.step for event in curve] == [0, 4, 6] for curve in rates.values())
-    best = max(event.value for event in rates["pointer"])
+    best = max(event.value for event in rates["PointerNetwork"])
     assert load(tmp_path, "best")["training"]["validation_rate"] == pytest.approx(best)
 
 
@@ -53,14 +55,14 @@ def test_validation_and_references_are_scored_in_closed_form(name, tmp_path):
     source = small_source(bits=1)
     drops = source.draw(range(8), "validation")
     unrevised = Pointer(tmp_path / "checkpoints/last.ckpt", revisions=0)
-    schedulers = {"pointer": unrevised, "greedy": Greedy()}
+    schedulers = {"PointerNetwork": unrevised, "greedy": Greedy()}
     for label, scheduler in schedulers.items():
         users = scheduler(drops, source.system)
         real, modelled = (
             float(scoring_named(model).set_rates(drops.channel, users, source.system).sum() / 8)
             for model in ("bussgang", "aqnm")
         )
-        logged = curves(tmp_path).Scalars(f"validation/{label}")[-1].value
+        logged = curves(tmp_path).Scalars(f"validation/sum_rate/{label}")[-1].value
         assert logged == pytest.approx(real) and abs(logged - modelled) > 0.05
 
 

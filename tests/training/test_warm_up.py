@@ -99,8 +99,8 @@ def test_the_policy_and_its_references_are_validated_after_one_warm_up(
     references = {"twin": SlowToSettle(asked)}
     mmlearn.train(Strongest, scenario, output_dir=tmp_path, references=references, **TINY)
     curves = EventAccumulator(str(tmp_path / "tensorboard")).Reload()
-    for name in ("pointer", "twin"):
-        logged = curves.Scalars(f"validation/{name}")[0].value
+    for name in ("Strongest", "twin"):
+        logged = curves.Scalars(f"validation/sum_rate/{name}")[0].value
         assert logged == pytest.approx(strongest_sum_rate(counted))
 
 

@@ -1,7 +1,7 @@
 """Running the pointer network on its kernel: to decide, and to sample schedules in training."""
 
 from collections.abc import Callable, Sequence
-from typing import TYPE_CHECKING, NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -13,9 +13,6 @@ from mmlearn.core.system import System
 from mmlearn.policy.decoding import Rollout, masked_logits, require_no_nan
 from mmlearn.policy.inputs import HINTS, PolicyInputs, policy_inputs
 from mmlearn.search.candidates import Band, no_band, shortlist_size
-
-if TYPE_CHECKING:
-    from mmlearn.policy.networks.pointer import PointerNetwork
 
 # The kernel's trace has the four rows of a `Relation`, the penalties, and who is available.
 _TRACED_ROWS = 6
@@ -52,9 +49,12 @@ class Steps(NamedTuple):
 
 
 class CompiledPointer:
-    """To decide, it makes the parameters views of one array, so the kernel sees any change."""
+    """Runs a `PointerNetwork`.
 
-    def __init__(self, network: "PointerNetwork") -> None:
+    To decide, it makes the parameters views of one array, so the kernel sees any change to them.
+    """
+
+    def __init__(self, network: Any) -> None:
         self.network = network
         # They are flattened at the first decoding, since that moves them to the CPU.
         self._first: Tensor | None = None
