@@ -95,7 +95,7 @@ def in_environment(cells: int) -> Measure:
     return measure
 
 
-def trained(policy: Any, steps: int, loss: Any = None, **changes: Any) -> Measure:
+def trained(policy: Any, steps: int, loss: mmlearn.Loss, **changes: Any) -> Measure:
     def measure(system: System) -> float:
         scenario = scenario_of(system, changes)
         brief: dict[str, Any] = {"validation_drops": 2, "references": {}, "progress": False}
@@ -190,7 +190,7 @@ def cases() -> dict[str, Measure]:
         **{f"`FileChannels`, {kind}": from_a_file(kind) for kind in ("npy", "mat", "h5")},
         "`FileChannels`, csv": from_a_file("csv", 16),
         "`PathListChannels`": from_a_path_list,
-        "`train`, one slot": trained(mmlearn.PointerNetwork, 60),
+        "`train`, one slot": trained(mmlearn.PointerNetwork, 60, mmlearn.Reinforce()),
         "`evaluate.py`, 20,000 drops": by_command(
             "evaluate.py", "drops", 20_000, 1, "scheduler=greedy", "workers=1"
         ),
@@ -224,6 +224,8 @@ def main() -> None:
         small, large = measure(SMALL), measure(LARGE)
         return [name, f"{1e6 * small:,.0f}", f"{1e6 * large:,.0f}", f"{large / small:.1f}"]
 
+    # Loading the kernels should not fall to whichever row comes first.
+    compared()(SMALL)
     words = sys.argv[1:] or [""]
     chosen = (each for each in cases().items() if any(word in each[0] for word in words))
     heading = ("µs for a drop, or a cell's slot", "small", "large", "large / small")

@@ -94,7 +94,8 @@ CASES: dict[str, tuple[str, Callable[[], float], int]] = {
 
 
 def measured_in(checkout: Path, name: str) -> float:
-    words = [sys.executable, __file__, "--here", name]
+    # -P keeps this folder off the path, where its coverage.py would hide the package of that name.
+    words = [sys.executable, "-P", __file__, "--here", name]
     settings = os.environ | {"PYTHONPATH": str(checkout)}
     return float(subprocess.check_output(words, cwd=checkout, env=settings, text=True))
 

@@ -93,7 +93,7 @@ def last_point(rows: Sequence[Row], folder: Path) -> tuple[list[Row], Path]:
 def where_it_ran(shown: str, row: Row) -> str:
     """A title: what is shown, and then the row's variant and point."""
     point = [f"{key}={format_value(value)}" for key, value in row["point"].items()]
-    return ", ".join(filter(None, [shown, row["variant"], *point]))
+    return ", ".join(filter(None, [shown, *(row["variant"] or "").split(" / "), *point]))
 
 
 def _leaders_first(rows: Sequence[Row]) -> list[Row]:

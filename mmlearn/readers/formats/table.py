@@ -72,7 +72,10 @@ def _rows_of(lines: Iterable[str]) -> list[Row]:
         if any(cell.count(delimiter) > max(len(cells) - 2, 2) for cell in cells if "\n" in cell):
             raise ValueError(f"a quotation mark on line {line} is not closed")
         cells = [unicodedata.normalize("NFKC", cell).strip() for cell in cells]
-        if filled := max((place + 1 for place, cell in enumerate(cells) if cell), default=0):
+        filled = len(cells)
+        while filled and not cells[filled - 1]:
+            filled -= 1
+        if filled:
             is_comment = bool(marks[line - 1])
             rows.append(Row(line, cells, filled, is_comment, is_comment or delimiter == " "))
         line = reader.line_num + 1
@@ -93,12 +96,18 @@ def _delimiter(texts: list[str]) -> str:
 
 def number(cell: str) -> complex | None:
     """As MATLAB, NumPy, Julia or a spreadsheet spells it, with either decimal mark."""
-    text = cell.strip("'\"()[] ")
+    if "_" in cell:
+        return None
+    try:
+        # Nearly every cell is this plain, and the patterns below would take ten times as long.
+        return complex(cell[:-1] + "j" if cell.endswith("i") else cell)
+    except ValueError:
+        text = cell.strip("'\"()[] ")
     if grouped := _THOUSANDS.fullmatch(text):
         text = text.replace(grouped[1], "")
     text = re.sub(r"\s+(?=[+-])", "", text).replace(",", ".").replace("+-", "-")
     try:
-        return None if "_" in text else complex(re.sub(r"\*?(i|im|I)$", "j", text))
+        return complex(re.sub(r"\*?(i|im|I)$", "j", text))
     except ValueError:
         return None
 
@@ -226,9 +235,9 @@ def _check(path: Path, rows: list[Row], width: int) -> None:
                 f"channel.path: {path} has {row.filled} values on line {row.line}, but {width} on "
                 f"line {rows[0].line}; {cause}"
             )
-    cells = [(row.line, cell) for row in rows for cell in row.cells]
-    if all(any(mark.search(cell) and number(cell) for _, cell in cells) for mark in _DECIMAL_MARKS):
-        for line, cell in cells:
+    cells = [cell for row in rows for cell in row.cells]
+    if all(any(map(number, filter(mark.search, cells))) for mark in _DECIMAL_MARKS):
+        for line, cell in ((row.line, cell) for row in rows for cell in row.cells):
             if _MAYBE_THOUSANDS.fullmatch(cell):
                 raise InputError(
                     f"channel.path: {path} has both commas and points in its numbers, so {cell!r} "
@@ -241,7 +250,8 @@ def _column(
     path: Path, rows: list[Row], place: int, names: list[str], unit_row: Row | None
 ) -> Column:
     cells = [row.cell(place) for row in rows]
-    values = [number(cell) for cell in cells]
+    # A column of indices has few different cells.
+    value_of = {cell: number(cell) for cell in dict.fromkeys(cells)}
     name = names[place] if place < len(names) else ""
     unit = unit_in(unit_row.cell(place)) if unit_row else ""
     fault = ""
@@ -250,9 +260,10 @@ def _column(
             f"{path} has the unit {unit_row.cell(place)!r} on line {unit_row.line}, column "
             f"{place + 1}. Save the channel's real and imaginary parts, and no levels or phases"
         )
-    for row, cell, value in zip(rows, cells, values, strict=True):
-        if not fault and (value is None or _BRACKETED_REAL.fullmatch(cell)):
-            fault = f"{path} has {cell[:40]!r} on line {row.line}, column {place + 1}"
+    for cell, value in value_of.items():
+        if not fault and (value is None or (cell[0] == "(" and _BRACKETED_REAL.fullmatch(cell))):
+            line = rows[cells.index(cell)].line
+            fault = f"{path} has {cell[:40]!r} on line {line}, column {place + 1}"
             fault += (
                 ", where a number such as 1.5-2i should be"
                 if value is None
@@ -260,9 +271,10 @@ def _column(
             )
     is_complex = any(
         value is not None and cell.strip("'\"()[] ").endswith(("i", "I", "j", "J", "im"))
-        for cell, value in zip(cells, values, strict=True)
+        for cell, value in value_of.items()
     )
-    numbers = np.array([np.nan if value is None else value for value in values], complex)
+    value_of |= {cell: np.nan for cell, value in value_of.items() if value is None}
+    numbers = np.array([value_of[cell] for cell in cells], complex)
     return Column(name or f"column {place + 1}", name, unit, cells, numbers, is_complex, fault)
 
 
