@@ -78,7 +78,8 @@ class Workers:
 
         label, size: of the one progress bar. at_once: how many jobs may be under way.
         """
-        not_begun, begun = iter(jobs), {}
+        not_begun = iter(jobs)
+        begun: dict[Key, _Waiting] = {}
         self._running, self._lists_awaited = set(), 0
         with bar_of_decisions(label, size) as self._bar:
             while True:

@@ -101,6 +101,7 @@ def tracked_hearing(
             all_expected += d00 * expected
             claimed_power += d00 * power
             heard_power += power * (d00 > 0)
-        surprise = min((all_missed - all_expected) / max(all_expected, _TINY), _GREATEST_SURPRISE)
-        step = _DOPPLER_STEP * claimed_power / max(heard_power, _TINY) * surprise
+        surprise = (all_missed - all_expected) / max(all_expected, float(_TINY))
+        trust = claimed_power / max(heard_power, float(_TINY))
+        step = _DOPPLER_STEP * trust * min(surprise, _GREATEST_SURPRISE)
         doppler[line, 0] = min(max(doppler[line, 0] * math.exp(step), _DOPPLERS[0]), _DOPPLERS[1])
