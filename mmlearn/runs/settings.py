@@ -69,9 +69,12 @@ CHANGED_IN_PRESETS = {
 
 
 def renamed(node: Any) -> Any:
-    """A config, or a node of one, with today's name for each `_target_`."""
+    """A config, or a node of one, with today's name for each `_target_` and today's keys."""
     if not isinstance(node, Mapping):
         return node
+    if node.get("_target_") == "baselines.Index" and node.get("hold_slots", 0) is None:
+        # Up to format 5, the index could be tuned to hold its senders.
+        node = {key: value for key, value in node.items() if key != "hold_slots"}
     return {
         key: RENAMED_TARGETS.get(str(value), value) if key == "_target_" else renamed(value)
         for key, value in node.items()
@@ -81,9 +84,6 @@ def renamed(node: Any) -> Any:
 def upgraded(config: Mapping[str, Any]) -> dict[str, Any]:
     """An earlier release's config.yaml, with what it left unsaid where today's default differs."""
     config = {"settling_slots": 0} | renamed(config)
-    if config.get("scheduler", {}).get("hold_slots", 0) is None:
-        # Up to format 5, the index could be tuned to hold its senders.
-        del config["scheduler"]["hold_slots"]
     if "trainer" in config:
         config["trainer"] = NO_WARM_UP | config["trainer"]
     # A command names a class under `_target_`, and `mmlearn.train` under `name`.

@@ -120,6 +120,13 @@ def test_a_saved_config_gives_the_same_run(overrides, evaluate):
     assert not Path("outputs").exists()
 
 
+def test_a_saved_config_of_the_index_loses_the_key_that_left_its_holding_open():
+    today = job_of("evaluate", ["scheduler=index_tuned", "slots=4", "output_dir=run"]).config
+    earlier = today | {"scheduler": today["scheduler"] | {"hold_slots": None}}
+    write("config.yaml", yaml.safe_dump(earlier))
+    assert job_of("evaluate", ["--config-path=conf", "output_dir=run"]).config == today
+
+
 def test_a_saved_config_takes_changes_as_its_command_does():
     def config(*arguments):
         return job_of("evaluate", [*arguments, "output_dir=run"]).config
