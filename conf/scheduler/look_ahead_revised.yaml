@@ -1,3 +1,3 @@
 # An untrained pointer with everything else switched on.
 _target_: mmlearn.Revised
-scheduler: {_target_: mmlearn.Pointer, network: {_target_: mmlearn.PointerNetwork}}
+scheduler: {_target_: mmlearn.Pointer, revisions: 0, network: {_target_: mmlearn.PointerNetwork}}
