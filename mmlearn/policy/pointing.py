@@ -18,7 +18,7 @@ from mmlearn.core.backend import choose_backend, kernels
 from mmlearn.core.decisions import Decision
 from mmlearn.core.drops import Drops
 from mmlearn.core.system import System
-from mmlearn.phy.tensors import power, take_users, user_mask
+from mmlearn.phy.tensors import from_db, power, take_users, user_mask
 from mmlearn.policy.decoding import gumbel
 from mmlearn.scheduling.band import bits_a_block
 from mmlearn.scheduling.index import present_rate
@@ -233,12 +233,12 @@ def _level_terms(
     """
     present = (users >= 0).to(level_db)
     at_any_power = RatesAtAnyPower(drops, system, users)
-    rates = at_any_power.with_one_changed(present, 10 ** (change_db / 10))
+    rates = at_any_power.with_one_changed(present, from_db(change_db))
     everyone = terms.at(rates, take_users(terms.of_everyone, users)[:, None, None])
     everyone = everyone * present[:, None, None, :, None]
     own = everyone.diagonal(0, 1, 3).permute(0, 3, 1, 2)
     others = everyone[..., 0].sum(-1) - own[..., 0]
-    of_power = torch.stack([2 * 10 ** (level_db / 10), level_db / 10], -1)
+    of_power = torch.stack([2 * from_db(level_db), level_db / 10], -1)
     return torch.cat([of_power.expand(*others.shape, -1), others[..., None], own], -1)
 
 

@@ -11,7 +11,7 @@ from mmlearn.core.drops import Drops
 from mmlearn.core.system import System
 from mmlearn.phy.combiner import on_following_beams
 from mmlearn.phy.rates import AQNMNoise, linear_receiver
-from mmlearn.phy.tensors import power, take_users
+from mmlearn.phy.tensors import from_db, power, take_users
 from mmlearn.scheduling.band import bits_a_block
 from mmlearn.scheduling.index import Constants, present_rate
 
@@ -63,7 +63,7 @@ def with_priced_powers(
 
     levels = 10 ** (alone.new_tensor(_LEVELS_DB) / 10)
     cost = price * (levels + circuit_power * (levels > 0))
-    options = levels * 10 ** (headroom_db_of(drops, users)[..., None] / 10)
+    options = levels * from_db(headroom_db_of(drops, users)[..., None])
     rates = RatesAtAnyPower(drops, system, users)
     gains = present.to(alone)
     for _ in range(_ROUNDS):
