@@ -96,6 +96,9 @@ class PathChannels(GeneratedChannels):
             tones = moving_paths(system, keys, placed, beams, dtype, *motion)
             by_drop = torch.from_numpy(doppler).to(dtype)
             known["doppler"] = by_drop.repeat_interleave(system.subcarriers, 0)
+            for slot in slots:
+                yield {"channel": tones.channel(slot), **known}
+            return
         size = max(1, _GROUP_ELEMENTS // (len(placed[0].shares) * beams.shape[1]))
         parts = [slice(start, start + size) for start in range(0, len(keys), size)]
         groups = (
@@ -103,12 +106,9 @@ class PathChannels(GeneratedChannels):
             for part in parts
         )
         # Only a run of several slots keeps every group's responses.
-        kept = list(groups) if len(slots) > 1 and self.speed_kmh is None else groups
+        kept = list(groups) if len(slots) > 1 else groups
+        shape = (len(keys), system.subcarriers, system.users, beams.shape[1])
         for slot in slots:
-            if self.speed_kmh is not None:
-                yield {"channel": tones.channel(slot), **known}
-                continue
-            shape = (len(keys), system.subcarriers, system.users, beams.shape[1])
             channel = torch.empty(shape, dtype=dtype.to_complex())
             for part, group in zip(parts, kept, strict=True):
                 group.fill(channel[part], slot)

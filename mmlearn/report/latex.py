@@ -6,7 +6,7 @@ other run has a column for each figure. Blocks that are too wide are cut, and st
 
 import re
 import textwrap
-from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple
 
 from mmlearn.evaluation.statistics import Row
@@ -29,6 +29,7 @@ from mmlearn.report.table import (
     figure_columns,
     footer,
     format_value,
+    grouped,
     is_leader,
 )
 
@@ -82,7 +83,7 @@ def latex_table(rows: Sequence[Row], requested: Sequence[str] = (), only: bool =
     Unless some are requested, it has the user's own. only: it has the requested ones alone.
     """
     blocks: list[_Block] = []
-    for alike in _grouped(rows, lambda row: (_swept_key(row, rows), row.get("objective"))):
+    for alike in grouped(rows, lambda row: (_swept_key(row, rows), row.get("objective"))):
         figures = list(wanted(alike, requested)) if only else _usual_figures(alike, requested)
         key, shown = _swept_key(alike[0], rows), [as_shown(row) for row in alike]
         blocks += _cut(_by_value(shown, figures, key) if key else _by_figure(shown, figures))
@@ -158,7 +159,7 @@ def _lines(
 ) -> list[list[_Cell] | str]:
     """A line for each scheduler of each variant, with the `numbers` of its rows."""
     lines: list[list[_Cell] | str] = []
-    variants = _grouped(rows, lambda row: _variant(row, key))
+    variants = grouped(rows, lambda row: _variant(row, key))
     # Where a variant is only one line, that line takes its name.
     has_titles = len(variants) == 1 or any(len({r["scheduler"] for r in v}) > 1 for v in variants)
     is_one_scheduler = len({row["scheduler"] for row in rows}) == 1
@@ -168,7 +169,7 @@ def _lines(
             lone = label_of(rows[0]) if variant and is_one_scheduler else ""
             named = ": ".join(filter(None, [title, variant if has_titles else lone]))
             lines += [escaped(named)] if named else []
-        for own in _grouped(of_variant, lambda row: row["scheduler"]):
+        for own in grouped(of_variant, lambda row: row["scheduler"]):
             name = label_of(own[0]) + (f" ({own[0]['seeds']} seeds)" if own[0].get("seeds") else "")
             if variant and not has_titles:
                 name = variant if is_one_scheduler else f"{name}, {variant}"
@@ -181,13 +182,6 @@ def _variant(row: Row, key: str | None) -> str:
     others = {other: value for other, value in row.get("point", {}).items() if other != key}
     settings = [f"{axis_label(other)} = {format_value(value)}" for other, value in others.items()]
     return ", ".join(filter(None, [*(row.get("variant") or "").split(" / "), *settings]))
-
-
-def _grouped(rows: Iterable[Row], by: Callable[[Row], Hashable]) -> list[list[Row]]:
-    groups: dict[Hashable, list[Row]] = {}
-    for row in rows:
-        groups.setdefault(by(row), []).append(row)
-    return list(groups.values())
 
 
 def _title(rows: Sequence[Row], figure: str) -> str:

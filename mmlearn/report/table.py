@@ -6,7 +6,7 @@ A row of an earlier release may lack some columns.
 import html
 import math
 import textwrap
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
 from typing import Any
 
 from mmlearn.evaluation.statistics import Row, end_keys, interval_ends, interval_key
@@ -170,15 +170,20 @@ def figure_cell(row: Row, figure: str) -> str:
     return format_figure(row, figure, "+" if is_difference(figure) else "")
 
 
+def grouped(rows: Iterable[Row], by: Callable[[Row], Hashable]) -> list[list[Row]]:
+    """The rows for which `by` is the same, in the order in which each group first appears."""
+    groups: dict[Hashable, list[Row]] = {}
+    for row in rows:
+        groups.setdefault(by(row), []).append(row)
+    return list(groups.values())
+
+
 def format_table(rows: Sequence[Row], requested: Sequence[str] = ()) -> str:
     """Each mean comes with its 95% interval. requested: figures to add to the usual ones.
 
     Rows with another objective get a table of their own, since they have other columns.
     """
-    by_objective: dict[str, list[Row]] = {}
-    for row in rows:
-        by_objective.setdefault(headline(row), []).append(row)
-    return "\n\n".join(_one_table(own, requested) for own in by_objective.values())
+    return "\n\n".join(_one_table(own, requested) for own in grouped(rows, headline))
 
 
 def _one_table(rows: Sequence[Row], requested: Sequence[str]) -> str:
@@ -247,12 +252,10 @@ def _shorten(labels: Columns) -> Iterator[str]:
 
 def _parameters(rows: Sequence[Row]) -> list[str]:
     """A line for each scheduler. Those that differ from point to point are left to the files."""
-    by_scheduler: dict[str, list[dict[str, Any]]] = {}
-    for row in rows:
-        by_scheduler.setdefault(str(row["scheduler"]), []).append(row["parameters"])
     lines, differing = [], []
-    for name, (first, *others) in by_scheduler.items():
-        if any(other != first for other in others):
+    for own in grouped(rows, lambda row: row["scheduler"]):
+        name, first = str(own[0]["scheduler"]), own[0]["parameters"]
+        if any(row["parameters"] != first for row in own[1:]):
             differing.append(name)
         elif first:
             lines.append(f"  {name}: " + " ".join(f"{k}={format_value(first[k])}" for k in first))

@@ -64,8 +64,9 @@ class Held(Wrapper):
         return self.slots or max(_SLOTS)
 
     def _own_grid(self, drops: Drops, system: System) -> Mapping[str, Choices]:
-        flags: dict[str, Any] = {"optional": True, "free": True, "rounds": 1}
-        values = Choices(_SLOTS, turn=Turn.HOLD, limits=(1, 1024), **flags)
+        values = Choices(
+            _SLOTS, turn=Turn.HOLD, optional=True, free=True, rounds=1, limits=(1, 1024)
+        )
         return {"slots": values} if self.slots is None else {}
 
 
